@@ -11,9 +11,43 @@ from eit3d.errors import ComputationError, Eit3dWarning, InputError
 from eit3d.version import __version__
 
 if TYPE_CHECKING:
-    from eit3d.api import *  # noqa: F403
+    from eit3d.boundary.data import BoundaryData, operator_norm
+    from eit3d.electrodes.data import ElectrodeData
+    from eit3d.geometry.family import random_phantom
+    from eit3d.geometry.phantom import Inclusion, Phantom
+    from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid
+    from eit3d.geometry.tank import Electrode, Tank
+    from eit3d.io.data_file import load_data, save_data
+    from eit3d.io.phantom_file import load_phantom
+    from eit3d.io.result_files import load_result, save_qhat
+    from eit3d.io.tank_file import load_tank
+    from eit3d.pipeline.experiment import run
+    from eit3d.pipeline.output import plot, save_result
+    from eit3d.pipeline.reconstruction import reconstruct
+    from eit3d.pipeline.simulation import add_noise, forward, write_mesh
+    from eit3d.result.reconstruction import Reconstruction
+    from eit3d.study.runner import run_study
 
-__all__ = [  # noqa: F405
+_HOMES = {
+    "boundary.data": "BoundaryData operator_norm",
+    "electrodes.data": "ElectrodeData",
+    "geometry.family": "random_phantom",
+    "geometry.phantom": "Inclusion Phantom",
+    "geometry.shapes": "Ball Box Bump Cylinder Ellipsoid",
+    "geometry.tank": "Electrode Tank",
+    "io.data_file": "load_data save_data",
+    "io.phantom_file": "load_phantom",
+    "io.result_files": "load_result save_qhat",
+    "io.tank_file": "load_tank",
+    "pipeline.experiment": "run",
+    "pipeline.output": "plot save_result",
+    "pipeline.reconstruction": "reconstruct",
+    "pipeline.simulation": "add_noise forward write_mesh",
+    "result.reconstruction": "Reconstruction",
+    "study.runner": "run_study",
+}
+
+__all__ = [
     "Ball",
     "BoundaryData",
     "Box",
@@ -50,8 +84,9 @@ __all__ = [  # noqa: F405
 
 
 def __getattr__(name: str) -> Any:
-    if name in __all__:
-        return getattr(import_module("eit3d.api"), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"eit3d.{home}"), name)
     raise AttributeError(f"module 'eit3d' has no attribute {name!r}")
 
 

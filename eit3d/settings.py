@@ -7,6 +7,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
+from pathlib import Path
+from pkgutil import iter_modules
 from typing import Any, Self
 
 from eit3d.errors import InputError, unknown
@@ -54,6 +56,11 @@ def _number(value: Any) -> float:
 def flag(name: str) -> str:
     """An option's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def alternatives(package: str) -> tuple[str, ...]:
+    """The names of the modules in a package such as "cgo.rules", each of which is one alternative. None is loaded."""
+    return tuple(each.name for each in iter_modules([str(Path(__file__).parent.joinpath(*package.split(".")))]))
 
 
 def option(default: Any, help: str, *accepts: Any, **more: Any) -> Any:
@@ -110,9 +117,7 @@ class NoiseSettings(Settings):
     snr: float | None = option(None, "signal-to-noise ratio, not in decibels", float, 1e-6, 1e18, metavar="X")
     seed: int = option(0, "seed of the noise", int, 0, 2**63 - 1, metavar="S")
     noise_model: str = option(
-        "white",
-        "the same for all entries, relative to each entry, or scaled for each pattern",
-        words=("white", "relative", "pattern"),
+        "white", "how the noise is spread over the entries of the data", words=alternatives("boundary.noise_models")
     )
 
     def __post_init__(self) -> None:
@@ -134,7 +139,13 @@ class ReconstructionSettings(Settings):
         None, "the paper's Method 2 with nothing added; other options override it", words=("paper",)
     )
     truncation: float | str = option(
-        "auto", "radius M of the frequencies kept", float, 0.01, MAX_TRUNCATION, words=("auto", "theory"), metavar="M"
+        "auto",
+        "radius M of the frequencies kept",
+        float,
+        0.01,
+        MAX_TRUNCATION,
+        words=alternatives("cgo.rules"),
+        metavar="M",
     )
     grid: int | None = option(None, "frequency points per axis (default: to suit M)", int, 3, MAX_GRID, metavar="K")
     method: str = option(

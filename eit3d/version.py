@@ -1,11 +1,18 @@
 """The version of eit3d and of the libraries that its numbers depend on."""
 
 import platform
+import re
 import sys
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _LIBRARIES = ("numpy", "scipy", "dolfinx", "petsc4py", "mpi4py")
+
+
+def is_older(version: str) -> bool:
+    """Whether a version of eit3d came before this one."""
+    given, own = ([int(part) for part in re.findall(r"\d+", each)[:3]] for each in (version, __version__))
+    return given < own
 
 
 def versions() -> dict[str, str]:

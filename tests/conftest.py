@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import eit3d
-from eit3d.parallel import world
+from eit3d.runtime.parallel import world
 
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)

@@ -12,7 +12,7 @@ from scipy.special import j0
 
 import eit3d
 from eit3d.boundary import harmonics
-from eit3d.parallel import serial_environment
+from eit3d.runtime.parallel import serial_environment
 
 ROOT = Path(__file__).resolve().parents[1]
 OUTSIDE = Path(os.environ.get("EIT3D_TEST_DATA", ROOT.parent / "shared" / "data"))

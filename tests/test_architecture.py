@@ -1,39 +1,73 @@
 """Imports go one way, and importing the package is cheap."""
 
 import ast
+import inspect
+import re
+from graphlib import TopologicalSorter
 
 import pytest
 from support import ROOT, cli
 
 import eit3d
 
-BASICS = {"arrays", "atomic", "cache", "errors", "limits", "parallel", "progress", "settings", "threads", "version"}
-ROOMS = {
-    "geometry": set(),
-    "boundary": {"geometry"},
-    "cgo": {"geometry", "boundary"},
-    "fem": {"geometry", "boundary"},
-    "io": {"geometry", "boundary", "cgo", "result"},
-    "viz": {"geometry", "cgo", "io", "measures", "result"},
-    "pipeline": {"geometry", "boundary", "cgo", "fem", "io", "viz", "measures", "result"},
-    "study": {"geometry", "boundary", "io", "viz", "pipeline", "result"},
-    "cli": {"boundary", "io", "viz", "pipeline", "study", "result"},
+FLOORS = [
+    {"__init__", "__main__"},
+    {"cli"},
+    {"study"},
+    {"pipeline"},
+    {"viz"},
+    {"io"},
+    {"result"},
+    {"cgo", "fem"},
+    {"electrodes"},
+    {"boundary"},
+    {"geometry"},
+    {"runtime"},
+    {"settings"},
+    {"limits"},
+    {"errors", "version"},
+]
+FLOOR_OF = {room: height for height, rooms in enumerate(reversed(FLOORS)) for room in rooms}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "eit3d").rglob("*.py")
 }
 
 
-def imports(room):
-    for path in (ROOT / "eit3d" / room).glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                yield from ((prefix + each.name).split(".") for each in node.names)
+def room(module):
+    return [*module.split("."), "__init__"][1]
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_rooms_import_only_what_lies_below(room):
-    names = list(imports(room))
-    assert {name[1] for name in names if name[0] == "eit3d"} <= BASICS | ROOMS[room] | {room}
-    assert room == "fem" or not {name[0] for name in names} & {"gmsh", "dolfinx", "petsc4py", "slepc4py", "ufl"}
+def imports(module):
+    """The modules that one names, within functions and for type checkers too."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text())):
+        if isinstance(node, ast.Import):
+            yield from (each.name for each in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = (f"{node.module}.{each.name}" for each in node.names)
+            yield from (name if name in MODULES else node.module for name in names)
+
+
+def test_every_module_has_a_floor_and_imports_only_what_lies_below():
+    assert set(map(room, MODULES)) == FLOOR_OF.keys()
+    upward = [
+        (module, other)
+        for module in MODULES
+        for other in imports(module)
+        if other in MODULES and room(other) != room(module) and FLOOR_OF[room(other)] >= FLOOR_OF[room(module)]
+    ]
+    assert upward == []
+
+
+def test_there_is_no_circle_among_imports():
+    graph = {module: set(imports(module)) & MODULES.keys() for module in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == MODULES.keys()  # A circle raises, and is named.
+
+
+def test_only_one_room_needs_the_finite_element_libraries():
+    libraries = {"gmsh", "dolfinx", "petsc4py", "slepc4py", "ufl"}
+    assert {room(each) for each in MODULES if libraries & {name.split(".")[0] for name in imports(each)}} == {"fem"}
 
 
 @pytest.mark.parametrize(
@@ -51,5 +85,6 @@ def test_importing_loads_nothing_heavy(code, absent):
 def test_public_names_are_documented():
     manual = (ROOT / "docs" / "python.md").read_text()
     for name in set(eit3d.__all__) - {"__version__"}:
-        assert getattr(eit3d, name).__doc__
-        assert f"`{name}" in manual
+        (definition,) = ast.parse(inspect.getsource(getattr(eit3d, name))).body
+        assert ast.get_docstring(definition), name  # A dataclass without one makes up its own __doc__.
+        assert re.search(rf"`{name}[`(]", manual), name

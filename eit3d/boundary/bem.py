@@ -14,12 +14,12 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import operator_norm
 from eit3d.errors import InputError
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Ball, Ellipsoid, Shape, separation
+from eit3d.runtime.arrays import Array
 
 _DENSITY_DEGREES = (8, 12, 16, 20, 25, 30, 36, 44, 52)
 _MAX_UNKNOWNS = 9000

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.errors import InputError
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_DEGREE
+from eit3d.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from math import isqrt
 
 import numpy as np
 
-from eit3d.arrays import Array
+from eit3d.runtime.arrays import Array
 
 
 def count(degree: int) -> int:

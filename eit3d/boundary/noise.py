@@ -1,12 +1,13 @@
-"""Gaussian noise on Dirichlet-to-Neumann data, in the three models that the paper names."""
+"""Gaussian noise on Dirichlet-to-Neumann data."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData, operator_norm
+from eit3d.boundary.noise_models import noise_model
+from eit3d.runtime.arrays import Array
 from eit3d.settings import NoiseSettings
 
 
@@ -14,7 +15,7 @@ def perturb(data: BoundaryData, settings: NoiseSettings) -> BoundaryData:
     """Add δE to the point-cloud matrix of Λγ, with δ set by the noise level or by the SNR."""
     to_values, to_coefficients = harmonics.point_transforms(data.degree)
     currents = to_values @ data.dtn
-    errors = _current_errors(data, currents, to_values, settings)
+    errors = _current_errors(currents, to_values, to_coefficients, settings)
     # Like every Dirichlet-to-Neumann map, the noise ignores constants and carries no net current.
     errors[:, 0] = 0
     errors -= np.outer(to_values[:, 0], to_coefficients[0] @ errors)
@@ -39,12 +40,10 @@ def perturb(data: BoundaryData, settings: NoiseSettings) -> BoundaryData:
     )
 
 
-def _current_errors(data: BoundaryData, currents: Array, to_values: Array, settings: NoiseSettings) -> Array:
+def _current_errors(currents: Array, to_values: Array, to_coefficients: Array, settings: NoiseSettings) -> Array:
     """E Y_j at the quadrature points, with one column for each harmonic."""
-    random = np.random.default_rng(settings.seed)
-    if settings.noise_model == "pattern":
-        return random.standard_normal(currents.shape) * np.linalg.norm(currents, axis=0)
-    entries = random.standard_normal((len(currents), len(currents)))
-    if settings.noise_model == "relative":
-        entries *= data.to_point_cloud()
-    return entries @ to_values
+    random, model = np.random.default_rng(settings.seed), noise_model(settings.noise_model)
+    if model.BY_PATTERN:
+        return random.standard_normal(currents.shape) * model.deviations(currents)
+    matrix = currents @ to_coefficients
+    return random.standard_normal(matrix.shape) * model.deviations(matrix) @ to_values

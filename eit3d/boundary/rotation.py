@@ -4,8 +4,8 @@ from functools import cache
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
+from eit3d.runtime.arrays import Array
 
 
 def turn_about_z(coefficients: Array, angle: float) -> Array:

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.cgo.frequencies import imaginary_size
 from eit3d.cgo.scattering import BoundaryEquation
 from eit3d.geometry.shapes import frame_about
-from eit3d.parallel import Comm
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
 LARGEST_RADIUS = 22.0

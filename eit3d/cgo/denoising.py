@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import operator_norm
+from eit3d.runtime.arrays import Array
 
 _ROUND_OFF = 1e-34
 _LEAST_SIGNAL = 0.02
@@ -25,6 +25,13 @@ class NoiseEstimate:
     source: str
     measured_level: float
 
+    @property
+    def warnings(self) -> list[str]:
+        """A word if the data is far noisier than it is said to be."""
+        if self.measured_level <= max(3 * self.level, 1e-13):
+            return []
+        return [f"the data looks noisier, {self.measured_level:.2g}, than its stated level of {self.level:.2g}"]
+
 
 def estimate_noise(matrix: Array, stated_level: float | None) -> NoiseEstimate:
     """The true D is symmetric and decays with the degree, so what is not, or does not, is noise."""
@@ -41,9 +48,9 @@ def estimate_noise(matrix: Array, stated_level: float | None) -> NoiseEstimate:
     return NoiseEstimate(variances * (stated_level / level) ** 2, stated_level, "the stated level", level)
 
 
-def no_noise(degree: int) -> NoiseEstimate:
-    """The estimate for a matrix whose noise has been dealt with already."""
-    return NoiseEstimate(np.full((degree + 1, degree + 1), _ROUND_OFF), 0.0, "none", 0.0)
+def no_noise(degree: int, level: float | None) -> NoiseEstimate:
+    """The estimate for a matrix whose noise, of that `level` if known, has been dealt with already."""
+    return NoiseEstimate(np.full((degree + 1, degree + 1), _ROUND_OFF), max(level or 0, 1e-16), "none", 0.0)
 
 
 def holds_signal(matrix: Array, noise: NoiseEstimate) -> bool:

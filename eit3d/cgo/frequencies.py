@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eit3d.arrays import Array
+from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings
 
 

@@ -7,11 +7,11 @@ be added from σ̂ = −t/|ξ|².
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, fourier_sum, fourier_transform, space_axis
 from eit3d.cgo.transform import Transform
 from eit3d.geometry.phantom import Phantom
+from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings
 
 _PRIOR_RADIUS = 24.0

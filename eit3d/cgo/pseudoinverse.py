@@ -6,8 +6,8 @@ inverted if it exceeds the floor r/2, and otherwise becomes σ / (r/2)², which 
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
+from eit3d.runtime.arrays import Array
 
 
 def singular_value_floor(zeta_norm: Array, c2: float) -> Array:

@@ -15,13 +15,13 @@ from functools import cached_property
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.cgo import faddeev
 from eit3d.cgo.pseudoinverse import clamped_solve, singular_value_floor
 from eit3d.errors import ComputationError
-from eit3d.parallel import Comm, shared_errors, total
-from eit3d.threads import in_threads
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, shared_errors, total
+from eit3d.runtime.threads import in_threads
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.cgo.denoising import NoiseEstimate, shrink
 from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_size
 from eit3d.cgo.scattering import BoundaryEquation, Scattering
 from eit3d.errors import ComputationError, InputError
 from eit3d.limits import MAX_KAPPA
-from eit3d.parallel import Comm
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
 

@@ -8,12 +8,14 @@ from typing import Any
 
 from eit3d.cli import reports
 from eit3d.errors import ComputationError, InputError
-from eit3d.io.data_file import Data, check_data_suffix, load_data, save_data
+from eit3d.io.data_file import check_data_suffix, load_data, save_data
+from eit3d.io.formats import Data
 from eit3d.io.result_files import load_result, read_summary, save_qhat
-from eit3d.parallel import Comm, on_root
-from eit3d.pipeline import output, reconstruction, simulation
-from eit3d.progress import progress_bars
-from eit3d.result import Reconstruction
+from eit3d.pipeline import experiment, output, reconstruction, simulation
+from eit3d.result.reconstruction import Reconstruction, amended
+from eit3d.result.summary import Origin, Summary
+from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.progress import progress_bars
 
 type Options = dict[str, Any]
 
@@ -42,7 +44,7 @@ def _check_writable(path: Path, directory: bool) -> None:
 
 def _run(args: Namespace, options: Options, comm: Comm) -> None:
     files = {"tank": args.tank, "mesh": args.mesh, "prior": args.prior}
-    _save(reconstruction.run(args.phantom, absolute=args.absolute, comm=comm, **files, **options), args, comm)
+    _save(experiment.run(args.phantom, absolute=args.absolute, comm=comm, **files, **options), args, comm)
 
 
 def _mesh(args: Namespace, options: Options, comm: Comm) -> None:
@@ -80,16 +82,15 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
         reference = _load(args, args.reference, args.reference_frames, args.reference_currents or args.currents, comm)
     files = {"truth": args.truth, "tank": args.tank, "prior": args.prior}
     result = reconstruction.reconstruct(data, reference=reference, comm=comm, **files, **options)
-    result.summary["files"] = {"data": args.data, "reference": args.reference}
-    result.summary["selected_frames"] = {"data": args.frames, "reference": args.reference_frames}
-    _save(result, args, comm)
+    frames = {"data": args.frames, "reference": args.reference_frames}
+    _save(amended(result, origin=Origin({"data": args.data, "reference": args.reference}, frames)), args, comm)
 
 
 def _save(result: Reconstruction, args: Namespace, comm: Comm) -> None:
     output.save_result(result, args.output, plots=not args.no_plots, comm=comm)
     if args.qhat:
         on_root(comm, lambda: save_qhat(result, args.qhat))
-    on_root(comm, lambda: reports.print_result(read_summary(args.output), args.output))
+    on_root(comm, lambda: reports.print_result(Summary.from_table(read_summary(args.output)), args.output))
 
 
 def _study(args: Namespace, _: Options, comm: Comm) -> None:
@@ -99,7 +100,7 @@ def _study(args: Namespace, _: Options, comm: Comm) -> None:
     if args.dry_run:
         on_root(comm, lambda: reports.print_cases(load_study(args.file)))
         return
-    outcome = run_study(args.file, args.output, ranks_per_case=args.ranks_per_case, comm=comm)
+    outcome = run_study(args.file, args.output, ranks_per_case=args.ranks_per_case, recompute=args.recompute, comm=comm)
     on_root(comm, lambda: reports.print_study(outcome))
     if outcome.failed:
         raise ComputationError(

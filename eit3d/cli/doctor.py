@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
-from eit3d.parallel import serial_environment
+from eit3d.runtime.parallel import serial_environment
 from eit3d.version import __version__
 
 GMSH_PACKAGES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxfixes3 libxft2 libxinerama1 libxrender1"
@@ -64,14 +64,14 @@ _CHECKS = (
     ),
     _Check(
         "threads",
-        "import os; from eit3d.threads import thread_count\n"
+        "import os; from eit3d.runtime.threads import thread_count\n"
         "print(f'{thread_count()} for BLAS on {os.cpu_count()} cores; ranks share them unless OMP_NUM_THREADS is set')",
         "pip install threadpoolctl",
     ),
     _Check(
         "cache",
-        "import warnings, eit3d.cache\nwith warnings.catch_warnings(action='error'): "
-        "print(eit3d.cache.cache_directory('forms').parent)",
+        "import warnings, eit3d.runtime.cache\nwith warnings.catch_warnings(action='error'): "
+        "print(eit3d.runtime.cache.cache_directory('forms').parent)",
         "set EIT3D_CACHE to a folder that you can write",
     ),
 )

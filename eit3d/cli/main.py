@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from eit3d.cli.parser import parse
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
-from eit3d.parallel import launched_as, wait_until
-from eit3d.progress import tell
+from eit3d.runtime.parallel import launched_as, wait_until
+from eit3d.runtime.progress import tell
 
 _PATIENCE = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it stops them."""
@@ -58,7 +58,7 @@ def _terminate(*_: object) -> NoReturn:
 
 
 def _start_mpi() -> Any:
-    from eit3d.parallel import world
+    from eit3d.runtime.parallel import world
 
     try:
         return world()

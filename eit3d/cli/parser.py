@@ -96,6 +96,16 @@ def build_parser() -> argparse.ArgumentParser:
     study.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to write (default: results/FILE)")
     study.add_argument("--dry-run", action="store_true", help="check the file and list its cases")
     study.add_argument("--ranks-per-case", type=int, metavar="R", help="ranks that work on one case together")
+    again = study.add_mutually_exclusive_group()
+    again.add_argument("--recompute", action="store_true", help="compute all cases again, even the stored ones")
+    again.add_argument(
+        "--recompute-older",
+        action="store_const",
+        const="older",
+        default=False,
+        dest="recompute",
+        help="compute again only the cases that an older version stored",
+    )
 
     plot = command("plot", "draw a saved result's pictures again", dir="a result directory")
     plot.add_argument("--show", action="store_true", help="open the 3D view in a window")

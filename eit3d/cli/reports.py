@@ -8,8 +8,11 @@ from rich.console import Console
 from rich.table import Table
 
 from eit3d.boundary.data import BoundaryData, operator_norm
-from eit3d.io.data_file import Data
-from eit3d.progress import printable
+from eit3d.io.formats import Data
+from eit3d.io.result_files import FIELDS, SCATTERING, SUMMARY
+from eit3d.result.measures import Feature, InclusionMeasures
+from eit3d.result.summary import Summary
+from eit3d.runtime.progress import printable
 
 if TYPE_CHECKING:
     from eit3d.study.definition import Study
@@ -31,50 +34,46 @@ def print_data(data: Data, path: Path) -> None:
     print(f"Wrote {path}")
 
 
-def print_result(summary: Mapping[str, Any], directory: Path) -> None:
+def print_result(summary: Summary, directory: Path) -> None:
     """The choice of M, the errors, what was found, and the stage times."""
-    tank, errors = summary.get("tank"), summary["errors"]
-    low, high = summary["conductivity_range"]
-    rows = [("truncation M", f"{summary['truncation']:.4g}, because {summary['truncation_reason']}")]
-    rows += _noise(summary["data"])
-    if tank:
-        rows.append(("fitted background", f"{summary['background']:.4g} S/m"))
-        rows.append(("fitted contact impedance", f"{summary['contact_impedance']:.3g} Ω m²"))
-    else:
-        rows.append(("estimated noise", f"{summary['estimated_noise']:.2g}"))
-    rows.append(("conductivity", f"{low:.3g} to {high:.3g}" + (" S/m" if tank else "")))
+    inversion, fit, errors = summary.inversion, summary.fit, summary.errors
+    low, high = summary.conductivity_range
+    rows = [("truncation M", f"{inversion.truncation:.4g}, because {inversion.truncation_reason}")]
+    rows += _noise(summary.data)
+    if fit:
+        rows.append(("fitted background", f"{summary.background:.4g} S/m"))
+        rows.append(("fitted contact impedance", f"{fit.contact_impedance:.3g} Ω m²"))
+    if summary.noise_facts:
+        rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
+    rows.append(("conductivity", f"{low:.3g} to {high:.3g}" + (" S/m" if fit else "")))
     if errors:
-        score = f"{errors['relative_l2_error']:.4f} (the constant scores {errors['constant_l2_error']:.4f})"
+        score = f"{errors.relative_l2_error:.4f} (the constant scores {errors.constant_l2_error:.4f})"
         rows.append(("relative_l2_error", score))
-    _print_table([*rows, *_seconds(summary["seconds"])])
+    _print_table([*rows, *_seconds(summary.seconds)])
+    if errors and errors.inclusions:
+        _print_inclusions(errors.inclusions)
+    if summary.features is not None:
+        _print_features(summary.features)
+    print(f"Wrote {directory}: {', '.join([FIELDS, SCATTERING, SUMMARY, *(summary.pictures or [])])}")
 
-    if inclusions := errors.get("inclusions"):
-        keys = ("true_contrast", "contrast", "position_error", "overlap")
-        _print_table(
-            [
-                (each["name"] or str(number), *(_short(each[key]) for key in keys))
-                for number, each in enumerate(inclusions, 1)
-            ],
-            header=("inclusion", "true contrast", "found", "position error", "overlap"),
-        )
-    if features := summary.get("features"):
-        _print_table(
-            [
-                (
-                    str(number),
-                    ", ".join(f"{100 * x:.1f}" for x in each["position"]),
-                    _short(100 * each["diameter"]),
-                    _short(each["contrast"]),
-                )
-                for number, each in enumerate(features, start=1)
-            ],
-            header=("feature", "position (cm)", "diameter (cm)", "contrast"),
-        )
-    elif tank:
+
+def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:
+    rows = []
+    for number, each in enumerate(inclusions, start=1):
+        values = each.true_contrast, each.contrast, each.position_error, each.overlap
+        rows.append((each.name or str(number), *map(_short, values)))
+    _print_table(rows, header=("inclusion", "true contrast", "found", "position error", "overlap"))
+
+
+def _print_features(features: list[Feature]) -> None:
+    rows = []
+    for number, each in enumerate(features, start=1):
+        position = ", ".join(f"{100 * x:.1f}" for x in each.position)
+        rows.append((str(number), position, _short(100 * each.diameter), _short(each.contrast)))
+    if rows:
+        _print_table(rows, header=("feature", "position (cm)", "diameter (cm)", "contrast"))
+    else:
         print("No feature stands out from the background.")
-    print(
-        f"Wrote {directory}: {', '.join(['conductivity.vtu', 'scattering.npz', 'summary.json', *summary['pictures']])}"
-    )
 
 
 def print_cases(study: "Study") -> None:
@@ -89,6 +88,8 @@ def print_study(outcome: "StudyResult") -> None:
     print(
         f"{outcome.total} cases: {outcome.computed} computed, {outcome.reused} already there, {outcome.failed} failed"
     )
+    if outcome.older:
+        print(f"An older version of eit3d computed {outcome.older} of them; --recompute-older brings them up to date")
     print(f"Wrote {outcome.directory}: results.csv, report.html, study.pvd")
 
 

@@ -6,7 +6,7 @@ The modules that use DOLFINx need MPI to be loaded first, since its wheel finds 
 import os
 import sys
 
-from eit3d.parallel import Comm, alone, world
+from eit3d.runtime.parallel import Comm, alone, world
 
 
 def prepare(comm: Comm) -> None:

@@ -13,20 +13,21 @@ With K the stiffness matrix of γ, C that of γ − 1, and H the interpolated h_
 import numpy as np
 from dolfinx import fem
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
 from eit3d.fem.solvers import assembled, destroying, factorised
 from eit3d.fem.space import Space
+from eit3d.geometry.mesh import Field
 from eit3d.geometry.phantom import Phantom
-from eit3d.parallel import on_root, total
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import on_root, total
 
 _LEAST_ENERGY = 1e-7
 """Patterns with less than this share of the largest energy in the inclusions get no solve of their own."""
 
 
-def dtn_difference(space: Space, phantom: Phantom, degree: int) -> Array:
+def dtn_difference(space: Space, conductivity: Phantom | Field, degree: int) -> Array:
     """D up to `degree`, on every rank. Collective."""
-    gamma = space.conductivity(phantom)
+    gamma = space.conductivity(conductivity)
     coefficient = gamma.copy()
     form = space.stiffness(coefficient)
 

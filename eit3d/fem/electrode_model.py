@@ -12,17 +12,18 @@ is Y = χᵀKχ − (Kχ)ᵀ w. Unlike the usual block system, this cancels no d
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem, geometry
+from dolfinx import fem
 
-from eit3d.arrays import Array
-from eit3d.boundary.tank_model import SAMPLED_LEVEL, TankModel
+from eit3d.electrodes.tank_model import SAMPLED_LEVEL, TankModel
 from eit3d.errors import ComputationError
 from eit3d.fem.forms import compile_form
 from eit3d.fem.solvers import assembled, destroying, factorised
 from eit3d.fem.space import Space
+from eit3d.geometry.mesh import Field
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Shape
-from eit3d.parallel import on_root, total
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import on_root, total
 
 _SNAPSHOTS = (4e-4, 8e-3, 0.2)
 """Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
@@ -30,9 +31,9 @@ _SAMPLES = 3000
 
 
 class ElectrodeProblem:
-    """The model for one mesh and one phantom, and any contact. All calls are collective."""
+    """The model for one mesh and one conductivity, and any contact. All calls are collective."""
 
-    def __init__(self, space: Space, phantom: Phantom, electrode_count: int) -> None:
+    def __init__(self, space: Space, conductivity: Phantom | Field, electrode_count: int) -> None:
         self.space = space
         domain, mesh = space.domain, space.mesh
         facets = dolfinx.mesh.exterior_facet_indices(domain.topology)
@@ -49,7 +50,7 @@ class ElectrodeProblem:
         ds = ufl.Measure("ds", domain, subdomain_data=covered, metadata=space.dx.metadata())(1)
         self._weights = fem.Constant(domain, np.array([1.0, 0.0]))
         u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        energy = space.conductivity(phantom) * ufl.inner(ufl.grad(u), ufl.grad(v))
+        energy = space.conductivity(conductivity) * ufl.inner(ufl.grad(u), ufl.grad(v))
         self._form = compile_form(space.comm, self._weights[0] * energy * space.dx + self._weights[1] * u * v * ds)
         self.sources = self.times(self.indicators, stiffness=1, mass=0)
 
@@ -86,7 +87,7 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
     direct, coupling = np.vsplit(total(comm, fields.T @ problem.sources), [problem.indicators.shape[1]])
     points = _interior_grid(vessel)
     diagonals = [(modes * (matrix @ modes)).sum(axis=0) for matrix in (stiffness, mass)]
-    return TankModel(direct, coupling, diagonals[0], diagonals[1], points, _gradients(problem.space, fields, points))
+    return TankModel(direct, coupling, diagonals[0], diagonals[1], points, problem.space.gradients(fields, points))
 
 
 def _interior_grid(vessel: Shape) -> Array:
@@ -100,19 +101,3 @@ def _interior_grid(vessel: Shape) -> Array:
 
     step = 2 * (widths.prod() / _SAMPLES) ** (1 / 3)
     return grid(step * (len(grid(step)) / _SAMPLES) ** (1 / 3))
-
-
-def _gradients(space: Space, fields: Array, points: Array) -> Array:
-    """The gradients (P, 3, C) of the columns of `fields` at `points`, on every rank."""
-    domain = space.domain
-    candidates = geometry.compute_collisions_points(geometry.bb_tree(domain, 3), points)
-    hits = geometry.compute_colliding_cells(domain, candidates, points)
-    found = np.diff(hits.offsets) > 0
-    cells = hits.array[hits.offsets[:-1][found]]
-    function = fem.Function(fem.functionspace(domain, ("Lagrange", space.order, (fields.shape[1],))))
-    function.x.array.reshape(fields.shape)[function.function_space.dofmap.list] = fields[space.functions.dofmap.list]
-    gradients = np.zeros((len(points), 3, fields.shape[1]))
-    for axis, step in enumerate(1e-3 * np.eye(3) if found.any() else []):  # within a cell, exact for quadratics
-        ahead, behind = (function.eval(points[found] + sign * step, cells) for sign in (1, -1))
-        gradients[found, axis] = (ahead - behind) / 2e-3
-    return total(space.comm, gradients) / total(space.comm, found.astype(float))[:, None, None]

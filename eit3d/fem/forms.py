@@ -2,21 +2,33 @@
 
 import os
 import zlib
+from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import ufl
 from dolfinx import fem
 
-from eit3d.atomic import locked
-from eit3d.cache import cache_directory
 from eit3d.errors import ComputationError
-from eit3d.parallel import Comm, shared_errors
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import locked
+from eit3d.runtime.cache import cache_directory
+from eit3d.runtime.parallel import Comm, shared_errors
 
 
 def compile_form(comm: Comm, form: ufl.Form) -> Any:
     """`dolfinx.fem.form`, with eit3d's cache. Collective."""
+    return _compiled(comm, partial(fem.form, form))
+
+
+def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
+    """`dolfinx.fem.Expression` at `points` of the reference cell, with eit3d's cache. Collective."""
+    return _compiled(comm, partial(fem.Expression, expression, points, comm))
+
+
+def _compiled(comm: Comm, build: Callable[..., Any]) -> Any:
     with ExitStack() as stack:
         with shared_errors(comm):
             folder = cache_directory("forms")
@@ -25,7 +37,7 @@ def compile_form(comm: Comm, form: ufl.Form) -> Any:
                 stack.enter_context(locked(folder / "lock"))
                 _remove_unsound_modules(folder)
         try:
-            compiled = fem.form(form, jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
+            compiled = build(jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
         except Exception as error:  # the compiler's failures have no common class
             raise ComputationError(
                 f"cannot compile a form in {folder} ({error}); `eit3d doctor` checks the C compiler and the cache"

@@ -11,8 +11,7 @@ from eit3d.errors import ComputationError
 from eit3d.fem.gmsh_model import current_mesh, gmsh, inverted_cells, session
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import EDGES, Mesh
-from eit3d.geometry.phantom import Bump
-from eit3d.geometry.shapes import Box, Cylinder, Shape
+from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid, Shape
 
 type Entities = list[tuple[int, int]]
 
@@ -87,14 +86,16 @@ def _add_solid(shape: Shape) -> tuple[int, int]:
     occ = gmsh.model.occ
     a, b, c = shape.half_widths
     frame = shape.frame * np.sign(np.linalg.det(shape.frame))
+    # Stretching turns surfaces into splines, so the shapes that can be built at their own size are.
     if isinstance(shape, Cylinder):
         return 3, occ.addCylinder(*(shape.center - c * frame[2]), *(2 * c * frame[2]), a)
     if isinstance(shape, Box):
         solid = 3, occ.addBox(-a, -b, -c, 2 * a, 2 * b, 2 * c)
-    elif a == b == c:
+    elif isinstance(shape, Ball | Ellipsoid) and a == b == c:
         return 3, occ.addSphere(*shape.center, a)
     else:
-        solid = 3, occ.addSphere(0, 0, 0, 1)
+        kind, *arguments = shape.unit_solid
+        solid = 3, getattr(occ, f"add{kind}")(*arguments)
         occ.dilate([solid], 0, 0, 0, a, b, c)
     # A true rotation keeps planes planes, where a general affine map would turn them into splines.
     turn = Rotation.from_matrix(frame.T).as_rotvec()

@@ -1,15 +1,13 @@
-"""What a mesh depends on, and the cache of meshes. A cached mesh does not load Gmsh."""
+"""What a mesh depends on."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit3d.cache import Arrays, cached
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Shape
 from eit3d.geometry.tank import Tank
-from eit3d.parallel import Comm, on_root
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,12 @@ class MeshRecipe:
         return cls(tank.vessel, size, 1.5 * size, tuple(shapes), prisms, float(size * min(0.45, 5 * narrowest)))
 
     @classmethod
+    def for_phantom(cls, phantom: Phantom, mesh_size: float, tank: Tank | None = None) -> "MeshRecipe":
+        """The same for a phantom that is given in the unit ball, and a tank of any size."""
+        recipe = cls.for_data([each.shape for each in phantom.inclusions], mesh_size, tank and tank.in_unit_ball())
+        return replace(recipe, largest_size=0.8 * mesh_size) if phantom.function else recipe  # It may vary anywhere.
+
+    @classmethod
     def uniform(cls, domain: Shape, size: float) -> "MeshRecipe":
         """The mesh of a reconstruction, which knows nothing of any phantom."""
         return cls(domain, size, size)
@@ -50,13 +54,3 @@ class MeshRecipe:
         areas = sum(4 * np.pi * np.prod(shape.half_widths) ** (2 / 3) for shape in self.shapes)
         volume = 4 * np.prod(self.domain.half_widths)
         return float(order**3 * 0.7 * (volume / self.largest_size**3 + 0.15 * areas / self.size**3))
-
-    def mesh(self, comm: Comm) -> Mesh:
-        """The mesh, on every rank. Collective."""
-
-        def generate() -> Arrays:
-            from eit3d.fem import meshing
-
-            return vars(meshing.generate(self))
-
-        return Mesh(**cached(comm, "meshes", (self,), lambda: on_root(comm, generate)))

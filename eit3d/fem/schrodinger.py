@@ -9,19 +9,22 @@ The paper's Method 3 replaces L⁻¹ by its α-pseudoinverse. L is self-adjoint 
 """
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.arrays import Array
 from eit3d.errors import ComputationError
 from eit3d.fem.forms import compile_form
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.solvers import assembled, conjugate_gradients, destroying, factorised
 from eit3d.fem.space import Space
 from eit3d.geometry.mesh import Mesh
-from eit3d.parallel import Comm, total
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, total
 
 _MAX_CLAMPED = 256
 
@@ -42,6 +45,7 @@ class SchrodingerProblem:
     """The problem on one quadratic mesh, for any number of potentials. All calls are collective."""
 
     def __init__(self, mesh: Mesh, comm: Comm) -> None:
+        self.mesh = mesh
         self.space = space = Space.on(mesh, 2, comm)
         self._nodes = space.node_numbers()
         self._boundary = space.boundary_dofs()
@@ -98,6 +102,22 @@ class SchrodingerProblem:
         with factorised(operator, definite=False) as solve:
             w = solve((load - weighted @ shares)[:, None])[:, 0]
         return w + vectors @ (shares * values / floor**2 - total(comm, weighted.T @ w)), len(values)
+
+
+def schrodinger_problem(recipe: MeshRecipe, comm: Comm) -> SchrodingerProblem:
+    """The last few problems stay with their communicator, so that a sweep builds each one once. Collective."""
+    problems: Any = comm.Get_attr(_problems_key()) or {}
+    if recipe not in problems:
+        problems = dict(list(problems.items())[-2:]) | {recipe: SchrodingerProblem(mesh_of(recipe, comm), comm)}
+        comm.Set_attr(_problems_key(), problems)
+    return problems[recipe]
+
+
+@cache
+def _problems_key() -> int:
+    from mpi4py import MPI
+
+    return MPI.Comm.Create_keyval()
 
 
 def _eigenpairs_within(operator: Any, mass: Any, floor: float) -> tuple[Array, Array, Array]:

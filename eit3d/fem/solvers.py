@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from eit3d.arrays import Array
 from eit3d.errors import ComputationError
-from eit3d.progress import track
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.progress import track
 
 _BLOCK = 96
 

@@ -8,15 +8,18 @@ import dolfinx
 import numpy as np
 import scipy
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, geometry, la
 from dolfinx.io.utils import cell_perm_gmsh
 
-from eit3d.arrays import Array
-from eit3d.fem.forms import compile_form
-from eit3d.geometry.mesh import Mesh
+from eit3d.fem.forms import compile_expression, compile_form
+from eit3d.geometry.mesh import Field, Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.limits import check_unknowns
-from eit3d.parallel import Comm, shared_errors, total
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, shared_errors, total
+
+_WALL_GAP = 0.02
+"""How far apart the walls of two meshes of one domain may lie, in radii."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +39,10 @@ class Space:
         check_unknowns(len(mesh.cells) * order**3 / 6)
         cells = mesh.cells[:, cell_perm_gmsh(dolfinx.mesh.CellType.tetrahedron, mesh.cells.shape[1])]
         mine = slice(None if comm.rank == 0 else 0)
-        geometry = basix.ufl.element(
+        element = basix.ufl.element(
             "Lagrange", "tetrahedron", mesh.order, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(3,)
         )
-        domain = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells[mine]), x=mesh.points[mine], e=geometry)
+        domain = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells[mine]), x=mesh.points[mine], e=element)
         domain.topology.create_connectivity(2, 3)
         return cls(mesh, fem.functionspace(domain, ("Lagrange", order)), comm)
 
@@ -79,9 +82,9 @@ class Space:
 
     def node_numbers(self) -> Array:
         """The mesh point of each degree of freedom, for elements of the mesh's own order."""
-        geometry, layout = self.domain.geometry, self.functions.dofmap
+        nodes, layout = self.domain.geometry, self.functions.dofmap
         numbers = np.empty(self.local_size, dtype=int)
-        numbers[layout.list] = geometry.input_global_indices[geometry.dofmaps[0]]
+        numbers[layout.list] = nodes.input_global_indices[nodes.dofmaps[0]]
         return numbers
 
     def gather(self, values: Array) -> Array:
@@ -95,20 +98,58 @@ class Space:
         u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
         return compile_form(self.comm, coefficient * ufl.inner(ufl.grad(u), ufl.grad(v)) * self.dx)
 
-    def conductivity(self, phantom: Phantom) -> fem.Function:
+    def conductivity(self, source: Phantom | Field) -> fem.Function:
         """γ over the background: by region if it is piecewise constant, else at the quadrature points. Collective."""
-        if phantom.piecewise_constant:
+        if isinstance(source, Phantom) and source.piecewise_constant:
             gamma = fem.Function(fem.functionspace(self.domain, ("DG", 0)))
-            values = np.array([phantom.background, *(each.conductivity for each in phantom.inclusions)])
+            values = np.array([source.background, *(each.conductivity for each in source.inclusions)])
             regions = self.mesh.regions[self.domain.topology.original_cell_index]
-            gamma.x.array[gamma.function_space.dofmap.list[:, 0]] = values[regions] / phantom.background
+            gamma.x.array[gamma.function_space.dofmap.list[:, 0]] = values[regions] / source.background
             return gamma
         element = basix.ufl.quadrature_element("tetrahedron", degree=self.dx.metadata()["quadrature_degree"])
         gamma = fem.Function(fem.functionspace(self.domain, element))
+        if isinstance(source, Field):  # Through its logarithm it stays positive between the nodes.
+            logarithm = self._carried_over(source.mesh, np.log(source.values))
+            space = logarithm.function_space
+            shapes = space.element.basix_element.tabulate(0, element.custom_quadrature()[0])[0, :, :, 0]
+            gamma.x.array[gamma.function_space.dofmap.list] = np.exp(logarithm.x.array[space.dofmap.list] @ shapes.T)
+            return gamma
         points = gamma.function_space.tabulate_dof_coordinates()
         with shared_errors(self.comm):
-            gamma.x.array[:] = phantom.conductivity(points) / phantom.background
+            gamma.x.array[:] = source.conductivity(points) / source.background
         return gamma
+
+    def _carried_over(self, mesh: Mesh, values: Array) -> fem.Function:
+        """Values at the points of any quadratic `mesh` of the domain, as a quadratic function on this one."""
+        function = fem.Function(fem.functionspace(self.domain, ("Lagrange", 2)))
+        if mesh is self.mesh:
+            function.x.array[:] = values[Space(mesh, function.function_space, self.comm).node_numbers()]
+            return function
+        other = Space.on(mesh, 2, self.comm)
+        given = fem.Function(other.functions)
+        given.x.array[:] = values[other.node_numbers()]
+        cells = np.arange(self.domain.topology.index_map(3).size_local, dtype=np.int32)
+        owners = fem.create_interpolation_data(function.function_space, other.functions, cells, _WALL_GAP)
+        function.interpolate_nonmatching(given, cells, owners)
+        function.x.scatter_forward()
+        return function
+
+    def gradients(self, columns: Array, points: Array) -> Array:
+        """The gradients (P, 3, C) of some vectors (dofs, C) at `points` in the domain, on every rank. Collective."""
+        domain, element = self.domain, self.functions.element.basix_element
+        candidates = geometry.compute_collisions_points(geometry.bb_tree(domain, 3), points)
+        hits = geometry.compute_colliding_cells(domain, candidates, points)
+        found = np.diff(hits.offsets) > 0
+        cells = hits.array[hits.offsets[:-1][found]]
+        # An expression is compiled for fixed points of a cell, so it is taken at the nodes and interpolated.
+        expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), element.points)
+        gradients = np.zeros((len(points), 3, columns.shape[1]))
+        if found.any():
+            nodes = domain.geometry.x[domain.geometry.dofmaps[0][cells]]
+            local = np.vstack(list(map(domain.geometry.cmaps[0].pull_back, points[found, None], nodes)))
+            slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], expression.eval(domain, cells))
+            gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
+        return total(self.comm, gradients) / total(self.comm, found.astype(float))[:, None, None]
 
     def local_matrix(self, form: Any) -> "scipy.sparse.csr_array":
         """What this rank's cells add to a bilinear form, over its owned and ghost dofs. Collective."""

@@ -1,11 +1,12 @@
-"""A tetrahedral mesh as plain arrays."""
+"""A tetrahedral mesh as plain arrays, and a conductivity on it."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 
 import numpy as np
 
-from eit3d.arrays import Array
+from eit3d.errors import InputError
+from eit3d.runtime.arrays import Array
 
 EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
@@ -43,21 +44,39 @@ class Mesh:
         a, b, c = (self.points[self.cells].transpose(0, 2, 1) @ gradients).transpose(0, 1, 3, 2)
         return self.sample(self.points), (np.abs((np.cross(a, b) * c).sum(axis=-1)) * weights).ravel()
 
+    def scaled(self, factor: float) -> "Mesh":
+        """The mesh stretched by `factor` about the origin."""
+        return self if factor == 1 else replace(self, points=factor * self.points)
+
     def sample(self, values: Array) -> Array:
         """Values at the points of a quadratic mesh, interpolated to the points of `quadrature`."""
         shapes, _, _ = _reference_cell()
         return np.einsum("cn...,nq->cq...", values[self.cells], shapes, optimize=True).reshape(-1, *values.shape[1:])
 
 
+@cache
 def _reference_cell() -> tuple[Array, Array, Array]:
-    """Quadratic shape functions (10, 14), their gradients (3, 1, 10, 14) and weights of a degree-5 rule."""
-    a, b, c = 0.0927352503108912, 0.3108859192633006, 0.0455037041256496
-    on_edges = np.full((6, 4), c)
-    np.put_along_axis(on_edges, EDGES, 0.5 - c, axis=1)
-    bary = np.vstack([a + (1 - 4 * a) * np.eye(4), b + (1 - 4 * b) * np.eye(4), on_edges]).T
-    weights = np.repeat([0.0122488405193937, 0.0187813209530026, 0.0070910034628469], [4, 4, 6])
-    slopes = np.hstack([-np.ones((3, 1)), np.eye(3)])[:, :, None]
-    i, j = EDGES.T
-    shapes = np.vstack([bary * (2 * bary - 1), 4 * bary[i] * bary[j]])
-    gradients = np.hstack([slopes * (4 * bary - 1), 4 * (slopes[:, i] * bary[j] + slopes[:, j] * bary[i])])
-    return shapes, gradients[:, None], weights
+    """Quadratic shape functions (10, 14), their gradients (3, 1, 10, 14) and the weights of a rule of degree 5."""
+    import basix
+
+    cell = basix.CellType.tetrahedron
+    points, weights = basix.make_quadrature(cell, 5, rule=basix.QuadratureType.xiao_gimbutas)
+    element, corners = basix.create_element(basix.ElementFamily.P, cell, 2), basix.geometry(cell)
+    nodes = np.vstack([corners, corners[EDGES].mean(axis=1)])
+    order = element.tabulate(0, nodes)[0, :, :, 0].argmax(axis=1)  # Basix numbers the edges otherwise than Gmsh.
+    table = element.tabulate(1, points)[:, :, order, 0].mT
+    return table[0], table[1:, None], weights
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """A conductivity over its background, as positive `values` at the points of a quadratic `mesh`."""
+
+    mesh: Mesh
+    values: Array
+
+    def __post_init__(self) -> None:
+        if self.mesh.order != 2 or self.values.shape != (len(self.mesh.points),):
+            raise InputError("a field needs one value for each point of a quadratic mesh")
+        if not (np.isfinite(self.values) & (self.values > 0)).all():
+            raise InputError("a conductivity must be positive and finite everywhere")

@@ -1,28 +1,19 @@
 """A phantom: a known conductivity, made of inclusions in a background or given as a function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.errors import InputError, unknown
-from eit3d.geometry.shapes import UNIT_BALL, Ball, Shape, set_numbers
+from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Bump, Shape, set_numbers
 from eit3d.limits import MAX_CONTRAST, MAX_INCLUSIONS
+from eit3d.runtime.arrays import Array
 
 METRES_PER = {"m": 1.0, "cm": 1e-2, "mm": 1e-3}
 
 _CLEARANCE = 1e-3
 """The least gap between an inclusion and the boundary, as a share of the way from the centre."""
-
-
-@dataclass(frozen=True)
-class Bump(Ball):
-    """A ball across which √γ blends smoothly from its surroundings to the value at the centre."""
-
-    def profile(self, points: Array) -> Array:
-        """The weight (1 − r²/R²)⁴ of the central value, which is three times differentiable."""
-        return np.clip(1 - self.level(points) ** 2, 0, None) ** 4
 
 
 @dataclass(frozen=True)
@@ -35,7 +26,8 @@ class Inclusion:
 
     def __post_init__(self) -> None:
         if not isinstance(self.shape, Shape):
-            raise InputError(f"shape must be a Ball, Ellipsoid, Box, Cylinder or Bump, not {self.shape!r}")
+            kinds = ", ".join(each.__name__ for each in SHAPES.values())
+            raise InputError(f"shape must be one of {kinds}, not {self.shape!r}")
         set_numbers(self, "conductivity", positive=True)
 
 
@@ -131,7 +123,7 @@ class Phantom:
         function = self.function
         return Phantom(
             tuple(
-                Inclusion(scale_shape(each.shape, length), each.conductivity * conductivity, each.name)
+                Inclusion(each.shape.scaled(length), each.conductivity * conductivity, each.name)
                 for each in self.inclusions
             ),
             self.background * conductivity,
@@ -139,9 +131,3 @@ class Phantom:
             units,
             function and (lambda points: conductivity * function(points / length)),
         )
-
-
-def scale_shape[S: Shape](shape: S, factor: float) -> S:
-    """A copy of `shape` that is stretched by `factor` about the origin."""
-    lengths = {"center", "radius", "radii", "size", "height"} & vars(shape).keys()
-    return replace(shape, **{name: factor * np.array(getattr(shape, name)) for name in lengths})  # type: ignore[type-var]

@@ -1,14 +1,14 @@
 """Convex solids. Each is a unit solid that has been stretched, turned and moved."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.errors import InputError
+from eit3d.runtime.arrays import Array
 
 type Vector = tuple[float, float, float]
 type Axes = tuple[Vector, Vector, Vector]
@@ -79,9 +79,15 @@ def spiral(count: int) -> Array:
 
 
 class Shape(ABC):
-    """A convex solid that is symmetric about its centre."""
+    """A convex solid about its `center`. Each kind is a frozen record, whose fields are lengths or `directions`.
+
+    The unit solid spans −1 to 1 along each axis, and is a ball unless a kind overrides `unit_solid`, `_unit_level`
+    and `_unit_farthest`. `unit_solid` has the name and the arguments by which Gmsh's OpenCASCADE kernel builds it.
+    """
 
     center: Vector
+    directions: ClassVar[tuple[str, ...]] = ("axes", "axis")
+    unit_solid: ClassVar[tuple[Any, ...]] = ("Sphere", 0, 0, 0, 1)
 
     @property
     @abstractmethod
@@ -107,6 +113,11 @@ class Shape(ABC):
         """The point of the solid that lies farthest in each direction, (P, 3)."""
         local = self._unit_farthest(directions @ self.frame.T * self.half_widths)
         return (local * self.half_widths) @ self.frame + self.center
+
+    def scaled(self, factor: float) -> Self:
+        """A copy that is stretched by `factor` about the origin."""
+        lengths = {name: factor * np.array(value) for name, value in vars(self).items() if name not in self.directions}
+        return replace(self, **lengths)  # type: ignore[type-var]
 
     def outline(self) -> Array:
         """Points on the surface whose convex hull is the solid, to within 4e-4 of its reach."""
@@ -164,6 +175,8 @@ class Box(Shape):
     size: Vector
     axes: Axes = COORDINATE_AXES
 
+    unit_solid = ("Box", -1, -1, -1, 2, 2, 2)
+
     def __post_init__(self) -> None:
         set_numbers(self, "center", (3,))
         set_numbers(self, "size", (3,), positive=True)
@@ -197,6 +210,8 @@ class Cylinder(Shape):
     height: float
     axis: Vector = (0.0, 0.0, 1.0)
 
+    unit_solid = ("Cylinder", 0, 0, -1, 0, 0, 2, 1)
+
     def __post_init__(self) -> None:
         set_numbers(self, "center", (3,))
         set_numbers(self, "radius", positive=True)
@@ -223,6 +238,18 @@ class Cylinder(Shape):
     def _unit_farthest(self, directions: Array) -> Array:
         return np.column_stack([unit(directions[:, :2]), np.sign(directions[:, 2])])
 
+
+@dataclass(frozen=True)
+class Bump(Ball):
+    """A ball across which √γ blends smoothly from its surroundings to the value at the centre."""
+
+    def profile(self, points: Array) -> Array:
+        """The weight (1 − r²/R²)⁴ of the central value, which is three times differentiable."""
+        return np.clip(1 - self.level(points) ** 2, 0, None) ** 4
+
+
+SHAPES: dict[str, type[Shape]] = {each.__name__.lower(): each for each in (Ball, Ellipsoid, Box, Cylinder, Bump)}
+"""The shapes that a phantom file can name."""
 
 UNIT_BALL = Ball(ORIGIN, 1.0)
 

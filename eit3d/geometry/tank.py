@@ -5,11 +5,11 @@ from itertools import combinations
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.errors import InputError
-from eit3d.geometry.phantom import METRES_PER, Phantom, scale_shape
+from eit3d.geometry.phantom import METRES_PER, Phantom
 from eit3d.geometry.shapes import COORDINATE_AXES, Ball, Box, Cylinder, Shape, Vector, frame_about, set_numbers, unit
 from eit3d.limits import MAX_ELECTRODES
+from eit3d.runtime.arrays import Array
 
 _OFF_SURFACE = 0.01
 """How far a centre may lie from the wall, as a share of the way there. It allows for rounded positions."""
@@ -82,7 +82,7 @@ class Tank:
     def in_unit_ball(self) -> "Tank":
         """The bare geometry, scaled to a `radius` of 1."""
         scale = 1 / self.radius
-        return Tank(scale_shape(self.vessel, scale), tuple(scale_electrode(each, scale) for each in self.electrodes))
+        return Tank(self.vessel.scaled(scale), tuple(scale_electrode(each, scale) for each in self.electrodes))
 
     def fill(self, phantom: Phantom) -> Phantom:
         """The phantom in metres and S/m. One without units takes on the tank's size and background."""

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
-from eit3d.atomic import replacing
 from eit3d.errors import InputError
 from eit3d.io.text import check_readable, plain_name
 from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import replacing
 
 FORMAT_VERSION = 1
 

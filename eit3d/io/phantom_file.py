@@ -7,13 +7,11 @@ from typing import Any
 
 from eit3d.errors import InputError
 from eit3d.geometry.family import random_phantom
-from eit3d.geometry.phantom import Bump, Inclusion, Phantom
-from eit3d.geometry.shapes import Ball, Box, Cylinder, Ellipsoid, Shape
+from eit3d.geometry.phantom import Inclusion, Phantom
+from eit3d.geometry.shapes import SHAPES, Ball, Shape
 from eit3d.io import toml
 from eit3d.io.builtin import locate
 from eit3d.io.text import PathLike, about
-
-SHAPES: dict[str, type[Shape]] = {"ball": Ball, "ellipsoid": Ellipsoid, "box": Box, "cylinder": Cylinder, "bump": Bump}
 
 
 def load_phantom(source: PathLike, folder: PathLike = ".") -> Phantom:

@@ -8,17 +8,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eit3d.atomic import replacing
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.scattering import Scattering
 from eit3d.errors import InputError
 from eit3d.geometry.mesh import Mesh
-from eit3d.io import archive, creitive
+from eit3d.io import archive
+from eit3d.io.formats import creitive
 from eit3d.io.phantom_file import phantom_from_table, phantom_to_table
 from eit3d.io.tank_file import tank_from_table, tank_to_table
 from eit3d.io.text import PathLike, about, check_readable, read_text
 from eit3d.limits import MAX_DATA_BYTES, MAX_TEXT_BYTES
-from eit3d.result import Reconstruction
+from eit3d.result.reconstruction import Reconstruction
+from eit3d.result.summary import Summary
+from eit3d.runtime.atomic import replacing
 
 if TYPE_CHECKING:
     import pyvista
@@ -139,6 +141,10 @@ def read_summary(directory: Path) -> dict[str, Any]:
         or not {"truncation", "background", "errors", "warnings", "seconds"} <= summary.keys()
     ):
         raise InputError("not the summary of an eit3d result")
+    try:
+        Summary.from_table(summary)
+    except (TypeError, ValueError, AttributeError):
+        raise InputError("not the summary of an eit3d result; some of its entries have the wrong form") from None
     return summary
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.errors import InputError
 from eit3d.io.text import plain_name, plain_numbers, read_text
+from eit3d.runtime.arrays import Array
 
 ELECTRODE_TITLES = ("electrode", "number", "no", "nr", "id", "index", "channel")
 

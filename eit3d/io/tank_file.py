@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.errors import InputError
-from eit3d.geometry.phantom import METRES_PER, scale_shape
+from eit3d.geometry.phantom import METRES_PER
 from eit3d.geometry.shapes import ORIGIN, Ball, Box, Cylinder, set_numbers
 from eit3d.geometry.tank import Electrode, Tank, scale_electrode
 from eit3d.io import toml
@@ -17,6 +16,7 @@ from eit3d.io.phantom_file import shape_to_table
 from eit3d.io.table import ELECTRODE_TITLES, read_table
 from eit3d.io.text import PathLike, about
 from eit3d.limits import MAX_ELECTRODES, MAX_TEXT_BYTES
+from eit3d.runtime.arrays import Array
 
 type Vessel = Ball | Box | Cylinder
 
@@ -79,7 +79,7 @@ def tank_from_table(table: toml.Table, path: Path) -> Tank:
         with about(f"[[electrode]] table {number}"):
             electrodes += _electrodes(entry, vessel, metres, path.parent)
     return Tank(
-        scale_shape(vessel, metres),
+        vessel.scaled(metres),
         tuple(scale_electrode(each, metres) for each in electrodes),
         table.get("background"),
         table.get("contact_impedance"),

@@ -1,24 +1,23 @@
 """Arguments that may be records, names or files. One rank reads a file and shares it, so these are collective."""
 
 import os
-import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary.data import BoundaryData
-from eit3d.boundary.electrodes import ElectrodeData
+from eit3d.electrodes.data import ElectrodeData
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.io.data_file import Data, load_data
+from eit3d.io.data_file import load_data
+from eit3d.io.formats import Data
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike
-from eit3d.parallel import Comm, on_root
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, on_root
 
 type PhantomLike = Phantom | PathLike | Callable[[Array], Array]
 type TankLike = Tank | PathLike
@@ -58,11 +57,3 @@ def announce(messages: Iterable[str], comm: Comm) -> None:
     """Issue warnings, once for all ranks."""
     for message in messages if comm.rank == 0 else ():
         warnings.warn(message, Eit3dWarning, stacklevel=3)
-
-
-@contextmanager
-def timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
-    """Add the time of a block to `seconds[stage]`."""
-    start = time.perf_counter()
-    yield
-    seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start

@@ -11,15 +11,14 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 
-from eit3d.atomic import flush, replacing
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io import result_files
 from eit3d.io.text import PathLike
-from eit3d.parallel import Comm, on_root, serial_environment, world
-from eit3d.result import Reconstruction
+from eit3d.result.reconstruction import Reconstruction, amended, summary_of
+from eit3d.runtime.atomic import flush, replacing
+from eit3d.runtime.parallel import Comm, on_root, serial_environment, world
 
 _PICTURES = ("slices.png", "volume.png", "diagnostics.png")
 _STAGE = ".partial-result-"
@@ -46,7 +45,7 @@ def _save(result: Reconstruction, directory: Path, plots: bool) -> None:
             shutil.rmtree(leftover, ignore_errors=True)
     try:
         with tempfile.TemporaryDirectory(prefix=_STAGE, dir=directory) as stage:
-            _fill(replace(result, summary=result.summary | {"pictures": []}), Path(stage), plots)
+            _fill(amended(result, pictures=[]), Path(stage), plots)
             _commit(Path(stage), directory)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(directory)) from error
@@ -55,17 +54,17 @@ def _save(result: Reconstruction, directory: Path, plots: bool) -> None:
 def _fill(result: Reconstruction, stage: Path, plots: bool) -> None:
     start = time.perf_counter()
     result_files.write_numbers(result, stage)
-    summary, written = result.summary, time.perf_counter()
-    summary["seconds"] = summary["seconds"] | {"files": written - start}
+    summary, written = summary_of(result), time.perf_counter()
+    seconds = summary.seconds | {"files": written - start}
     if plots:
         failures = _draw(result, stage)
-        summary["seconds"]["pictures"] = time.perf_counter() - written
-        summary["pictures"] = [name for name in _PICTURES if name not in failures]
-        summary["warnings"] = [*summary["warnings"], *failures.values()]
+        seconds["pictures"] = time.perf_counter() - written
+        pictures = [name for name in _PICTURES if name not in failures]
+        result = amended(result, pictures=pictures, warnings=[*summary.warnings, *failures.values()])
         for failure in failures.values():
             warnings.warn(failure, Eit3dWarning, stacklevel=1)
     with suppress(OSError):  # If the pictures filled the disk, the first summary still stands.
-        result_files.write_summary(result, stage)
+        result_files.write_summary(amended(result, seconds=seconds), stage)
 
 
 def _commit(stage: Path, directory: Path) -> None:

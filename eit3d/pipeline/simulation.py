@@ -4,28 +4,31 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from eit3d import fem
-from eit3d.arrays import Array
-from eit3d.atomic import replacing
 from eit3d.boundary.bem import check_suitable, spectral_dtn_difference
 from eit3d.boundary.data import BoundaryData
-from eit3d.boundary.electrodes import ElectrodeData, perturb_voltages, simulated_data
 from eit3d.boundary.noise import perturb
+from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
 from eit3d.errors import InputError
+from eit3d.fem.forward import BallForward, TankForward
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.fem.regions import compare_regions, region_names
+from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.phantom import Bump, Phantom
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.io.data_file import Data
+from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES, check_unknowns
-from eit3d.parallel import Comm, alone, on_root, world
-from eit3d.pipeline import tanks
-from eit3d.pipeline.inputs import DataLike, PhantomLike, TankLike, announce, as_data, as_phantom, as_tank, timed
+from eit3d.pipeline.inputs import DataLike, PhantomLike, TankLike, announce, as_data, as_phantom, as_tank
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import replacing
+from eit3d.runtime.parallel import Comm, alone, on_root, world
+from eit3d.runtime.progress import timed
+from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ForwardSettings, NoiseSettings
-from eit3d.threads import shared_cores
 from eit3d.version import __version__
 
 
@@ -42,14 +45,14 @@ def write_mesh(
     if path.suffix != ".msh":
         raise InputError(f"{path}: the name must end in .msh")
     tank = as_tank(tank, comm)
-    phantom = tanks.in_unit_ball(as_phantom(phantom, comm), tank)
-    recipe = tanks.mesh_recipe(phantom, tank, ForwardSettings.create({"mesh_size": mesh_size}).mesh_size)
+    phantom = Domain(tank).in_unit_ball(as_phantom(phantom, comm))
+    recipe = MeshRecipe.for_phantom(phantom, ForwardSettings.create({"mesh_size": mesh_size}).mesh_size, tank)
 
     def write() -> None:
         from eit3d.fem import meshing
 
         with replacing(path) as temporary:
-            meshing.write(recipe, temporary, _region_names(phantom), tank.radius if tank else 1.0)
+            meshing.write(recipe, temporary, region_names(phantom), Domain(tank).radius)
 
     on_root(comm, write)
 
@@ -78,7 +81,9 @@ def forward(
     with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
-                return simulated_data(tanks.simulate_admittance(phantom, tank, settings, comm), provenance)
+                model = TankForward.as_stated(tank, phantom.background, settings, comm)
+                admittance = phantom.background * tank.radius * (model.empty() + model.change(phantom))
+                return simulated_data(admittance, provenance)
         matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
     announce(report["warnings"], comm)
     return BoundaryData(matrix, phantom.background, provenance=provenance)
@@ -86,7 +91,7 @@ def forward(
 
 def check_problem(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings) -> Phantom:
     """Refuse a forward problem whose parts do not go together, or else give its phantom in the unit ball."""
-    phantom = tanks.in_unit_ball(phantom, tank)
+    phantom = Domain(tank).in_unit_ball(phantom)
     if tank and mesh:
         raise InputError("--mesh takes a mesh of the unit ball, so it cannot go with --tank")
     if settings.solver == "bem":
@@ -94,8 +99,8 @@ def check_problem(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, se
             raise InputError("--solver bem takes neither a --tank nor a --mesh; use --solver fem")
         check_suitable(phantom)
     elif not mesh:
-        recipe = tanks.mesh_recipe(phantom, tank, settings.mesh_size)
-        check_unknowns(recipe.least_unknowns(settings.order or (2 if tank else 3)))
+        recipe = MeshRecipe.for_phantom(phantom, settings.mesh_size, tank)
+        check_unknowns(recipe.least_unknowns(settings.order or (TankForward if tank else BallForward).ORDER))
     return phantom
 
 
@@ -116,19 +121,17 @@ def _spectral(
 def _finite_elements(
     phantom: Phantom, settings: ForwardSettings, path: PathLike | None, comm: Comm, report: dict[str, Any]
 ) -> Array:
+    model = BallForward(settings, comm)
     with timed(report["seconds"], "mesh"):
         if path is None:
-            mesh = tanks.mesh_recipe(phantom, None, settings.mesh_size).mesh(comm)
+            mesh = mesh_of(model.recipe(phantom), comm)
         else:
             mesh = on_root(comm, lambda: _read_mesh(Path(path), phantom))
-            report["warnings"] += _compare_regions(mesh, phantom, path)
+            report["warnings"] += compare_regions(mesh, phantom, path)
     with timed(report["seconds"], "forward"):
-        from eit3d.fem.dtn import dtn_difference
-        from eit3d.fem.space import Space
-
-        space = Space.on(mesh, settings.order or 3, comm)
-        report |= {"order": space.order, "unknowns": space.size}
-        return dtn_difference(space, phantom, settings.degree)
+        matrix, unknowns = model.solve(phantom, mesh)
+    report |= {"order": model.order, "unknowns": unknowns}
+    return matrix
 
 
 def _read_mesh(path: Path, phantom: Phantom) -> Mesh:
@@ -136,25 +139,7 @@ def _read_mesh(path: Path, phantom: Phantom) -> Mesh:
 
     with about(path):
         check_readable(path, MAX_DATA_BYTES)
-        return read_mesh(path, _region_names(phantom))
-
-
-def _region_names(phantom: Phantom) -> list[str]:
-    """Names for a Gmsh file, which has no way to quote."""
-    names = (each.name or f"inclusion {number}" for number, each in enumerate(phantom.inclusions, start=1))
-    return ["background", *(" ".join(name.replace('"', "'").split())[:100] for name in names)]
-
-
-def _compare_regions(mesh: Mesh, phantom: Phantom, path: PathLike) -> list[str]:
-    if any(isinstance(each.shape, Bump) for each in phantom.inclusions):
-        return []
-    expected = phantom.region(mesh.points[mesh.cells].mean(axis=1))
-    if missing := sorted(set(np.unique(expected[expected > 0])) - set(np.unique(mesh.regions))):
-        return [f"{path}: no cell is tagged as {phantom.label(missing[0] - 1)}, so the data leaves it out"]
-    wrong, tagged = np.sum(expected != mesh.regions), np.sum((expected > 0) | (mesh.regions > 0))
-    if wrong <= 0.2 * tagged:
-        return []
-    return [f"{path}: {wrong / tagged:.0%} of the inclusions' cells lie elsewhere than in the phantom; the tags decide"]
+        return read_mesh(path, region_names(phantom))
 
 
 def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Data:

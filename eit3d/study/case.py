@@ -1,7 +1,7 @@
 """One case of a study: what identifies it, and how it is computed."""
 
 import json
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -9,19 +9,17 @@ from typing import Any
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
-from eit3d.boundary.electrodes import ElectrodeData
-from eit3d.cache import Arrays, cached, fingerprint
+from eit3d.electrodes.data import ElectrodeData
 from eit3d.geometry.phantom import Phantom
-from eit3d.geometry.tank import Tank
-from eit3d.io.data_file import Data
+from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
 from eit3d.io.result_files import plain_json
 from eit3d.io.tank_file import tank_to_table
-from eit3d.parallel import Comm
-from eit3d.pipeline.reconstruction import emptied, reconstruct_with, with_noise
-from eit3d.pipeline.simulation import forward
-from eit3d.result import Reconstruction
-from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, Settings
+from eit3d.pipeline.experiment import Experiment
+from eit3d.result.reconstruction import Reconstruction
+from eit3d.runtime.cache import Arrays, cached, fingerprint
+from eit3d.runtime.parallel import Comm
+from eit3d.settings import Settings
 
 
 @dataclass(frozen=True)
@@ -33,17 +31,10 @@ class MeshFile:
 
 
 @dataclass(frozen=True, eq=False)
-class Case:
+class Case(Experiment):
     """Everything that one row of results.csv depends on. `choices` has the file's own words for it."""
 
-    phantom: Phantom
-    tank: Tank | None
-    mesh: MeshFile | None
-    prior: Phantom | None
-    absolute: bool
-    forward: ForwardSettings
-    noise: NoiseSettings
-    reconstruction: ReconstructionSettings
+    mesh_digest: str | None
     choices: dict[str, Any]
 
     @cached_property
@@ -59,24 +50,18 @@ class Case:
 
     def compute(self, comm: Comm) -> Reconstruction:
         """The reconstruction, from cached forward data. Collective."""
-        data = self._data(self.phantom, comm)
-        reference = self._data(emptied(self.phantom), comm) if self.tank and not self.absolute else None
-        data, reference = with_noise(data, reference, self.noise)
-        result = reconstruct_with(self.reconstruction, data, reference, self.tank, self.prior, self.phantom, comm)
-        result.summary["warnings"][:0] = data.provenance["forward"]["warnings"]
-        return result
+        return self.perform(self._data, comm)
 
     def _problem_key(self, phantom: Phantom) -> str:
         table: dict[str, Any] = phantom_to_table(phantom) | {"name": ""}
         if not self.mesh:  # Only a user's mesh is matched to the inclusions by name.
             table["inclusion"] = [each | {"name": ""} for each in table["inclusion"]]
         tank = self.tank and tank_to_table(self.tank) | {"name": ""}
-        return _key(table, tank, self.mesh and self.mesh.digest, _changed(self.forward))
+        return _key(table, tank, self.mesh_digest, _changed(self.forward))
 
     def _data(self, phantom: Phantom, comm: Comm) -> Data:
         def solve() -> Arrays:
-            mesh = self.mesh.path if self.mesh else None
-            data = forward(phantom, tank=self.tank, mesh=mesh, comm=comm, **asdict(self.forward))
+            data = self.simulate(phantom, comm)
             arrays = {name: np.asarray(value) for name, value in vars(data).items() if value is not None}
             return arrays | {"provenance": np.array(json.dumps(data.provenance))}
 

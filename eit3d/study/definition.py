@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from eit3d.errors import InputError
+from eit3d.geometry.domain import Domain
 from eit3d.io import toml
 from eit3d.io.builtin import locate
 from eit3d.io.phantom_file import load_phantom
@@ -18,7 +19,6 @@ from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
 from eit3d.pipeline.simulation import check_problem
-from eit3d.pipeline.tanks import in_unit_ball
 from eit3d.settings import ALL_OPTIONS, Option, split_options
 from eit3d.study.case import Case, MeshFile
 
@@ -131,10 +131,11 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
         phantom, tank, mesh, prior = (arguments.pop(name, None) for name in _FILES)
         absolute = bool(arguments.pop("absolute", False) and tank)
         with about(f"a case of {choices['phantom']}"):
-            case = Case(phantom, tank, mesh, prior, absolute, *split_options(arguments), choices)
+            path, digest = (mesh.path, mesh.digest) if mesh else (None, None)
+            case = Case(phantom, tank, path, prior, absolute, *split_options(arguments), digest, choices)
             if (case.forward_key, prior) not in checked:
-                check_problem(phantom, tank, mesh and mesh.path, case.forward)
-                in_unit_ball(prior or phantom, tank)
+                check_problem(phantom, tank, path, case.forward)
+                Domain(tank).in_unit_ball(prior or phantom)
                 checked.add((case.forward_key, prior))
         cases.setdefault(case.key, case)
     return list(cases.values())

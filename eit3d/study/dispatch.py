@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from eit3d.parallel import EXPECTED_ERRORS, Comm, wait_until
+from eit3d.runtime.parallel import EXPECTED_ERRORS, Comm, wait_until
 
 type Report = Callable[[Any], None]
 type Next = Callable[[Any], int | None]

@@ -11,11 +11,12 @@ import numpy as np
 from matplotlib import colormaps, colors, image
 from matplotlib.figure import Figure
 
-from eit3d.arrays import Array
-from eit3d.atomic import replacing
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import replacing
 from eit3d.study import charts, table
 from eit3d.study.definition import Study, describe, show
 from eit3d.study.store import Store
+from eit3d.version import __version__
 from eit3d.viz.colors import COLOR_MAP, spread
 
 _MAX_PICTURES = 240
@@ -31,6 +32,8 @@ def write_report(study: Study, rows: list[table.Row], store: Store) -> None:
     context: dict[str, Any] = {
         "name": study.name,
         "failed": len(rows) - len(finished),
+        "older": table.count_older(rows),
+        "version": __version__,
         "columns": names,
         "rows": rows,
         "cell": table.cell,
@@ -52,7 +55,8 @@ def _versions(finished: charts.Finished, store: Store) -> dict[str, str]:
     """A study that was resumed after an upgrade has several versions of a library."""
     found: dict[str, set[str]] = {}
     for case, _ in finished:
-        for name, version in (store.record(case) or {}).get("versions", {}).items():
+        record = store.record(case)
+        for name, version in record.summary.versions.items() if record else ():
             found.setdefault(name, set()).add(version)
     return {name: ", ".join(sorted(each)) for name, each in found.items()}
 

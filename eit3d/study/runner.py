@@ -7,28 +7,36 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from eit3d.cache import cache_directory
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
 from eit3d.io.text import PathLike
-from eit3d.parallel import Comm, on_root, shared_errors, world
-from eit3d.progress import case_progress, progress_bars
+from eit3d.runtime.cache import cache_directory
+from eit3d.runtime.parallel import Comm, on_root, shared_errors, world
+from eit3d.runtime.progress import case_progress, progress_bars
+from eit3d.runtime.threads import reproducible, shared_cores
+from eit3d.settings import Option
 from eit3d.study import table
 from eit3d.study.case import Case
 from eit3d.study.definition import RANKS_PER_CASE, Study, load_study
 from eit3d.study.dispatch import work_queue
 from eit3d.study.store import Store
-from eit3d.threads import reproducible, shared_cores
+from eit3d.version import is_older
+
+_RECOMPUTE = Option("compute stored cases again", bool, words=("older",))
 
 
 @dataclass(frozen=True)
 class StudyResult:
-    """The `rows` of results.csv in `directory`, and how many cases were `computed`, `reused` or `failed`."""
+    """The `rows` of results.csv in `directory`, and how many cases were `computed`, `reused` or `failed`.
+
+    `older` counts the rows that an older version of eit3d computed.
+    """
 
     directory: Path
     computed: int
     reused: int
     failed: int
     rows: list[dict[str, Any]] = field(repr=False)
+    older: int = 0
 
     @property
     def total(self) -> int:
@@ -37,12 +45,19 @@ class StudyResult:
 
 
 def run_study(
-    file: PathLike, directory: PathLike, *, ranks_per_case: int | None = None, comm: Comm | None = None
+    file: PathLike,
+    directory: PathLike,
+    *,
+    ranks_per_case: int | None = None,
+    recompute: bool | str = False,
+    comm: Comm | None = None,
 ) -> StudyResult:
     """Run or resume the study in a TOML `file`, and write its table and report. Collective.
 
     A case that fails is recorded and counted, and raises no error. `ranks_per_case` overrides the file's.
+    Stored cases are reused, unless `recompute` is true, or is "older" and an older version stored them.
     """
+    recompute = _RECOMPUTE.check("recompute", recompute)
     comm, store = world(comm), Store(Path(directory))
     study = on_root(comm, lambda: load_study(file))
     ranks = study.ranks_per_case if ranks_per_case is None else RANKS_PER_CASE.check("ranks_per_case", ranks_per_case)
@@ -51,19 +66,24 @@ def run_study(
         def begin() -> list[int]:
             stack.enter_context(store.exclusive())
             cache_directory("data")  # Its warning would be lost among the cases'.
-            return _pending(study, store)
+            return _pending(study, store, recompute)
 
         pending = [study.cases[index] for index in on_root(comm, begin)]
         with shared_cores(comm), reproducible():
             _compute(study, pending, store, comm, ranks)
         rows = on_root(comm, lambda: _conclude(study, store))
-    failed = sum(row["status"] == "failed" for row in rows)
-    return StudyResult(store.directory, len(pending) - failed, len(rows) - len(pending), failed, rows)
+        failed = on_root(comm, lambda: sum(store.record(c) is None or bool(store.failure(c)) for c in pending))
+    reused = len(rows) - len(pending)
+    return StudyResult(store.directory, len(pending) - failed, reused, failed, rows, table.count_older(rows))
 
 
-def _pending(study: Study, store: Store) -> list[int]:
-    """The missing cases. One of each forward problem comes first, so that no rank waits for another's."""
-    missing = [index for index, case in enumerate(study.cases) if store.record(case) is None]
+def _pending(study: Study, store: Store, recompute: bool | str) -> list[int]:
+    """The cases to compute. One of each forward problem comes first, so that no rank waits for another's."""
+    missing = [
+        index
+        for index, record in enumerate(map(store.record, study.cases))
+        if record is None or recompute is True or (recompute and is_older(record.version))
+    ]
     first = set({study.cases[index].forward_key: index for index in reversed(missing)}.values())
     return sorted(missing, key=lambda index: index not in first)
 

@@ -7,22 +7,36 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
-from eit3d.atomic import flush, locked, replacing
 from eit3d.errors import InputError
 from eit3d.io import result_files
 from eit3d.io.archive import FORMAT_VERSION, check_version
 from eit3d.io.text import about
-from eit3d.parallel import wait_until
-from eit3d.result import Reconstruction
+from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.result.summary import Summary
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import flush, locked, replacing
+from eit3d.runtime.parallel import wait_until
 from eit3d.study.case import Case
 
 _RECORD, _SECTION = "case.json", "section.npy"
 _KEPT = ("truncation", "background", "conductivity_range", "errors", "warnings", "versions")
+
+
+@dataclass(frozen=True)
+class Record:
+    """A finished case: the part of its `summary` that the table needs, its added `noise_level`, and its time."""
+
+    summary: Summary
+    noise_level: float | None
+    seconds: float
+
+    @property
+    def version(self) -> str:
+        """The version of eit3d that computed it."""
+        return self.summary.versions.get("eit3d", "")
 
 
 @dataclass(frozen=True)
@@ -54,7 +68,7 @@ class Store:
                 shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
             yield
 
-    def record(self, case: Case) -> dict[str, Any] | None:
+    def record(self, case: Case) -> Record | None:
         """The measures of a finished case, or None if any of its files is missing or damaged."""
         folder = self.folder(case)
         try:
@@ -65,12 +79,14 @@ class Store:
             return None
         with about(folder / _RECORD):
             check_version(version)
-        return record if whole else None
+        if not whole:
+            return None
+        return Record(Summary.from_table(record), (record["noise"] or {}).get("level"), record["seconds"])
 
-    def failure(self, case: Case) -> str:
-        """Why a case has no record."""
+    def failure(self, case: Case) -> str | None:
+        """Why the last attempt at a case failed, if it did."""
         path = self.folder(case).with_suffix(".failed")
-        return path.read_text("utf-8") if path.exists() else "not computed"
+        return path.read_text("utf-8") if path.exists() else None
 
     def section(self, case: Case) -> Array:
         """Images (2, rows, columns) of the truth and the reconstruction, over their backgrounds."""
@@ -81,6 +97,7 @@ class Store:
         from eit3d.viz.sections import telling_section
 
         stage = self.folder(case).with_name(f".partial-{secrets.token_hex(6)}")
+        earlier = stage.with_suffix(".earlier")
         stage.mkdir()
         try:
             result_files.write_numbers(result, stage)
@@ -88,24 +105,28 @@ class Store:
             section = telling_section(result, axis=2, pixels=112, by_truth=True)
             images = [
                 section.of_phantom(truth) / truth.background,
-                section.of_result(result) / result.summary["background"],
+                section.of_result(result) / summary_of(result).background,
             ]
             np.save(stage / _SECTION, np.clip(images, 1e-3, 1e3).astype(np.float16))
             record = {name: result.summary[name] for name in _KEPT} | {
                 "format_version": FORMAT_VERSION,
-                "noise": result.summary["data"].get("noise"),
+                "noise": summary_of(result).data.get("noise"),
                 "seconds": seconds,
                 "sizes": {path.name: path.stat().st_size for path in stage.iterdir()},
             }
             (stage / _RECORD).write_text(json.dumps(result_files.plain_json(record)))
             for path in stage.iterdir():
                 flush(path)
-            shutil.rmtree(self.folder(case), ignore_errors=True)  # a damaged one
+            if self.folder(case).exists():  # a damaged one, or one that was to be computed again
+                self.folder(case).rename(earlier)
             stage.rename(self.folder(case))
         except OSError as error:
             raise OSError(error.errno, error.strerror, str(self.folder(case))) from error
         finally:
             shutil.rmtree(stage, ignore_errors=True)
+            if earlier.exists() and not self.folder(case).exists():
+                earlier.rename(self.folder(case))
+            shutil.rmtree(earlier, ignore_errors=True)
         self.folder(case).with_suffix(".failed").unlink(missing_ok=True)
 
     def save_failure(self, case: Case, reason: str) -> None:

@@ -5,16 +5,17 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from eit3d.atomic import replacing
 from eit3d.io.result_files import FIELDS
+from eit3d.runtime.atomic import replacing
 from eit3d.study.case import Case
 from eit3d.study.definition import Study
 from eit3d.study.store import Store
+from eit3d.version import is_older
 
 type Row = dict[str, Any]
 
 _MEASURES = ("relative_l2_error", "constant_l2_error", "conductivity_min", "conductivity_max")
-_LAST = ("seconds", "status", "message", "directory")
+_LAST = ("seconds", "status", "message", "directory", "version")
 
 
 def row(number: int, case: Case, study: Study, store: Store) -> Row:
@@ -30,18 +31,26 @@ def row(number: int, case: Case, study: Study, store: Store) -> Row:
     }
     values |= {name: case.choices.get(name) for name in study.settings if name not in values}
     values |= dict.fromkeys(_MEASURES)
-    if record is None:
-        return values | {"seconds": None, "status": "failed", "message": store.failure(case), "directory": None}
-    errors = record["errors"]
-    measured = (errors["relative_l2_error"], errors["constant_l2_error"], *record["conductivity_range"])
-    values |= {"truncation": record["truncation"], **dict(zip(_MEASURES, measured, strict=True))}
+    failure = store.failure(case)
+    if record is None or record.summary.errors is None:
+        return values | dict(zip(_LAST, (None, "failed", failure or "not computed", None, None), strict=True))
+    summary, errors = record.summary, record.summary.errors
+    measured = (errors.relative_l2_error, errors.constant_l2_error, *summary.conductivity_range)
+    values |= {"truncation": summary.inversion.truncation, **dict(zip(_MEASURES, measured, strict=True))}
     if case.noise.snr:
-        values["noise"] = record["noise"]["level"]
-    for index, inclusion in enumerate(errors["inclusions"], start=1):
-        values |= {f"inclusion_{index}_{name}": inclusion[name] for name in ("contrast", "position_error", "overlap")}
+        values["noise"] = record.noise_level
+    for index, each in enumerate(errors.inclusions, start=1):
+        found = {"contrast": each.contrast, "position_error": each.position_error, "overlap": each.overlap}
+        values |= {f"inclusion_{index}_{name}": value for name, value in found.items()}
     directory = store.folder(case).relative_to(store.directory).as_posix()
-    last = (round(record["seconds"], 2), "ok", "; ".join(record["warnings"]), directory)
+    messages = [*([f"kept, since computing it again failed: {failure}"] if failure else []), *summary.warnings]
+    last = (round(record.seconds, 2), "ok", "; ".join(messages), directory, record.version)
     return values | dict(zip(_LAST, last, strict=True))
+
+
+def count_older(rows: list[Row]) -> int:
+    """How many of the cases an older version of eit3d computed."""
+    return sum(each["status"] == "ok" and is_older(each["version"]) for each in rows)
 
 
 def columns(rows: list[Row]) -> list[str]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eit3d.arrays import Array
-from eit3d.result import Reconstruction
+from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.runtime.arrays import Array
 
 COLOR_MAP = "RdBu_r"
 
@@ -16,7 +16,7 @@ def spread(background: float, *fields: Array) -> float:
 
 def color_limits(result: Reconstruction) -> tuple[float, float]:
     """One range for the truth and the reconstruction, with the background in its middle."""
-    background = result.summary["background"]
+    background = summary_of(result).background
     factor = spread(background, result.conductivity, *([] if result.truth is None else [result.truth]))
     return background / factor, background * factor
 

@@ -5,15 +5,15 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure
 
-from eit3d.cgo.choice import NoiseProfile
-from eit3d.result import Reconstruction
+from eit3d.errors import InputError
+from eit3d.result.reconstruction import Reconstruction, summary_of
 
 
 def draw_diagnostics(result: Reconstruction) -> Figure:
     """Root mean squares on the spheres |ξ| = constant, for the smallest ζ."""
-    profile = NoiseProfile(
-        **{name: np.array(values, float) for name, values in result.summary["noise_profile"].items()}
-    )
+    summary = summary_of(result)
+    if (profile := summary.noise_profile) is None:
+        raise InputError("the summary has no noise profile")
     figure = Figure(figsize=(7.5, 4.8), dpi=110, layout="constrained")
     axes = figure.subplots()
     curves = (
@@ -30,7 +30,7 @@ def draw_diagnostics(result: Reconstruction) -> Figure:
     axes.axvline(radius, color="tab:green", label=f"M = {radius:.3g}")
     axes.set(xlabel="|ξ|", ylabel="root mean square", xlim=(0, 1.04 * max(profile.radii[-1], radius)))
     axes.set(ylim=(1e-4 * typical, 1e2 * typical), yscale="log")
-    axes.set_title(textwrap.fill(f"M = {radius:.3g}, because {result.summary['truncation_reason']}", 80), fontsize=10)
+    axes.set_title(textwrap.fill(f"M = {radius:.3g}, because {summary.inversion.truncation_reason}", 80), fontsize=10)
     axes.grid(alpha=0.3)
     axes.legend(fontsize=9)
     return figure

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Shape
 from eit3d.io.result_files import to_grid
-from eit3d.measures import log_contrast
-from eit3d.result import Reconstruction
+from eit3d.result.measures import log_contrast
+from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Section:
         # The cells' corners cut the domain short, so points at the wall are drawn in a little.
         sampled: Any = pyvista.PolyData(self.points[inside] * 0.998).sample(self._slab(result), tolerance=1e-9)
         image = np.full(inside.shape, np.nan)
-        image[inside] = np.where(sampled["vtkValidPointMask"], sampled[field], result.summary["background"])
+        image[inside] = np.where(sampled["vtkValidPointMask"], sampled[field], summary_of(result).background)
         return image
 
     def _slab(self, result: Reconstruction) -> Any:
@@ -72,9 +72,9 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
 
     With `by_truth` the phantom comes first, so that all its reconstructions are cut alike.
     """
-    phantom, features = result.phantom, result.summary.get("features")
+    phantom, features = result.phantom, summary_of(result).features
     if features and not by_truth:
-        offset = features[0]["position"][axis]
+        offset = features[0].position[axis]
     elif phantom and phantom.inclusions:
 
         def shown(offset: float) -> float:
@@ -83,7 +83,7 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
 
         offset = max((each.shape.center[axis] for each in phantom.inclusions), key=shown)
     else:
-        contrast = np.abs(log_contrast(result.conductivity, result.summary["background"]))
+        contrast = np.abs(log_contrast(result.conductivity, summary_of(result).background))
         offset = result.points[contrast.argmax(), axis] if contrast.max() > 1e-9 else 0.0
     limit = 0.95 * result.domain.half_widths[axis]
     return Section(result.domain, axis, float(np.clip(offset, -limit, limit)), pixels)

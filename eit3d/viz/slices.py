@@ -6,10 +6,11 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from eit3d.arrays import Array
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.result import Reconstruction
+from eit3d.result.measures import Feature
+from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.runtime.arrays import Array
 from eit3d.viz.colors import COLOR_MAP, caption, color_limits
 from eit3d.viz.sections import Section, telling_section
 
@@ -29,7 +30,7 @@ def draw_slices(result: Reconstruction) -> Figure:
             draw_section(axes, section, image, limits, result.phantom)
             axes.set_title(name + section.title + (" m" if result.tank else ""), fontsize=10)
             if result.tank:
-                _draw_tank(axes, section, result.tank, result.summary.get("features", []))
+                _draw_tank(axes, section, result.tank, summary_of(result).features or [])
     add_color_bar(figure, limits, "conductivity (S/m)" if result.tank else "conductivity")
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
     figure.suptitle(f"{name[:60]}\n{caption(result)}".strip(), parse_math=False)
@@ -60,7 +61,7 @@ def add_color_bar(figure: Figure, limits: tuple[float, float], label: str) -> No
     bar.minorticks_off()
 
 
-def _draw_tank(axes: Axes, section: Section, tank: Tank, features: list[dict]) -> None:
+def _draw_tank(axes: Axes, section: Section, tank: Tank, features: list[Feature]) -> None:
     """Mark the electrodes that the plane cuts, with their numbers, and the features near it."""
     for index in range(len(tank.electrodes)):
         outline = tank.outline(index)
@@ -73,6 +74,6 @@ def _draw_tank(axes: Axes, section: Section, tank: Tank, features: list[dict]) -
             across, up = 0.9 * cut.mean(axis=0)
             axes.text(across, up, str(index + 1), fontsize=7, color="0.3", ha="center", va="center")
     for feature in features:
-        if abs(feature["position"][section.axis] - section.offset) < feature["diameter"] / 2:
-            axes.plot(*np.array(feature["position"])[section.plane_axes], "+", color="white")
+        if abs(feature.position[section.axis] - section.offset) < feature.diameter / 2:
+            axes.plot(*np.array(feature.position)[section.plane_axes], "+", color="white")
     axes.set(xlabel=f"{axes.get_xlabel()} (m)", ylabel=f"{axes.get_ylabel()} (m)")

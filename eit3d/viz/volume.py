@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from eit3d.geometry.shapes import Ball, Box, Shape
+from eit3d.geometry.shapes import Ball, Box, Cylinder, Shape
 from eit3d.io.result_files import load_result, to_grid
-from eit3d.measures import log_contrast
-from eit3d.result import Reconstruction
+from eit3d.result.measures import log_contrast
+from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.viz.colors import caption
 
 _COLORS = {1: "#c8402f", -1: "#3f7fbf"}
@@ -26,7 +26,7 @@ def build_scene(result: Reconstruction, off_screen: bool) -> pyvista.Plotter:
         _add_truth(plotter, result)
         _add_domain(plotter, result, "Truth")
         plotter.subplot(0, 1)
-    _add_isosurfaces(plotter, result, result.conductivity, result.summary["background"])
+    _add_isosurfaces(plotter, result, result.conductivity, summary_of(result).background)
     _add_domain(plotter, result, caption(result))
     plotter.link_views()
     direction = np.array([1.9, -2.2, 1.7] if result.tank else [0.6, -2.0, 2.6])
@@ -41,7 +41,7 @@ def build_scene(result: Reconstruction, off_screen: bool) -> pyvista.Plotter:
 def _add_truth(plotter: Any, result: Reconstruction) -> None:
     phantom = result.phantom
     if phantom is None or not phantom.piecewise_constant:
-        _add_isosurfaces(plotter, result, result.truth, result.summary["background"])
+        _add_isosurfaces(plotter, result, result.truth, summary_of(result).background)
         return
     for inclusion in phantom.inclusions:
         others = (each.shape.center for each in phantom.inclusions if each is not inclusion)
@@ -84,10 +84,12 @@ def surface(shape: Shape) -> Any:
     """A shape's surface, as triangles."""
     if isinstance(shape, Box):
         unit: Any = pyvista.Box()
-    elif hasattr(shape, "height"):
+    elif isinstance(shape, Cylinder):
         unit = pyvista.Cylinder(direction=(0, 0, 1), radius=1, height=2, resolution=64).clean()
     else:
         unit = pyvista.Sphere(radius=1, theta_resolution=64, phi_resolution=48)
+        rays = (unit.points * shape.half_widths) @ shape.frame
+        unit.points = unit.points / shape.level(shape.center + rays)[:, None]
     return pyvista.PolyData((unit.points * shape.half_widths) @ shape.frame + shape.center, unit.faces)
 
 

@@ -5,8 +5,8 @@ import pytest
 from support import FAST, ball
 
 import eit3d
+from eit3d.cgo import imaging
 from eit3d.cgo.denoising import estimate_noise, shrink
-from eit3d.pipeline import imaging
 
 
 def noisy(data, level, **options):

@@ -13,7 +13,7 @@ from support import FAST_FLAGS, cli, command
 
 import eit3d
 from eit3d.cli.parser import parse
-from eit3d.parallel import serial_environment
+from eit3d.runtime.parallel import serial_environment
 
 
 def test_the_main_job(tmp_path):
@@ -104,7 +104,7 @@ def test_errors_are_one_line_once(small, tmp_path, ranks, arguments, message):
 @pytest.mark.parametrize("fault", ["1 / 0", "os.kill(os.getpid(), 9)"])
 def test_one_failing_rank_stops_the_others(small_file, tmp_path, fault):
     code = (
-        "import os, sys; from eit3d.cli.main import main; from eit3d.pipeline import imaging\n"
+        "import os, sys; from eit3d.cli.main import main; from eit3d.cgo import imaging\n"
         f"if os.environ['PMI_RANK'] == '1': imaging.potential = lambda *_: {fault}\nsys.exit(main())"
     )
     arguments = command("reconstruct", small_file, *FAST_FLAGS, "-o", tmp_path / "out", ranks=2, program=("-c", code))
@@ -116,7 +116,7 @@ def test_one_failing_rank_stops_the_others(small_file, tmp_path, fault):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c(tmp_path, ranks):
     code = (
-        "import pathlib, signal, sys; from eit3d.cli.main import main; from eit3d.pipeline import imaging\n"
+        "import pathlib, signal, sys; from eit3d.cli.main import main; from eit3d.cgo import imaging\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler); sample = imaging.sample_transform\n"
         "imaging.sample_transform = lambda *a: (pathlib.Path('started').touch(), sample(*a))[1]\nsys.exit(main())"
     )

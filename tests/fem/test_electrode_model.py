@@ -5,12 +5,16 @@ from support import ball
 import eit3d
 from eit3d import Box, Electrode, Phantom, Tank
 from eit3d.fem.electrode_model import ElectrodeProblem
+from eit3d.fem.forward import TankForward, tank_model
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.space import Space
-from eit3d.pipeline import tanks
+from eit3d.geometry.shapes import UNIT_BALL, spiral
+from eit3d.settings import ForwardSettings
 
 
 def admittance(tank, phantom, size, comm, contact=0.02):
-    space = Space.on(tanks.mesh_recipe(phantom, tank, size).mesh(comm), 2, comm)
+    space = Space.on(mesh_of(MeshRecipe.for_phantom(phantom, size, tank), comm), 2, comm)
     return ElectrodeProblem(space, phantom, len(tank.electrodes)).admittance(contact)
 
 
@@ -35,19 +39,26 @@ def test_reciprocity_conservation_and_convergence(tank_file, comm):
 def test_a_conductor_raises_the_admittance_by_its_polarisability(tank_file, comm):
     """A small ball changes Y by 4π a³ (s − 1)/(s + 2) ∇u_l·∇u_m, which also checks the sampled fields."""
     tank = eit3d.load_tank(tank_file)
-    model, settings = tanks.tank_model(tank, comm), tanks.ForwardSettings()
+    model = tank_model(tank, comm)
     index = np.linalg.norm(model.points - [0.2, 0.1, 0.1], axis=1).argmin()
-    empty, filled = (
-        tanks.simulate_admittance(each, tank, settings, comm) / tank.radius
-        for each in (Phantom(), ball(model.points[index], 0.08, 4))
-    )
+    change = TankForward(tank, 0.05, ForwardSettings(), comm).change(ball(model.points[index], 0.08, 4))
     fields = model.fields(0.05)[index]
     expected = 4 * np.pi * 0.08**3 / 2 * fields.T @ fields
-    assert np.linalg.norm(filled - empty - expected) < 0.08 * np.linalg.norm(expected)  # a dipole only
+    assert np.linalg.norm(change - expected) < 0.08 * np.linalg.norm(expected)  # a dipole only
 
 
 @pytest.mark.parametrize("contact", [2e-3, 0.05])
 def test_the_reduced_model_between_its_snapshots(tank_file, comm, contact):
     tank = eit3d.load_tank(tank_file)
     exact = admittance(tank, Phantom(), 0.15, comm, contact)
-    assert np.linalg.norm(tanks.tank_model(tank, comm).admittance(contact) - exact) < 0.01 * np.linalg.norm(exact)
+    assert np.linalg.norm(tank_model(tank, comm).admittance(contact) - exact) < 0.01 * np.linalg.norm(exact)
+
+
+def test_gradients_of_polynomials(comm):
+    """The elements hold a linear function exactly, and a quadratic one except in the curved cells at the wall."""
+    space = Space.on(mesh_of(MeshRecipe.uniform(UNIT_BALL, 0.2), comm), 2, comm)
+    x, y, z = space.functions.tabulate_dof_coordinates().T
+    points = spiral(200) * np.linspace(0, 0.95, 200)[:, None]
+    gradients = space.gradients(np.column_stack([2 * x - z, x * y]), points)
+    np.testing.assert_allclose(gradients[..., 0], np.tile([2, 0, -1], (200, 1)), atol=1e-9)
+    np.testing.assert_allclose(gradients[:100, :, 1], points[:100, [1, 0, 2]] * [1, 1, 0], atol=1e-9)

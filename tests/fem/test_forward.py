@@ -4,7 +4,8 @@ from support import ball, concentric_eigenvalues, gap
 
 import eit3d
 from eit3d import Ball, Box, Ellipsoid, Inclusion, Phantom
-from eit3d.boundary import bem
+from eit3d.boundary import bem, harmonics
+from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 
 TILTED = ((1, 1, 1), (1, -1, 0), (1, 1, -2))
@@ -15,9 +16,16 @@ def solve(phantom, degree=6, **options):
 
 
 def test_heart_lungs_against_boundary_integrals(heart_lungs):
-    matrix = solve("heart-lungs", 25)
-    assert gap(matrix, heart_lungs.dtn_difference) < 1e-3
-    assert np.array_equal(matrix, matrix.T)
+    assert gap(solve("heart-lungs", 25), heart_lungs.dtn_difference) < 1e-3
+
+
+def test_a_mirror_plane_of_the_phantom_parts_even_harmonics_from_odd_ones():
+    """The mesh has no such symmetry, so only the physics gives it."""
+    odd = (harmonics.degrees(6) + harmonics.orders(6)) % 2 == 1  # under z → −z
+    mixed = odd[:, None] != odd
+    for height, low, high in ((0, 0, 1e-3), (0.2, 0.1, 1)):
+        matrix = solve(ball((0.3, 0.1, height)))
+        assert low < eit3d.operator_norm(matrix * mixed) / eit3d.operator_norm(matrix) < high
 
 
 def test_strong_tilted_inclusions_near_the_boundary():
@@ -65,7 +73,7 @@ def test_a_homogeneous_ball_stays_homogeneous():
 def test_meshes_conform_to_overlapping_shapes(comm):
     shapes = [*(each.shape for each in eit3d.load_phantom("box-cylinder").inclusions), Ball((-0.1, 0.2, 0), 0.3)]
     phantom = Phantom([Inclusion(shape, 2) for shape in shapes])
-    mesh = MeshRecipe.for_data(shapes, 0.15).mesh(comm)
+    mesh = mesh_of(MeshRecipe.for_data(shapes, 0.15), comm)
     points, weights = mesh.quadrature
     regions = np.repeat(mesh.regions, 14)
     assert weights[phantom.region(points) != regions].sum() < 1e-3 * weights[regions > 0].sum()

@@ -4,13 +4,14 @@ import scipy.linalg
 import ufl
 
 from eit3d.fem.forms import compile_form
+from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.schrodinger import SchrodingerProblem
 from eit3d.geometry.shapes import UNIT_BALL
 
 
 def problem_of(size, comm):
-    return SchrodingerProblem(MeshRecipe.uniform(UNIT_BALL, size).mesh(comm), comm)
+    return SchrodingerProblem(mesh_of(MeshRecipe.uniform(UNIT_BALL, size), comm), comm)
 
 
 @pytest.mark.parametrize("q", [9.0, -6.0, -14.0])
@@ -28,9 +29,10 @@ def test_a_constant_potential_converges_to_its_closed_form(comm, q):
 
 
 @pytest.mark.parametrize(
-    ("shift", "floor", "clamped"), [(0, 0.5, 1), (0.2, 0.5, 1), (2, 0.5, 0), (-9, 4, 3), (0, 30, None)]
+    ("shift", "floor", "clamped"), [(0, 0.5, 1), (0.2, 0.5, 1), (2, 0.5, 0), (-9, 4, 3), (0, 28, 9)]
 )
 def test_the_pseudoinverse_against_a_dense_decomposition(comm, shift, floor, clamped):
+    """Above the lowest, the ball's eigenvalues lie at 10.3 (three), 23.3 (five) and 29.6, and the mesh raises them."""
     problem = problem_of(0.4, comm)
     space = problem.space
     u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
@@ -46,4 +48,4 @@ def test_the_pseudoinverse_against_a_dense_decomposition(comm, shift, floor, cla
 
     solution = problem.solve(np.full(space.size, q), floor)
     np.testing.assert_allclose(solution.root[space.node_numbers()], expected, atol=1e-6)
-    assert solution.clamped == np.sum(np.abs(values + q) <= floor) == (solution.clamped if clamped is None else clamped)
+    assert solution.clamped == np.sum(np.abs(values + q) <= floor) == clamped

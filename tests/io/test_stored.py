@@ -1,12 +1,14 @@
 """Files that a release wrote or read. Every later one must open them: add to tests/stored, and never change it."""
 
+import csv
 import shutil
 
 import numpy as np
 import pytest
-from support import ROOT, gap
+from support import ROOT, cli, gap
 
 import eit3d
+from eit3d.result.summary import Summary
 
 V1 = ROOT / "tests" / "stored" / "v1"
 
@@ -44,6 +46,52 @@ def test_a_study_and_its_results(tmp_path):
     assert result.phantom == eit3d.load_phantom("off-center-ball") and result.truth.max() == 2
     assert result.qhat.shape == (5, 5, 5) and len(result.scattering.t) == 33
     assert len(eit3d.plot(directory / outcome.rows[0]["directory"])) == 3
+
+
+def test_an_older_study_says_so_and_can_be_brought_up_to_date(tmp_path):
+    directory = shutil.copytree(V1 / "study", tmp_path / "study")
+    stored = eit3d.load_result(next((directory / "cases").iterdir()))
+
+    def study(*flags):
+        shown = cli("study", *flags, V1 / "study.toml", "-o", directory).stdout
+        (row,) = csv.DictReader((directory / "results.csv").read_text().splitlines())
+        older = "older version" in shown
+        assert older == ("older version" in (directory / "report.html").read_text())
+        return "1 computed" in shown, older, row["version"]
+
+    assert study() == (False, True, "0.1.0")
+    assert study("--recompute-older") == (True, False, eit3d.__version__)
+    assert study("--recompute-older") == (False, False, eit3d.__version__)
+    assert study("--recompute") == (True, False, eit3d.__version__)
+    (again,) = map(eit3d.load_result, (directory / "cases").iterdir())
+    np.testing.assert_allclose(again.scattering.t, stored.scattering.t, rtol=1e-6, atol=1e-12)
+
+
+def test_a_case_that_fails_when_computed_again_is_kept(tmp_path, monkeypatch):
+    directory = shutil.copytree(V1 / "study", tmp_path / "study")
+    monkeypatch.setattr("eit3d.study.case.Case.compute", lambda *_: 1 / 0)
+    outcome = eit3d.run_study(V1 / "study.toml", directory, recompute=True)
+    (row,) = outcome.rows
+    assert (outcome.computed, outcome.failed, outcome.older) == (0, 1, 1) and "ZeroDivisionError" in row["message"]
+    assert eit3d.load_result(directory / row["directory"]).relative_l2_error == row["relative_l2_error"]
+
+
+def test_a_result_from_a_tank(tmp_path):
+    result = eit3d.load_result(V1 / "tank-result")
+    assert (len(result.tank.electrodes), result.tank.vessel.radius, result.phantom.units) == (16, 0.08, "m")
+    (feature,) = result.summary["features"]
+    assert np.linalg.norm(np.subtract(feature["position"], result.phantom.inclusions[0].shape.center)) < 0.015
+    eit3d.save_result(result, tmp_path)
+    again = eit3d.load_result(tmp_path)
+    assert np.array_equal(again.conductivity, result.conductivity) and len(again.summary["pictures"]) == 3
+    assert again.summary | {"seconds": 0, "pictures": 0} == result.summary | {"seconds": 0, "pictures": 0}
+
+
+@pytest.mark.parametrize("folder", ["tank-result", "study/cases/9ece5fa1bc0a53ccee8ee51f"])
+def test_the_records_of_a_summary_lose_nothing(folder):
+    table = eit3d.load_result(V1 / folder).summary
+    geometry = ("truth", "truth_has_function", "tank")
+    assert Summary.from_table(table).to_table() == {key: table[key] for key in table if key not in geometry}
 
 
 @pytest.mark.parametrize("name", ["summary.json", "scattering.npz", "conductivity.vtu"])

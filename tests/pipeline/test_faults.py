@@ -10,8 +10,8 @@ import pytest
 from support import FAST, FAST_FLAGS, cli
 
 import eit3d
-from eit3d import cache
 from eit3d.io import result_files
+from eit3d.runtime import cache
 from eit3d.viz import slices
 
 

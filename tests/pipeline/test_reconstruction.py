@@ -3,9 +3,10 @@ import pytest
 from support import FAST, ball, outside
 
 import eit3d
-from eit3d import measures
+from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.shapes import UNIT_BALL
+from eit3d.result import measures
 
 
 def test_the_truth_changes_nothing_but_the_errors(small):
@@ -45,18 +46,18 @@ def test_a_misspelt_option_suggests_the_right_one(small):
 
 
 def test_measures_of_known_fields(comm):
-    mesh = MeshRecipe.uniform(UNIT_BALL, 0.12).mesh(comm)
+    mesh = mesh_of(MeshRecipe.uniform(UNIT_BALL, 0.12), comm)
     share = 0.4**3
     errors = measures.compare(mesh, np.ones(len(mesh.points)), 1, ball(radius=0.4, conductivity=3))
-    assert errors["relative_l2_error"] == pytest.approx(np.sqrt(4 * share / (1 + 8 * share)), rel=0.01)
+    assert errors.relative_l2_error == pytest.approx(np.sqrt(4 * share / (1 + 8 * share)), rel=0.01)
 
     def blob(center):
         return 0.5 ** (((mesh.points - center) ** 2).sum(axis=1) / 0.25**2)
 
     field = 3 ** blob([0.4, 0, 0]) * 0.45 ** blob([-0.45, 0, 0.2])
     first, second = measures.find_features(mesh, field, 1)
-    assert (first["contrast"], second["contrast"], first["diameter"]) == pytest.approx((3, 0.45, 0.5), rel=0.05)
-    np.testing.assert_allclose([first["position"], second["position"]], [[0.4, 0, 0], [-0.45, 0, 0.2]], atol=0.02)
-    (found,) = measures.compare(mesh, field, 1, ball((0.4, 0.1, 0), 0.25, 3))["inclusions"]
+    assert (first.contrast, second.contrast, first.diameter) == pytest.approx((3, 0.45, 0.5), rel=0.05)
+    np.testing.assert_allclose([first.position, second.position], [[0.4, 0, 0], [-0.45, 0, 0.2]], atol=0.02)
+    (found,) = measures.compare(mesh, field, 1, ball((0.4, 0.1, 0), 0.25, 3)).inclusions
     lens = 1 - 3 / 4 * 0.4 + 0.4**3 / 16  # of two equal balls, 0.4 radii apart
-    assert (found["contrast"], found["position_error"], found["overlap"]) == pytest.approx((3, 0.1, lens), rel=0.06)
+    assert (found.contrast, found.position_error, found.overlap) == pytest.approx((3, 0.1, lens), rel=0.06)

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from support import ROOT
 
 import eit3d
-from eit3d.parallel import serial_environment
+from eit3d.runtime.parallel import serial_environment
 
 NAMES = ["<script>document.title='x'</script> $\\frac{$", "=1+1"]
 

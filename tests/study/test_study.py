@@ -8,9 +8,9 @@ import pytest
 from support import cli, command
 
 import eit3d
-from eit3d.atomic import locked
-from eit3d.parallel import serial_environment
-from eit3d.study import case
+from eit3d.pipeline import experiment
+from eit3d.runtime.atomic import locked
+from eit3d.runtime.parallel import serial_environment
 from eit3d.study.definition import load_study
 
 PHANTOM = '[[inclusion]]\nshape = "ball"\ncenter = [0.3, 0, 0]\nradius = 0.3\nconductivity = 2\n'
@@ -82,9 +82,9 @@ def test_kills_lose_nothing(unbroken, tmp_path):
 
 
 def test_no_work_twice(tmp_path, monkeypatch):
-    solved, forward = [], case.forward
+    solved, forward = [], experiment.forward
     monkeypatch.setattr(
-        case, "forward", lambda phantom, **options: solved.append(phantom.name) or forward(phantom, **options)
+        experiment, "forward", lambda phantom, **options: solved.append(phantom.name) or forward(phantom, **options)
     )
     study = STUDY.replace("degree = 8", "degree = 5").replace(', "auto"', "").replace(", 1e-3", "")
 

@@ -5,20 +5,23 @@ from pathlib import Path
 
 import numpy as np
 
-from eit3d.arrays import Array
-from eit3d.atomic import replacing
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData
 from eit3d.errors import InputError
+from eit3d.io.formats import Source
 from eit3d.io.text import plain_numbers, read_text
 from eit3d.limits import MAX_DATA_BYTES, MAX_DEGREE
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import replacing
+
+SUFFIXES = (".dat",)
 
 _COMPLEX = "the data is complex, and eit3d reconstructs real conductivities only"
 
 
-def read_dnmap(path: Path) -> BoundaryData:
+def read(source: Source) -> BoundaryData:
     """A line with N, then the point-cloud matrix of Λγ."""
-    text = read_text(path, MAX_DATA_BYTES)
+    text = read_text(source.path, MAX_DATA_BYTES)
     header = re.search(r"(?im)^[ \t]*(\d{1,9})(?:[.,]0*(?:[ed]\+?0+)?)?[ \t;,]*(complex)?[ \t;,]*$", text[:10_000])
     if header is None:
         raise InputError("not a dnmap file, which starts with a line that holds the degree N alone")

@@ -14,11 +14,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary import harmonics
-from eit3d.boundary.electrodes import ElectrodeData, invert_on_zero_sums
-from eit3d.boundary.tank_model import CONTACT_RANGE, SAMPLED_LEVEL, TankModel
+from eit3d.electrodes.data import ElectrodeData, invert_on_zero_sums
+from eit3d.electrodes.tank_model import CONTACT_RANGE, SAMPLED_LEVEL, TankModel
 from eit3d.geometry.shapes import Shape
+from eit3d.runtime.arrays import Array
 
 DEGREE = 22
 
@@ -32,13 +32,14 @@ _MEDIAN_TO_DEVIATION = 1.48
 
 @dataclass(frozen=True, eq=False)
 class Completion:
-    """D = `matrix`, which is 0 if the data holds no signal.
+    """D = `matrix`, which is 0 if the data holds no signal, from the `change` in the scaled admittance.
 
     `scale` is the background conductivity times the tank's radius, in siemens, and `contact` is β.
     `misfit` is the share of the data that an empty tank with these leaves unexplained.
     """
 
     matrix: Array
+    change: Array
     scale: float
     contact: float
     misfit: float
@@ -91,13 +92,14 @@ def complete(data: ElectrodeData, reference: ElectrodeData | None, model: TankMo
     # Neither a change of the liquid's conductivity nor one of an electrode's contact is an inclusion.
     nuisances = np.vstack([coordinates.of(baseline), coordinates.of_squares(baseline[:, None])])
     ignored = np.linalg.qr(nuisances[: None if len(empty) >= 8 else 1].T).Q
-    change = coordinates.of(_admittance(data) / scale - baseline)
+    measured = _admittance(data) / scale - baseline
+    change = coordinates.of(measured)
     change -= ignored @ (ignored.T @ change)
     products -= products @ ignored @ ignored.T
 
     masses = weights * _tikhonov(products, change, len(change) - ignored.shape[1])
     misfit = np.linalg.norm(calibration / scale - empty) / np.linalg.norm(empty)
-    return Completion(_harmonic_integrals(model.points, masses), scale, contact, float(misfit))
+    return Completion(_harmonic_integrals(model.points, masses), measured, scale, contact, float(misfit))
 
 
 def _admittance(data: ElectrodeData) -> Array:

@@ -17,10 +17,10 @@ from pathlib import Path
 
 import numpy as np
 
-from eit3d.arrays import Array
-from eit3d.atomic import locked, replacing
 from eit3d.errors import Eit3dWarning
-from eit3d.parallel import Comm, on_root
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.atomic import locked, replacing
+from eit3d.runtime.parallel import Comm, on_root
 from eit3d.version import __version__
 
 type Arrays = dict[str, Array]

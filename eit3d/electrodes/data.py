@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary.data import check_finite
+from eit3d.boundary.noise_models import noise_model
 from eit3d.errors import InputError
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_ELECTRODES
+from eit3d.runtime.arrays import Array
 from eit3d.settings import NoiseSettings
 
 
@@ -90,8 +91,8 @@ def perturb_voltages(data: ElectrodeData, settings: NoiseSettings) -> ElectrodeD
     """Add Gaussian noise whose rms is `noise`, or 1 / `snr`, times that of the voltages."""
     level = 1 / settings.snr if settings.snr else settings.noise or 0.0
     voltages = _centred(data.voltages)
-    shapes = {"white": np.ones(1), "relative": voltages, "pattern": np.linalg.norm(voltages, axis=0)}
-    errors = np.random.default_rng(settings.seed).standard_normal(voltages.shape) * shapes[settings.noise_model]
+    deviations = noise_model(settings.noise_model).deviations(voltages)
+    errors = np.random.default_rng(settings.seed).standard_normal(voltages.shape) * deviations
     report = {"model": settings.noise_model, "seed": settings.seed, "level": level, "relative_level": level}
     # A level alone describes the noise only if it is white, and all that there is.
     describes_all = settings.noise_model == "white" and "forward" in data.provenance and "noise" not in data.provenance

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.arrays import Array
+from eit3d.runtime.arrays import Array
 
 CONTACT_RANGE = (1e-4, 1.0)
 """The values of β, contact impedance × conductivity / radius, that a model covers."""

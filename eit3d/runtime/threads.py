@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from eit3d.parallel import Comm
-from eit3d.progress import track
+from eit3d.runtime.parallel import Comm
+from eit3d.runtime.progress import track
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MAX_WORKERS = 4

@@ -1,14 +1,15 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from eit3d.arrays import Array
 from eit3d.cgo.scattering import Scattering
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Shape
 from eit3d.geometry.tank import Tank
+from eit3d.result.summary import Summary
+from eit3d.runtime.arrays import Array
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,14 +48,27 @@ class Reconstruction:
     @property
     def truncation_radius(self) -> float:
         """The M that was used, which is 0 if the data held no signal."""
-        return self.summary["truncation"]
+        return summary_of(self).inversion.truncation
 
     @property
     def relative_l2_error(self) -> float | None:
         """‖γ_rec − γ‖ / ‖γ‖ over the volume, if the truth is known."""
-        return self.summary["errors"].get("relative_l2_error")
+        return errors.relative_l2_error if (errors := summary_of(self).errors) else None
 
     @property
     def warnings(self) -> list[str]:
         """Whatever needs a second look."""
-        return self.summary["warnings"]
+        return summary_of(self).warnings
+
+
+def summary_of(result: Reconstruction) -> Summary:
+    """The summary as records. Users may change the table, so it is read anew each time."""
+    return Summary.from_table(result.summary)
+
+
+def amended(result: Reconstruction, **changes: Any) -> Reconstruction:
+    """A copy with these fields of its `Summary` replaced. The rest of the table stays as the user left it."""
+    summary = summary_of(result)
+    before, after = summary.to_table(), replace(summary, **changes).to_table()
+    changed = {key: value for key, value in after.items() if key not in before or value != before[key]}
+    return replace(result, summary=result.summary | changed)

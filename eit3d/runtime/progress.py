@@ -1,4 +1,4 @@
-"""Progress on standard error. It shows only while a command has switched it on."""
+"""The time of each stage, and progress on standard error, which shows only while a command has switched it on."""
 
 import itertools
 import sys
@@ -50,6 +50,14 @@ def case_progress(done: int, total: int) -> Iterator[Callable[[str], None]]:
     with progress.Progress(*columns, console=console.Console(stderr=True), speed_estimate_period=3600) as bar:
         task = bar.add_task("", total=total, completed=done)
         yield lambda _: bar.advance(task)
+
+
+@contextmanager
+def timed(seconds: dict[str, float], stage: str) -> Iterator[None]:
+    """Add the time of a block to `seconds[stage]`."""
+    start = time.perf_counter()
+    yield
+    seconds[stage] = seconds.get(stage, 0.0) + time.perf_counter() - start
 
 
 def tell(line: str) -> None:

@@ -1,33 +1,32 @@
-"""Electrode data from arrays under any names, and from CSV files."""
+"""Currents and voltages on all electrodes, from CSV files."""
 
 import re
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 
-from eit3d.arrays import Array
 from eit3d.boundary.data import check_finite
+from eit3d.electrodes.data import ElectrodeData
 from eit3d.errors import InputError
+from eit3d.io.formats import Source
+from eit3d.io.frames import picked
 from eit3d.io.table import ELECTRODE_TITLES, NumberTable, read_table
 from eit3d.io.text import about
 from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.runtime.arrays import Array
 
-CURRENT_KEYS = ("currents", "current_patterns")
-VOLTAGE_KEYS = ("voltages", "frame_voltage")
+SUFFIXES = (".csv", ".tsv", ".txt")
 
 _UNITS = {"": 1.0, "a": 1.0, "v": 1.0, "ma": 1e-3, "mv": 1e-3, "ua": 1e-6, "uv": 1e-6}
 
 
-def pick_array(arrays: Mapping[str, Array], keys: tuple[str, ...], available: list[str], flag: str) -> Array:
-    """The first of `keys` that the file has."""
-    for key in keys:
-        if key in arrays:
-            return arrays[key]
-    raise InputError(f"it has no {' or '.join(keys)}, only {', '.join(available) or 'nothing'}; name one with {flag}")
+def read(source: Source) -> ElectrodeData:
+    """The frames that the source asks for."""
+    currents, voltages = _read_csv(source.path, source.currents)
+    return ElectrodeData(currents, picked(voltages, source.frames))
 
 
-def read_csv(path: Path, currents_path: Path | None) -> tuple[Array, Array]:
+def _read_csv(path: Path, currents_path: Path | None) -> tuple[Array, Array]:
     """Currents and voltages from one table with a row for each reading, or from two matrices."""
     table = read_table(path, MAX_ARRAY_BYTES)
     if table.find("voltage") and table.find("current"):
@@ -81,14 +80,3 @@ def _from_readings(table: NumberTable) -> tuple[Array, Array]:
     if np.ptp(readings[0], axis=2).max() > 0.01 * np.abs(readings[0]).max():
         raise InputError("the currents differ between frames; each frame must repeat the same patterns")
     return readings[0].mean(axis=2), readings[1]
-
-
-def frame_indices(selection: str, count: int) -> Array:
-    """Indices for a selection such as "1-50,60", which counts from 1 and includes both ends."""
-    indices: list[int] = []
-    for part in selection.split(","):
-        found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
-        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= count:
-            raise InputError(f"cannot pick the frames {part!r}; write ranges like 1-{count}, from 1 to {count}")
-        indices += range(int(found[1]) - 1, int(found[2] or found[1]))
-    return np.unique(indices)

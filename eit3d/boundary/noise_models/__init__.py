@@ -1,0 +1,23 @@
+"""How noise is spread over the data. Each module here is one value of --noise-model, and is a `NoiseModel`."""
+
+from importlib import import_module
+from typing import Protocol
+
+from eit3d.runtime.arrays import Array
+
+
+class NoiseModel(Protocol):
+    """Electrodes always give a model their voltages, with one column for each pattern.
+
+    Boundary data gives the point-cloud matrix or, if the model is `BY_PATTERN`, the currents of each harmonic.
+    """
+
+    BY_PATTERN: bool
+
+    def deviations(self, values: Array) -> Array:
+        """The size of the noise in `values`, up to a factor, in any shape that broadcasts to theirs."""
+
+
+def noise_model(name: str) -> NoiseModel:
+    """The model of that name."""
+    return import_module(f"{__name__}.{name}")

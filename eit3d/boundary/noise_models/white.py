@@ -1,0 +1,12 @@
+"""Noise of one size in every entry, as in the paper."""
+
+import numpy as np
+
+from eit3d.runtime.arrays import Array
+
+BY_PATTERN = False
+
+
+def deviations(values: Array) -> Array:
+    """The same for all `values`."""
+    return np.ones(1)

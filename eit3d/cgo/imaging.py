@@ -1,0 +1,176 @@
+"""From boundary data of the unit ball to a conductivity: the choice of M, and the three steps of the method."""
+
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from eit3d.cgo import choice
+from eit3d.cgo.denoising import NoiseEstimate
+from eit3d.cgo.evidence import Evidence
+from eit3d.cgo.frequencies import FrequencyGrid, power_rule
+from eit3d.cgo.potential import calderon_contrast, potential
+from eit3d.cgo.rules import rule
+from eit3d.cgo.scattering import BoundaryEquation, Scattering
+from eit3d.cgo.transform import Transform, boundary_equation, default_grid_size, sample_transform
+from eit3d.errors import ComputationError
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.shapes import Shape
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
+from eit3d.runtime.progress import timed
+from eit3d.settings import ReconstructionSettings, least_grid
+
+_LEAST_EIGENVALUE = 1.0
+"""An eigenvalue of −Δ + q below this counts as near zero. Without q the unit ball's lowest is π²."""
+
+
+class Solution(Protocol):
+    """√γ = `root` at the mesh points, an upper bound of the `lowest_eigenvalue`, and how many were `clamped`."""
+
+    @property
+    def root(self) -> Array: ...
+    @property
+    def lowest_eigenvalue(self) -> float | None: ...
+    @property
+    def clamped(self) -> int: ...
+
+
+class LastStep(Protocol):
+    """What solves (−Δ + q) √γ = 0 on a `mesh` of the domain."""
+
+    mesh: Mesh
+
+    def solve(self, potential: Array, floor: float) -> Solution:
+        """Solve for q at the mesh points, with the eigenvalues within `floor` of 0 clamped. Collective."""
+
+
+@dataclass(frozen=True)
+class ZetaFacts:
+    """The largest |ζ| in use, and whether it had to be raised above what the power rule gives."""
+
+    largest_zeta: float
+    zeta_raised: bool
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """An upper bound of the lowest eigenvalue of −Δ + q, which is None if that is not positive."""
+
+    lowest_eigenvalue: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The `conductivity` over the background and the `potential`, at the points of the last step's mesh.
+
+    `zeta` and `spectrum` are None if their step was not taken. `defect` says why the image cannot be trusted.
+    """
+
+    conductivity: Array
+    potential: Array
+    transform: Transform
+    chosen: choice.Choice
+    zeta: ZetaFacts | None = None
+    spectrum: Spectrum | None = None
+    clamped_eigenvalues: int = 0
+    defect: str | None = None
+
+
+def image_mesh_size(domain: Shape, settings: ReconstructionSettings) -> float:
+    """As the settings ask, or else enough for M = 22, and finer in a slender tank. A q from K³ points needs less."""
+    size = min(0.12, 0.135 * float(domain.half_widths.prod()) ** (1 / 3))
+    return settings.image_mesh_size or round(size if settings.fine_grid else 4 / 3 * size, 3)
+
+
+@dataclass(frozen=True, eq=False)
+class Imaging:
+    """One reconstruction of D = `matrix`, which collects its `warnings` and `seconds`. All calls are collective."""
+
+    matrix: Array
+    noise: NoiseEstimate
+    largest_radius: float
+    last_step: LastStep
+    settings: ReconstructionSettings
+    prior: Phantom | None
+    comm: Comm
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def run(self) -> tuple[Image, choice.NoiseProfile]:
+        """Choose M as the settings ask, and reconstruct."""
+        settings, adaptive = self.settings, False
+        with timed(self.seconds, "choice"):
+            equation = boundary_equation(self.matrix, self.noise, settings)
+            evidence = Evidence(self.matrix, self.noise, equation, settings, self.largest_radius, self.comm)
+            if isinstance(settings.truncation, str):
+                chosen, adaptive = rule(settings.truncation).choose(evidence), rule(settings.truncation).ADAPTIVE
+            else:
+                chosen = choice.Choice(settings.truncation, "it was given")
+            profile = evidence.profile(chosen.radius)
+        image = self._image(equation, chosen)
+        while image.defect and adaptive:
+            radius = round(0.9 * image.chosen.radius, 2) if image.chosen.radius > 2 else 0.0
+            image = self._image(equation, choice.Choice(radius, f"with a larger M, {image.defect}"))
+        noisy = not adaptive and self.matrix.any() and choice.is_too_large(profile, chosen.radius, settings)
+        self._warn(image, image.defect or ("noise outweighs the signal" if noisy else None))
+        return image, profile
+
+    def _grid(self, radius: float) -> FrequencyGrid:
+        size = self.settings.grid or default_grid_size(radius)
+        if size < least_grid(radius):
+            self.warnings.append(f"K = {size} is too coarse for M = {radius:g}, so K = {least_grid(radius)} is used")
+        return FrequencyGrid(radius, max(size, least_grid(radius)))
+
+    def _image(self, equation: BoundaryEquation, chosen: choice.Choice) -> Image:
+        settings, radius, points = self.settings, chosen.radius, self.last_step.mesh.points
+        grid = self._grid(radius)
+        with timed(self.seconds, "scattering"):
+            transform = sample_transform(equation, grid, settings, self.comm) if radius else _no_transform(grid)
+        blank = Image(np.ones(len(points)), np.zeros(len(points)), transform, chosen)
+        if not radius:
+            return blank
+        raised = settings.zeta == "power" and power_rule(radius, settings) < (1 - 1e-12) * radius / 2**0.5
+        zeta = ZetaFacts(float(np.linalg.norm(transform.pairs.zeta, axis=1).max()), raised)
+
+        with timed(self.seconds, "inversion"):
+            image = replace(blank, potential=potential(transform, settings, self.prior)(points), zeta=zeta)
+            if settings.method == "calderon":
+                gamma = 1 + calderon_contrast(transform, equation.matrix, settings, self.prior)(points)
+                return replace(image, conductivity=gamma, defect="γ is not positive" if gamma.min() <= 0 else None)
+        with timed(self.seconds, "schrodinger"):
+            solution = self.last_step.solve(image.potential, 1 / (2 * settings.c4) if settings.pseudoinverse else 0.0)
+        if not (np.abs(solution.root) < 1e100).all():
+            raise ComputationError(f"M = {radius:g} is so large for the data that the result overflowed; lower it")
+        return replace(
+            image,
+            conductivity=solution.root**2,
+            spectrum=Spectrum(solution.lowest_eigenvalue),
+            clamped_eigenvalues=solution.clamped,
+            defect=_defect(solution),
+        )
+
+    def _warn(self, image: Image, doubt: str | None) -> None:
+        chosen = image.chosen
+        if not chosen.radius:
+            self.warnings.append(f"the result is the background alone, because {chosen.reason}")
+        elif doubt:
+            self.warnings.append(f"M = {chosen.radius:g} is too large for the data: {doubt}; lower --truncation")
+        if count := image.transform.clamped:
+            self.warnings.append(
+                f"the pseudoinverse clamped {count} singular values of the boundary integral operators"
+            )
+        if count := image.clamped_eigenvalues:
+            self.warnings.append(f"the pseudoinverse clamped {count} eigenvalues of −Δ + q")
+
+
+def _defect(solution: Solution) -> str | None:
+    if (solution.lowest_eigenvalue or 0) < _LEAST_EIGENVALUE:
+        return "−Δ + q has an eigenvalue near or below zero"
+    return "√γ changes sign" if solution.root.min() <= 0 else None
+
+
+def _no_transform(grid: FrequencyGrid) -> Transform:
+    pairs = Scattering(np.zeros((0, 3)), np.zeros((0, 3), complex), np.zeros(0, complex))
+    return Transform(grid, np.zeros(len(grid.points), complex), pairs, 0)

@@ -1,0 +1,16 @@
+"""M where the noise in the scattering transform overtakes its signal."""
+
+from eit3d.cgo.choice import NO_SIGNAL, Choice, choose_radius
+from eit3d.cgo.denoising import holds_signal
+from eit3d.cgo.evidence import Evidence
+
+ADAPTIVE = True
+
+
+def choose(evidence: Evidence) -> Choice:
+    """The radius of the best estimated gain, or 0 if the data is noise alone."""
+    settings, largest = evidence.settings, evidence.largest_radius
+    if settings.grid:  # The period π(K − 1)/M of a grid that the user has fixed must stay clear of the diameter.
+        largest = min(largest, 1.4 * (settings.grid - 1))
+    profile = evidence.profile(largest)
+    return choose_radius(profile, settings, largest) if holds_signal(evidence.matrix, evidence.noise) else NO_SIGNAL

@@ -1,0 +1,1 @@
+"""Measurements on electrodes: their records, their checks, and their way to boundary data."""

@@ -1,0 +1,131 @@
+"""Forward models: the change in the data that a conductivity makes, in the ball or in a tank.
+
+Conductivities are given within the unit ball, and taken over their background. DOLFINx is loaded on first use.
+"""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Protocol
+
+from eit3d.electrodes.tank_model import TankModel
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.mesh import Field, Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.tank import Tank
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.cache import Arrays, cached
+from eit3d.runtime.parallel import Comm
+from eit3d.settings import ForwardSettings
+
+if TYPE_CHECKING:
+    from eit3d.fem.electrode_model import ElectrodeProblem
+
+_DEFAULT_CONTACT = 0.01
+"""β = contact impedance × conductivity / radius, for a tank that states none."""
+
+
+class ForwardModel(Protocol):
+    """All that checking or refining an image needs to know of where its data came from."""
+
+    def change(self, conductivity: Phantom | Field) -> Array:
+        """The data of a conductivity, less that of its background alone. Collective."""
+
+
+@dataclass(frozen=True, eq=False)
+class BallForward:
+    """The change is D, up to the settings' degree. A field is solved on its own mesh."""
+
+    settings: ForwardSettings
+    comm: Comm
+
+    ORDER = 3
+
+    @property
+    def order(self) -> int:
+        """That of the elements."""
+        return self.settings.order or self.ORDER
+
+    def recipe(self, phantom: Phantom) -> MeshRecipe:
+        """The mesh for a phantom."""
+        return MeshRecipe.for_phantom(phantom, self.settings.mesh_size)
+
+    def change(self, conductivity: Phantom | Field) -> Array:
+        mesh = conductivity.mesh if isinstance(conductivity, Field) else mesh_of(self.recipe(conductivity), self.comm)
+        return self.solve(conductivity, mesh)[0]
+
+    def solve(self, conductivity: Phantom | Field, mesh: Mesh) -> tuple[Array, int]:
+        """D on a given mesh, and the number of unknowns. Collective."""
+        from eit3d.fem.dtn import dtn_difference
+        from eit3d.fem.space import Space
+
+        space = Space.on(mesh, self.order, self.comm)
+        return dtn_difference(space, conductivity, self.settings.degree), space.size
+
+
+@dataclass(frozen=True, eq=False)
+class TankForward:
+    """The change is that of the admittance matrix Y (L, L), for radius 1, background 1 and β = `contact`.
+
+    It is the difference of two solves on one mesh, so the error of resolving the electrodes cancels.
+    """
+
+    tank: Tank
+    contact: float
+    settings: ForwardSettings
+    comm: Comm
+
+    ORDER = 2
+
+    @classmethod
+    def as_stated(cls, tank: Tank, background: float, settings: ForwardSettings, comm: Comm) -> "TankForward":
+        """With the tank's own contact impedance, in a liquid of the conductivity `background`."""
+        stated = tank.contact_impedance
+        return cls(tank, _DEFAULT_CONTACT if stated is None else stated * background / tank.radius, settings, comm)
+
+    @property
+    def order(self) -> int:
+        """That of the elements."""
+        return self.settings.order or self.ORDER
+
+    def recipe(self, phantom: Phantom) -> MeshRecipe:
+        """The mesh for a phantom."""
+        return MeshRecipe.for_phantom(phantom, self.settings.mesh_size, self.tank)
+
+    def empty(self) -> Array:
+        """Y of the empty tank. Collective."""
+        bare = self.recipe(Phantom())
+
+        def compute() -> Arrays:
+            return {"Y": _problems(bare, self.order, self.comm, Phantom())[0].admittance(self.contact)}
+
+        return cached(self.comm, "tanks", (bare, self.order, self.contact), compute)["Y"]
+
+    def change(self, conductivity: Phantom | Field) -> Array:
+        if isinstance(conductivity, Field):
+            (problem,) = _problems(self.recipe(Phantom()), self.order, self.comm, conductivity)
+            return problem.admittance(self.contact) - self.empty()
+        if not (conductivity.inclusions or conductivity.function):
+            return 0 * self.empty()
+        blank = Phantom(tuple(replace(each, conductivity=1.0) for each in conductivity.inclusions))
+        filled, empty = _problems(self.recipe(conductivity), self.order, self.comm, conductivity, blank)
+        return filled.admittance(self.contact) - empty.admittance(self.contact)
+
+
+def tank_model(tank: Tank, comm: Comm) -> TankModel:
+    """The empty tank's reduced model, which depends on its geometry alone. Collective."""
+    recipe = MeshRecipe.for_phantom(Phantom(), ForwardSettings().mesh_size, tank)
+
+    def compute() -> Arrays:
+        from eit3d.fem.electrode_model import reduce_model
+
+        return vars(reduce_model(_problems(recipe, 2, comm, Phantom())[0], recipe.domain))
+
+    return TankModel(**cached(comm, "tanks", (recipe, "model"), compute))
+
+
+def _problems(recipe: MeshRecipe, order: int, comm: Comm, *conductivities: Phantom | Field) -> list["ElectrodeProblem"]:
+    from eit3d.fem.electrode_model import ElectrodeProblem
+    from eit3d.fem.space import Space
+
+    space = Space.on(mesh_of(recipe, comm), order, comm)
+    return [ElectrodeProblem(space, each, len(recipe.prisms)) for each in conductivities]

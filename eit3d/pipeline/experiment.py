@@ -1,0 +1,89 @@
+"""The whole way from a phantom to its reconstruction, for `run` and for each case of a study."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from eit3d.errors import InputError
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.tank import Tank
+from eit3d.io.formats import Data
+from eit3d.io.text import PathLike
+from eit3d.pipeline.inputs import PhantomLike, TankLike, as_phantom, as_tank
+from eit3d.pipeline.reconstruction import reconstruct_with
+from eit3d.pipeline.simulation import add_noise, forward
+from eit3d.result.reconstruction import Reconstruction, amended, summary_of
+from eit3d.runtime.parallel import Comm, on_root, world
+from eit3d.runtime.progress import timed
+from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, split_options
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """A `phantom`, where it lies, and the settings of all three steps."""
+
+    phantom: Phantom
+    tank: Tank | None
+    mesh: Path | None
+    prior: Phantom | None
+    absolute: bool
+    forward: ForwardSettings
+    noise: NoiseSettings
+    reconstruction: ReconstructionSettings
+
+    def simulate(self, phantom: Phantom, comm: Comm) -> Data:
+        """The exact data of any phantom in this set-up. Collective."""
+        return forward(phantom, tank=self.tank, mesh=self.mesh, comm=comm, **asdict(self.forward))
+
+    def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
+        """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
+        data, empty = (
+            simulate(self.phantom, comm),
+            Phantom(background=self.phantom.background, units=self.phantom.units),
+        )
+        reference = simulate(empty, comm) if self.tank and not self.absolute else None
+        report = data.provenance["forward"]
+        seconds = dict(report["seconds"])
+        with timed(seconds, "noise"):
+            noisy = on_root(comm, lambda: self._with_noise(data, reference))
+        result = reconstruct_with(self.reconstruction, *noisy, Domain(self.tank), self.prior, self.phantom, comm)
+        summary, shown = summary_of(result), {"solver": self.forward.solver, "mesh_size": self.forward.mesh_size}
+        return amended(
+            result,
+            settings=summary.settings | asdict(self.noise) | shown,
+            warnings=report["warnings"] + summary.warnings,
+            seconds=seconds | summary.seconds,
+        )
+
+    def _with_noise(self, data: Data, reference: Data | None) -> tuple[Data, Data | None]:
+        """The noise of the reference is independent of the data's."""
+        if self.noise.silent:
+            return data, reference
+        options = asdict(self.noise)
+        other = options | {"seed": self.noise.seed ^ 2**62}
+        return add_noise(data, **options), reference and add_noise(reference, **other)
+
+
+def run(
+    phantom: PhantomLike,
+    *,
+    tank: TankLike | None = None,
+    mesh: PathLike | None = None,
+    prior: PhantomLike | None = None,
+    absolute: bool = False,
+    comm: Comm | None = None,
+    **options: Any,
+) -> Reconstruction:
+    """`forward`, `add_noise` and `reconstruct` in turn, with the `options` of all three. Collective.
+
+    In a `tank` the empty tank is simulated too, as the reference, unless the image is to be `absolute`.
+    """
+    settings, comm = split_options(options), world(comm)
+    phantom, tank = as_phantom(phantom, comm), as_tank(tank, comm)
+    prior = None if prior is None else as_phantom(prior, comm)
+    if absolute and not tank:
+        raise InputError("--absolute goes with --tank")
+    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, absolute, *settings)
+    return experiment.perform(experiment.simulate, comm)

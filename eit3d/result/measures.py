@@ -1,0 +1,134 @@
+"""Numbers that describe a reconstructed conductivity: its errors against a phantom, and its features."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy
+
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.runtime.arrays import Array
+
+_LEAST_CONTRAST = 1.02
+_MAX_FEATURES = 12
+
+
+@dataclass(frozen=True)
+class InclusionMeasures:
+    """The extreme `contrast` within an inclusion, and how the volumes above half of each extreme coincide.
+
+    `position_error` is the distance between their centroids, and `overlap` their Dice coefficient.
+    """
+
+    name: str
+    true_contrast: float
+    contrast: float | None = None
+    position_error: float | None = None
+    overlap: float | None = None
+
+
+@dataclass(frozen=True)
+class Errors:
+    """The relative L² errors of the image and of the constant background, and measures for each inclusion."""
+
+    relative_l2_error: float
+    constant_l2_error: float | None = None
+    inclusions: list[InclusionMeasures] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Feature:
+    """An extreme of the image. Its `diameter` is that of a ball with the volume in which it exceeds half its peak."""
+
+    position: list[float]
+    diameter: float
+    contrast: float
+
+
+def log_contrast(conductivity: Array, background: float) -> Array:
+    """log(γ / background), which weighs a doubling and a halving alike."""
+    return np.log(np.maximum(conductivity / background, 1e-12))
+
+
+def compare(mesh: Mesh, conductivity: Array, background: float, phantom: Phantom) -> Errors:
+    """How far an image is from the truth."""
+    points, weights = mesh.quadrature
+    values, truth = mesh.sample(conductivity), phantom.conductivity(points)
+    error, constant = (
+        float(np.sqrt(weights @ (each - truth) ** 2 / (weights @ truth**2))) for each in (values, phantom.background)
+    )
+    if not phantom.inclusions:
+        return Errors(error, constant)
+    regions = phantom.region(points)
+    nearest = np.argmin([each.shape.level(points) for each in phantom.inclusions], axis=0) + 1
+    territories = np.where(regions > 0, regions, nearest)
+    found, true = log_contrast(values, background), log_contrast(truth, phantom.background)
+    inclusions = []
+    for number, inclusion in enumerate(phantom.inclusions, start=1):
+        contrast = inclusion.conductivity / phantom.background
+        own, near = regions == number, territories == number
+        measures = _match(points[near], weights[near], found[near], true[near], own[near], np.sign(contrast - 1))
+        inclusions.append(InclusionMeasures(inclusion.name, contrast, *measures))
+    return Errors(error, constant, inclusions)
+
+
+def _match(
+    points: Array, weights: Array, found: Array, true: Array, own: Array, sign: float
+) -> tuple[float | None, float | None, float | None]:
+    """The contrast, the position error and the overlap of one inclusion."""
+    if not own.any():
+        return None, None, None
+    if not sign:  # It has the background's value, as the core of a shell does.
+        return float(np.exp(np.average(found[own], weights=weights[own]))), None, None
+    peak = (sign * found[own]).max()
+    image, target = sign * found > peak / 2, own & (sign * true >= (sign * true[own]).max() / 2)
+    if not (peak > 1e-9 and target.any()):
+        return float(np.exp(sign * peak)), None, 0.0
+    centroids = [np.average(points[part], axis=0, weights=weights[part]) for part in (image, target)]
+    overlap = 2 * weights[image & target].sum() / (weights[image].sum() + weights[target].sum())
+    return float(np.exp(sign * peak)), float(np.linalg.norm(centroids[0] - centroids[1])), float(overlap)
+
+
+def find_features(mesh: Mesh, conductivity: Array, background: float) -> list[Feature]:
+    """Separate extremes that reach half of the strongest one's log-contrast, the strongest first.
+
+    Two are separate if the contrast drops by 15% between them.
+    """
+    contrast = log_contrast(conductivity, background)
+    strength = np.abs(contrast)
+    highest_nearby = np.zeros_like(strength)
+    np.maximum.at(highest_nearby, mesh.cells, strength[mesh.cells].max(axis=1, keepdims=True))
+    candidates = np.flatnonzero(
+        strength >= np.maximum(highest_nearby, max(strength.max() / 2, np.log(_LEAST_CONTRAST)))
+    )
+    peaks: list[int] = []
+    summits = []
+    for peak in candidates[np.argsort(-strength[candidates])][: 4 * _MAX_FEATURES]:
+        summit = _connected(mesh, contrast / contrast[peak] >= 0.85, peak)
+        if strength[summit].max() <= strength[peak] and not summit[peaks].any():
+            peaks.append(peak)
+            summits.append(summit)
+
+    features = []
+    points, weights = mesh.quadrature
+    for peak, summit in list(zip(peaks, summits, strict=True))[:_MAX_FEATURES]:
+        relative = contrast / contrast[peak]
+        rivals = [each for each in peaks if relative[each] > 0]
+        closest = np.argmin([np.linalg.norm(points - mesh.points[each], axis=1) for each in rivals], axis=0)
+        touched = np.repeat(
+            _connected(mesh, relative >= 0.5, peak)[mesh.cells].any(axis=1), len(points) // len(mesh.cells)
+        )
+        volume = weights[touched & (mesh.sample(relative) >= 0.5) & (closest == rivals.index(peak))].sum()
+        position = np.average(mesh.points[summit], axis=0, weights=relative[summit] - 0.85)
+        diameter = float(np.cbrt(6 * volume / np.pi))
+        features.append(Feature(position.tolist(), diameter, float(conductivity[peak] / background)))
+    return features
+
+
+def _connected(mesh: Mesh, allowed: Array, seed: int) -> Array:
+    """The `allowed` points that can be reached from the point `seed`, from cell to cell."""
+    cells, corners = np.nonzero(allowed[mesh.cells])
+    side = len(allowed) + len(mesh.cells)  # The graph joins each cell to its allowed points.
+    links = np.ones(len(cells), bool), (mesh.cells[cells, corners], len(allowed) + cells)
+    _, labels = scipy.sparse.csgraph.connected_components(scipy.sparse.coo_array(links, (side, side)), directed=False)
+    return labels[: len(allowed)] == labels[seed]

@@ -1,0 +1,128 @@
+"""The summary of a result as records, and their passage to and from the flat table of summary.json."""
+
+from collections.abc import Mapping
+from dataclasses import MISSING, asdict, dataclass, field, fields
+from typing import Any, Self
+
+import numpy as np
+
+from eit3d.cgo.choice import NoiseProfile
+from eit3d.cgo.imaging import Spectrum, ZetaFacts
+from eit3d.electrodes.conversion import TankFit
+from eit3d.result.measures import Errors, Feature, InclusionMeasures
+from eit3d.settings import ALL_OPTIONS
+
+type Table = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """The radius M = `truncation` and the `grid` K that were used, why, and what the pseudoinverses clamped."""
+
+    truncation: float = 0.0
+    truncation_rule: str = "given"
+    truncation_reason: str = ""
+    grid: int = 0
+    clamped_singular_values: int = 0
+    clamped_eigenvalues: int = 0
+
+
+@dataclass(frozen=True)
+class NoiseFacts:
+    """For boundary data: where the noise level came from, and what the data alone suggests."""
+
+    noise_source: str
+    estimated_noise: float
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The `files` of the data and of the reference, and their `selected_frames`, as a command was given them."""
+
+    files: dict[str, str | None]
+    selected_frames: dict[str, str | None]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Summary:
+    """All that is known of a result beside its fields. A part that is None has no keys in the table.
+
+    `settings` has the options by name, and `data` is the data's provenance.
+    """
+
+    format_version: int = 1
+    settings: Table = field(default_factory=dict)
+    prior: str | None = None
+    degree: int = 0
+    background: float = 1.0
+    noise_level: float | None = None
+    noise_facts: NoiseFacts | None = None
+    fit: TankFit | None = None
+    inversion: Inversion = Inversion()
+    zeta_facts: ZetaFacts | None = None
+    spectrum: Spectrum | None = None
+    noise_profile: NoiseProfile | None = None
+    data: Table = field(default_factory=dict)
+    ranks: int = 1
+    versions: dict[str, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    seconds: dict[str, float] = field(default_factory=dict)
+    conductivity_range: list[float] = field(default_factory=list)
+    errors: Errors | None = None
+    features: list[Feature] | None = None
+    origin: Origin | None = None
+    pictures: list[str] | None = None
+
+    def to_table(self) -> Table:
+        """The summary as users see it."""
+        table: Table = {}
+        for name, value in vars(self).items():
+            if name == "settings":
+                table |= value
+            elif name in _PARTS:
+                table |= asdict(value) if value else {}
+            elif name not in _NESTED:
+                table[name] = value
+        if self.noise_profile:
+            table["noise_profile"] = {name: values.tolist() for name, values in vars(self.noise_profile).items()}
+        table["errors"] = asdict(self.errors) if self.errors else {}
+        if self.errors:
+            table["relative_l2_error"] = self.errors.relative_l2_error
+        if self.features is not None:
+            table["features"] = [asdict(each) for each in self.features]
+        return table | ({} if self.pictures is None else {"pictures": self.pictures})
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> Self:
+        """The records of a table from any release. Keys that a user has added are passed over."""
+        plain = {each.name for each in fields(cls)} - {"settings", *_PARTS, *_NESTED}
+        values = {name: table[name] for name in plain & table.keys()}
+        values |= {name: _record(kind, table) for name, kind in _PARTS.items()}
+        if profile := table.get("noise_profile"):
+            values["noise_profile"] = NoiseProfile(**{name: np.array(each, float) for name, each in profile.items()})
+        if errors := table.get("errors"):
+            inclusions = [_record(InclusionMeasures, each) for each in errors.get("inclusions", [])]
+            values["errors"] = _record(Errors, errors | {"inclusions": inclusions})
+        if "features" in table:
+            values["features"] = [_record(Feature, each) for each in table["features"]]
+        settings = {name: value for name, value in table.items() if name in ALL_OPTIONS}
+        return cls(settings=settings, pictures=table.get("pictures"), **values)
+
+
+_PARTS: dict[str, type] = {
+    "noise_facts": NoiseFacts,
+    "fit": TankFit,
+    "inversion": Inversion,
+    "zeta_facts": ZetaFacts,
+    "spectrum": Spectrum,
+    "origin": Origin,
+}
+"""The records whose fields are keys of the table itself."""
+_NESTED = ("noise_profile", "errors", "features", "pictures")
+
+
+def _record(kind: type, table: Mapping[str, Any]) -> Any:
+    """The record with those keys of a table that are its fields, or None if it lacks one that has no default."""
+    if any(each.name not in table and each.default is each.default_factory is MISSING for each in fields(kind)):
+        return None
+    return kind(**{each.name: table[each.name] for each in fields(kind) if each.name in table})
