@@ -13,6 +13,7 @@ from eit3d.version import __version__
 if TYPE_CHECKING:
     from eit3d.boundary.data import BoundaryData, operator_norm
     from eit3d.electrodes.data import ElectrodeData
+    from eit3d.electrodes.readings import Readings
     from eit3d.geometry.family import random_phantom
     from eit3d.geometry.phantom import Inclusion, Phantom
     from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "boundary.data": "BoundaryData operator_norm",
     "electrodes.data": "ElectrodeData",
+    "electrodes.readings": "Readings",
     "geometry.family": "random_phantom",
     "geometry.phantom": "Inclusion Phantom",
     "geometry.shapes": "Ball Box Bump Cylinder Ellipsoid",
@@ -61,6 +63,7 @@ __all__ = [
     "Inclusion",
     "InputError",
     "Phantom",
+    "Readings",
     "Reconstruction",
     "Tank",
     "__version__",

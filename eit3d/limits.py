@@ -14,6 +14,8 @@ MAX_UNKNOWNS = 5_000_000
 MAX_INCLUSIONS = 200
 MAX_CONTRAST = 1e6
 MAX_ELECTRODES = 256
+MAX_READINGS = 70_000
+"""Of one frame. It admits any pair protocol on the largest number of electrodes."""
 MAX_CASES = 100_000
 
 MAX_TEXT_BYTES = 16 * 2**20

@@ -4,7 +4,8 @@ This module loads no numerical library, so that help and refusals come at once.
 """
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from pathlib import Path
@@ -12,7 +13,7 @@ from pkgutil import iter_modules
 from typing import Any, Self
 
 from eit3d.errors import InputError, unknown
-from eit3d.limits import MAX_DEGREE, MAX_GRID, MAX_TRUNCATION, MIN_MESH_SIZE
+from eit3d.limits import MAX_DEGREE, MAX_ELECTRODES, MAX_GRID, MAX_TRUNCATION, MIN_MESH_SIZE
 
 
 @dataclass(frozen=True)
@@ -149,7 +150,9 @@ class ReconstructionSettings(Settings):
     )
     grid: int | None = option(None, "frequency points per axis (default: to suit M)", int, 3, MAX_GRID, metavar="K")
     method: str = option(
-        "full", "the whole boundary integral equation, or an approximation", words=("full", "zero", "exp", "calderon")
+        "full",
+        "the whole boundary integral equation, an approximation, or for electrodes the linear image without CGO",
+        words=("full", "zero", "exp", "calderon", "linear"),
     )
     zeta: str = option(
         "proportional",
@@ -204,6 +207,26 @@ class ReconstructionSettings(Settings):
                 f"its own periodic copies; use --grid {least_grid(plain.truncation)} or more"
             )
         return super().create(implied | given)
+
+
+CURRENT = Option(
+    "the drive in amperes, where the data or the protocol does not state it", float, 1e-12, 1e3, metavar="AMPS"
+)
+
+
+def electrode_numbers(value: str | Iterable[int]) -> tuple[int, ...]:
+    """The numbers in a list, or in a text such as "5,12-14"."""
+    if isinstance(value, str):
+        parts = re.sub(r"\s*-\s*", "-", value).replace(",", " ").split()
+    else:
+        parts = [str(each) for each in (value if isinstance(value, Iterable) else [value])]
+    numbers: set[int] = set()
+    for part in parts:
+        found = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
+        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= MAX_ELECTRODES:
+            raise InputError(f"--exclude must list electrodes from 1 on, as in 5,12-14, not {part!r}")
+        numbers.update(range(int(found[1]), int(found[2] or found[1]) + 1))
+    return tuple(sorted(numbers))
 
 
 ALL_OPTIONS = ForwardSettings.options() | NoiseSettings.options() | ReconstructionSettings.options()

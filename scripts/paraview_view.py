@@ -61,7 +61,7 @@ def build_view(path: Path, summary: dict[str, Any], time: float | None) -> Any:
         display.ColorArrayName, display.LookupTable, display.Opacity = ["POINTS", "conductivity"], colors, opacity
         return display
 
-    origin = (summary.get("features") or [{"position": [0, 0, 0]}])[0]["position"]
+    origin = [each or 0.0 for each in (summary.get("features") or [{"position": [0, 0, 0]}])[0]["position"]]
     for axis, name in enumerate("xyz"):
         section = simple.Slice(Input=source)
         section.SliceType.Origin, section.SliceType.Normal = origin, [float(axis == each) for each in range(3)]

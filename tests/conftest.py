@@ -3,6 +3,7 @@ import os
 import mpi4py.MPI  # noqa: F401  # before any test module imports DOLFINx
 import pytest
 from hypothesis import HealthCheck, settings
+from support import BALL_IN_RINGS, ball
 
 import eit3d
 from eit3d.runtime.parallel import world
@@ -61,3 +62,25 @@ def tank_file(tmp_path_factory):
         ]
     """)
     return path
+
+
+@pytest.fixture(scope="session")
+def rings(tmp_path_factory):
+    """A cylinder with two rings of 16 small electrodes."""
+    path = tmp_path_factory.mktemp("tank") / "rings.toml"
+    path.write_text("""
+        shape = "cylinder"
+        units = "cm"
+        radius = 10
+        height = 16
+        background = 0.2
+        electrode = [{ ring = 16, z = -3, radius = 0.7 }, { ring = 16, z = 3, radius = 0.7 }]
+    """)
+    return path
+
+
+@pytest.fixture(scope="session")
+def in_rings(rings):
+    """All voltages with a conductive ball of radius 2 cm at `BALL_IN_RINGS`, and without it."""
+    phantoms = ball(BALL_IN_RINGS, 2, 1.0, background=0.2, units="cm"), "homogeneous"
+    return [eit3d.forward(each, tank=rings) for each in phantoms]

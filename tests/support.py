@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from scipy.special import j0
 
 import eit3d
 from eit3d.boundary import harmonics
+from eit3d.electrodes.protocols import scheme
+from eit3d.electrodes.readings import read_from
 from eit3d.runtime.parallel import serial_environment
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -19,6 +22,7 @@ OUTSIDE = Path(os.environ.get("EIT3D_TEST_DATA", ROOT.parent / "shared" / "data"
 MPIRUN = shutil.which("mpirun", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 
 FAST = {"image_mesh_size": 0.25}
+BALL_IN_RINGS = (4, -2, 1)
 FAST_FLAGS = ["--image-mesh-size", "0.25", "--no-plots"]
 
 
@@ -57,6 +61,23 @@ def gap(matrix, reference):
 
 def ball(center=(0.3, 0.1, -0.2), radius=0.35, conductivity=2.0, **options):
     return eit3d.Phantom([eit3d.Inclusion(eit3d.Ball(center, radius), conductivity)], **options)
+
+
+def as_read(recordings, tank, protocol="adjacent", snr=1e4):
+    """Complete recordings as an instrument with this protocol would give them."""
+    wanted = scheme(protocol, eit3d.load_tank(tank))
+    return [eit3d.add_noise(read_from(each, wanted), snr=snr, seed=seed) for seed, each in enumerate(recordings)]
+
+
+def quietly(data, **options):
+    """A reconstruction, whose warnings are in its summary alone."""
+    with warnings.catch_warnings(action="ignore", category=eit3d.Eit3dWarning):
+        return eit3d.reconstruct(data, **options)
+
+
+def off_by(feature, center):
+    """Centimetres from a feature to a point in space, or in the plane."""
+    return np.linalg.norm(100 * np.array(feature["position"])[: len(center)] - center)
 
 
 def concentric_eigenvalues(degree, radius, conductivity):

@@ -1,7 +1,8 @@
 """From boundary data of the unit ball to a conductivity: the choice of M, and the three steps of the method."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
 from eit3d.settings import ReconstructionSettings, least_grid
 
+_SOLID = 9.0
+"""Up to this M an image is too smooth to have a hole in an object."""
 _LEAST_EIGENVALUE = 1.0
 """An eigenvalue of −Δ + q below this counts as near zero. Without q the unit ball's lowest is π²."""
 
@@ -77,6 +80,11 @@ class Image:
     clamped_eigenvalues: int = 0
     defect: str | None = None
 
+    def restricted(self, interpolation: Any, radius: float) -> "Image":
+        """The fields at other points, for a ball that has this `radius` in their units."""
+        logarithm = interpolation @ np.log(np.maximum(self.conductivity, 1e-12))
+        return replace(self, conductivity=np.exp(logarithm), potential=interpolation @ self.potential / radius**2)
+
 
 def image_mesh_size(domain: Shape, settings: ReconstructionSettings) -> float:
     """As the settings ask, or else enough for M = 22, and finer in a slender tank. A q from K³ points needs less."""
@@ -84,9 +92,20 @@ def image_mesh_size(domain: Shape, settings: ReconstructionSettings) -> float:
     return settings.image_mesh_size or round(size if settings.fine_grid else 4 / 3 * size, 3)
 
 
+def plain_image(conductivity: Array, warnings: list[str]) -> Image:
+    """An image that was made without the CGO steps, and so has no t, no q and M = 0."""
+    if (conductivity == 1).all():
+        warnings.append(f"the result is the background alone, because {choice.NO_SIGNAL.reason}")
+    chosen = choice.Choice(0.0, "the linear method has no scattering transform")
+    return Image(conductivity, np.zeros(len(conductivity)), _no_transform(FrequencyGrid(0.0, 3)), chosen)
+
+
 @dataclass(frozen=True, eq=False)
 class Imaging:
-    """One reconstruction of D = `matrix`, which collects its `warnings` and `seconds`. All calls are collective."""
+    """One reconstruction of D = `matrix`, which collects its `warnings` and `seconds`. All calls are collective.
+
+    An automatic M is lowered while the conductivity `is_hollow`, where something else can tell that.
+    """
 
     matrix: Array
     noise: NoiseEstimate
@@ -97,6 +116,7 @@ class Imaging:
     comm: Comm
     warnings: list[str] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+    is_hollow: Callable[[Array], bool] | None = None
 
     def run(self) -> tuple[Image, choice.NoiseProfile]:
         """Choose M as the settings ask, and reconstruct."""
@@ -113,6 +133,12 @@ class Imaging:
         while image.defect and adaptive:
             radius = round(0.9 * image.chosen.radius, 2) if image.chosen.radius > 2 else 0.0
             image = self._image(equation, choice.Choice(radius, f"with a larger M, {image.defect}"))
+        while adaptive and self.is_hollow and image.chosen.radius > _SOLID and self.is_hollow(image.conductivity):
+            radius = round(0.9 * image.chosen.radius, 2)
+            lower = self._image(equation, choice.Choice(radius, "with a larger M, the strongest object turns hollow"))
+            if lower.defect:
+                break
+            image = lower
         noisy = not adaptive and self.matrix.any() and choice.is_too_large(profile, chosen.radius, settings)
         self._warn(image, image.defect or ("noise outweighs the signal" if noisy else None))
         return image, profile

@@ -9,9 +9,10 @@ from typing import Any
 from eit3d.cli import reports
 from eit3d.errors import ComputationError, InputError
 from eit3d.io.data_file import check_data_suffix, load_data, save_data
-from eit3d.io.formats import Data
+from eit3d.io.formats import Data, Source
 from eit3d.io.result_files import load_result, read_summary, save_qhat
-from eit3d.pipeline import experiment, output, reconstruction, simulation
+from eit3d.pipeline import experiment, inspection, output, reconstruction, simulation
+from eit3d.pipeline.inputs import as_handling, as_tank
 from eit3d.result.reconstruction import Reconstruction, amended
 from eit3d.result.summary import Origin, Summary
 from eit3d.runtime.parallel import Comm, on_root
@@ -43,8 +44,12 @@ def _check_writable(path: Path, directory: bool) -> None:
 
 
 def _run(args: Namespace, options: Options, comm: Comm) -> None:
-    files = {"tank": args.tank, "mesh": args.mesh, "prior": args.prior}
-    _save(experiment.run(args.phantom, absolute=args.absolute, comm=comm, **files, **options), args, comm)
+    files = {"tank": args.tank, "mesh": args.mesh, "prior": args.prior, "protocol": args.protocol}
+    _save(
+        experiment.run(args.phantom, absolute=args.absolute, current=args.current, comm=comm, **files, **options),
+        args,
+        comm,
+    )
 
 
 def _mesh(args: Namespace, options: Options, comm: Comm) -> None:
@@ -54,19 +59,45 @@ def _mesh(args: Namespace, options: Options, comm: Comm) -> None:
 
 def _forward(args: Namespace, options: Options, comm: Comm) -> None:
     check_data_suffix(args.output, electrodes=bool(args.tank))
-    data = simulation.forward(args.phantom, tank=args.tank, mesh=args.mesh, comm=comm, **options)
+    files = {"tank": args.tank, "mesh": args.mesh, "protocol": args.protocol}
+    data = simulation.forward(args.phantom, current=args.current, **files, comm=comm, **options)
     on_root(comm, lambda: _save_data(data, args.output))
 
 
 def _noise(args: Namespace, options: Options, comm: Comm) -> None:
     check_data_suffix(args.output, electrodes=False)
-    data = _load(args, args.data, args.frames, args.currents, comm)
+    data = _load(args, comm)
     on_root(comm, lambda: _save_data(simulation.add_noise(data, **options), args.output))
 
 
-def _load(args: Namespace, path: str, frames: str | None, currents: str | None, comm: Comm) -> Data:
+def _source(args: Namespace) -> Source:
+    currents = Path(args.currents) if args.currents else None
+    return Source(Path(args.data), args.frames, args.current_key, args.voltage_key, currents)
+
+
+def _load(args: Namespace, comm: Comm) -> Data:
     keys = {"current_key": args.current_key, "voltage_key": args.voltage_key}
-    return on_root(comm, lambda: load_data(path, frames=frames, currents=currents, **keys))
+    return on_root(comm, lambda: load_data(args.data, frames=args.frames, currents=args.currents, **keys))
+
+
+def _load_reference(args: Namespace, comm: Comm) -> Data | None:
+    """Another variable or other frames of the data's own file will do."""
+    if not (args.reference or args.reference_key or args.reference_frames):
+        if args.reference_currents:
+            raise InputError("--reference-currents goes with --reference")
+        return None
+    keys = {"current_key": args.current_key, "voltage_key": args.reference_key or args.voltage_key}
+    keys |= {"frames": args.reference_frames, "currents": args.reference_currents or args.currents}
+    return on_root(comm, lambda: load_data(args.reference or args.data, **keys))
+
+
+def _handling(args: Namespace) -> Options:
+    return {
+        "protocol": args.protocol,
+        "current": args.current,
+        "exclude": ",".join(args.exclude or []),
+        "real": args.real,
+    }
 
 
 def _save_data(data: Data, path: Path) -> None:
@@ -75,15 +106,23 @@ def _save_data(data: Data, path: Path) -> None:
 
 
 def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
-    if not args.reference and (args.reference_frames or args.reference_currents):
-        raise InputError("--reference-frames and --reference-currents go with --reference")
-    data, reference = _load(args, args.data, args.frames, args.currents, comm), None
-    if args.reference:
-        reference = _load(args, args.reference, args.reference_frames, args.reference_currents or args.currents, comm)
+    data, reference = _load(args, comm), _load_reference(args, comm)
     files = {"truth": args.truth, "tank": args.tank, "prior": args.prior}
-    result = reconstruction.reconstruct(data, reference=reference, comm=comm, **files, **options)
+    result = reconstruction.reconstruct(data, reference=reference, comm=comm, **files, **_handling(args), **options)
+    paths = {"data": args.data, "reference": args.reference or (args.data if reference else None)}
     frames = {"data": args.frames, "reference": args.reference_frames}
-    _save(amended(result, origin=Origin({"data": args.data, "reference": args.reference}, frames)), args, comm)
+    keys = {"data": args.voltage_key, "reference": args.reference_key or args.voltage_key if reference else None}
+    _save(amended(result, origin=Origin(paths, frames, keys)), args, comm)
+
+
+def _info(args: Namespace, _: Options, comm: Comm) -> None:
+    setup = on_root(comm, lambda: inspection.describe_setup(args.data) if args.data else inspection.builtin_names())
+    if setup:
+        found = [setup]
+    else:
+        handling, tank = as_handling(comm=comm, **_handling(args)), as_tank(args.tank, comm)
+        found = inspection.describe_data(_source(args), _load_reference(args, comm), handling, tank, comm)
+    on_root(comm, lambda: reports.print_descriptions(found))
 
 
 def _save(result: Reconstruction, args: Namespace, comm: Comm) -> None:
@@ -130,6 +169,7 @@ _COMMANDS = {
     "forward": _forward,
     "noise": _noise,
     "reconstruct": _reconstruct,
+    "info": _info,
     "study": _study,
     "plot": _plot,
 }

@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 from eit3d.errors import InputError, unknown
 from eit3d.settings import (
     ALL_OPTIONS,
+    CURRENT,
     ForwardSettings,
     NoiseSettings,
     ReconstructionSettings,
@@ -18,6 +19,7 @@ from eit3d.settings import (
 from eit3d.version import __version__
 
 _PHANTOM = "a TOML file, random-SEED, or a built-in name such as heart-lungs"
+_PROTOCOLS = "adjacent|opposite|skip-N|FILE"
 _TANK = "a TOML file, or a built-in name such as ball-64"
 
 
@@ -80,7 +82,7 @@ def build_parser() -> argparse.ArgumentParser:
         command("forward", "compute a phantom's boundary or electrode data", "FILE.npz|.dat", phantom=_PHANTOM)
     )
 
-    data = "an .npz, .mat, .csv or crEITive .dat file"
+    data = "a data file, such as an .npz, .mat, .csv, .dat, .eit or .get, or a folder with a file for each frame"
     noise = command("noise", "add noise to data", "FILE.npz|.dat", data=data)
     _add_settings(noise, "noise", NoiseSettings)
     _add_electrode_data(noise, {"--": "the data"})
@@ -88,9 +90,11 @@ def build_parser() -> argparse.ArgumentParser:
     reconstruct = command("reconstruct", "reconstruct the conductivity from data", "DIR", data=data)
     reconstruct.add_argument("--truth", metavar="PHANTOM", help="a phantom to measure errors against")
     _add_reconstruction(reconstruct)
-    group = _add_electrode_data(reconstruct, {"--": "the data", "--reference-": "the reference"})
-    group.add_argument("--reference", metavar="DATA", help="a recording to take the difference from")
-    group.add_argument("--tank", help=_TANK)
+    _add_measurements(reconstruct)
+
+    info = command("info", "say what a data, tank or phantom file holds, and what looks wrong in it")
+    info.add_argument("data", nargs="?", metavar="FILE", help="without one, the built-in names are listed")
+    _add_measurements(info)
 
     study = command("study", "run or resume a sweep", file="a TOML file, or a built-in name such as study-quick")
     study.add_argument("-o", "--output", type=Path, metavar="DIR", help="where to write (default: results/FILE)")
@@ -117,6 +121,27 @@ def _add_forward(parser: argparse.ArgumentParser) -> None:
     group = _add_settings(parser, "forward problem", ForwardSettings)
     group.add_argument("--mesh", type=Path, metavar="FILE.msh", help="your own tagged mesh of the unit ball")
     group.add_argument("--tank", help=_TANK)
+    group.add_argument(
+        "--protocol", metavar=_PROTOCOLS, help="simulate these readings (default: all voltages for all currents)"
+    )
+    group.add_argument("--current", metavar=CURRENT.metavar, help=f"{CURRENT.help} (default: 0.001)")
+
+
+def _add_measurements(parser: argparse.ArgumentParser) -> None:
+    group = _add_electrode_data(parser, {"--": "the data", "--reference-": "the reference"})
+    group.add_argument("--reference", metavar="DATA", help="a recording to take the difference from")
+    group.add_argument(
+        "--reference-key", metavar="NAME", help="the reference's name in its file, or else in the data's"
+    )
+    group.add_argument("--tank", help=_TANK)
+    group.add_argument(
+        "--protocol", metavar=_PROTOCOLS, help="what was driven and sensed, for a bare vector of readings"
+    )
+    group.add_argument("--current", metavar=CURRENT.metavar, help=CURRENT.help)
+    group.add_argument(
+        "--exclude", metavar="5,12", action="append", help="drop every reading that uses these electrodes"
+    )
+    group.add_argument("--real", action="store_true", help="drop the imaginary part of the data")
 
 
 def _add_reconstruction(parser: argparse.ArgumentParser) -> None:

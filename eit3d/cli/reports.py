@@ -1,5 +1,7 @@
 """What the commands print on standard output."""
 
+import math
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,8 +10,10 @@ from rich.console import Console
 from rich.table import Table
 
 from eit3d.boundary.data import BoundaryData, operator_norm
+from eit3d.electrodes.description import described
 from eit3d.io.formats import Data
 from eit3d.io.result_files import FIELDS, SCATTERING, SUMMARY
+from eit3d.pipeline.inspection import Description
 from eit3d.result.measures import Feature, InclusionMeasures
 from eit3d.result.summary import Summary
 from eit3d.runtime.progress import printable
@@ -24,7 +28,7 @@ def print_data(data: Data, path: Path) -> None:
     if isinstance(data, BoundaryData):
         rows = [("degree", str(data.degree)), ("norm of D", f"{operator_norm(data.dtn_difference):.6g}")]
     else:
-        rows = [("electrodes", str(data.electrode_count)), ("patterns", str(data.currents.shape[1]))]
+        rows = described(data)
     report = data.provenance.get("forward")
     if "noise" not in data.provenance and isinstance(report, dict):
         rows += [("unknowns", f"{report['unknowns']:,}")] if "unknowns" in report else []
@@ -39,13 +43,16 @@ def print_result(summary: Summary, directory: Path) -> None:
     inversion, fit, errors = summary.inversion, summary.fit, summary.errors
     low, high = summary.conductivity_range
     rows = [("truncation M", f"{inversion.truncation:.4g}, because {inversion.truncation_reason}")]
+    rows = [("method", "linear, without the CGO steps")] if summary.is_linear else rows
     rows += _noise(summary.data)
     if fit:
-        rows.append(("fitted background", f"{summary.background:.4g} S/m"))
-        rows.append(("fitted contact impedance", f"{fit.contact_impedance:.3g} Ω m²"))
+        rows += [("note", each) for each in summary.notes or []]
+        rows.append(("model misfit", f"{fit.model_misfit:.1%}"))
+        rows += [] if fit.relative else [("fitted background", f"{summary.background:.4g} S/m")]
+        rows += [("fitted contact impedance", f"{fit.contact_impedance:.3g} Ω m²")] if fit.contact_impedance else []
     if summary.noise_facts:
         rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
-    rows.append(("conductivity", f"{low:.3g} to {high:.3g}" + (" S/m" if fit else "")))
+    rows.append(("conductivity", f"{low:.3g} to {high:.3g} {summary.unit}".strip()))
     if errors:
         score = f"{errors.relative_l2_error:.4f} (the constant scores {errors.constant_l2_error:.4f})"
         rows.append(("relative_l2_error", score))
@@ -68,12 +75,22 @@ def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:
 def _print_features(features: list[Feature]) -> None:
     rows = []
     for number, each in enumerate(features, start=1):
-        position = ", ".join(f"{100 * x:.1f}" for x in each.position)
+        position = ", ".join("?" if math.isnan(x) else f"{100 * x:.1f}" for x in each.position)
         rows.append((str(number), position, _short(100 * each.diameter), _short(each.contrast)))
     if rows:
         _print_table(rows, header=("feature", "position (cm)", "diameter (cm)", "contrast"))
     else:
         print("No feature stands out from the background.")
+
+
+def print_descriptions(descriptions: list[Description]) -> None:
+    """What `info` has found. Its warnings are its result, so they go here too."""
+    for each in descriptions:
+        print(printable(each.title))
+        remarks = [("note", text) for text in each.findings.notes] + [
+            ("warning", text) for text in each.findings.warnings
+        ]
+        _print_table([*each.rows, *remarks])
 
 
 def print_cases(study: "Study") -> None:
@@ -119,6 +136,8 @@ def _print_table(rows: Iterable[tuple[str, ...]], header: tuple[str, ...] = ()) 
     table = Table(*header, box=None, show_header=bool(header), pad_edge=False)
     for row in rows:
         table.add_row(*map(printable, row))
-    console = Console(markup=False, emoji=False, highlight=False)
-    console.print(table)
-    console.print()
+    # A sentence stays on one line for programs that read it.
+    console = Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 1000)
+    with console.capture() as captured:
+        console.print(table)
+    print("".join(f"{line.rstrip()}\n" for line in captured.get().splitlines()))

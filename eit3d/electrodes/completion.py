@@ -1,48 +1,20 @@
-"""From electrode data to the Dirichlet-to-Neumann difference of the ball around the tank.
-
-To first order, the change in admittance and D are the same kind of integral:
-
-    (Y − Y_ref)_lm = ∫ δγ ∇u_l·∇u_m,        D_ij = ∫ δγ ∇h_i·∇h_j,
-
-with the electrodes' fields u_l and the harmonic polynomials h_i. So each product ∇h_i·∇h_j is fitted by
-the products ∇u_l·∇u_m over the tank's interior, and the same weights combine the measurements into D_ij.
-This is a Tikhonov fit, computed from its dual side. Fitting each h_i by the u_l instead has only L
-unknowns to work with rather than L²/2, and its errors grow like e^{|ξ|} in t.
-"""
+"""The linear image from all voltages for all currents, fitted to the change in the admittance matrix."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.boundary import harmonics
+from eit3d.electrodes.calibration import weighted_median
 from eit3d.electrodes.data import ElectrodeData, invert_on_zero_sums
-from eit3d.electrodes.tank_model import CONTACT_RANGE, SAMPLED_LEVEL, TankModel
-from eit3d.geometry.shapes import Shape
+from eit3d.electrodes.linear_fit import Completion, fit
+from eit3d.electrodes.linear_image import LinearImage
+from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
 from eit3d.runtime.arrays import Array
-
-DEGREE = 22
 
 _LEAST_ERROR = 1e-5
 """The relative error that even exact data is taken to have."""
-_LEAST_DAMPING = 1e-7
-_EVIDENCE = 25.0
-"""Twice the log of the likelihood ratio by which an inclusion must beat noise alone."""
+_NONLINEARITY = 0.3
 _MEDIAN_TO_DEVIATION = 1.48
-
-
-@dataclass(frozen=True, eq=False)
-class Completion:
-    """D = `matrix`, which is 0 if the data holds no signal, from the `change` in the scaled admittance.
-
-    `scale` is the background conductivity times the tank's radius, in siemens, and `contact` is β.
-    `misfit` is the share of the data that an empty tank with these leaves unexplained.
-    """
-
-    matrix: Array
-    change: Array
-    scale: float
-    contact: float
-    misfit: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +35,10 @@ class _Coordinates:
         return np.concatenate([(each.mT @ each)[:, self.rows, self.columns] / self.deviations for each in chunks])
 
 
-def complete(data: ElectrodeData, reference: ElectrodeData | None, model: TankModel, vessel: Shape) -> Completion:
-    """D for the change from a `reference`, or else from the empty tank that fits the data best."""
+def complete(
+    data: ElectrodeData, reference: ElectrodeData | None, model: TankModel, blind_axis: int | None
+) -> Completion:
+    """The change from a `reference`, or else from the empty tank that fits the data best."""
     calibration = _admittance(reference or data)
     scale, contact, model_error = _fit_empty_tank(calibration, model)
     empty = model.admittance(contact)
@@ -83,23 +57,22 @@ def complete(data: ElectrodeData, reference: ElectrodeData | None, model: TankMo
         variances += (max(_MEDIAN_TO_DEVIATION * model_error, 1e-3) * _magnitudes(empty[pairs])) ** 2
     coordinates = _Coordinates(basis, *pairs, np.sqrt(variances))
 
-    # The method takes γ to be the background at the wall. Elsewhere the weights even out half of the sensitivity.
     products = coordinates.of_squares(model.fields(contact))
-    taper = np.clip((SAMPLED_LEVEL - vessel.level(model.points)) / 0.2, 0, 1)
-    weights = np.sqrt(taper / np.sqrt(np.linalg.norm(products, axis=1)))
-    products *= weights[:, None]
 
     # Neither a change of the liquid's conductivity nor one of an electrode's contact is an inclusion.
     nuisances = np.vstack([coordinates.of(baseline), coordinates.of_squares(baseline[:, None])])
-    ignored = np.linalg.qr(nuisances[: None if len(empty) >= 8 else 1].T).Q
     measured = _admittance(data) / scale - baseline
     change = coordinates.of(measured)
-    change -= ignored @ (ignored.T @ change)
-    products -= products @ ignored @ ignored.T
 
-    masses = weights * _tikhonov(products, change, len(change) - ignored.shape[1])
+    caution = None
+    if reference:  # Multiple scattering changes each mode by about its first order times the largest relative change.
+        turned = basis.T @ measured @ basis
+        rows, largest = np.sqrt(np.mean(turned**2, axis=0)), np.linalg.norm(turned / np.outer(sizes, sizes), 2)
+        caution = 1 / np.sqrt(1 + (_NONLINEARITY * largest) ** 2 * rows[pairs[0]] * rows[pairs[1]] / variances)
+    solver = fit(model.samples, products, change, nuisances[: None if len(empty) >= 8 else 1].T, blind_axis, caution)
+    image = LinearImage(model.samples, solver.solve(change), solver.open_axes)
     misfit = np.linalg.norm(calibration / scale - empty) / np.linalg.norm(empty)
-    return Completion(_harmonic_integrals(model.points, masses), measured, scale, contact, float(misfit))
+    return Completion(image, measured, scale, contact, float(misfit))
 
 
 def _admittance(data: ElectrodeData) -> Array:
@@ -138,48 +111,8 @@ def _fit_empty_tank(admittance: Array, model: TankModel) -> tuple[float, float, 
     for contact in np.geomspace(*CONTACT_RANGE, 161):
         modelled = model.admittance(contact)[pairs]
         ratios, weights = admittance[pairs] / modelled, np.abs(modelled) / _magnitudes(modelled)
-        scale = _weighted_median(ratios, weights)
+        scale = weighted_median(ratios, weights)
         misfits = np.abs(ratios / scale - 1)
-        fits.append((np.average(misfits, weights=weights), scale, contact, _weighted_median(misfits, np.abs(modelled))))
+        fits.append((np.average(misfits, weights=weights), scale, contact, weighted_median(misfits, np.abs(modelled))))
     _, scale, contact, model_error = min(fits)
     return scale, float(contact), model_error
-
-
-def _weighted_median(values: Array, weights: Array) -> float:
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
-
-
-def _tikhonov(products: Array, change: Array, freedom: int) -> Array:
-    """Regularised x with productsᵀ x ≈ `change`, whose errors have a variance of at least 1.
-
-    Both that variance and the variance of x are those of greatest marginal likelihood. If noise
-    alone is nearly as likely, x is 0.
-    """
-    by_points = len(products) < len(change)
-    values, vectors = np.linalg.eigh(products @ products.T if by_points else products.T @ products)
-    keep = values > 1e-13 * values[-1]
-    values, vectors = values[keep], vectors[:, keep]
-    shares = vectors.T @ (products @ change) / np.sqrt(values) if by_points else vectors.T @ change
-    rest = max(change @ change - shares @ shares, 0)
-
-    def cost(damping: float) -> float:
-        inflation = 1 + values / damping
-        squares = rest + (shares**2 / inflation).sum()
-        variance = max(squares / max(freedom, 1), 1)
-        return squares / variance + freedom * np.log(variance) + np.log(inflation).sum()
-
-    damping = min(values[-1] * np.geomspace(_LEAST_DAMPING, 1e3, 201), key=cost)
-    if cost(np.inf) - cost(damping) < _EVIDENCE:
-        return np.zeros(len(products))
-    if by_points:
-        return vectors @ (shares * np.sqrt(values) / (values + damping))
-    return products @ (vectors @ (shares / (values + damping)))
-
-
-def _harmonic_integrals(points: Array, masses: Array) -> Array:
-    """Σ masses ∇h_i·∇h_j over the points."""
-    matrix = np.zeros((harmonics.count(DEGREE),) * 2)
-    for direction in np.eye(3):
-        slopes = harmonics.harmonic_derivatives(points, direction, DEGREE)
-        matrix += slopes * masses @ slopes.T
-    return (matrix + matrix.T) / 2

@@ -1,94 +1,207 @@
-"""Measurements in a tank, checked and on their way to the unit ball."""
+"""Measurements in a tank, examined and on their way to the unit ball."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
+from eit3d.electrodes.calibration import calibrate
 from eit3d.electrodes.completion import complete
-from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.data import ElectrodeData, rms
+from eit3d.electrodes.diagnosis import Diagnosis, diagnose, reciprocity_error, used_electrodes
+from eit3d.electrodes.faults import described
+from eit3d.electrodes.linear_fit import Completion
+from eit3d.electrodes.preparation import Findings, Handling
+from eit3d.electrodes.protocols import fitted
+from eit3d.electrodes.reading_fit import Comparison, ReadingFit, fit_readings
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
-from eit3d.runtime.arrays import Array
 
 LARGEST_RADIUS = 16.0
 """A larger M costs much time, and adds little to what electrodes can resolve."""
 
 _RECIPROCITY_LIMIT = 0.01
 _MISFIT_LIMIT = 0.25
+_BACKGROUNDS = 1e-6, 100.0
+"""In S/m, from the purest water to beyond brine. A fit outside of these has a gain in it."""
 
 
 @dataclass(frozen=True)
 class TankFit:
-    """What the measurements told of the tank and of themselves. `image` is "difference" or "absolute"."""
+    """What the measurements told of the tank and of themselves. `image` is "difference" or "absolute".
+
+    A `relative` image comes from data of unknown gain. Features have no coordinate along the `unknown_axis`.
+    The image reaches the walls across the `open_axes`. The frequencies are those of a ball of `ball_radius` metres.
+    """
 
     image: str
-    contact_impedance: float
+    contact_impedance: float | None
     model_misfit: float
     frames: int
-    reciprocity_error: float
+    reciprocity_error: float | None
+    relative: bool = False
+    unknown_axis: str | None = None
+    open_axes: str = ""
+    ball_radius: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Converted:
-    """Electrode data as `data` of the unit ball. `change` is what was measured, and `contact` the fitted β."""
+    """Electrode data as `data` of the unit ball, by way of its `completion`.
+
+    That is of the change in the `readings`, or without those in the admittance matrix. No electrode can see a
+    difference along a `constant_axis`.
+    """
 
     data: BoundaryData
-    change: Array
-    contact: float
+    completion: Completion
+    readings: Recording | None
     noise_level: float | None
     fit: TankFit
-    warnings: list[str]
+    findings: Findings
+    constant_axis: int | None
 
 
-def check(data: ElectrodeData, reference: ElectrodeData | None, tank: Tank) -> list[str]:
-    """Refuse measurements that cannot be from this tank, and give warnings for doubtful ones."""
-    recordings = {"data": data} | ({"reference": reference} if reference else {})
-    return [message for name, each in recordings.items() for message in _check(name, each, tank)]
+def check(data: Measurement, reference: Measurement | None, handling: Handling, tank: Tank) -> None:
+    """Refuse what plainly cannot be from this tank, before its model is built."""
+    for name, each in {"data": data, "reference": reference}.items():
+        if isinstance(each, Readings):
+            fitted(each, len(tank.electrodes), name)
+        if isinstance(each, BareReadings) and handling.protocol is None:
+            raise each.unexplained()
+        if not isinstance(each, ElectrodeData):
+            continue
+        if each.electrode_count != len(tank.electrodes):
+            raise InputError(
+                f"the {name} has {each.electrode_count} electrodes, but the tank has {len(tank.electrodes)}"
+            )
+        if np.median(np.diag(each.resistance())) <= 0:
+            raise InputError(
+                f"the {name}'s voltages are zero or oppose the currents; count currents into the tank as positive"
+            )
 
 
-def convert(data: ElectrodeData, reference: ElectrodeData | None, tank: Tank, model: TankModel) -> Converted:
-    """Fit the empty tank, and complete the measurements to boundary data."""
-    completion, warnings = complete(data, reference, model, tank.in_unit_ball().vessel), []
-    background = completion.scale / tank.radius
-    if completion.misfit > _MISFIT_LIMIT:
-        warnings.append(
-            f"the empty tank's model misses the {'reference' if reference else 'data'} by {completion.misfit:.0%}; "
+def convert(
+    data: Measurement, reference: Measurement | None, handling: Handling, tank: Tank, model: TankModel
+) -> Converted:
+    """Leave out what is unsound, fit the empty tank, and complete the rest to boundary data."""
+    diagnosis = diagnose(data, reference, handling, tank, model)
+    findings, sound = diagnosis.findings, diagnosis.sound
+    plane, readings = tank.plane_of(used_electrodes(sound["data"])), None
+    reciprocity: float | None
+    if matrices := _matrices(diagnosis, {"data": data, "reference": reference}):
+        matrix = matrices["data"]
+        scaled = replace(matrix, voltages=matrix.voltages / diagnosis.factor)
+        completion = complete(scaled, matrices.get("reference"), model, plane)
+        noise, reciprocity = matrix.voltage_noise(), matrix.reciprocity()[0]
+        level = None if noise is None else rms(noise) / float(matrix.voltages.std(axis=0).mean())
+        findings.warnings.extend(_doubts(matrices))
+    else:
+        assert diagnosis.empty
+        recording, found = sound["data"], fit_sound(diagnosis, plane)
+        completion, readings = found.completion(diagnosis.empty.contact), found.comparison.data[found.comparison.first]
+        level, reciprocity = rms(recording.deviations) / rms(recording.values) or None, reciprocity_error(recording)
+    _check_misfit(completion.misfit, "reference" if reference else "data", findings)
+    background = _background(completion.scale, diagnosis, tank)
+    fit = TankFit(
+        "difference" if reference else "absolute",
+        completion.contact * tank.radius / background if background and (matrices or diagnosis.fitted) else None,
+        completion.misfit,
+        diagnosis.readings["data"].values.shape[1],
+        reciprocity,
+        background is None,
+        None if plane is None else "xyz"[plane],
+        "".join("xyz"[axis] for axis in completion.image.open_axes),
+        tank.radius * completion.image.enclosure,
+    )
+    boundary = BoundaryData(completion.image.dtn_difference(), background or 1.0)
+    return Converted(
+        boundary, completion, readings, level, fit, findings, plane if model.is_constant_along(plane) else None
+    )
+
+
+def fit_sound(diagnosis: Diagnosis, blind_axis: int | None) -> ReadingFit:
+    """The fit to the sound readings, and again without any that no image can explain."""
+    empty, reference = diagnosis.empty, diagnosis.sound.get("reference")
+    assert empty
+    comparison = Comparison.of(diagnosis.sound["data"].scaled(1 / diagnosis.factor), reference, empty)
+    found = fit_readings(comparison, empty, blind_axis)
+    if not found.outliers.any():
+        return found
+    diagnosis.findings.warnings.append(
+        f"no image explains the reading of {described(comparison.data, found.outliers.argmax())}; "
+        f"{found.outliers.sum()} such readings are left out"
+    )
+    rest = comparison.data[~found.outliers].scaled(comparison.calibration.gain)
+    return fit_readings(Comparison.of(rest, reference, empty), empty, blind_axis)
+
+
+def fit_alone(diagnosis: Diagnosis, tank: Tank) -> tuple[float, float | None]:
+    """The empty tank's misfit and the background, without an image. Doubts join the diagnosis's findings."""
+    assert diagnosis.empty
+    name = "reference" if "reference" in diagnosis.sound else "data"
+    fit = calibrate(diagnosis.sound[name], diagnosis.empty)
+    _check_misfit(fit.misfit, name, diagnosis.findings)
+    return fit.misfit, _background(1 / fit.gain, diagnosis, tank)
+
+
+def _check_misfit(misfit: float, name: str, findings: Findings) -> None:
+    """Warn if the tank seems to be another one."""
+    if misfit > _MISFIT_LIMIT:
+        findings.warnings.append(
+            f"the empty tank's model misses the {name} by {misfit:.0%}; "
             "check the tank's size and the order of its electrodes"
         )
+
+
+def _background(scale: float, diagnosis: Diagnosis, tank: Tank) -> float | None:
+    """In S/m, from the `scale` of a completion, or None if the gain is unknown."""
+    background, findings = scale / tank.radius, diagnosis.findings
+    outcome = "so the image is relative: the conductivity over its background"
+    if list(diagnosis.readings.values())[-1].relative:
+        findings.note(f"the gain or the current is unknown, {outcome}")
+        return None
+    if background < 0:
+        findings.warnings.append(f"the readings oppose their currents; their gain is taken to be unknown, {outcome}")
+        return None
     if tank.background and not 2 / 3 < background / tank.background < 3 / 2:
-        warnings.append(
+        findings.warnings.append(
             f"the data fits a background of {background:.3g} S/m, but the tank states {tank.background:g}; "
             "check that currents are in amperes and voltages in volts"
         )
-    noise = data.voltage_noise()
-    level = None if noise is None else float(np.sqrt(np.mean(noise**2)) / data.voltages.std(axis=0).mean())
-    fit = TankFit(
-        "difference" if reference else "absolute",
-        completion.contact * tank.radius / background,
-        completion.misfit,
-        data.voltages.shape[2],
-        data.reciprocity()[0],
-    )
-    boundary = BoundaryData(completion.matrix, background)
-    return Converted(boundary, completion.change, completion.contact, level, fit, warnings)
+    elif not tank.background and not _BACKGROUNDS[0] < background < _BACKGROUNDS[1]:
+        findings.warnings.append(
+            f"the data fits a background of {background:.3g} S/m, which no liquid has; "
+            "check that currents are in amperes and voltages in volts"
+        )
+    return background
 
 
-def _check(name: str, data: ElectrodeData, tank: Tank) -> list[str]:
-    if data.electrode_count != len(tank.electrodes):
-        raise InputError(f"the {name} has {data.electrode_count} electrodes, but the tank has {len(tank.electrodes)}")
-    resistance = data.resistance()
-    values = np.linalg.eigvalsh(resistance + resistance.T)
-    if values.sum() <= 0:
-        raise InputError(
-            f"the {name}'s voltages are zero or oppose the currents; count currents into the tank as positive"
-        )
-    if np.linalg.matrix_rank(resistance, rtol=1e-9) < len(resistance) - 1:
-        raise InputError(
-            f"the {name}'s voltages are not independent; is a channel dead, or are two electrodes shorted?"
-        )
-    error, electrode = data.reciprocity()
-    if error > _RECIPROCITY_LIMIT:
-        return [f"the {name} breaks reciprocity by {error:.1%}, most of all at electrode {electrode}; check its wiring"]
-    return []
+def _matrices(diagnosis: Diagnosis, given: dict[str, Measurement | None]) -> dict[str, ElectrodeData]:
+    """The recordings as matrices, if all are whole."""
+    matrices = {}
+    for name, readings in diagnosis.readings.items() if diagnosis.whole else ():
+        matrix = given[name]
+        if not isinstance(matrix, ElectrodeData):
+            wide = np.count_nonzero(readings.drive, axis=1).max() > 2
+            matrix = replace(readings, values=readings.values.real).as_matrix() if wide else None
+        if (
+            matrix is None
+            or np.linalg.eigvalsh(matrix.resistance() + matrix.resistance().T + np.abs(matrix.resistance()).max())[0]
+            <= 0
+        ):
+            return {}
+        matrices[name] = matrix
+    return matrices
+
+
+def _doubts(matrices: dict[str, ElectrodeData]) -> list[str]:
+    errors = {name: each.reciprocity() for name, each in matrices.items()}
+    return [
+        f"the {name} breaks reciprocity by {error:.1%}, most of all at electrode {electrode}; check its wiring"
+        for name, (error, electrode) in errors.items()
+        if error > _RECIPROCITY_LIMIT
+    ]

@@ -31,14 +31,12 @@ class ElectrodeData:
     def __post_init__(self) -> None:
         currents, voltages = _real(self.currents, "currents"), _real(self.voltages, "voltages")
         voltages = voltages[..., None] if voltages.ndim == 2 else voltages
-        if currents.ndim != 2 or voltages.ndim != 3 or voltages.shape[:2] != currents.shape or not voltages.size:
+        check_patterns(currents, voltages)
+        if (rank := np.linalg.matrix_rank(_centred(currents), rtol=1e-6)) < len(currents) - 1:
             raise InputError(
-                "currents must be electrodes x patterns and voltages electrodes x patterns x frames, "
-                f"but their shapes are {currents.shape} and {voltages.shape}"
+                f"the current patterns have rank {rank}, but {len(currents)} electrodes need {len(currents) - 1} "
+                "independent ones; Readings.from_matrix takes fewer"
             )
-        if not 2 <= len(currents) <= MAX_ELECTRODES:
-            raise InputError(f"there must be from 2 to {MAX_ELECTRODES} electrodes, not {len(currents)}")
-        _check_patterns(currents)
         object.__setattr__(self, "currents", currents)
         object.__setattr__(self, "voltages", voltages)
         if self.noise_level is not None:
@@ -62,7 +60,7 @@ class ElectrodeData:
         """The standard deviation (L, patterns) of the mean frame: as stated, else from the scatter, else None."""
         frames = self.voltages.shape[2]
         if self.noise_level is not None:
-            return np.full(self.currents.shape, self.noise_level * _rms(_centred(self.voltages)) / np.sqrt(frames))
+            return np.full(self.currents.shape, self.noise_level * rms(_centred(self.voltages)) / np.sqrt(frames))
         return _centred(self.voltages).std(axis=2, ddof=1) / np.sqrt(frames) if frames > 2 else None
 
     def reciprocity(self) -> tuple[float, int]:
@@ -89,43 +87,51 @@ def invert_on_zero_sums(matrix: Array) -> Array:
 
 def perturb_voltages(data: ElectrodeData, settings: NoiseSettings) -> ElectrodeData:
     """Add Gaussian noise whose rms is `noise`, or 1 / `snr`, times that of the voltages."""
-    level = 1 / settings.snr if settings.snr else settings.noise or 0.0
     voltages = _centred(data.voltages)
+    errors = noise_for(voltages, settings)
+    report, level = noise_report(data.provenance, settings)
+    errors = errors * report["noise"]["level"] * rms(voltages) / (rms(errors) or 1)
+    return replace(data, voltages=data.voltages + errors, noise_level=level, provenance=report)
+
+
+def noise_for(voltages: Array, settings: NoiseSettings) -> Array:
+    """Noise of the settings' model for voltages (·, patterns, frames), up to a factor."""
     deviations = noise_model(settings.noise_model).deviations(voltages)
-    errors = np.random.default_rng(settings.seed).standard_normal(voltages.shape) * deviations
+    return np.random.default_rng(settings.seed).standard_normal(voltages.shape) * deviations
+
+
+def noise_report(provenance: Mapping[str, Any], settings: NoiseSettings) -> tuple[dict[str, Any], float | None]:
+    """The provenance after noise is added, and the level if that describes it: if it is white, and all there is."""
+    level = 1 / settings.snr if settings.snr else settings.noise or 0.0
     report = {"model": settings.noise_model, "seed": settings.seed, "level": level, "relative_level": level}
-    # A level alone describes the noise only if it is white, and all that there is.
-    describes_all = settings.noise_model == "white" and "forward" in data.provenance and "noise" not in data.provenance
-    return replace(
-        data,
-        voltages=data.voltages + errors * level * _rms(voltages) / _rms(errors),
-        noise_level=level if describes_all else None,
-        provenance={**data.provenance, "noise": report | {"snr": 1 / level}},
-    )
+    describes_all = settings.noise_model == "white" and "forward" in provenance and "noise" not in provenance
+    return {**provenance, "noise": report | {"snr": 1 / level}}, level if describes_all else None
 
 
 def _real(values: Array, name: str) -> Array:
     array = np.asarray(values)
-    if array.dtype.kind == "c" or array.dtype.names == ("real", "imag"):
-        raise InputError(f"the {name} are complex, and eit3d reconstructs real conductivities only; keep the real part")
+    if array.dtype.kind == "c":
+        raise InputError(f"the {name} are complex; keep the real part, or use Readings.from_matrix")
     if array.dtype.kind not in "fiu":
         raise InputError(f"the {name} must be numbers, not {array.dtype}")
     check_finite(array, f"the array of {name}")
     return array.astype(float)
 
 
-def _check_patterns(currents: Array) -> None:
+def check_patterns(currents: Array, voltages: Array) -> None:
+    """Refuse matrices that do not go together, and currents that leak."""
+    if currents.ndim != 2 or voltages.ndim != 3 or voltages.shape[:2] != currents.shape or not voltages.size:
+        raise InputError(
+            "currents must be electrodes x patterns and voltages electrodes x patterns x frames, "
+            f"but their shapes are {currents.shape} and {voltages.shape}"
+        )
+    if not 2 <= len(currents) <= MAX_ELECTRODES:
+        raise InputError(f"there must be from 2 to {MAX_ELECTRODES} electrodes, not {len(currents)}")
     leaks = np.abs(currents.sum(axis=0)) > 0.01 * np.abs(currents).sum(axis=0)
     if leaks.any():
         raise InputError(
             f"the currents of pattern {leaks.argmax() + 1} do not sum to zero; "
             "rows must be electrodes, and columns patterns"
-        )
-    rank = np.linalg.matrix_rank(_centred(currents), rtol=1e-6)
-    if rank < len(currents) - 1:
-        raise InputError(
-            f"the current patterns have rank {rank}, but {len(currents)} electrodes need {len(currents) - 1} "
-            "independent ones"
         )
 
 
@@ -133,5 +139,6 @@ def _centred(values: Array) -> Array:
     return values - values.mean(axis=0)
 
 
-def _rms(values: Array) -> float:
+def rms(values: Array) -> float:
+    """The root mean square."""
     return float(np.sqrt(np.mean(values**2)))

@@ -1,15 +1,19 @@
 """An empty tank, for any contact impedance, in a few small matrices."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from eit3d.geometry.samples import Samples
 from eit3d.runtime.arrays import Array
 
 CONTACT_RANGE = (1e-4, 1.0)
 """The values of β, contact impedance × conductivity / radius, that a model covers."""
-SAMPLED_LEVEL = 0.95
-"""The share of the way to the wall up to which a model samples its fields, which are singular on it."""
+_NEGLIGIBLE = 0.005
+"""A share of the fields' energy."""
+DEFAULT_CONTACT = 0.01
+"""β where neither the tank nor the data tells it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,15 +24,22 @@ class TankModel:
     energies `direct` (L, L). The modes w_i diagonalise both the `stiffness` and the electrodes' `mass`,
     and meet χ with the energies `coupling` (modes, L).
 
-    `points` (P, 3) sample the interior, and `gradients` (P, 3, L + modes) are those of χ and w there.
+    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which have the last three fields.
     """
 
     direct: Array
     coupling: Array
     stiffness: Array
     mass: Array
-    points: Array
     gradients: Array
+    points: Array
+    steps: Array
+    volumes: Array
+
+    @cached_property
+    def samples(self) -> Samples:
+        """Of the interior."""
+        return Samples(self.points, self.steps, self.volumes)
 
     def admittance(self, contact: float) -> Array:
         """The matrix (L, L) that takes voltages to currents, for β = `contact`."""
@@ -37,6 +48,11 @@ class TankModel:
     def fields(self, contact: float) -> Array:
         """∇u (P, 3, L) at `points`, for one volt on each electrode in turn."""
         return self.gradients @ np.vstack([np.eye(len(self.direct)), -self._amplitudes(contact)])
+
+    def is_constant_along(self, axis: int | None) -> bool:
+        """Whether hardly any current flows along an axis, as when the electrodes span the whole depth."""
+        energies = self.volumes @ (self.fields(DEFAULT_CONTACT) ** 2).sum(axis=2)
+        return axis is not None and bool(energies[axis] < _NEGLIGIBLE * energies.sum())
 
     def _amplitudes(self, contact: float) -> Array:
         return self.coupling / (self.stiffness + self.mass / contact)[:, None]

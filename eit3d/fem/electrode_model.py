@@ -14,20 +14,20 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.electrodes.tank_model import SAMPLED_LEVEL, TankModel
+from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import ComputationError
 from eit3d.fem.forms import compile_form
 from eit3d.fem.solvers import assembled, destroying, factorised
 from eit3d.fem.space import Space
 from eit3d.geometry.mesh import Field
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Shape
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import on_root, total
 
 _SNAPSHOTS = (4e-4, 8e-3, 0.2)
 """Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
-_SAMPLES = 3000
 
 
 class ElectrodeProblem:
@@ -85,19 +85,7 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
     modes = on_root(comm, diagonalise)
     fields = np.hstack([problem.indicators, snapshots @ modes])
     direct, coupling = np.vsplit(total(comm, fields.T @ problem.sources), [problem.indicators.shape[1]])
-    points = _interior_grid(vessel)
+    samples = Samples.of(vessel)
     diagonals = [(modes * (matrix @ modes)).sum(axis=0) for matrix in (stiffness, mass)]
-    return TankModel(direct, coupling, diagonals[0], diagonals[1], points, problem.space.gradients(fields, points))
-
-
-def _interior_grid(vessel: Shape) -> Array:
-    """About `_SAMPLES` evenly spaced points that keep clear of the wall."""
-    widths = vessel.half_widths
-
-    def grid(step: float) -> Array:
-        axes = [(np.arange(count) - (count - 1) / 2) * step for count in np.maximum(np.ceil(2 * widths / step), 3)]
-        points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-        return points[vessel.level(points) < SAMPLED_LEVEL]
-
-    step = 2 * (widths.prod() / _SAMPLES) ** (1 / 3)
-    return grid(step * (len(grid(step)) / _SAMPLES) ** (1 / 3))
+    gradients = problem.space.gradients(fields, samples.points)
+    return TankModel(direct, coupling, diagonals[0], diagonals[1], gradients, **vars(samples))

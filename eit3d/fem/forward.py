@@ -6,7 +6,8 @@ Conductivities are given within the unit ball, and taken over their background. 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol
 
-from eit3d.electrodes.tank_model import TankModel
+from eit3d.electrodes.data import invert_on_zero_sums
+from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Field, Mesh
@@ -19,9 +20,6 @@ from eit3d.settings import ForwardSettings
 
 if TYPE_CHECKING:
     from eit3d.fem.electrode_model import ElectrodeProblem
-
-_DEFAULT_CONTACT = 0.01
-"""β = contact impedance × conductivity / radius, for a tank that states none."""
 
 
 class ForwardModel(Protocol):
@@ -80,7 +78,7 @@ class TankForward:
     def as_stated(cls, tank: Tank, background: float, settings: ForwardSettings, comm: Comm) -> "TankForward":
         """With the tank's own contact impedance, in a liquid of the conductivity `background`."""
         stated = tank.contact_impedance
-        return cls(tank, _DEFAULT_CONTACT if stated is None else stated * background / tank.radius, settings, comm)
+        return cls(tank, DEFAULT_CONTACT if stated is None else stated * background / tank.radius, settings, comm)
 
     @property
     def order(self) -> int:
@@ -109,6 +107,20 @@ class TankForward:
         blank = Phantom(tuple(replace(each, conductivity=1.0) for each in conductivity.inclusions))
         filled, empty = _problems(self.recipe(conductivity), self.order, self.comm, conductivity, blank)
         return filled.admittance(self.contact) - empty.admittance(self.contact)
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingsForward:
+    """The change is that of some readings (R,) in a `tank`, which have these weights (R, L)."""
+
+    tank: TankForward
+    drive: Array
+    sense: Array
+
+    def change(self, conductivity: Phantom | Field) -> Array:
+        empty = self.tank.empty()
+        resistance = invert_on_zero_sums(empty + self.tank.change(conductivity)) - invert_on_zero_sums(empty)
+        return (self.drive @ resistance * self.sense).sum(axis=1)
 
 
 def tank_model(tank: Tank, comm: Comm) -> TankModel:

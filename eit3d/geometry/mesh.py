@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
+import scipy
 
 from eit3d.errors import InputError
 from eit3d.runtime.arrays import Array
@@ -52,6 +53,29 @@ class Mesh:
         """Values at the points of a quadratic mesh, interpolated to the points of `quadrature`."""
         shapes, _, _ = _reference_cell()
         return np.einsum("cn...,nq->cq...", values[self.cells], shapes, optimize=True).reshape(-1, *values.shape[1:])
+
+    def interpolation(self, points: Array) -> "scipy.sparse.csr_array":
+        """The matrix (Q, P) that takes values on a quadratic mesh to any `points` in or next to it.
+
+        Cells count as straight, which is exact but for those at a curved wall.
+        """
+        corners = self.points[self.cells[:, :4]]
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        tree = scipy.spatial.KDTree(corners.mean(axis=1))
+        cells, shares = np.zeros(len(points), int), np.full((len(points), 4), -np.inf)
+        for count in (4, 32):
+            lost = np.flatnonzero(shares.min(axis=1) < -1e-9)
+            near = tree.query(points[lost], min(count, len(corners)))[1].reshape(len(lost), min(count, len(corners)))
+            local = np.einsum("pki,pkij->pkj", points[lost, None] - corners[near, 0], inverses[near])
+            local = np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1)
+            best = np.arange(len(lost)), local.min(axis=-1).argmax(axis=1)
+            cells[lost], shares[lost] = near[best], local[best]
+        shares = np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
+        weights = np.hstack([shares * (2 * shares - 1), 4 * shares[:, EDGES].prod(axis=-1)])
+        rows = np.repeat(np.arange(len(points)), 10)
+        return scipy.sparse.csr_array(
+            (weights.ravel(), (rows, self.cells[cells].ravel())), (len(points), len(self.points))
+        )
 
 
 @cache

@@ -93,6 +93,14 @@ class Tank:
         phantom.check_inside(self.vessel, "the tank")
         return phantom
 
+    def plane_of(self, chosen: Array) -> int | None:
+        """If the `chosen` electrodes lie in a plane that cuts the vessel, the axis that is nearest to its normal."""
+        centers = np.array([each.center for each in self.electrodes])[chosen]
+        middle = centers.mean(axis=0)
+        normal = np.linalg.svd(centers - middle).Vh[2]
+        flat = np.abs((centers - middle) @ normal).max() < _OFF_SURFACE * self.radius
+        return int(np.abs(normal).argmax()) if flat and self.vessel.level(middle) < 1 - _OFF_SURFACE else None
+
     def wall_frame(self, index: int) -> tuple[Array, Array]:
         """An electrode's centre on the wall, and the directions of its width, height and outward normal."""
         center = np.array(self.electrodes[index].center)

@@ -1,14 +1,21 @@
-"""Boundary data and electrode data, in whichever format a file's name says."""
+"""Boundary data and measurements, in whichever format a file's name and content say."""
 
+import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes.data import ElectrodeData
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.electrodes.protocols import Protocol, protocol_name
+from eit3d.electrodes.readings import BareReadings, Readings
+from eit3d.errors import Eit3dWarning, InputError, unknown
 from eit3d.io import archive
-from eit3d.io.formats import Data, Source, creitive, formats
-from eit3d.io.text import PathLike, about
+from eit3d.io.folder import frame_files, stacked
+from eit3d.io.formats import Data, Format, Source, creitive, formats
+from eit3d.io.text import PathLike, about, check_readable, head
+from eit3d.limits import MAX_DATA_BYTES
+
+_UNKNOWN = "an unknown format, though the file may be intact; docs/formats.md lists those that eit3d reads"
 
 
 def load_data(
@@ -19,18 +26,63 @@ def load_data(
     voltage_key: str | None = None,
     currents: PathLike | None = None,
 ) -> Data:
-    """Read an `.npz`, `.mat`, `.csv` or crEITive `.dat` file.
+    """Read a data file of any known format, or a folder with a file for each frame.
 
     The keywords are for electrode data: `frames` picks some, as in "1-50,60"; the keys name the arrays
     of an `.npz` or `.mat` file; and `currents` is the CSV matrix that goes with a CSV matrix of voltages.
     """
     source = Source(Path(path), frames, current_key, voltage_key, Path(currents) if currents else None)
     with about(source.path):
-        suited = (each for each in formats().values() if source.path.suffix.lower() in each.SUFFIXES)
-        data = next(suited, formats()["arrays"]).read(source)
-        if frames and isinstance(data, BoundaryData):
-            raise InputError("only electrode data has frames")
-    return data
+        return read_source(source)[0]
+
+
+def read_source(source: Source) -> tuple[Data, str]:
+    """The data of a file or a folder, and the title of its format."""
+    if source.path.is_dir():
+        suffixes = {suffix for each in formats().values() for suffix in each.SUFFIXES}
+        paths = list(frame_files(source.path, suffixes, source.frames).values())
+        data = stacked(paths, lambda path: read_source(replace(source, path=path, frames=None))[0])
+        return data, _title(_format_of(replace(source, path=paths[0])))
+    kind = _format_of(source)
+    found = kind.read(source)
+    if source.frames and isinstance(found, BoundaryData):
+        raise InputError("only electrode data has frames")
+    return found, _title(kind)
+
+
+def _title(kind: Format) -> str:
+    return getattr(kind, "TITLE", kind.SUFFIXES[0])
+
+
+def _format_of(source: Source) -> Format:
+    check_readable(source.path, MAX_DATA_BYTES)
+    suffix, start = source.path.suffix.lower(), head(source.path)
+    suited = [each for each in formats().values() if suffix in each.SUFFIXES]
+    if suffix in (".mat", ".npz") and len(start) > 128 and start.isascii() and "".join(start.split()).isprintable():
+        raise InputError(f"an unknown format: this is text, and no {suffix} file; in Octave, save with -v7")
+    for each in sorted(suited, key=lambda each: not hasattr(each, "recognises")):
+        if not hasattr(each, "recognises") or each.recognises(source):
+            return each
+    if not suited and start.startswith("PK"):
+        return formats()["arrays"]
+    raise InputError(_UNKNOWN)
+
+
+def load_protocol(source: Protocol | PathLike, folder: Path = Path()) -> Protocol:
+    """A protocol's name in its one spelling, or the drives and pairs of a file relative to `folder`."""
+    if isinstance(source, Readings):
+        return source
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"a protocol is a name, a file or Readings, not {type(source).__name__}")
+    if name := protocol_name(str(source)):
+        return name
+    if not (path := folder / source).exists() and not path.suffix:
+        raise InputError(f"{unknown('protocol', str(source), ['adjacent', 'opposite', 'skip-N'])} (or give a file)")
+    with about(path):
+        data = read_source(Source(path, as_protocol=True))[0]
+        if isinstance(data, BoundaryData | BareReadings):
+            raise InputError("it does not list drives and pairs, as a table with the columns a, b, m and n does")
+    return data if isinstance(data, Readings) else Readings.from_matrix(data.currents, data.voltages)
 
 
 def check_data_suffix(path: Path, electrodes: bool) -> None:
@@ -42,12 +94,13 @@ def check_data_suffix(path: Path, electrodes: bool) -> None:
 def save_data(data: Data, path: PathLike) -> None:
     """Write an `.npz` file, or crEITive's `dnmap` if the name ends in `.dat`."""
     path = Path(path)
-    check_data_suffix(path, isinstance(data, ElectrodeData))
+    check_data_suffix(path, not isinstance(data, BoundaryData))
     if isinstance(data, BoundaryData) and path.suffix.lower() == ".dat":
         if data.background != 1:
             message = f"{path}: a dnmap has background 1, so it holds the conductivity divided by {data.background:g}"
             warnings.warn(message, Eit3dWarning, stacklevel=2)
         creitive.write_dnmap(data, path)
     else:
-        arrays = {name: value for name, value in vars(data).items() if name != "provenance"}
-        archive.write_arrays(path, arrays, data.provenance)
+        arrays = {"readings" if name == "values" else name: value for name, value in vars(data).items()}
+        version = 2 if isinstance(data, Readings | BareReadings) else 1
+        archive.write_arrays(path, arrays, arrays.pop("provenance"), version)

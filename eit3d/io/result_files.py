@@ -109,19 +109,19 @@ def load_result(directory: PathLike) -> Reconstruction:
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None
     with about(directory / SCATTERING):
         keys = ["xi", "zeta", "t", "qhat"]
-        arrays, _ = archive.read_arrays(directory / SCATTERING, keys)
-        if missing := [key for key in keys if key not in arrays]:
+        arrays = archive.open_archive(directory / SCATTERING)
+        if missing := [key for key in keys if key not in arrays.entries]:
             raise InputError(f"{missing[0]} is missing")
+        xi, zeta, t, qhat = (arrays[key] for key in keys)
     with about(directory / FIELDS):
         mesh, fields = _read_fields(directory / FIELDS)
-    scattering = Scattering(arrays["xi"], arrays["zeta"], arrays["t"])
     return Reconstruction(
         mesh,
         fields["conductivity"],
         fields["potential"],
         fields.get("truth"),
-        scattering,
-        arrays["qhat"],
+        Scattering(xi, zeta, t),
+        qhat,
         summary,
         phantom,
         tank,

@@ -30,9 +30,9 @@ class NumberTable:
             raise InputError(f"{len(found)} columns are titled {names[0]}; keep one")
         return found[0] if found else None
 
-    def column(self, index: int) -> Array:
-        """One column as numbers."""
-        values = [_number(row[index]) for row in self.cells]
+    def column(self, index: int, gaps: bool = False) -> Array:
+        """One column as numbers. With `gaps`, an empty cell is NaN."""
+        values = [np.nan if gaps and row[index] in ("", "NA", "#N/A") else _number(row[index]) for row in self.cells]
         if None in values:
             row = values.index(None)
             raise InputError(f"line {self.lines[row]}, column {index + 1}: {self.cells[row][index]!r} is not a number")
@@ -51,13 +51,16 @@ class NumberTable:
         return np.column_stack([self.column(index) for index in range(len(self.cells[0]))])
 
 
-def read_table(path: Path, limit: int) -> NumberTable:
-    """Read past titles, comments and empty rows, with commas, semicolons, tabs, bars or spaces between cells."""
+def read_table(path: Path, limit: int, least: int = 2) -> NumberTable:
+    """Read past titles, comments and empty rows, with commas, semicolons, tabs, bars or spaces between cells.
+
+    The data begins with the first row that has two numbers. If none has, `least` will do.
+    """
     lines = read_text(path, limit).split("\n")
     numbered = [(number, line) for number, line in enumerate(lines, 1) if re.search(r"\w", line)]
     delimiter = _delimiter([line for _, line in numbered if not _is_comment(line)][-20:])
     rows = [(number, _split(line, delimiter)) for number, line in numbered]
-    first = next((index for index, (_, row) in enumerate(rows) if _is_data(row)), None)
+    first = next((index for count in (2, least) for index, (_, row) in enumerate(rows) if _is_data(row, count)), None)
     if first is None:
         raise InputError("no rows of numbers were found")
     body = [(number, row) for number, row in rows[first:] if not _is_comment(row[0])]
@@ -111,9 +114,9 @@ def _is_comment(text: str) -> bool:
     return text.startswith("#") and not re.match(r"#(N/A|[A-Z/0]+[!?])", text)
 
 
-def _is_data(row: list[str]) -> bool:
+def _is_data(row: list[str], least: int) -> bool:
     numbers = sum(_number(cell) is not None for cell in row)
-    return not _is_comment(row[0]) and numbers >= 2 and 2 * numbers > sum(map(bool, row))
+    return not _is_comment(row[0]) and numbers >= least and 2 * numbers > sum(map(bool, row))
 
 
 def _number(cell: str) -> float | None:

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from eit3d.errors import Eit3dWarning, InputError
+from eit3d.runtime.arrays import Array
 
 type PathLike = str | os.PathLike[str]
 
@@ -82,3 +85,24 @@ def plain_name(name: str) -> str:
     """A key or a column's title in lower case, with underscores and American spelling."""
     name = re.sub(r"[\s_-]+", "_", name.strip().lower())
     return name.replace("centre", "center").replace("symmetrise", "symmetrize")
+
+
+def head(path: Path) -> str:
+    """The start of a file as text, for telling its format. Nothing in it is an error."""
+    with path.open("rb") as file:
+        raw = file.read(8192)
+    return re.sub("\r+\n?", "\n", plain_characters(raw.decode(_encoding(raw), errors="replace")))
+
+
+def numbers_in(line: str, number: int, count: int) -> Array:
+    """Exactly `count` numbers between spaces, on the line with that `number`."""
+    cells = plain_numbers(line).split()
+    if len(cells) != count:
+        raise InputError(f"line {number} has {len(cells)} numbers where {count} belong; is the file truncated?")
+    try:
+        values = np.array(cells, dtype=float)
+    except ValueError as error:
+        raise InputError(f"line {number}: {error}") from None
+    if (np.abs(values) > 1e30).any() or (count == 1 and np.isnan(values[0])):
+        raise InputError(f"line {number} has a number that is not finite, or huge")
+    return values

@@ -5,13 +5,16 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.readings import Readings, read_from
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
 from eit3d.io.text import PathLike
-from eit3d.pipeline.inputs import PhantomLike, TankLike, as_phantom, as_tank
+from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
+from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.reconstruction import reconstruct_with
 from eit3d.pipeline.simulation import add_noise, forward
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
@@ -22,19 +25,20 @@ from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSetting
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A `phantom`, where it lies, and the settings of all three steps."""
+    """A `phantom`, where it lies, the `scheme` of its readings if it has one, and the settings of all three steps."""
 
     phantom: Phantom
     tank: Tank | None
     mesh: Path | None
     prior: Phantom | None
     absolute: bool
+    scheme: Readings | None
     forward: ForwardSettings
     noise: NoiseSettings
     reconstruction: ReconstructionSettings
 
     def simulate(self, phantom: Phantom, comm: Comm) -> Data:
-        """The exact data of any phantom in this set-up. Collective."""
+        """The exact and complete data of any phantom in this set-up. Collective."""
         return forward(phantom, tank=self.tank, mesh=self.mesh, comm=comm, **asdict(self.forward))
 
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
@@ -59,11 +63,17 @@ class Experiment:
 
     def _with_noise(self, data: Data, reference: Data | None) -> tuple[Data, Data | None]:
         """The noise of the reference is independent of the data's."""
+        data, reference = self._as_read(data), reference and self._as_read(reference)
         if self.noise.silent:
             return data, reference
         options = asdict(self.noise)
         other = options | {"seed": self.noise.seed ^ 2**62}
         return add_noise(data, **options), reference and add_noise(reference, **other)
+
+    def _as_read(self, data: Data) -> Data:
+        if not (self.scheme and isinstance(data, ElectrodeData)):
+            return data
+        return read_from(data, self.scheme)
 
 
 def run(
@@ -73,6 +83,8 @@ def run(
     mesh: PathLike | None = None,
     prior: PhantomLike | None = None,
     absolute: bool = False,
+    protocol: ProtocolLike | None = None,
+    current: float | None = None,
     comm: Comm | None = None,
     **options: Any,
 ) -> Reconstruction:
@@ -85,5 +97,7 @@ def run(
     prior = None if prior is None else as_phantom(prior, comm)
     if absolute and not tank:
         raise InputError("--absolute goes with --tank")
-    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, absolute, *settings)
+    check_method(settings[2], tank)
+    scheme = as_scheme(protocol, current, tank, comm)
+    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, absolute, scheme, *settings)
     return experiment.perform(experiment.simulate, comm)

@@ -8,19 +8,24 @@ import numpy as np
 
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.protocols import Protocol, scheme
+from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.io.data_file import load_data
+from eit3d.io.data_file import load_data, load_protocol
 from eit3d.io.formats import Data
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
+from eit3d.settings import CURRENT, electrode_numbers
 
 type PhantomLike = Phantom | PathLike | Callable[[Array], Array]
 type TankLike = Tank | PathLike
+type ProtocolLike = Protocol | PathLike
 type DataLike = Data | PathLike | Array
 
 
@@ -40,12 +45,34 @@ def as_tank(source: TankLike | None, comm: Comm) -> Tank | None:
     return source if source is None or isinstance(source, Tank) else on_root(comm, lambda: load_tank(source))
 
 
-def as_data(source: DataLike, comm: Comm) -> Data:
-    """Data. A bare matrix is D if its side is (N+1)², and the point-cloud matrix of Λγ if it is 2(N+1)²."""
+def as_handling(
+    protocol: ProtocolLike | None, current: float | None, exclude: str | Iterable[int] | None, real: bool, comm: Comm
+) -> Handling:
+    """The options for measurements, checked."""
+    return Handling(
+        None if protocol is None else on_root(comm, lambda: load_protocol(protocol)),
+        None if current is None else CURRENT.check("current", current),
+        electrode_numbers(() if exclude is None else exclude),
+        bool(real),
+    )
+
+
+def as_scheme(protocol: ProtocolLike | None, current: float | None, tank: Tank | None, comm: Comm) -> Readings | None:
+    """What a simulation is to drive and sense, or None for all voltages under all currents."""
+    handling = as_handling(protocol, current, None, False, comm)
+    if handling and not (tank and handling.protocol):
+        raise InputError("--protocol goes with --tank" if handling.protocol else "--current goes with --protocol")
+    return scheme(handling.protocol, tank, handling.current) if tank and handling.protocol else None
+
+
+def as_data(source: DataLike, comm: Comm, bare: bool = False) -> Data:
+    """Data. An array is a `bare` vector of readings, or D of side (N+1)², or the point-cloud matrix of Λγ."""
     if isinstance(source, str | os.PathLike):
         return on_root(comm, lambda: load_data(source))
-    if isinstance(source, BoundaryData | ElectrodeData):
+    if isinstance(source, BoundaryData | ElectrodeData | Readings | BareReadings):
         return source
+    if bare:
+        return BareReadings.of(source)
     if np.ndim(source) == 2 and np.sqrt(len(source) / 2).is_integer():
         return BoundaryData.from_point_cloud(source)
     data = BoundaryData(source)

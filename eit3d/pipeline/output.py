@@ -32,10 +32,10 @@ def save_result(result: Reconstruction, directory: PathLike, *, plots: bool = Tr
 def plot(directory: PathLike) -> list[Path]:
     """Draw a saved result's pictures again, and give the paths of those that succeeded."""
     directory = Path(directory)
-    failures = _draw(result_files.load_result(directory), directory)
+    failures = _draw(result := result_files.load_result(directory), directory)
     for failure in failures.values():
         warnings.warn(failure, Eit3dWarning, stacklevel=2)
-    return [directory / name for name in _PICTURES if name not in failures]
+    return [directory / name for name in _pictures(result) if name not in failures]
 
 
 def _save(result: Reconstruction, directory: Path, plots: bool) -> None:
@@ -59,7 +59,7 @@ def _fill(result: Reconstruction, stage: Path, plots: bool) -> None:
     if plots:
         failures = _draw(result, stage)
         seconds["pictures"] = time.perf_counter() - written
-        pictures = [name for name in _PICTURES if name not in failures]
+        pictures = [name for name in _pictures(result) if name not in failures]
         result = amended(result, pictures=pictures, warnings=[*summary.warnings, *failures.values()])
         for failure in failures.values():
             warnings.warn(failure, Eit3dWarning, stacklevel=1)
@@ -99,9 +99,16 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(caught)
 
 
+def _pictures(result: Reconstruction) -> tuple[str, ...]:
+    """The linear method has no scattering transform to diagnose."""
+    return _PICTURES[:2] if summary_of(result).is_linear else _PICTURES
+
+
 def _draw(result: Reconstruction, directory: Path) -> dict[str, str]:
     """Draw all pictures from the files in `directory`, and say why for each that failed."""
-    failures = {name: f"{name} could not be drawn; see `eit3d doctor`, then run `eit3d plot`" for name in _PICTURES}
+    failures = {
+        name: f"{name} could not be drawn; see `eit3d doctor`, then run `eit3d plot`" for name in _pictures(result)
+    }
 
     @contextmanager
     def picture(name: str) -> Iterator[Path]:
@@ -117,10 +124,11 @@ def _draw(result: Reconstruction, directory: Path) -> dict[str, str]:
             from eit3d.viz.slices import draw_slices
 
             draw_slices(result).savefig(path)
-        with picture("diagnostics.png") as path:
-            from eit3d.viz.diagnostics import draw_diagnostics
+        if "diagnostics.png" in failures:
+            with picture("diagnostics.png") as path:
+                from eit3d.viz.diagnostics import draw_diagnostics
 
-            draw_diagnostics(result).savefig(path)
+                draw_diagnostics(result).savefig(path)
     return failures
 
 

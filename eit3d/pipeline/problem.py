@@ -9,9 +9,11 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.cgo import choice
 from eit3d.cgo.denoising import NoiseEstimate, estimate_noise, no_noise
 from eit3d.electrodes import conversion
-from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.linear_image import LinearImage
+from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.readings import Measurement
 from eit3d.errors import InputError
-from eit3d.fem.forward import BallForward, ForwardModel, TankForward, tank_model
+from eit3d.fem.forward import BallForward, ForwardModel, ReadingsForward, TankForward, tank_model
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
@@ -28,7 +30,8 @@ class Problem:
 
     `model` predicts the `measured` change in the data, as it was before anything was fitted to it. No M above
     `largest_radius` is worth trying. `summary` has what is known so far, and an empty list of features if
-    those are wanted.
+    those are wanted. Data from electrodes was made from a `linear` image, and may show no difference at all along a
+    `constant_axis`.
     """
 
     data: BoundaryData
@@ -38,19 +41,36 @@ class Problem:
     measured: Array
     largest_radius: float
     summary: Summary
+    linear: LinearImage | None = None
+    constant_axis: int | None = None
 
 
-def pose(data: Data, reference: Data | None, domain: Domain, settings: ReconstructionSettings, comm: Comm) -> Problem:
+def pose(
+    data: Data,
+    reference: Data | None,
+    domain: Domain,
+    settings: ReconstructionSettings,
+    comm: Comm,
+    handling: Handling = Handling(),  # noqa: B008
+) -> Problem:
     """The problem that this data sets. Collective."""
     if isinstance(data, BoundaryData):
-        if domain.tank or reference:
-            raise InputError("--tank and --reference go with electrode data, but this is a Dirichlet-to-Neumann map")
+        if domain.tank or reference or handling:
+            options = "--protocol, --current and --exclude" if handling else "--tank and --reference"
+            raise InputError(f"{options} go with electrode data, but this is a Dirichlet-to-Neumann map")
+        check_method(settings, domain.tank)
         return _in_ball(data, settings, comm)
     if domain.tank is None:
         raise InputError("electrode data needs the --tank that it was measured in")
     if isinstance(reference, BoundaryData):
         raise InputError("the --reference must be electrode data too")
-    return _in_tank(data, reference, domain.tank, settings, comm)
+    return _in_tank(data, reference, handling, domain.tank, settings, comm)
+
+
+def check_method(settings: ReconstructionSettings, tank: Tank | None) -> None:
+    """Refuse a method that the domain does not have."""
+    if settings.method == "linear" and not tank:
+        raise InputError("--method linear is for electrodes; for a Dirichlet-to-Neumann map, use --method calderon")
 
 
 def _in_ball(data: BoundaryData, settings: ReconstructionSettings, comm: Comm) -> Problem:
@@ -64,24 +84,40 @@ def _in_ball(data: BoundaryData, settings: ReconstructionSettings, comm: Comm) -
 
 
 def _in_tank(
-    data: ElectrodeData, reference: ElectrodeData | None, tank: Tank, settings: ReconstructionSettings, comm: Comm
+    data: Measurement,
+    reference: Measurement | None,
+    handling: Handling,
+    tank: Tank,
+    settings: ReconstructionSettings,
+    comm: Comm,
 ) -> Problem:
     if settings.noise_level:
         data = replace(data, noise_level=settings.noise_level)
         reference = reference and replace(reference, noise_level=settings.noise_level)
     seconds: dict[str, float] = {}
     with timed(seconds, "completion"):
-        warnings = conversion.check(data, reference, tank)
-        converted = on_root(comm, partial(conversion.convert, data, reference, tank, tank_model(tank, comm)))
-    facts: dict[str, Any] = {"noise_level": converted.noise_level, "fit": converted.fit, "features": []}
+        conversion.check(data, reference, handling, tank)
+        converted = on_root(comm, partial(conversion.convert, data, reference, handling, tank, tank_model(tank, comm)))
+    findings, completion = converted.findings, converted.completion
+    facts: dict[str, Any] = {
+        "noise_level": converted.noise_level,
+        "fit": converted.fit,
+        "features": [],
+        "notes": findings.notes,
+    }
+    model = TankForward(tank, completion.contact, ForwardSettings(), comm)
     return Problem(
         converted.data,
         no_noise(converted.data.degree, converted.noise_level),
         Domain(tank),
-        TankForward(tank, converted.contact, ForwardSettings(), comm),
-        converted.change,
+        model
+        if converted.readings is None
+        else ReadingsForward(model, converted.readings.drive, converted.readings.sense),
+        completion.change,
         conversion.LARGEST_RADIUS,
-        _summary(converted.data, data.provenance, warnings + converted.warnings, seconds, **facts),
+        _summary(converted.data, data.provenance, findings.warnings, seconds, **facts),
+        completion.image,
+        converted.constant_axis,
     )
 
 

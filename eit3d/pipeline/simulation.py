@@ -9,6 +9,7 @@ from eit3d.boundary.bem import check_suitable, spectral_dtn_difference
 from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.noise import perturb
 from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
+from eit3d.electrodes.readings import BareReadings, Readings, perturb_readings, read_from
 from eit3d.errors import InputError
 from eit3d.fem.forward import BallForward, TankForward
 from eit3d.fem.meshes import mesh_of
@@ -22,7 +23,17 @@ from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES, check_unknowns
-from eit3d.pipeline.inputs import DataLike, PhantomLike, TankLike, announce, as_data, as_phantom, as_tank
+from eit3d.pipeline.inputs import (
+    DataLike,
+    PhantomLike,
+    ProtocolLike,
+    TankLike,
+    announce,
+    as_data,
+    as_phantom,
+    as_scheme,
+    as_tank,
+)
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
 from eit3d.runtime.parallel import Comm, alone, on_root, world
@@ -62,18 +73,21 @@ def forward(
     *,
     tank: TankLike | None = None,
     mesh: PathLike | None = None,
+    protocol: ProtocolLike | None = None,
+    current: float | None = None,
     comm: Comm | None = None,
     **options: Any,
 ) -> Data:
-    """A phantom's `BoundaryData`, or its `ElectrodeData` in a `tank`. Collective.
+    """A phantom's `BoundaryData`, or in a `tank` its `ElectrodeData` or the `Readings` of a `protocol`. Collective.
 
-    `phantom` is a `Phantom`, a built-in name, a TOML file, or a function from points (P, 3) to
-    conductivities (P,). `mesh` is a tagged Gmsh file to use instead of a generated mesh. The `options`
-    are `degree`, `solver`, `mesh_size`, `order` and `tolerance`.
+    `phantom` is a `Phantom`, a built-in name, a TOML file, or a function from points (P, 3) to conductivities (P,).
+    `mesh` is a tagged Gmsh file to use instead of a generated mesh. `current` is the drive in amperes, for a protocol
+    that states none. The `options` are `degree`, `solver`, `mesh_size`, `order` and `tolerance`.
     """
     settings, comm = ForwardSettings.create(options), world(comm)
     tank, given = as_tank(tank, comm), as_phantom(phantom, comm)
     phantom = check_problem(given, tank, mesh, settings)
+    wanted = as_scheme(protocol, current, tank, comm)
 
     report: dict[str, Any] = asdict(settings) | {"seconds": {}, "warnings": []}
     provenance = {"eit3d": __version__, "phantom": phantom_to_table(given), "forward": report}
@@ -83,7 +97,8 @@ def forward(
             with timed(report["seconds"], "forward"):
                 model = TankForward.as_stated(tank, phantom.background, settings, comm)
                 admittance = phantom.background * tank.radius * (model.empty() + model.change(phantom))
-                return simulated_data(admittance, provenance)
+                data = simulated_data(admittance, provenance)
+                return read_from(data, wanted) if wanted else data
         matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
     announce(report["warnings"], comm)
     return BoundaryData(matrix, phantom.background, provenance=provenance)
@@ -151,7 +166,11 @@ def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Dat
     settings = NoiseSettings.create({"noise": noise, **options})
     if settings.noise is None and settings.snr is None:
         raise InputError("give --noise or --snr")
-    data = data if isinstance(data, BoundaryData | ElectrodeData) else as_data(data, alone())
+    data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, alone())
+    if isinstance(data, BareReadings):
+        raise data.unexplained()
     if settings.silent:
         return data
+    if isinstance(data, Readings):
+        return perturb_readings(data, settings)
     return perturb_voltages(data, settings) if isinstance(data, ElectrodeData) else perturb(data, settings)

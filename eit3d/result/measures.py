@@ -1,6 +1,6 @@
 """Numbers that describe a reconstructed conductivity: its errors against a phantom, and its features."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy
@@ -38,7 +38,7 @@ class Errors:
 
 @dataclass(frozen=True)
 class Feature:
-    """An extreme of the image. Its `diameter` is that of a ball with the volume in which it exceeds half its peak."""
+    """An extreme of the image. Where it exceeds half its peak, it has this centroid and the volume of a ball."""
 
     position: list[float]
     diameter: float
@@ -89,10 +89,11 @@ def _match(
     return float(np.exp(sign * peak)), float(np.linalg.norm(centroids[0] - centroids[1])), float(overlap)
 
 
-def find_features(mesh: Mesh, conductivity: Array, background: float) -> list[Feature]:
+def find_features(mesh: Mesh, conductivity: Array, background: float, unknown_axis: str | None = None) -> list[Feature]:
     """Separate extremes that reach half of the strongest one's log-contrast, the strongest first.
 
-    Two are separate if the contrast drops by 15% between them.
+    Two are separate if the contrast drops by 15% between them. Along an `unknown_axis` positions are NaN, and
+    extremes that differ only along it are one.
     """
     contrast = log_contrast(conductivity, background)
     strength = np.abs(contrast)
@@ -102,27 +103,36 @@ def find_features(mesh: Mesh, conductivity: Array, background: float) -> list[Fe
         strength >= np.maximum(highest_nearby, max(strength.max() / 2, np.log(_LEAST_CONTRAST)))
     )
     peaks: list[int] = []
-    summits = []
     for peak in candidates[np.argsort(-strength[candidates])][: 4 * _MAX_FEATURES]:
         summit = _connected(mesh, contrast / contrast[peak] >= 0.85, peak)
         if strength[summit].max() <= strength[peak] and not summit[peaks].any():
             peaks.append(peak)
-            summits.append(summit)
 
     features = []
     points, weights = mesh.quadrature
-    for peak, summit in list(zip(peaks, summits, strict=True))[:_MAX_FEATURES]:
+    for peak in peaks[:_MAX_FEATURES]:
         relative = contrast / contrast[peak]
         rivals = [each for each in peaks if relative[each] > 0]
         closest = np.argmin([np.linalg.norm(points - mesh.points[each], axis=1) for each in rivals], axis=0)
         touched = np.repeat(
             _connected(mesh, relative >= 0.5, peak)[mesh.cells].any(axis=1), len(points) // len(mesh.cells)
         )
-        volume = weights[touched & (mesh.sample(relative) >= 0.5) & (closest == rivals.index(peak))].sum()
-        position = np.average(mesh.points[summit], axis=0, weights=relative[summit] - 0.85)
-        diameter = float(np.cbrt(6 * volume / np.pi))
+        excess = mesh.sample(relative) - 0.5
+        own = touched & (excess > 0) & (closest == rivals.index(peak))
+        position = np.average(points[own], axis=0, weights=(weights * excess)[own]) if own.any() else mesh.points[peak]
+        diameter = float(np.cbrt(6 * weights[own].sum() / np.pi))
         features.append(Feature(position.tolist(), diameter, float(conductivity[peak] / background)))
-    return features
+    return _flattened(features, "xyz".index(unknown_axis)) if unknown_axis else features
+
+
+def _flattened(features: list[Feature], axis: int) -> list[Feature]:
+    kept: list[Feature] = []
+    for each in features:
+        position = np.where(np.arange(3) == axis, np.nan, each.position)
+        alike = (other for other in kept if (other.contrast > 1) == (each.contrast > 1))
+        if not any(np.nansum((position - other.position) ** 2) < (other.diameter / 2) ** 2 for other in alike):
+            kept.append(replace(each, position=position.tolist()))
+    return kept
 
 
 def _connected(mesh: Mesh, allowed: Array, seed: int) -> Array:

@@ -37,17 +37,18 @@ class NoiseFacts:
 
 @dataclass(frozen=True)
 class Origin:
-    """The `files` of the data and of the reference, and their `selected_frames`, as a command was given them."""
+    """The `files` of the data and of the reference, their `selected_frames` and `variables`, as a command was given."""
 
     files: dict[str, str | None]
     selected_frames: dict[str, str | None]
+    variables: dict[str, str | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """All that is known of a result beside its fields. A part that is None has no keys in the table.
 
-    `settings` has the options by name, and `data` is the data's provenance.
+    `settings` has the options by name, `data` is the data's provenance, and `notes` say what was decided about it.
     """
 
     format_version: int = 1
@@ -66,12 +67,23 @@ class Summary:
     ranks: int = 1
     versions: dict[str, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] | None = None
     seconds: dict[str, float] = field(default_factory=dict)
     conductivity_range: list[float] = field(default_factory=list)
     errors: Errors | None = None
     features: list[Feature] | None = None
     origin: Origin | None = None
     pictures: list[str] | None = None
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the image was made without the CGO steps."""
+        return self.settings.get("method") == "linear"
+
+    @property
+    def unit(self) -> str:
+        """That of the conductivity, which has none in the unit ball."""
+        return "" if not self.fit else "times the background" if self.fit.relative else "S/m"
 
     def to_table(self) -> Table:
         """The summary as users see it."""
@@ -90,7 +102,7 @@ class Summary:
             table["relative_l2_error"] = self.errors.relative_l2_error
         if self.features is not None:
             table["features"] = [asdict(each) for each in self.features]
-        return table | ({} if self.pictures is None else {"pictures": self.pictures})
+        return table | {name: value for name in ("notes", "pictures") if (value := getattr(self, name)) is not None}
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
@@ -104,9 +116,10 @@ class Summary:
             inclusions = [_record(InclusionMeasures, each) for each in errors.get("inclusions", [])]
             values["errors"] = _record(Errors, errors | {"inclusions": inclusions})
         if "features" in table:
-            values["features"] = [_record(Feature, each) for each in table["features"]]
+            placed = [each | {"position": np.array(each["position"], float).tolist()} for each in table["features"]]
+            values["features"] = [_record(Feature, each) for each in placed]
         settings = {name: value for name, value in table.items() if name in ALL_OPTIONS}
-        return cls(settings=settings, pictures=table.get("pictures"), **values)
+        return cls(settings=settings, notes=table.get("notes"), pictures=table.get("pictures"), **values)
 
 
 _PARTS: dict[str, type] = {
@@ -118,7 +131,7 @@ _PARTS: dict[str, type] = {
     "origin": Origin,
 }
 """The records whose fields are keys of the table itself."""
-_NESTED = ("noise_profile", "errors", "features", "pictures")
+_NESTED = ("noise_profile", "errors", "features", "notes", "pictures")
 
 
 def _record(kind: type, table: Mapping[str, Any]) -> Any:

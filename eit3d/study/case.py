@@ -46,7 +46,10 @@ class Case(Experiment):
     def key(self) -> str:
         """The name of the case's directory. It depends on content alone, never on the rest of the study."""
         described = [phantom_to_table(each) for each in (self.phantom, self.prior) if each]
-        return _key(self.forward_key, described, self.absolute, _changed(self.noise), _changed(self.reconstruction))
+        scheme = [fingerprint(np.array([self.scheme.drive, self.scheme.sense]).tobytes().hex())] if self.scheme else []
+        return _key(
+            self.forward_key, described, self.absolute, _changed(self.noise), _changed(self.reconstruction), *scheme
+        )
 
     def compute(self, comm: Comm) -> Reconstruction:
         """The reconstruction, from cached forward data. Collective."""

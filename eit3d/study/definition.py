@@ -6,25 +6,30 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
+from eit3d.electrodes.protocols import Protocol, scheme
+from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
+from eit3d.geometry.tank import Tank
 from eit3d.io import toml
 from eit3d.io.builtin import locate
+from eit3d.io.data_file import load_protocol
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
+from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.simulation import check_problem
 from eit3d.settings import ALL_OPTIONS, Option, split_options
 from eit3d.study.case import Case, MeshFile
 
 RANKS_PER_CASE = Option("ranks that work on one case together", int, 1, 1e6)
 
-_FILES = ("phantom", "tank", "mesh", "prior")
+_FILES = ("phantom", "tank", "mesh", "prior", "protocol")
 _OPTIONS = ALL_OPTIONS | {"absolute": Option("in a tank, do without a reference", bool)}
 _AXES = [*_FILES, *(name for name in _OPTIONS if name != "seed"), "seed"]
 _PLURALS = {f"{name}s": name for name in _AXES} | {"meshes": "mesh"}
@@ -75,6 +80,8 @@ def load_study(source: PathLike) -> Study:
         count = math.prod(len(entries) for name, entries in lists.items() if name not in ("noise", "snr"))
         if (count := count * max(len(lists.get("noise", []) + lists.get("snr", [])), 1)) > MAX_CASES:
             raise InputError(f"its {count:,} cases are more than the limit of {MAX_CASES:,}; split it")
+        if any(lists.get("protocol", [])) and not any(lists.get("tank", [])):
+            raise InputError("protocols go with tanks; list some")
         axes = {name: _axis(name, entries, path.parent) for name, entries in lists.items()}
         if "noise" in axes:  # Levels and SNRs are two ways to write the same list.
             axes["noise"] += axes.pop("snr", [])
@@ -104,7 +111,7 @@ def _entries(name: str, value: Any) -> list[Any]:
 def _axis(name: str, entries: list[Any], folder: Path) -> list[_Value]:
     if name not in _FILES:
         return [({name: entry}, {name: entry}) for entry in entries]
-    load: Any = {"tank": load_tank, "mesh": _load_mesh}.get(name, load_phantom)
+    load: Any = {"tank": load_tank, "mesh": _load_mesh, "protocol": load_protocol}.get(name, load_phantom)
     loaded = {entry: None if entry is None else load(entry, folder) for entry in entries}
     # A record goes by its own name, unless another has the same one.
     names = Counter(getattr(each, "name", None) for each in set(loaded.values()))
@@ -125,14 +132,32 @@ def _load_mesh(name: str, folder: Path) -> MeshFile:
 def _cases(axes: list[list[_Value]]) -> list[Case]:
     cases: dict[str, Case] = {}
     checked = set()
+
+    @cache
+    def schemes(protocol: Protocol | None, tank: Tank | None) -> Readings | None:
+        return scheme(protocol, tank) if protocol and tank else None
+
     for combination in itertools.product(*axes):
         choices = {name: value for shown, _ in combination for name, value in shown.items()}
         arguments = {name: value for _, meant in combination for name, value in meant.items()}
-        phantom, tank, mesh, prior = (arguments.pop(name, None) for name in _FILES)
+        phantom, tank, mesh, prior, protocol = (arguments.pop(name, None) for name in _FILES)
         absolute = bool(arguments.pop("absolute", False) and tank)
+        if not tank:
+            choices.pop("protocol", None)
         with about(f"a case of {choices['phantom']}"):
             path, digest = (mesh.path, mesh.digest) if mesh else (None, None)
-            case = Case(phantom, tank, path, prior, absolute, *split_options(arguments), digest, choices)
+            case = Case(
+                phantom,
+                tank,
+                path,
+                prior,
+                absolute,
+                schemes(protocol, tank),
+                *split_options(arguments),
+                digest,
+                choices,
+            )
+            check_method(case.reconstruction, tank)
             if (case.forward_key, prior) not in checked:
                 check_problem(phantom, tank, path, case.forward)
                 Domain(tank).in_unit_ball(prior or phantom)

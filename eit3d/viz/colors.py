@@ -24,4 +24,5 @@ def color_limits(result: Reconstruction) -> tuple[float, float]:
 def caption(result: Reconstruction) -> str:
     """What a picture of the reconstruction is titled."""
     error = result.relative_l2_error
-    return f"Reconstruction, M = {result.truncation_radius:.3g}" + ("" if error is None else f", error {error:.3f}")
+    title = "Linear image" if summary_of(result).is_linear else f"Reconstruction, M = {result.truncation_radius:.3g}"
+    return title + ("" if error is None else f", error {error:.3f}")

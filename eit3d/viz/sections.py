@@ -73,8 +73,10 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
     With `by_truth` the phantom comes first, so that all its reconstructions are cut alike.
     """
     phantom, features = result.phantom, summary_of(result).features
-    if features and not by_truth:
+    if features and not by_truth and np.isfinite(features[0].position[axis]):
         offset = features[0].position[axis]
+    elif features and not by_truth and result.tank:
+        offset = np.median([each.center[axis] for each in result.tank.electrodes])
     elif phantom and phantom.inclusions:
 
         def shown(offset: float) -> float:

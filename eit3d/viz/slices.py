@@ -17,6 +17,7 @@ from eit3d.viz.sections import Section, telling_section
 
 def draw_slices(result: Reconstruction) -> Figure:
     """The truth, if any, and the reconstruction on one colour scale, with the inclusions outlined."""
+    summary = summary_of(result)
     known, limits = result.truth is not None, color_limits(result)
     figure = Figure(figsize=(8.2, 10.5) if known else (13, 4.8), dpi=110, layout="constrained")
     panels = figure.subplots(3, 2, squeeze=False) if known else figure.subplots(1, 3, squeeze=False).T
@@ -30,10 +31,12 @@ def draw_slices(result: Reconstruction) -> Figure:
             draw_section(axes, section, image, limits, result.phantom)
             axes.set_title(name + section.title + (" m" if result.tank else ""), fontsize=10)
             if result.tank:
-                _draw_tank(axes, section, result.tank, summary_of(result).features or [])
-    add_color_bar(figure, limits, "conductivity (S/m)" if result.tank else "conductivity")
+                _draw_tank(axes, section, result.tank, summary.features or [])
+    add_color_bar(figure, limits, f"conductivity ({summary.unit})" if summary.unit else "conductivity")
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
-    figure.suptitle(f"{name[:60]}\n{caption(result)}".strip(), parse_math=False)
+    unknown = summary.fit and summary.fit.unknown_axis
+    doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
+    figure.suptitle(f"{name[:60]}\n{caption(result)}{doubt}".strip(), parse_math=False)
     return figure
 
 
@@ -74,6 +77,6 @@ def _draw_tank(axes: Axes, section: Section, tank: Tank, features: list[Feature]
             across, up = 0.9 * cut.mean(axis=0)
             axes.text(across, up, str(index + 1), fontsize=7, color="0.3", ha="center", va="center")
     for feature in features:
-        if abs(feature.position[section.axis] - section.offset) < feature.diameter / 2:
+        if not abs(feature.position[section.axis] - section.offset) > feature.diameter / 2:  # which holds for NaN
             axes.plot(*np.array(feature.position)[section.plane_axes], "+", color="white")
     axes.set(xlabel=f"{axes.get_xlabel()} (m)", ylabel=f"{axes.get_ylabel()} (m)")

@@ -91,7 +91,9 @@ def test_a_result_from_a_tank(tmp_path):
 def test_the_records_of_a_summary_lose_nothing(folder):
     table = eit3d.load_result(V1 / folder).summary
     geometry = ("truth", "truth_has_function", "tank")
-    assert Summary.from_table(table).to_table() == {key: table[key] for key in table if key not in geometry}
+    again = Summary.from_table(table).to_table()
+    assert all(again[key] == table[key] for key in table if key not in geometry)
+    assert not any(again[key] for key in again.keys() - table.keys())  # What is newer than the file stays empty.
 
 
 @pytest.mark.parametrize("name", ["summary.json", "scattering.npz", "conductivity.vtu"])

@@ -1,30 +1,71 @@
 """The table of data formats. Each module here is one row of it, and is a `Format`."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from importlib import import_module
 from pathlib import Path
 from typing import Protocol
 
 from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.readings import Measurement
+from eit3d.errors import InputError
+from eit3d.io.archive import open_archive
+from eit3d.io.table import NumberTable, read_table
+from eit3d.io.text import read_text
+from eit3d.io.variables import Variables, listing
+from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
 from eit3d.settings import alternatives
 
-type Data = BoundaryData | ElectrodeData
+type Data = BoundaryData | Measurement
+
+
+class SeveralRecordings(InputError):
+    """A file has several variables that could be the data, under these `names`."""
+
+    def __init__(self, names: list[str]) -> None:
+        super().__init__(f"the data could be {listing(names)}; name one with --voltage-key or --reference-key")
+        self.names = names
+
+    def __reduce__(self) -> tuple[type, tuple[list[str]]]:
+        return type(self), (self.names,)  # so that it can pass between ranks
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file, with what the user has said about it: the keywords of `load_data`."""
+    """A file with what the user has said about it, which may be that it serves `as_protocol` alone.
+
+    Its content is read once, in whichever form the formats ask for.
+    """
 
     path: Path
     frames: str | None = None
     current_key: str | None = None
     voltage_key: str | None = None
     currents: Path | None = None
+    as_protocol: bool = False
+
+    @cached_property
+    def variables(self) -> Variables:
+        """The file as named arrays."""
+        return open_archive(self.path)
+
+    @cached_property
+    def text(self) -> str:
+        """The file as text."""
+        return read_text(self.path, MAX_DATA_BYTES)
+
+    @cached_property
+    def table(self) -> NumberTable:
+        """The file as a table."""
+        return read_table(self.path, MAX_ARRAY_BYTES, least=1)
 
 
 class Format(Protocol):
-    """A reader for the files whose names end in one of `SUFFIXES`."""
+    """A reader for the files whose names end in one of `SUFFIXES`.
+
+    A format that shares a suffix also has `recognises(source)`, which says whether the content is its own. One without
+    gets the files that no other recognises. `TITLE` may name the format for users.
+    """
 
     SUFFIXES: tuple[str, ...]
 

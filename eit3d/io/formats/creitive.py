@@ -9,11 +9,12 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.text import plain_numbers, read_text
-from eit3d.limits import MAX_DATA_BYTES, MAX_DEGREE
+from eit3d.io.text import plain_numbers
+from eit3d.limits import MAX_DEGREE
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
 
+TITLE = "crEITive's dnmap"
 SUFFIXES = (".dat",)
 
 _COMPLEX = "the data is complex, and eit3d reconstructs real conductivities only"
@@ -21,10 +22,13 @@ _COMPLEX = "the data is complex, and eit3d reconstructs real conductivities only
 
 def read(source: Source) -> BoundaryData:
     """A line with N, then the point-cloud matrix of Λγ."""
-    text = read_text(source.path, MAX_DATA_BYTES)
+    text = source.text
     header = re.search(r"(?im)^[ \t]*(\d{1,9})(?:[.,]0*(?:[ed]\+?0+)?)?[ \t;,]*(complex)?[ \t;,]*$", text[:10_000])
     if header is None:
-        raise InputError("not a dnmap file, which starts with a line that holds the degree N alone")
+        raise InputError(
+            "an unknown format: not a dnmap file, which starts with a line that holds the degree N alone, "
+            "nor ResIPy's or pyGIMLi's"
+        )
     if header[2]:
         raise InputError(_COMPLEX)
     degree = int(header[1])

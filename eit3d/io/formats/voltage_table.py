@@ -1,41 +1,42 @@
-"""Currents and voltages on all electrodes, from CSV files."""
+"""Currents and voltages on all electrodes, or bare vectors, from CSV files."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.boundary.data import check_finite
-from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.readings import BareReadings, Measurement, measured
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import picked
+from eit3d.io.frames import picked, with_frames
 from eit3d.io.table import ELECTRODE_TITLES, NumberTable, read_table
 from eit3d.io.text import about
+from eit3d.io.units import unit_size
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 
+TITLE = "table of voltages"
 SUFFIXES = (".csv", ".tsv", ".txt")
 
-_UNITS = {"": 1.0, "a": 1.0, "v": 1.0, "ma": 1e-3, "mv": 1e-3, "ua": 1e-6, "uv": 1e-6}
 
-
-def read(source: Source) -> ElectrodeData:
-    """The frames that the source asks for."""
-    currents, voltages = _read_csv(source.path, source.currents)
-    return ElectrodeData(currents, picked(voltages, source.frames))
-
-
-def _read_csv(path: Path, currents_path: Path | None) -> tuple[Array, Array]:
-    """Currents and voltages from one table with a row for each reading, or from two matrices."""
-    table = read_table(path, MAX_ARRAY_BYTES)
+def read(source: Source) -> Measurement:
+    """One table with a row for each voltage, two matrices, or else numbers alone."""
+    table = source.table
     if table.find("voltage") and table.find("current"):
-        return _from_readings(table)
-    if currents_path is None:
+        currents, voltages = _from_readings(table)
+    elif source.currents:
+        currents, voltages = _from_matrices(table, source.currents)
+    elif len(table.titles) > 1:
         raise InputError(
-            "it needs the columns pattern, electrode, current and voltage; "
+            "it needs the columns a, b, m, n and voltage or resistance, or pattern, electrode, current and voltage; "
             "or, if it is a matrix of voltages, give the matrix of currents with --currents"
         )
+    else:
+        return with_frames(BareReadings.of(table.matrix()), source.frames)
+    return measured(currents, picked(voltages, source.frames))
+
+
+def _from_matrices(table: NumberTable, currents_path: Path) -> tuple[Array, Array]:
     with about(currents_path):
         currents = _matrix(read_table(currents_path, MAX_ARRAY_BYTES))
     voltages = _matrix(table)
@@ -71,11 +72,9 @@ def _from_readings(table: NumberTable) -> tuple[Array, Array]:
             f"{np.prod(shape)} in all, but some of the {len(table.cells)} rows are missing or repeated"
         )
     readings = np.empty((2, *shape))
-    for values, name in zip(readings, ("current", "voltage"), strict=True):
+    for values, name, base in zip(readings, ("current", "voltage"), "AV", strict=True):
         column, unit = table.find(name) or (0, "")
-        if (unit := re.sub("[\u00b5\u03bc]", "u", unit)) not in _UNITS:
-            raise InputError(f"the column {name} has the unknown unit {unit!r}; use A, mA, uA, V, mV or uV")
-        values[*indices] = table.column(column) * _UNITS[unit]
+        values[*indices] = table.column(column, gaps=name == "voltage") * unit_size(unit, base, name)
     check_finite(readings[0], "the array of currents")
     if np.ptp(readings[0], axis=2).max() > 0.01 * np.abs(readings[0]).max():
         raise InputError("the currents differ between frames; each frame must repeat the same patterns")

@@ -1,0 +1,99 @@
+"""What an empty tank would read, and the gain between that and a recording."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from eit3d.electrodes.data import invert_on_zero_sums
+from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
+from eit3d.errors import InputError
+from eit3d.runtime.arrays import Array
+
+_SPREAD_SHARE = 0.25
+"""Of the integral of a reading's absolute sensitivity, which stands in for its size where its terms cancel."""
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyTank:
+    """A `model` with β = `contact`, driven by currents."""
+
+    model: TankModel
+    contact: float
+
+    @cached_property
+    def resistance(self) -> Array:
+        """The matrix (L, L) that takes currents to voltages."""
+        return invert_on_zero_sums(self.model.admittance(self.contact))
+
+    @cached_property
+    def _fields(self) -> Array:
+        return self.model.fields(self.contact) @ self.resistance
+
+    def readings(self, drive: Array, sense: Array) -> Array:
+        """The values (R,) for these rows of weights."""
+        return (drive @ self.resistance * sense).sum(axis=1)
+
+    def sensitivities(self, drive: Array, sense: Array, stride: int = 1) -> Array:
+        """−∇u_drive·∇u_sense (P, R) at the model's points: the change of each reading for a unit of ∫ δγ there."""
+        x, y, z = self._fields[::stride].transpose(1, 0, 2)
+        return -(x @ drive.T * (x @ sense.T) + y @ drive.T * (y @ sense.T) + z @ drive.T * (z @ sense.T))
+
+    def sizes(self, drive: Array, sense: Array) -> Array:
+        """What errors of each reading are measured against. A reading that is near zero by symmetry is not small."""
+        stride = 7
+        spreads = [
+            np.abs(self.sensitivities(drive[start : start + 4096], sense[start : start + 4096], stride)).sum(axis=0)
+            for start in range(0, max(len(drive), 1), 4096)
+        ]
+        spread = _SPREAD_SHARE * stride * self.model.volumes.mean() * np.concatenate(spreads)
+        sizes = np.maximum(np.abs(self.readings(drive, sense)), spread)
+        return np.maximum(sizes, 1e-6 * sizes.max(initial=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """A recording is about `gain` times the `expected` readings of the empty tank, which have these `sizes`."""
+
+    expected: Array
+    sizes: Array
+    gain: float
+    misfit: float
+
+
+def calibrate(recording: Recording, empty: EmptyTank) -> Calibration:
+    """The gain, and the share of the readings that the empty tank leaves unexplained with it."""
+    expected, sizes = (each(recording.drive, recording.sense) for each in (empty.readings, empty.sizes))
+    gain = fit_gain(recording.values, expected, sizes)
+    misfit = np.linalg.norm(recording.values / gain - expected) / np.linalg.norm(expected)
+    return Calibration(expected, sizes, gain, float(misfit))
+
+
+def fit_contact(recording: Recording, model: TankModel) -> float:
+    """The β of least relative misfit. It takes readings on driven electrodes, since others hardly depend on it."""
+
+    def misfit(contact: float) -> float:
+        expected = EmptyTank(model, contact).readings(recording.drive, recording.sense)
+        sizes = np.abs(expected) + np.median(np.abs(expected))
+        return (np.abs(recording.values / fit_gain(recording.values, expected, sizes) - expected) / sizes).sum()
+
+    return float(min(np.geomspace(*CONTACT_RANGE, 41), key=misfit))
+
+
+def fit_gain(values: Array, expected: Array, sizes: Array) -> float:
+    """The median ratio, to which readings near zero and dead ones add nothing."""
+    usable = (np.abs(values) > 1e-100) & (np.abs(expected) > 1e-6 * sizes)
+    if not usable.any():
+        raise InputError("all readings are zero, or should be")
+    return weighted_median(values[usable] / expected[usable], (expected / sizes)[usable] ** 2)
+
+
+def weighted_median(values: Array, weights: Array) -> float:
+    """The value with half of the weight on each side."""
+    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+
+
+def is_unsigned(values: Array) -> bool:
+    """Whether these could be magnitudes."""
+    return not (values < 0).any()

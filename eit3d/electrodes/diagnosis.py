@@ -1,0 +1,230 @@
+"""Measurements, examined against physics, the empty tank's model and each other. What is unsound is left out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eit3d.electrodes import faults
+from eit3d.electrodes.calibration import EmptyTank, calibrate, fit_contact, fit_gain, is_unsigned
+from eit3d.electrodes.data import rms
+from eit3d.electrodes.faults import listed
+from eit3d.electrodes.numbering import renumber
+from eit3d.electrodes.preparation import Findings, Handling, as_readings, real_and_signed
+from eit3d.electrodes.protocols import ring_size
+from eit3d.electrodes.readings import Measurement, Readings
+from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
+from eit3d.errors import InputError
+from eit3d.geometry.tank import Tank
+from eit3d.runtime.arrays import Array
+
+_SCALE_LIMIT = 1.1
+_SCALE_QUANTILES = 0.1, 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """The `readings` as given and their `sound` parts, under "data" and perhaps "reference".
+
+    They are `whole` if nothing had to be left out. The data is `factor` times as large as it should be beside the
+    reference. The `empty` tank has a contact that was `fitted`, or else a typical one.
+    """
+
+    readings: dict[str, Readings]
+    sound: dict[str, Recording]
+    whole: bool
+    factor: float
+    empty: EmptyTank | None
+    fitted: bool
+    findings: Findings
+
+
+def diagnose(
+    data: Measurement, reference: Measurement | None, handling: Handling, tank: Tank | None, model: TankModel | None
+) -> Diagnosis:
+    """Without a tank and its model, physics alone is the judge."""
+    findings = Findings()
+    empty, ring = (EmptyTank(model, DEFAULT_CONTACT), ring_size(tank)) if model and tank else (None, None)
+    given = {"data": data} | ({"reference": reference} if reference else {})
+    readings = as_readings(given, handling, empty, ring, findings)
+    if not handling.real and any(np.nan_to_num(each.values.imag).any() for each in readings.values()):
+        findings.warnings.append(
+            "the readings are complex, and only their real part is used; --real says that you know"
+        )
+    recordings = {name: Recording.of(real_and_signed(each, empty, findings)) for name, each in readings.items()}
+    unsigned = not empty and all(is_unsigned(each.values.real) for each in readings.values())
+    if unsigned:
+        recordings = {name: replace(each, values=np.abs(each.values)) for name, each in recordings.items()}
+    recordings = _in_pairs(recordings)
+    recordings = {name: _without(each, handling.exclude, name) for name, each in recordings.items()}
+
+    states = {
+        name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(each)
+        for name, each in recordings.items()
+    }
+    base = recordings.get("reference", recordings["data"])
+    fitted = bool(model and base.driven.any() and not any(states.values()))
+    if model and fitted:
+        empty = EmptyTank(model, fit_contact(base, model))
+    recordings = _without_driven(recordings, states, findings)
+
+    sound: dict[str, Recording] = {}
+    for name in reversed(recordings):
+        sound[name] = _sound_part(recordings[name], name, sound.get("reference"), empty, ring, findings)
+        if readings[name].noise_level:  # A stated level is a share of the values, which wild ones must not inflate.
+            share = min(rms(sound[name].values) / rms(recordings[name].values), 1)
+            sound[name] = replace(sound[name], deviations=share * sound[name].deviations)
+    whole = not (
+        handling.exclude or any(states.values()) or any(len(sound[name]) < len(recordings[name]) for name in sound)
+    )
+    factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference else 1.0
+    if tank:
+        _check_use(sound["data"], tank, findings)
+    return Diagnosis(readings, sound, whole, factor, empty, fitted, findings)
+
+
+def reciprocity_error(recording: Recording) -> float | None:
+    """The antisymmetric share of the readings that have a reciprocal one, if any have."""
+    known = np.isfinite(recording.reciprocals)
+    one, other = recording.values[known], recording.reciprocals[known]
+    return float(np.linalg.norm(one - other) / np.linalg.norm(one + other)) if (one + other).any() else None
+
+
+def used_electrodes(recording: Recording) -> Array:
+    """Which electrodes drive or sense."""
+    return recording.drive.any(axis=0) | recording.sense.any(axis=0)
+
+
+def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
+    """Drives of many electrodes, recombined so that a bad electrode spoils few, or that two recordings match."""
+    data = recordings["data"]
+    unmatched = any(np.mean(data.matches(each) < 0) > 0.5 for each in recordings.values() if len(data))
+    if not (unmatched or any(each.wide.any() for each in recordings.values())):
+        return recordings
+    # A reading that bridges driven electrodes was made for one drive alone.
+    common = {
+        name: each[np.bincount(each.patterns[1])[each.patterns[1]] >= each.drive.shape[1] - 1]
+        for name, each in recordings.items()
+    }
+    if any(len(common[name]) < 0.8 * np.count_nonzero(~each.driven | each.wide) for name, each in recordings.items()):
+        return recordings
+    paired = {name: pairs for name, each in common.items() if (pairs := each.in_pairs())}
+    return paired if len(paired) == len(recordings) else recordings
+
+
+def _without(recording: Recording, exclude: tuple[int, ...], name: str) -> Recording:
+    count = recording.drive.shape[1]
+    if beyond := [each for each in exclude if each > count]:
+        raise InputError(f"--exclude names {listed(beyond)}, but there are only {count}")
+    columns = np.array(exclude, int) - 1
+    recording = recording[~(recording.drive[:, columns].any(axis=1) | recording.sense[:, columns].any(axis=1))]
+    _check_enough(recording, name)
+    return recording
+
+
+def _check_enough(recording: Recording, name: str) -> None:
+    if not len(recording):
+        raise InputError(f"the {name} has no usable readings: all are missing, excluded or at fault")
+    if not (np.abs(recording.values) > 1e-100).any():
+        raise InputError(f"the {name}'s voltages are zero, or the same on all electrodes")
+
+
+def _without_driven(
+    recordings: dict[str, Recording], states: dict[str, str | None], findings: Findings
+) -> dict[str, Recording]:
+    """Readings on driven electrodes tell more of the contact than of the inside, so they are a last resort."""
+    state = next(filter(None, states.values()), None)
+    if not state and any(each.driven.mean() > 0.5 for each in recordings.values()):
+        return recordings
+    if state in ("clipped", "invalid"):
+        whose = " and the ".join(name for name in states if states[name])
+        findings.warnings.append(f"the readings on driven electrodes are {state} in the {whose}, and are left out")
+    elif state:
+        findings.note("the readings on driven electrodes are zero, and are left out")
+    return {name: each[~each.driven] for name, each in recordings.items()}
+
+
+def _sound_part(
+    recording: Recording,
+    name: str,
+    reference: Recording | None,
+    empty: EmptyTank | None,
+    ring: int | None,
+    findings: Findings,
+) -> Recording:
+    _check_enough(recording, name)
+    values = recording.values
+    if empty and ring:
+        sizes = empty.sizes(recording.drive, recording.sense)
+        wired = renumber(recording, empty.resistance, sizes, ring)
+        if wired.reasons:
+            findings.warnings.append(
+                f"the {name}'s electrodes seem to be in the wrong order, which distorts the image: "
+                f"{'; '.join(wired.reasons)}"
+            )
+        # What the order explains is no fault of a channel.
+        back = np.argsort(wired.order)
+        fit = calibrate(replace(recording, drive=recording.drive[:, back], sense=recording.sense[:, back]), empty)
+        expected, sizes = fit.gain * fit.expected, abs(fit.gain) * fit.sizes
+        if reference and not wired.reasons and (known := (found := recording.matches(reference)) >= 0).any():
+            closer = reference.values[found[known]]
+            if (closer * values[known]).any():
+                expected[known] = closer * fit_gain(
+                    values[known], closer, sizes[known] * np.abs(closer).sum() / sizes[known].sum()
+                )
+    else:
+        expected = np.full(len(recording), np.nan)
+        sizes = np.fmin(np.abs(values), np.abs(recording.reciprocals)) + np.quantile(np.abs(values[values != 0]), 0.1)
+    left = np.ones(len(recording), bool)
+    for fault in faults.find_faults(recording, expected, sizes):
+        count = np.count_nonzero(fault.readings)
+        findings.warnings.append(
+            f"the {name} {fault.message}; {count} reading{' is' if count == 1 else 's are'} left out"
+        )
+        left &= ~fault.readings
+    _check_enough(recording[left], name)
+    return recording[left]
+
+
+def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | None, findings: Findings) -> float:
+    """The factor nearest to 1 that nearly all readings share. Objects change some readings, and a gain all."""
+    found = data.matches(reference)
+    if not (found >= 0).any():
+        raise InputError("the data and the reference have no sound reading in common; they need the same protocol")
+    data, reference = data[found >= 0], reference[found[found >= 0]]
+    telling = np.abs(data.values * reference.values) > 0
+    if empty:
+        telling &= np.abs(empty.readings(data.drive, data.sense)) > 0.5 * empty.sizes(data.drive, data.sense)
+    if not telling.any():
+        return 1.0
+    ratios = data.values[telling] / reference.values[telling]
+    sign = 1.0 if np.median(ratios) > 0 else -1.0
+    low, middle, high = np.quantile(np.abs(ratios), [_SCALE_QUANTILES[0], 0.5, _SCALE_QUANTILES[1]])
+    factor = sign * float(np.clip(1, low, high))
+    if 1 / _SCALE_LIMIT < factor < _SCALE_LIMIT:
+        return 1.0
+    if high < _SCALE_LIMIT**3 * low or not 0.1 < middle < 10:  # Then the gain accounts for the typical reading too.
+        factor = sign * float(middle)
+    findings.warnings.append(
+        f"the data's scale is {factor:.3g} times the reference's; that is taken for a change of units, "
+        "of gain or of the "
+        "whole liquid, and the image does not show it"
+    )
+    return factor
+
+
+def _check_use(recording: Recording, tank: Tank, findings: Findings) -> None:
+    used = recording.sense.any(axis=0) if used_electrodes(recording).all() else used_electrodes(recording)
+    if not used.all():
+        which = (
+            listed(np.flatnonzero(~used) + 1) if used.mean() > 0.5 else f"{len(used) - used.sum()} of the electrodes"
+        )
+        findings.note(
+            f"no reading senses on {which}" if used_electrodes(recording).all() else f"no sound reading uses {which}"
+        )
+    if (plane := tank.plane_of(used_electrodes(recording))) is not None:
+        findings.warnings.append(
+            "all electrodes in use lie in one plane, so the data cannot tell on which side of it an object is, and "
+            f"hardly how far away; the image's extent along {'xyz'[plane]} means little, "
+            f"and features have no {'xyz'[plane]}"
+        )

@@ -1,0 +1,139 @@
+"""The fit of the linear image, under whichever prior the data finds most likely.
+
+Objects are best placed by a prior that keeps them off the walls, but that loses whatever reaches one. So others
+open the lid and the floor, or all walls.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from eit3d.electrodes.linear_image import LinearImage
+from eit3d.electrodes.tikhonov import Tikhonov
+from eit3d.geometry.samples import Samples
+from eit3d.runtime.arrays import Array
+
+_TAPER = 0.05, 0.25
+"""The depths, as shares of the half width, between which the variance of δγ grows from 0 at a closed wall."""
+_CLEAR_LEAD = 15.0
+"""Twice the log of the likelihood ratio by which a more open prior must win."""
+_THIN = 0.25
+"""A half width below which the image could not tell an object from one that reaches both walls."""
+_REACHING = 0.8
+"""The share of its peak that the image must have at an open wall too."""
+_TRIAL_SIZE = 1000
+"""The priors are compared on at most this many of the data's coordinates."""
+
+
+@dataclass(frozen=True, eq=False)
+class Completion:
+    """The `image` of the measured `change`, which is scaled to a tank of radius 1 and background 1.
+
+    `scale` is the background conductivity times the tank's radius, in siemens, and `contact` is β.
+    `misfit` is the share of the data that an empty tank with these leaves unexplained.
+    """
+
+    image: LinearImage
+    change: Array
+    scale: float
+    contact: float
+    misfit: float
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """δγ is `prior` times the solution for a change without its `ignored` parts, in `chosen` weighted coordinates."""
+
+    samples: Samples
+    open_axes: tuple[int, ...]
+    prior: "scipy.sparse.csr_array"
+    ignored: Array
+    weights: Array
+    chosen: Array
+    tikhonov: Tikhonov
+
+    def solve(self, changes: Array) -> Array:
+        """δγ (P, ...) for `changes` (R, ...)."""
+        return self.prior @ self.tikhonov.solve((self.weights * self.without_nuisances(changes).T).T[self.chosen])
+
+    def without_nuisances(self, changes: Array) -> Array:
+        """What no nuisance explains of them."""
+        return changes - self.ignored @ (self.ignored.T @ changes)
+
+
+def fit(
+    samples: Samples,
+    products: Array,
+    change: Array,
+    nuisances: Array,
+    blind_axis: int | None,
+    caution: Array | None = None,
+) -> LinearFit:
+    """For Σ volumes δγ `products` (P, R) ≈ `change` (R,), whose errors have a variance of at least 1.
+
+    Any mixture of the `nuisances` (R, ·) may be in the change too. The walls across a `blind_axis` are always open,
+    since the data cannot tell. An open prior can follow errors more closely, so with one the coordinates are weighted
+    by `caution`.
+    """
+    ignored = np.linalg.qr(nuisances).Q
+    seen, rest = products - products @ ignored @ ignored.T, change - ignored @ (ignored.T @ change)
+    caution = np.ones(len(change)) if caution is None else caution
+
+    def fitted(shape: _Prior, weights: Array, chosen: Array) -> LinearFit:
+        prior = shape.matrix(samples, np.linalg.norm(products * weights, axis=1))
+        weighted = prior.T @ (samples.volumes[:, None] * (seen * weights)[:, chosen])
+        freedom = min(len(change) - ignored.shape[1], len(chosen))
+        tikhonov = Tikhonov.for_change(weighted, (weights * rest)[chosen], freedom)
+        return LinearFit(samples, shape.open_axes, prior, ignored, weights, chosen, tikhonov)
+
+    # A wall is opened only if that explains the data better than any prior does that leaves it closed.
+    chosen = np.sort(np.argsort(-caution * np.linalg.norm(products, axis=0), kind="stable")[:_TRIAL_SIZE])
+    always = tuple(axis for axis in range(3) if samples.half_widths[axis] < _THIN or axis == blind_axis)
+    always = (0, 1, 2) if len(always) == 2 else always  # A slender column has too little of its ends to close.
+    lids, along = tuple(sorted({*always, 2})), always[0] if len(always) == 1 else 2
+    best = _Prior(always, rods=along if len(always) == 1 else None)
+    closed = {best, _Prior(always, rods=along), _Prior(always, smooth=True)}
+    least = min(fitted(each, caution, chosen).tikhonov.cost for each in closed)
+    rivals = [_Prior(lids, rods=2), _Prior(lids, smooth=True), _Prior((0, 1, 2), smooth=True)]
+    for rival in (each for each in dict.fromkeys(rivals) if each.open_axes != always):
+        trial = fitted(rival, caution, chosen)
+        if trial.tikhonov.cost < least - _CLEAR_LEAD and _reach(trial, change, always) > _REACHING:
+            best, least = rival, trial.tikhonov.cost
+    return fitted(best, caution if best.open_axes else np.ones(len(change)), np.arange(len(change)))
+
+
+@dataclass(frozen=True)
+class _Prior:
+    """δγ fades toward the walls, except across the `open_axes`. It is white noise, which may be made `smooth`.
+
+    What reaches a lid or a floor is often the same all along, so there may be `rods` along an axis too.
+    """
+
+    open_axes: tuple[int, ...] = ()
+    smooth: bool = False
+    rods: int | None = None
+
+    def matrix(self, samples: Samples, sensitivities: Array) -> "scipy.sparse.csr_array":
+        """What makes δγ of white noise. It evens out half of the `sensitivities`, which are largest at electrodes."""
+        tapers = np.interp(samples.depths, _TAPER, (0, 1))
+        tapers[:, self.open_axes] = 1
+        sizes = np.sqrt(tapers.min(axis=1) / np.sqrt(sensitivities + 1e-12 * sensitivities.max() + 1e-200))
+        matrix = scipy.sparse.diags_array(sizes).tocsr()
+        if self.smooth:
+            return matrix @ samples.smoothing
+        if self.rods is None:
+            return matrix
+        lines = np.unique(np.delete(samples.cells, self.rods, axis=1), axis=0, return_inverse=True)[1]
+        rods = (np.bincount(lines, sizes) / np.bincount(lines))[lines] * tapers[:, self.rods]
+        return scipy.sparse.hstack([matrix, scipy.sparse.csr_array((rods, (np.arange(len(lines)), lines)))], "csr")
+
+
+def _reach(fit: LinearFit, change: Array, always: tuple[int, ...]) -> float:
+    """The image's strength over its peak, in the outermost samples at the open walls that are not `always` so."""
+    samples = fit.samples
+    strength = np.abs(samples.smoothing @ fit.solve(change))
+    outermost = (samples.depths * (samples.cells.max(axis=0) + 1) < 2)[:, list({*fit.open_axes} - {*always})].any(
+        axis=1
+    )
+    return float(strength[outermost].max() / strength.max()) if strength.any() else 0.0

@@ -1,0 +1,106 @@
+"""The one-step linear image, and the Dirichlet-to-Neumann difference that it gives a ball around the tank.
+
+To first order, the change in a reading and D are the same kind of integral:
+
+    δ reading = −∫ δγ ∇u_drive·∇u_sense,        D_ij = ∫ δγ ∇h_i·∇h_j,
+
+with the electrodes' fields u and the harmonic polynomials h_i. So each product ∇h_i·∇h_j is fitted by
+the products of the fields over the tank's interior, and the same weights combine the measurements into D_ij.
+This is a Tikhonov fit, computed from its dual side. Fitting each h_i by the u instead has only L
+unknowns to work with rather than L²/2, and its errors grow like e^{|ξ|} in t.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from eit3d.boundary import harmonics
+from eit3d.geometry.samples import Samples
+from eit3d.runtime.arrays import Array
+
+DEGREE = 22
+
+_STEP = 0.08
+"""Of the grid on which a continued image is summed. Its waves are far shorter than any that M lets through."""
+_HELD, _FADED = 0.1, 0.3
+"""How far beyond a wall the image keeps its values, and where it has faded, in radii of the tank."""
+_MARGIN = 0.2
+"""The least room between such a wall and the sphere."""
+_LEAST_DIVISOR = 2 / 3
+"""It keeps the response along a metal rod finite."""
+_HOLLOW, _SPAN = 0.5, 0.35
+"""An object is hollow if its middle has less than this share of its log-contrast within that distance."""
+_RIM = 0.88, 0.98
+"""The radii between which the image fades toward the sphere."""
+
+
+@dataclass(frozen=True, eq=False)
+class LinearImage:
+    """The `change` δγ at the `samples`, which is all 0 if the data holds no signal.
+
+    It reaches the walls across the `open_axes`. It is `logarithmic` if it was fitted to ratios of readings, and not to
+    a difference of admittances.
+    """
+
+    samples: Samples
+    change: Array
+    open_axes: tuple[int, ...] = ()
+    logarithmic: bool = False
+
+    @property
+    def enclosure(self) -> float:
+        """The radius of the ball that the CGO steps work in, in radii of the tank."""
+        return max([1.0, *(round(float(self.samples.half_widths[axis]) + _MARGIN, 2) for axis in self.open_axes)])
+
+    def quadrature(self) -> tuple[Array, "scipy.sparse.csr_array"]:
+        """Points in that ball, scaled to radius 1, and the matrix that takes δγ at the samples to ∫ δγ about them.
+
+        A low-pass image would mix whatever reaches a wall with the background beyond it. So δγ goes on there.
+        """
+        if not self.open_axes:
+            return self.samples.points, scipy.sparse.diags_array(self.samples.volumes).tocsr()
+        axis = _STEP * np.arange(-int(1 / _STEP), int(1 / _STEP) + 1)
+        points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
+        beyond = self.samples.beyond(self.enclosure * points)
+        shares = np.interp(np.linalg.norm(beyond, axis=1), (_HELD, _FADED), (1, 0))
+        shares *= np.interp(np.linalg.norm(np.delete(beyond, self.open_axes, axis=1), axis=1), (0, _STEP / 2), (1, 0))
+        shares *= np.interp(np.linalg.norm(points, axis=1), _RIM, (1, 0))
+        points, shares = points[shares > 0], shares[shares > 0]
+        return points, scipy.sparse.diags_array(_STEP**3 * shares) @ self.samples.interpolation(self.enclosure * points)
+
+    def dtn_difference(self) -> Array:
+        """D of that ball."""
+        points, integration = self.quadrature()
+        matrix = np.zeros((harmonics.count(DEGREE),) * 2)
+        for axis, direction in enumerate(np.eye(3)):
+            # The fit sees a rod from the side, where it responds with δ = 2(γ − 1)/(γ + 1). Along it that is γ − 1.
+            lengthwise = np.maximum(1 - self.change / 2, _LEAST_DIVISOR) if self.open_axes == (axis,) else 1
+            slopes = harmonics.harmonic_derivatives(points, direction, DEGREE)
+            matrix += slopes * (integration @ (self.change / lengthwise)) @ slopes.T
+        if self.logarithmic:
+            # Admittances see an object reflected in a conducting wall, and resistances in an insulating one. In a
+            # ratio the two cancel, which leaves its response T in free space. Then D = T (I − S_0 T)⁻¹.
+            n = harmonics.degrees(DEGREE)
+            matrix = np.linalg.solve(np.eye(len(matrix)) - matrix / (2 * n + 1), matrix)
+        return (matrix + matrix.T) / 2
+
+    def hollow_in(self, points: Array, conductivity: Array) -> bool:
+        """Whether another image at these `points` has a ring where this one has its peak.
+
+        D is only of first order, and at high frequencies the full equation can make that of a strong object.
+        """
+        own = self.samples.interpolation(points) @ (self.samples.smoothing @ self.change)
+        inside = ~self.samples.beyond(points).any(axis=1)
+        peak = np.abs(own * inside).argmax()
+        near = inside & (own * own[peak] > own[peak] ** 2 / 2) & (np.linalg.norm(points - points[peak], axis=1) < _SPAN)
+        if not near.any():
+            return False
+        other = np.sign(own[peak]) * np.log(np.maximum(conductivity, 1e-12))
+        core = near & (np.linalg.norm(points - np.average(points[near], axis=0), axis=1) < _STEP)
+        return bool(core.any() and other[core].min() < _HOLLOW * other[near].max())
+
+    def conductivity(self, points: Array) -> Array:
+        """γ over the background. A loss counts as a gain of resistivity: the same to first order, but positive."""
+        change = self.samples.interpolation(points) @ (self.samples.smoothing @ self.change)
+        return (1 + np.abs(change)) ** np.sign(change)

@@ -1,0 +1,80 @@
+"""From measurements of any kind to real `Readings` on the tank's electrodes, with an account of each decision."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from eit3d.electrodes.calibration import EmptyTank, is_unsigned
+from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.layout import decide, laid_out
+from eit3d.electrodes.protocols import Protocol, driven_at, fitted
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.errors import InputError
+
+_SURE_SIGN = 0.2
+"""Below this share of its size, the model does not know the sign of a reading."""
+
+
+@dataclass(frozen=True, eq=False)
+class Handling:
+    """What the user has said about measurements: the options of the same names."""
+
+    protocol: Protocol | None = None
+    current: float | None = None
+    exclude: tuple[int, ...] = ()
+    real: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.protocol or self.current or self.exclude)
+
+
+@dataclass(frozen=True)
+class Findings:
+    """`warnings` need a second look. `notes` say what was decided."""
+
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Add a note, unless it is there."""
+        self.notes.extend({text} - set(self.notes))
+
+
+def as_readings(
+    given: dict[str, Measurement], handling: Handling, empty: EmptyTank | None, ring: int | None, findings: Findings
+) -> dict[str, Readings]:
+    """The "data" and perhaps its "reference", with their drives and pairs. The last bare vector decides the layout."""
+    bare = [each for each in given.values() if isinstance(each, BareReadings)]
+    protocol = handling.protocol
+    if protocol is not None and not bare:
+        raise InputError("--protocol is for bare vectors, but this data says itself what was driven and sensed")
+    if len({len(each.values) for each in bare}) > 1:
+        raise InputError(f"the data has {len(bare[0].values)} values, but the reference has {len(bare[1].values)}")
+    layout = None
+    if bare and protocol is None:
+        raise bare[0].unexplained()
+    if isinstance(protocol, str):
+        layout = decide(bare[-1], protocol, empty.resistance if empty else None, ring)
+        findings.note(f"the values are read as {layout}")
+    result = {}
+    for name, each in given.items():
+        if isinstance(each, BareReadings):
+            each = laid_out(each, layout or protocol)  # type: ignore[arg-type]
+        elif isinstance(each, ElectrodeData):
+            each = Readings.from_matrix(each.currents, each.voltages, noise_level=each.noise_level)
+        result[name] = driven_at(each, handling.current)
+        if empty:
+            result[name] = fitted(result[name], len(empty.resistance), name)
+    return result
+
+
+def real_and_signed(readings: Readings, empty: EmptyTank | None, findings: Findings) -> Readings:
+    """The real part. Magnitudes get the signs of the empty tank, and are dropped where it reads next to nothing."""
+    values = readings.values.real
+    if empty is None or not is_unsigned(values) or (np.count_nonzero(readings.sense, axis=1) == 1).any():
+        return replace(readings, values=values)
+    shares = empty.readings(readings.drive, readings.sense) / empty.sizes(readings.drive, readings.sense)
+    if not (shares[(values > 0).any(axis=1)] < -_SURE_SIGN).any():
+        return replace(readings, values=values)
+    findings.note("the values are magnitudes, and take their signs from the empty tank's model")
+    return replace(readings, values=values * np.where(np.abs(shares) > _SURE_SIGN, np.sign(shares), np.nan)[:, None])

@@ -1,0 +1,123 @@
+"""Named protocols, and the orders in which instruments list their readings."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from eit3d.electrodes.readings import Readings
+from eit3d.errors import InputError
+from eit3d.geometry.tank import Tank
+from eit3d.runtime.arrays import Array
+
+type Protocol = str | Readings
+"""A name, or readings whose values do not matter."""
+
+DEFAULT_CURRENT = 1e-3
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Pairs of electrodes `drive_step` and `sense_step` apart, counted round rings of `ring` out of `count`.
+
+    The readings on `driven` electrodes may be listed. Each drive's list starts at electrode 1, or else is `rotating`
+    with the drive. With `half`, drives that reverse an earlier one are left out. A `transposed` list runs over the
+    drives first.
+    """
+
+    count: int
+    ring: int
+    drive_step: int
+    sense_step: int
+    driven: bool = False
+    rotating: bool = False
+    half: bool = False
+    transposed: bool = False
+
+    def pairs(self) -> Array:
+        """The rows (a, b, m, n), from 1."""
+        drives = np.arange(self.count)
+        a, m = np.meshgrid(drives[drives % self.ring < self.ring / (1 + self.half)], drives, indexing="ij")
+        m = self._after(m, a) if self.rotating else m
+        rows = np.stack([a, self._after(a, self.drive_step), m, self._after(m, self.sense_step)], axis=-1)
+        rows = (rows.transpose(1, 0, 2) if self.transposed else rows).reshape(-1, 4)
+        return 1 + (rows if self.driven else rows[~on_driven(rows)])
+
+    def _after(self, electrodes: Array, steps: Array | int) -> Array:
+        return electrodes - electrodes % self.ring + (electrodes + steps) % self.ring
+
+    def __str__(self) -> str:
+        parts = [
+            f"{self.count} electrodes" + (f" paired within rings of {self.ring}" if self.ring < self.count else ""),
+            f"drives (k, k+{self.drive_step})" + (" without their reverses" if self.half else ""),
+            f"pairs (j, j+{self.sense_step})",
+            f"{'with' if self.driven else 'without'} those on driven electrodes",
+            f"in {'rotating' if self.rotating else 'absolute'} order" + (", pair by pair" if self.transposed else ""),
+        ]
+        return ", ".join(parts)
+
+
+def on_driven(pairs: Array) -> Array:
+    """Which rows (a, b, m, n) sense on an electrode that they drive."""
+    return (pairs[:, :2, None] == pairs[:, None, 2:]).any(axis=(1, 2))
+
+
+def protocol_name(text: str) -> str | None:
+    """The name in its one spelling, or None if the text is none."""
+    found = re.fullmatch(r"adjacent|opposite|skip[-_ ]?([0-9]{1,3})", text.strip().lower())
+    return None if not found else found[0] if found[1] is None else f"skip-{int(found[1])}"
+
+
+def ring_size(tank: Tank) -> int:
+    """The electrodes in each ring, if they are numbered ring by ring. Otherwise all count as one ring."""
+    heights = np.array([each.center[2] for each in tank.electrodes])
+    starts = np.flatnonzero(np.abs(np.diff(heights, prepend=np.inf)) > 1e-3 * tank.radius)
+    sizes = set(np.diff(starts, append=len(heights)).tolist())
+    return sizes.pop() if len(sizes) == 1 and min(sizes) >= 4 else len(heights)
+
+
+def layouts(name: str, count: int, ring: int) -> Iterator[Layout]:
+    """Every usual way to list a named protocol, beginning with the one that eit3d simulates."""
+    opposite = name == "opposite"
+    for size in dict.fromkeys((ring, count) if opposite else (count, ring)):
+        step = size // 2 if opposite else 1 if name == "adjacent" else int(name.removeprefix("skip-")) + 1
+        if step >= size:
+            continue
+        senses = dict.fromkeys((1, step) if opposite else (step, 1))
+        halves = (False, True) if 2 * step == size else (False,)
+        for sense, half, driven, rotating in product(senses, halves, (False, True), (False, True)):
+            for transposed in (False, True) if driven and not half else (False,):
+                yield Layout(count, size, step, sense, driven, rotating, half, transposed)
+
+
+def scheme(protocol: Protocol, tank: Tank, current: float | None = None) -> Readings:
+    """What a simulation in this tank drives and senses. A protocol that states no current gets `current`, or 1 mA."""
+    count = len(tank.electrodes)
+    if isinstance(protocol, str):
+        layout = next(layouts(protocol, count, ring_size(tank)), None)
+        if layout is None or not len(pairs := layout.pairs()):
+            raise InputError(f"the tank's {count} electrodes are too few for the protocol {protocol}")
+        protocol = Readings.from_pairs(pairs, np.full(len(pairs), np.nan))
+    given = fitted(driven_at(protocol, current or (DEFAULT_CURRENT if protocol.relative else None)), count, "protocol")
+    return Readings(given.drive, given.sense, np.full(len(given.drive), np.nan))
+
+
+def driven_at(readings: Readings, current: float | None) -> Readings:
+    """Readings of unknown current, once the user has stated it."""
+    if current is None:
+        return readings
+    if not readings.relative:
+        raise InputError("--current is for files that do not state their current, but this one does")
+    amounts = np.abs(readings.drive).sum(axis=1, keepdims=True) / 2
+    return replace(readings, drive=current * readings.drive / np.median(amounts), relative=False)
+
+
+def fitted(readings: Readings, count: int, name: str) -> Readings:
+    """The readings on a tank's `count` electrodes."""
+    missing = count - readings.electrode_count
+    if missing < 0 or (missing and not readings.open_ended):
+        raise InputError(f"the {name} has {readings.electrode_count} electrodes, but the tank has {count}")
+    drive, sense = (np.pad(each, [(0, 0), (0, missing)]) for each in (readings.drive, readings.sense))
+    return replace(readings, drive=drive, sense=sense) if missing else readings

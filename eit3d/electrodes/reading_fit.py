@@ -1,0 +1,134 @@
+"""The linear image from any list of readings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from eit3d.electrodes.calibration import Calibration, EmptyTank, calibrate
+from eit3d.electrodes.data import rms
+from eit3d.electrodes.linear_fit import Completion, LinearFit, fit
+from eit3d.electrodes.linear_image import LinearImage
+from eit3d.electrodes.recording import Recording, groups
+from eit3d.runtime.arrays import Array
+
+_NEAR_ZERO = 0.3
+"""The share of its size below which a reading is too near zero to be divided by."""
+_LEAST_ERROR = 1e-5
+_MODEL_ERROR = 0.02, 0.5, 0.15
+"""The linear model misses a change by a multiple of the empty tank's misfit: least share, multiple, largest share."""
+_DRIFT = 0.05
+"""The largest change of all readings alike that is put down to the liquid's temperature or to the gain."""
+_NONLINEARITY = 0.3
+"""It also misses this multiple of the square of each reading's relative change."""
+_GLITCHES = 4
+_OUTLYING = 4.0, 0.1
+"""So many readings are glitches if they miss the image this many times as far as all others, and by this share."""
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Readings of the `data` beside those of a `baseline`, which is the reference or else the empty tank.
+
+    Both are scaled to a tank of radius 1 and background 1. Repeated and reciprocal readings share their model's error,
+    so `merging` takes their mean, which stands for the readings that are `first`.
+    """
+
+    data: Recording
+    baseline: Recording
+    calibration: Calibration
+    absolute: bool
+    merging: "scipy.sparse.csr_array"
+    first: Array
+
+    @classmethod
+    def of(cls, data: Recording, reference: Recording | None, empty: EmptyTank) -> "Comparison":
+        """For the readings that both have."""
+        if reference:
+            found = data.matches(reference)
+            data, reference = data[found >= 0], reference[found[found >= 0]]
+        calibration = calibrate(reference or data, empty)
+        baseline = (
+            reference.scaled(1 / calibration.gain)
+            if reference
+            else replace(data, values=calibration.expected, deviations=0 * data.values)
+        )
+        same = groups(np.sort(data.patterns.T, axis=1))
+        merging = scipy.sparse.csr_array((1 / np.bincount(same)[same], (same, np.arange(len(same)))))
+        first = np.unique(same, return_index=True)[1]
+        return cls(data.scaled(1 / calibration.gain), baseline, calibration, not reference, merging, first)
+
+    def factors(self, values: Array) -> Array:
+        """What turns the change to `values` (..., R) into one that the model would read, whatever each reading's gain.
+
+        It divides by the mean of the two, which makes the change nearly that of the logarithm.
+        """
+        level, floor = (np.abs(values) + np.abs(self.baseline.values)) / 2, _NEAR_ZERO * self.calibration.sizes
+        return (np.abs(self.calibration.expected) * level + floor**2) / (level**2 + floor**2)
+
+    def changes(self, values: Array) -> Array:
+        """Those changes, before they are merged."""
+        return self.factors(values) * (values - self.baseline.values)
+
+    def deviations(self) -> Array:
+        """The errors of the merged change, from the noise and from the model."""
+        changes, sizes = self.changes(self.data.values), self.calibration.sizes[self.first]
+        merged, shares = self.merging @ changes, self.merging**2
+        noise = np.maximum(self.data.deviations, self.baseline.deviations) ** 2 + self.baseline.deviations**2
+        repeated = self.merging.sum(axis=0) < 1
+        if repeated.any() and not noise.any():  # Then readings that should be equal show it. The fit can only raise it.
+            scatter = np.abs(changes - (self.merging > 0).T @ merged)[repeated]
+            noise = np.full(len(changes), 2 * np.median(scatter) ** 2)
+        if self.absolute:
+            share = max(1.48 * float(np.median(np.abs(merged) / sizes)), 1e-3)
+        else:
+            least, multiple, largest = _MODEL_ERROR
+            share = np.clip(multiple * self.calibration.misfit, least, largest) * rms(merged / sizes)
+        second_order = _NONLINEARITY * np.minimum(merged**2 / sizes, np.abs(merged))
+        return np.sqrt(shares @ noise + (max(share, _LEAST_ERROR) * sizes) ** 2 + second_order**2)
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingFit:
+    """The `solver` for the merged changes of a `comparison` over their `deviations`.
+
+    `outliers` marks the data's readings that the image cannot explain.
+    """
+
+    comparison: Comparison
+    deviations: Array
+    solver: LinearFit
+    outliers: Array
+
+    def solve(self, values: Array) -> Array:
+        """δγ (P, ...) for `values` (..., R) in place of the data's."""
+        changes = (self.comparison.merging @ self.comparison.changes(values).T).T / self.deviations
+        return self.solver.solve(changes.T)
+
+    def completion(self, contact: float) -> Completion:
+        """That of the data itself."""
+        comparison, solver = self.comparison, self.solver
+        image = LinearImage(solver.samples, self.solve(comparison.data.values), solver.open_axes, logarithmic=True)
+        change = comparison.merging @ comparison.changes(comparison.data.values)
+        return Completion(image, change, 1 / comparison.calibration.gain, contact, comparison.calibration.misfit)
+
+
+def fit_readings(comparison: Comparison, empty: EmptyTank, blind_axis: int | None) -> ReadingFit:
+    """Neither a change of an electrode's contact nor a slight one of all readings is taken for an object."""
+    readings, deviations, samples = comparison.data[comparison.first], comparison.deviations(), empty.model.samples
+    change = comparison.merging @ comparison.changes(comparison.data.values) / deviations
+    products = empty.sensitivities(readings.drive, readings.sense) / deviations
+    contacts = readings.drive * readings.sense
+    nuisances = np.column_stack([comparison.calibration.expected[comparison.first], contacts[:, contacts.any(axis=0)]])
+    nuisances = nuisances[:, : len(change) // 2] / deviations[:, None]
+    for start in (0, 1):
+        solver = fit(samples, products, change, nuisances[:, start:], blind_axis)
+        residuals = change - samples.volumes * solver.solve(change) @ products
+        if np.abs(np.linalg.lstsq(nuisances, residuals)[0][:1]).sum() <= _DRIFT:
+            break
+    # What the linear model misses of an object is spread over many readings, and a glitch is not.
+    errors = np.abs(solver.without_nuisances(residuals))
+    sizes = comparison.calibration.sizes[comparison.first] / deviations
+    limit = _OUTLYING[0] * np.sort(errors)[-_GLITCHES - 1 :][0]
+    outlying = (errors > np.maximum(limit, _OUTLYING[1] * sizes)) & (errors > errors.max() / 2)
+    return ReadingFit(comparison, deviations, solver, comparison.merging.T @ outlying > 0)

@@ -1,0 +1,244 @@
+"""Any list of readings, and vectors of values that do not say what was driven and sensed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from eit3d.boundary.data import check_finite
+from eit3d.electrodes.data import ElectrodeData, check_patterns, noise_for, noise_report, rms
+from eit3d.errors import InputError
+from eit3d.geometry.shapes import set_numbers
+from eit3d.limits import MAX_ELECTRODES, MAX_READINGS
+from eit3d.runtime.arrays import Array
+from eit3d.settings import NoiseSettings
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """Reading r is Σ_l `sense`[r, l] U_l, while the currents `drive`[r] flow into the vessel, in amperes.
+
+    `values` (readings, frames) are in volts, real or complex, and NaN where nothing was measured. A row of `sense`
+    with a single entry reads one electrode against any ground. `times` (frames,) are in seconds, and `noise_level` is
+    the rms noise of a frame over its rms value. `relative` says that the gain or the current is unknown, and
+    `open_ended` that the tank may have further electrodes after the last one here.
+    """
+
+    drive: Array
+    sense: Array
+    values: Array
+    times: Array | None = None
+    noise_level: float | None = None
+    relative: bool = False
+    open_ended: bool = False
+    provenance: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        drive, sense = (_weights(getattr(self, name), name) for name in ("drive", "sense"))
+        values = as_values(self.values)
+        if drive.ndim == 2 and values.shape == (1, len(drive)):  # MATLAB's row vector
+            values = values[0]
+        values = values[:, None] if values.ndim == 1 else values
+        if drive.ndim != 2 or sense.shape != drive.shape or values.ndim != 2 or len(values) != len(drive):
+            raise InputError(
+                "drive and sense must be readings x electrodes, and the values readings x frames, "
+                f"but their shapes are {drive.shape}, {sense.shape} and {values.shape}"
+            )
+        check_size(*drive.shape)
+        if not values.size:
+            raise InputError("there is no frame of values")
+        _check_rows(drive, sense)
+        for name, value in {"drive": drive, "sense": sense, "values": values}.items():
+            object.__setattr__(self, name, value)
+        if self.times is not None:
+            object.__setattr__(self, "times", times := _weights(self.times, "times").ravel())
+            if len(times) != values.shape[1]:
+                raise InputError(f"there are {len(times)} times for {values.shape[1]} frames")
+        if self.noise_level is not None:
+            set_numbers(self, "noise_level", positive=True)
+
+    @property
+    def electrode_count(self) -> int:
+        """L, the number of electrodes."""
+        return self.drive.shape[1]
+
+    @classmethod
+    def from_pairs(cls, pairs: Array, values: Array, current: float | Array | None = None, **more: Any) -> Self:
+        """Rows (a, b, m, n) of electrodes from 1: `current` amperes enter at a and leave at b, and U_m − U_n is read.
+
+        An m or n of 0 is the ground. Without a `current` the readings are `relative`.
+        """
+        pairs = _weights(pairs, "electrode numbers")
+        if pairs.ndim != 2 or pairs.shape[1] != 4 or not pairs.size or (pairs % 1).any() or pairs.min() < 0:
+            raise InputError("the pairs must be rows of four whole numbers a, b, m, n, which count from 1")
+        if not pairs[:, :2].all():
+            raise InputError(
+                f"reading {pairs[:, :2].all(axis=1).argmin() + 1} drives electrode 0; electrodes count from 1, "
+                "and a closed vessel has no remote electrode"
+            )
+        check_size(len(pairs), int(pairs.max()))
+        a, b, m, n = np.eye(int(pairs.max()) + 1)[:, 1:][pairs.astype(int).T]
+        amperes = _weights(1.0 if current is None else current, "current").reshape(-1, 1)
+        if len(amperes) not in (1, len(pairs)):
+            raise InputError(f"there are {len(amperes)} currents for {len(pairs)} readings")
+        more = {"relative": current is None, "open_ended": True} | more
+        return cls(amperes * (a - b), m - n, values, **more)
+
+    @classmethod
+    def from_matrix(cls, currents: Array, voltages: Array, **more: Any) -> Self:
+        """The arrays of `ElectrodeData`, but of any rank, and with voltages that may be complex or NaN."""
+        currents, voltages = _weights(currents, "currents"), as_values(voltages)
+        voltages = voltages[..., None] if voltages.ndim == 2 else voltages
+        check_patterns(currents, voltages)
+        count, patterns = currents.shape
+        check_size(count * patterns, count)
+        values = voltages.transpose(1, 0, 2).reshape(count * patterns, -1)
+        return cls(np.repeat(currents.T, count, axis=0), np.tile(np.eye(count), (patterns, 1)), values, **more)
+
+    @classmethod
+    def from_pyeit(cls, protocol: Any, voltages: Array, current: float | None = None) -> Self:
+        """A `PyEITProtocol` with one vector of `voltages`, or with one row for each frame."""
+        drives, senses = np.asarray(protocol.ex_mat), np.asarray(protocol.meas_mat)
+        if senses.ndim == 3:
+            which, senses = np.repeat(np.arange(len(drives)), senses.shape[1]), senses.reshape(-1, 2)
+        else:  # Some versions have one row for each reading, which ends in the number of its drive.
+            which, senses = senses[:, 2], senses[:, :2]
+        values, kept = np.atleast_2d(voltages), np.ravel(getattr(protocol, "keep_ba", []))
+        if values.shape[1] == len(kept) != len(senses):
+            values = values[:, kept.astype(bool)]
+        return cls.from_pairs(np.hstack([drives[which], senses]) + 1, values.T, current)
+
+    def as_matrix(self) -> ElectrodeData | None:
+        """The special case, if these are all voltages for currents that span everything."""
+        count = self.electrode_count
+        drives = self.drive[::count]
+        if not np.array_equal(self.sense, np.tile(np.eye(count), (len(drives), 1))):
+            return None
+        if self.relative or not np.array_equal(self.drive, np.repeat(drives, count, axis=0)):
+            return None
+        voltages = self.values.reshape(len(drives), count, -1).transpose(1, 0, 2)
+        try:
+            return ElectrodeData(drives.T, voltages, self.noise_level, self.provenance)
+        except InputError:
+            return None
+
+
+@dataclass(frozen=True, eq=False)
+class BareReadings:
+    """`values` (readings, frames) whose order a protocol has yet to explain. Their gain is unknown."""
+
+    values: Array
+    noise_level: float | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of(cls, array: Array, **more: Any) -> Self:
+        """From a vector, a matrix of drives by pairs, or frames of either along the first or the last axis."""
+        values = np.atleast_1d(as_values(array).squeeze())
+        if not values.size or values.ndim > 3:
+            raise InputError(f"an array of shape {np.shape(array)} is no vector of readings, and no frames of one")
+        if values.ndim == 1 or (values.ndim == 2 and _is_one_frame(*values.shape)):
+            values = values[..., None]
+        elif _variation(values, 0) < _variation(values, -1):
+            values = np.moveaxis(values, 0, -1)
+        if values.ndim == 3 and values.shape[0] < values.shape[1]:  # There are more drives than pairs for each.
+            values = values.transpose(1, 0, 2)
+        return cls(values.reshape(-1, values.shape[-1]), **more)
+
+    def unexplained(self) -> InputError:
+        """The error for whatever needs more than the values."""
+        return InputError(
+            f"these {len(self.values)} values do not say what was driven and sensed; give --protocol to reconstruct or "
+            "info, or for a matrix of all voltages give --currents or --current-key"
+        )
+
+
+type Measurement = ElectrodeData | Readings | BareReadings
+
+
+def measured(currents: Array, voltages: Array, **more: Any) -> ElectrodeData | Readings:
+    """Matrices of currents and voltages, as `ElectrodeData` if they are real and complete."""
+    try:
+        return ElectrodeData(currents, voltages, **more)
+    except InputError:
+        return Readings.from_matrix(currents, voltages, **more)
+
+
+def as_values(values: Array) -> Array:
+    """Real or complex floats, which may be NaN but not infinite."""
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiuc":
+        raise InputError(f"the readings must be numbers, not {array.dtype}")
+    if (np.abs(array) > 1e30).any():
+        place = ", ".join(str(index + 1) for index in np.argwhere(np.atleast_1d(np.abs(array) > 1e30))[0])
+        raise InputError(f"the readings have infinite or huge entries, the first at ({place}); mark those as NaN")
+    return array.astype(complex if array.dtype.kind == "c" else float)
+
+
+def check_size(readings: int, electrodes: int) -> None:
+    """Refuse too many of either, before their weights are built."""
+    if not 2 <= electrodes <= MAX_ELECTRODES:
+        raise InputError(f"there must be from 2 to {MAX_ELECTRODES} electrodes, not {electrodes}")
+    if not 1 <= readings <= MAX_READINGS:
+        raise InputError(f"a frame must have from 1 to {MAX_READINGS:,} readings, not {readings:,}")
+
+
+def read_from(data: ElectrodeData, scheme: Readings) -> Readings:
+    """What complete `data` gives for the drives and pairs of a `scheme`."""
+    values = (scheme.sense @ data.resistance() * scheme.drive).sum(axis=1)
+    return Readings(scheme.drive, scheme.sense, values, provenance=data.provenance)
+
+
+def perturb_readings(data: Readings, settings: NoiseSettings) -> Readings:
+    """Add Gaussian noise whose rms is `noise`, or 1 / `snr`, times that of the values."""
+    known = np.isfinite(data.values)
+    if np.iscomplexobj(data.values) or not known.any():
+        raise InputError("noise can be added to real readings only, and there are none")
+    # A noise model takes one column for each drive.
+    drives = np.unique(data.drive, axis=0, return_inverse=True)[1]
+    order = np.argsort(drives, kind="stable")
+    rows = np.empty_like(drives)
+    rows[order] = np.arange(len(drives)) - np.searchsorted(drives[order], drives[order])
+    table = np.zeros((rows.max() + 1, drives.max() + 1, known.shape[1]))
+    table[rows, drives] = np.nan_to_num(data.values)
+    errors = noise_for(table, settings)[rows, drives]
+    report, level = noise_report(data.provenance, settings)
+    errors *= report["noise"]["level"] * rms(data.values[known]) / (rms(errors[known]) or 1)
+    return replace(data, values=data.values + errors, noise_level=level, provenance=report)
+
+
+def _weights(values: Any, name: str) -> Array:
+    array = np.asarray(values)
+    if array.dtype.kind not in "fiub":
+        raise InputError(f"the {name} must be real numbers, not {array.dtype}")
+    check_finite(np.atleast_1d(array), f"the array of {name}")
+    if np.abs(array.astype(float)).max(initial=0) > 1e30:
+        raise InputError(f"the array of {name} has huge entries")
+    return array.astype(float)
+
+
+def _check_rows(drive: Array, sense: Array) -> None:
+    amounts, weights = np.abs(drive).sum(axis=1), np.abs(sense).sum(axis=1)
+    grounded = np.abs(sense.sum(axis=1)) > 0.01 * weights
+    for wrong, fault in [
+        (amounts < 1e-30, "drives no current"),
+        (weights < 1e-30, "senses nothing"),
+        (np.abs(drive.sum(axis=1)) > 0.01 * amounts, "has currents that do not sum to zero"),
+        (
+            grounded & (np.count_nonzero(sense, axis=1) > 1),
+            "senses several electrodes whose weights do not sum to zero",
+        ),
+    ]:
+        if wrong.any():
+            raise InputError(f"reading {wrong.argmax() + 1} {fault}")
+
+
+def _is_one_frame(rows: int, columns: int) -> bool:
+    """A drive has a reading for each electrode, or lacks up to four."""
+    return abs(rows - columns) in (0, 1, 3, 4) and max(rows, columns) <= MAX_ELECTRODES // 2
+
+
+def _variation(values: Array, axis: int) -> float:
+    """Frames differ less from each other than readings do."""
+    return float(np.abs(np.diff(np.nan_to_num(values), axis=axis)).mean())

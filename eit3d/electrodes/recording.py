@@ -1,0 +1,160 @@
+"""The mean frame of some readings in one standard form, so that readings can be matched with each other."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from eit3d.electrodes.data import rms
+from eit3d.electrodes.readings import Readings
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Transfer resistances `values`, with the `deviations` of their noise, or 0 where that is unknown.
+
+    Each row of `drive` and `sense` sums to zero, carries one unit, and begins with a positive entry. `numbers` says
+    which of the file's drives a reading had, from 1, and is 0 for a drive that was combined from others.
+    """
+
+    drive: Array
+    sense: Array
+    values: Array
+    deviations: Array
+    numbers: Array
+
+    @classmethod
+    def of(cls, readings: Readings) -> Self:
+        """The real readings that were measured. Those against the ground become differences of neighbours."""
+        numbers = groups(_standard(readings.drive)[0] * np.sign(_standard(readings.drive)[1])[:, None]) + 1
+        known = np.isfinite(readings.values).any(axis=1)
+        single = known & (np.count_nonzero(readings.sense, axis=1) == 1)
+        first, second = _neighbours(readings, single)
+        rows = np.flatnonzero(known & ~single)
+        weights = readings.sense.sum(axis=1, keepdims=True)
+
+        def gathered(array: Array) -> Array:
+            return np.vstack([array[rows], array[first] / weights[first] - array[second] / weights[second]])
+
+        frames, origins = gathered(readings.values), np.concatenate([rows, first])
+        values, deviations = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
+        if readings.noise_level and np.isfinite(values).any():
+            deviations[:] = readings.noise_level * rms(values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
+        (drive, amperes), (sense, gains) = _standard(readings.drive[origins]), _standard(gathered(readings.sense))
+        scale = amperes * gains
+        return cls(drive, sense, values / scale, deviations / np.abs(scale), numbers[origins])[np.isfinite(values)]
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, chosen: Array) -> Self:
+        return type(self)(
+            self.drive[chosen], self.sense[chosen], self.values[chosen], self.deviations[chosen], self.numbers[chosen]
+        )
+
+    def scaled(self, factor: float | Array) -> Self:
+        """With its values multiplied."""
+        return replace(self, values=factor * self.values, deviations=np.abs(factor) * self.deviations)
+
+    @cached_property
+    def driven(self) -> Array:
+        """Which readings sense on an electrode that carries current."""
+        return ((self.drive != 0) & (self.sense != 0)).any(axis=1)
+
+    @cached_property
+    def wide(self) -> Array:
+        """Which readings drive more than a pair."""
+        return np.count_nonzero(self.drive, axis=1) > 2
+
+    @cached_property
+    def patterns(self) -> Array:
+        """Numbers (2, R) for the drives and the senses, which are equal where their weights are."""
+        return groups(np.vstack([self.drive, self.sense])).reshape(2, -1)
+
+    @cached_property
+    def reciprocals(self) -> Array:
+        """The value with drive and sense exchanged, which physics makes equal. NaN if that is no other reading."""
+        drives, senses = self.patterns
+        found = _lookup(np.column_stack([senses, drives]), self.patterns.T)
+        return np.where((found >= 0) & (drives != senses), self.values[found], np.nan)
+
+    def matches(self, other: "Recording") -> Array:
+        """Where `other` has each of these readings, or else its reciprocal, and −1 where it has neither."""
+        numbers = groups(np.vstack([self.drive, self.sense, other.drive, other.sense]))
+        own, others = (each.reshape(2, -1).T for each in np.split(numbers, [2 * len(self)]))
+        same = _lookup(own, others)
+        return np.where(same >= 0, same, _lookup(own[:, ::-1], others))
+
+    def in_pairs(self) -> "Recording | None":
+        """The same for drives between neighbours, if the drives of each sense span all currents."""
+        count, parts = self.drive.shape[1], []
+        pairs = np.eye(count) - np.roll(np.eye(count), 1, axis=1)
+        pairs = _standard(pairs)[0]
+        last, weights = np.zeros(0), np.zeros(0)
+        for number in np.unique(self.patterns[1]):
+            part = self[self.patterns[1] == number]
+            if not np.array_equal(part.drive, last):
+                last, weights = part.drive, pairs @ np.linalg.pinv(part.drive, rcond=1e-6)
+            if not np.allclose(weights @ part.drive, pairs, atol=0.02):
+                return None
+            deviations = np.sqrt(weights**2 @ part.deviations**2)
+            parts.append(
+                (pairs, np.tile(part.sense[0], (count, 1)), weights @ part.values, deviations, np.zeros(count, int))
+            )
+        return Recording(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+
+
+def mean_frame(frames: Array) -> tuple[Array, Array]:
+    """The mean (R,) of whatever was measured, and its standard deviation, or 0 if fewer than three frames tell."""
+    known = np.isfinite(frames)
+    counts, filled = known.sum(axis=1), np.where(known, frames, 0)
+    means = filled.sum(axis=1) / np.maximum(counts, 1)
+    variances = ((filled - means[:, None]) ** 2 * known).sum(axis=1) / np.maximum(counts * (counts - 1), 1)
+    return np.where(counts > 0, means, np.nan), np.where(counts > 2, np.sqrt(variances), 0)
+
+
+def groups(rows: Array) -> Array:
+    """A number for each distinct row, counted from 0 as they first appear."""
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in np.round(rows, 4) + 0.0], int)
+
+
+def _lookup(wanted: Array, rows: Array) -> Array:
+    places = {tuple(row): index for index, row in enumerate(rows.tolist())}
+    return np.array([places.get(tuple(row), -1) for row in wanted.tolist()], int)
+
+
+def _standard(weights: Array) -> tuple[Array, Array]:
+    """Rows in the standard form, and the factors that were divided out of them."""
+    large = np.abs(weights) > 1e-6 * np.abs(weights).max(axis=1, keepdims=True, initial=0)
+    weights = np.where(
+        large, weights - (weights * large).sum(axis=1, keepdims=True) / large.sum(axis=1, keepdims=True), 0
+    )
+    factors = np.abs(weights).sum(axis=1) / 2 * np.sign(weights[np.arange(len(weights)), large.argmax(axis=1)])
+    return weights / factors[:, None], factors
+
+
+def _neighbours(readings: Readings, single: Array) -> tuple[Array, Array]:
+    """Pairs of rows that read against the ground under one drive, whose differences hold all that they tell.
+
+    A chain runs through the electrodes that carry no current, so that it does without the others. Each of those is
+    paired with the next electrode.
+    """
+    rows = np.flatnonzero(single)
+    drives = np.unique(readings.drive[rows], axis=0, return_inverse=True)[1]
+    electrodes, pairs = np.abs(readings.sense).argmax(axis=1), []
+    for number in np.unique(drives):
+        own = rows[drives == number]
+        repeats = np.array(
+            [np.count_nonzero(electrodes[own[:index]] == electrodes[row]) for index, row in enumerate(own)]
+        )
+        for repeat in np.unique(repeats):  # A drive may have been applied more than once.
+            chain = own[repeats == repeat]
+            chain = chain[np.argsort(electrodes[chain])]
+            idle = chain[readings.drive[chain, electrodes[chain]] == 0]
+            for each in (chain, idle) if np.count_nonzero(readings.drive[chain[0]]) == 2 else (chain,):
+                pairs += list(zip(each, np.roll(each, -1), strict=True))[: len(each) - (len(each) < 3)]
+    first, second = np.array(list(dict.fromkeys(pairs)), int).reshape(-1, 2).T
+    return first, second

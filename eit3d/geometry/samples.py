@@ -1,0 +1,100 @@
+"""A vessel's interior as points of a regular grid, and the continuation of their values beyond its walls."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+import scipy
+
+from eit3d.geometry.shapes import Shape
+from eit3d.runtime.arrays import Array
+
+_COUNT = 3000
+_SMOOTHNESS = 0.06
+"""The standard deviation of the smoothing, over the cube root of the volume. It is nearly one step."""
+_CLEARANCE = 0.3
+"""Of a step, between a sample and the wall, on which the electrodes' fields are singular."""
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """`points` (P, 3) that are `steps` (3,) apart, with the `volumes` of the parts of the vessel nearest to them."""
+
+    points: Array
+    steps: Array
+    volumes: Array
+
+    @classmethod
+    def of(cls, vessel: Shape) -> "Samples":
+        """A few thousand, in at least three layers."""
+        widths = 2 * vessel.half_widths
+
+        def grid(counts: Array) -> Array:
+            axes = [(np.arange(count) + 0.5) / count - 0.5 for count in counts]
+            return widths * np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3) + vessel.center
+
+        volume = widths.prod() * np.mean(vessel.level(grid(np.full(3, 16))) < 1)
+        counts = np.maximum(np.rint(widths / np.cbrt(volume / _COUNT)), 3)
+        thin = counts == 3
+        if 0 < thin.sum() < 3:
+            counts[~thin] = np.rint(
+                counts[~thin] * min(1, _COUNT * widths.prod() / volume / counts.prod()) ** (1 / (~thin).sum())
+            )
+        points, steps = grid(counts), widths / counts
+        for offset in _CLEARANCE * np.vstack([np.diag(steps), -np.diag(steps)]):
+            points = points[vessel.level(points + offset) < 1]
+        fine = grid(2 * counts)
+        nearest = scipy.spatial.KDTree(points).query(fine[vessel.level(fine) < 1])[1]
+        return cls(points, steps, np.bincount(nearest, minlength=len(points)) * steps.prod() / 8)
+
+    @cached_property
+    def _tree(self) -> "scipy.spatial.KDTree":
+        return scipy.spatial.KDTree(self.points)
+
+    @property
+    def half_widths(self) -> Array:
+        """How far the vessel extends from the origin along each axis."""
+        return np.abs(self.points).max(axis=0) + self.steps / 2
+
+    @cached_property
+    def cells(self) -> Array:
+        """Each sample's place (P, 3) in the grid, from 0."""
+        return np.rint((self.points - self.points.min(axis=0)) / self.steps).astype(int)
+
+    @cached_property
+    def depths(self) -> Array:
+        """How far (P, 3) each sample is from the wall along each axis, as a share of the vessel's half width."""
+        cells, counts = self.cells, self.cells.max(axis=0) + 1
+        inside = np.zeros(counts + 2, bool)
+        inside[*(cells + 1).T] = True
+        depths = np.full(cells.shape, np.inf)
+        for axis, sign in product(range(3), (1, -1)):
+            for distance in range(1, counts[axis] + 1):
+                there = np.clip(cells + 1 + sign * distance * (np.arange(3) == axis), 0, counts + 1)
+                depths[:, axis] = np.minimum(depths[:, axis], np.where(inside[*there.T], np.inf, distance - 0.5))
+        return 2 * depths / counts
+
+    @cached_property
+    def smoothing(self) -> "scipy.sparse.csr_array":
+        """The matrix (P, P) of a Gaussian mean over the nearest samples."""
+        width = _SMOOTHNESS * np.cbrt(self.volumes.sum())
+        pairs = self._tree.sparse_distance_matrix(self._tree, 3.2 * width, output_type="ndarray")
+        weights = np.exp(-0.5 * (pairs["v"] / width) ** 2) * self.volumes[pairs["j"]]
+        weights /= np.bincount(pairs["i"], weights)[pairs["i"]]
+        return scipy.sparse.csr_array((weights, (pairs["i"], pairs["j"])))
+
+    def interpolation(self, points: Array) -> "scipy.sparse.csr_array":
+        """The matrix (Q, P) of trilinear interpolation at `points`. Beyond the samples their nearest values go on."""
+        corner = self.points.min(axis=0)
+        places = (np.clip(points, corner, self.points.max(axis=0)) - corner) / self.steps
+        nodes = np.floor(places)[:, None] + np.array(list(product((0, 1), repeat=3)))
+        weights = (1 - np.abs(places[:, None] - nodes)).prod(axis=-1)
+        nearest = self._tree.query(corner + nodes * self.steps)[1]
+        rows = np.repeat(np.arange(len(points)), 8)
+        return scipy.sparse.csr_array((weights.ravel(), (rows, nearest.ravel())), (len(points), len(self.points)))
+
+    def beyond(self, points: Array) -> Array:
+        """About how far `points` lie beyond the vessel."""
+        offsets = np.abs(points - self.points[self._tree.query(points)[1]])
+        return np.maximum(offsets - self.steps / 2, 0)

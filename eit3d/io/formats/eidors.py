@@ -1,0 +1,123 @@
+"""EIDORS's structs in a `.mat` file: a `stimulation`, alone or in a model, and data with the field `meas`."""
+
+import math
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from eit3d.electrodes.readings import BareReadings, Readings, as_values, check_size
+from eit3d.errors import InputError
+from eit3d.io.formats import SeveralRecordings, Source
+from eit3d.io.frames import with_frames
+from eit3d.io.variables import Variables, listing
+from eit3d.runtime.arrays import Array
+
+TITLE = "EIDORS"
+SUFFIXES = (".mat",)
+
+
+def recognises(source: Source) -> bool:
+    """Whether it has either kind of struct, and nothing says that other arrays are meant."""
+    variables = source.variables
+    own = source.current_key or {"drive", "currents", "current_patterns", "dtn_difference"} & variables.entries.keys()
+    return not own and bool(_structs(variables, "stim_pattern") or _structs(variables, "meas"))
+
+
+def read(source: Source) -> Readings | BareReadings:
+    """Readings if a stimulation suits the data, a bare vector if there is none, and without data the protocol."""
+    variables = source.variables
+    schemes = {name: _stimulation(variables, items) for name, items in _structs(variables, "stim_pattern").items()}
+    candidates = _candidates(variables, {len(each.drive) for each in schemes.values()})
+    if source.as_protocol or not (candidates or source.voltage_key):
+        if not schemes:
+            raise InputError("it has no stimulation")
+        return _only(schemes)
+    names = _chosen(variables, candidates, source.voltage_key)
+    frames = [as_values(variables[name]) for name in names]
+    frames = [each.reshape(-1, 1) if each.size == max(each.shape, default=1) else each for each in frames]
+    if len({each.shape[0] for each in frames}) > 1 or any(each.ndim != 2 for each in frames):
+        raise InputError(f"{names[0]} must be readings x frames, with as many readings in each struct")
+    values = np.hstack(frames)
+    suited = {
+        name: replace(each, values=kept)
+        for name, each in schemes.items()
+        if (kept := _selected(variables, name, len(each.drive), values)) is not None
+    }
+    return with_frames(_only(suited), source.frames) if suited else with_frames(BareReadings(values), source.frames)
+
+
+def _structs(variables: Variables, field: str) -> dict[str, list[str]]:
+    """The structs that have a field, each with the names of its elements."""
+    found: dict[str, list[str]] = {}
+    for name in variables.entries:
+        if name.endswith(f".{field}"):
+            element = name.removesuffix(f".{field}")
+            found.setdefault(re.sub(r"\(\d+\)$", "", element), []).append(element)
+    return found
+
+
+def _stimulation(variables: Variables, elements: list[str]) -> Readings:
+    drives, senses = [], []
+    for element in elements:
+        drive, sense = variables[f"{element}.stim_pattern"], variables.pick((f"{element}.meas_pattern",), "--protocol")
+        if (
+            drive.size != max(drive.shape, default=0)
+            or sense.ndim != 2
+            or (sense.size and sense.shape[1] != drive.size)
+        ):
+            raise InputError(
+                f"{element} must have one stim_pattern, and a meas_pattern with a column for each electrode"
+            )
+        drives += [drive.ravel()] * len(sense)
+        senses += list(sense)
+        check_size(max(len(drives), 1), drive.size)
+    if len({each.size for each in drives}) != 1:
+        raise InputError(f"{elements[0]} and the patterns after it must measure on the same number of electrodes")
+    unit = variables.entries.get(f"{elements[0]}.stimulation")
+    milliamperes = unit and str(unit.read().squeeze()).strip().lower() == "ma"  # as older versions state
+    return Readings((1e-3 if milliamperes else 1) * np.array(drives), np.array(senses), np.full(len(drives), np.nan))
+
+
+def _candidates(variables: Variables, lengths: set[int]) -> dict[str, list[str]]:
+    """Data structs, and plain arrays that are as long as a stimulation."""
+    found = {name: [f"{each}.meas" for each in elements] for name, elements in _structs(variables, "meas").items()}
+    for name, each in variables.entries.items():
+        if "." not in name and each.numeric and {*each.shape[:1], math.prod(each.shape)} & lengths:
+            found[name] = [name]
+    return found
+
+
+def _chosen(variables: Variables, candidates: dict[str, list[str]], key: str | None) -> list[str]:
+    if key is None:
+        if len(candidates) > 1:
+            raise SeveralRecordings(list(candidates))
+        return next(iter(candidates.values()))
+    if found := {name.lower(): each for name, each in candidates.items()}.get(key.lower().removesuffix(".meas")):
+        return found
+    if name := variables.find(f"{key}.meas", key):
+        return [name]
+    raise InputError(
+        f"it has no {key}, only {listing(list(candidates or variables.entries))}; name one with --voltage-key"
+    )
+
+
+def _selected(variables: Variables, stimulation: str, count: int, values: Array) -> Array | None:
+    """The values for a stimulation of `count` readings. Its model's `meas_select` drops those on driven electrodes."""
+    name = f"{stimulation.rpartition('.')[0]}.meas_select"
+    if (
+        len(values) != count
+        and name in variables.entries
+        and (chosen := variables[name].ravel("F") != 0).size == len(values)
+    ):
+        values = values[chosen]
+    return values if len(values) == count else None
+
+
+def _only(schemes: dict[str, Readings]) -> Readings:
+    first, *others = schemes.values()
+    if not all(np.array_equal(each.drive, first.drive) and np.array_equal(each.sense, first.sense) for each in others):
+        raise InputError(
+            f"it has several stimulations, {listing(list(schemes))}; save the one that is meant with the data"
+        )
+    return first

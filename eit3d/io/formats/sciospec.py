@@ -1,0 +1,77 @@
+"""One frame of a Sciospec instrument: a header, then for each drive its electrodes and a line for each frequency."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime
+
+import numpy as np
+
+from eit3d.electrodes.readings import Readings, check_size
+from eit3d.errors import InputError
+from eit3d.io.formats import Source
+from eit3d.io.frames import with_frames
+from eit3d.io.text import head, numbers_in
+
+TITLE = "Sciospec"
+SUFFIXES = (".eit",)
+
+_DATE = r"\d{4}\.\d\d\.\d\d\.? \d\d:\d\d:\d\d"
+_FREQUENCIES, _AMPERES, _MODE = 4, 5, 10
+"""Lines of the header, counted from that of the date."""
+_STEPS = {2: 1, 3: 3, 4: 5}
+"""How far apart the electrodes of a channel are, in the differential modes: skip 0, 2 and 4."""
+
+
+def recognises(source: Source) -> bool:
+    """Whether the length of the header comes first, and a date soon after."""
+    return bool(re.match(rf"\s*\d+\s*\n(.*\n){{1,2}}{_DATE}", head(source.path)))
+
+
+def read(source: Source) -> Readings:
+    """The connected channels at the lowest frequency."""
+    lines = source.text.rstrip().split("\n")
+    length = int(numbers_in(lines[0], 1, 1)[0])
+    date = next(index for index, line in enumerate(lines) if re.match(_DATE, line))
+    if not date + _AMPERES < length < len(lines):
+        raise InputError(f"the header of {length} lines is incomplete, or nothing follows it; the file is truncated")
+
+    def setting(offset: int) -> float:
+        return float(numbers_in(lines[date + offset], date + offset + 1, 1)[0]) if date + offset < length else 1.0
+
+    frequencies, mode = setting(_FREQUENCIES), setting(_MODE)
+    if frequencies < 1 or frequencies % 1 or (len(lines) - length) % (frequencies + 1):
+        raise InputError(
+            f"each drive needs a line of electrodes and {frequencies:g} of voltages; the file is truncated"
+        )
+    if mode not in (1, *_STEPS):
+        raise InputError(f"the measure mode {mode:g} is unknown")
+    starts = range(length, len(lines), int(frequencies) + 1)
+    drives = np.array([numbers_in(lines[index], index + 1, 2) for index in starts])
+    width = len(lines[length + 1].split())
+    rows = np.array([numbers_in(lines[index + 1], index + 2, width + width % 2) for index in starts])
+    recorded = _channels(lines[:length], "MeasurementChannelsIndependentFromInjectionPattern") or list(
+        range(1, width // 2 + 1)
+    )
+    used = _channels(lines[:length], "MeasurementChannels") or [each for each in recorded if each <= drives.max()]
+    if len(recorded) != width // 2:
+        recorded = used
+    if len(recorded) != width // 2 or not used or not set(used) <= set(recorded):
+        raise InputError(f"the header's channels are not those of the {width // 2} voltages in a line")
+    check_size(len(drives) * len(used), max(used))
+    values = rows.view(complex)[:, [recorded.index(each) for each in used]]
+    senses = np.column_stack([used, np.roll(used, -_STEPS[int(mode)]) if mode > 1 else np.zeros(len(used))])
+    pairs = np.hstack([np.repeat(drives, len(used), axis=0), np.tile(senses, (len(drives), 1))])
+    facts = {"frequency": setting(1), "frequencies": int(frequencies)}
+    readings = Readings.from_pairs(pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), provenance=facts)
+    return with_frames(readings, source.frames)
+
+
+def _channels(header: list[str], title: str) -> list[int]:
+    return [int(each) for line in header if line.startswith(f"{title}:") for each in re.findall(r"[0-9]{1,9}", line)]
+
+
+def _time(line: str) -> list[float] | None:
+    with suppress(ValueError):
+        *whole, fraction = [*re.findall(r"[0-9]+", line), "0"][:7]
+        return [datetime(*map(int, whole), tzinfo=UTC).timestamp() + float(f"0.{fraction}")]  # type: ignore[misc, arg-type]
+    return None

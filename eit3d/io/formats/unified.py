@@ -1,0 +1,69 @@
+"""pyGIMLi's unified data format: a count of sensors and their places, then a count of readings and their columns."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from eit3d.electrodes.protocols import fitted
+from eit3d.electrodes.readings import Readings, check_size
+from eit3d.errors import InputError
+from eit3d.io.formats import Source
+from eit3d.io.frames import with_frames
+from eit3d.io.text import head, numbers_in
+from eit3d.io.units import unit_size
+from eit3d.runtime.arrays import Array
+
+TITLE = "pyGIMLi's unified format"
+SUFFIXES = (".ohm", ".shm", ".dat", ".data")
+
+_ALIASES = {"c1": "a", "c2": "b", "p1": "m", "p2": "n"}
+_UNITS = {"i": "A", "u": "V", "r": "ohm"}
+
+
+def recognises(source: Source) -> bool:
+    """Whether a count is followed by a place of two or three coordinates."""
+    rows = [cells for line in head(source.path).split("\n") if (cells := line.partition("#")[0].split())]
+    return len(rows) > 2 and len(rows[0]) == 1 and rows[0][0].isdecimal() and {len(rows[1]), len(rows[2])} <= {2, 3}
+
+
+def read(source: Source) -> Readings:
+    """Resistances from r, from u and i, or from rhoa and k. Without any it is a protocol, whose values are NaN."""
+    lines = list(enumerate(source.text.split("\n"), start=1))
+    rows = [(number, text) for number, line in lines if (text := line.partition("#")[0].strip())]
+    sensors = int(rows[0][1])
+    check_size(1, sensors)
+    if len(rows) < sensors + 3:
+        raise InputError(f"no readings follow its {sensors} sensors; the file is truncated")
+    count = numbers_in(rows[sensors + 1][1], rows[sensors + 1][0], 1)[0]
+    if not 1 <= count <= len(rows) - sensors - 2:
+        raise InputError(f"it announces {count:g} readings, but has {len(rows) - sensors - 2}; is the file truncated?")
+    body = rows[sensors + 2 :][: int(count)]
+    comments = [line.partition("#")[2].lower().split() for _, line in lines[rows[sensors + 1][0] - 1 : body[0][0] - 1]]
+    titles = next((each for each in comments if {"a", "c1"} & set(each) and {"m", "p1"} & set(each)), list("abmn"))
+    table = np.array([numbers_in(text, number, len(titles)) for number, text in body])
+    columns = {}
+    for title, column in zip(titles, table.T, strict=True):
+        name, unit = re.match(r"([^/(\[]*)[/(\[]?([^)\]]*)", title).groups()  # type: ignore[union-attr]
+        columns[_ALIASES.get(name, name)] = column * (unit_size(unit, _UNITS[name], name) if name in _UNITS else 1)
+    if not columns.keys() >= set("abmn"):
+        raise InputError("its readings need the columns a, b, m and n")
+    pairs = np.column_stack([columns[name] for name in "abmn"])
+    known = {name for name, column in columns.items() if np.nan_to_num(column).any()}  # pyGIMLi fills others with 0.
+    current: Array | float | None = None
+    if known >= {"u", "i"}:
+        values, current = (
+            np.where(columns["i"] != 0, columns["u"], np.nan),
+            np.where(columns["i"] != 0, columns["i"], 1),
+        )
+    elif "r" in known:
+        values, current = columns["r"], 1.0
+    elif known >= {"rhoa", "k"}:
+        values, current = columns["rhoa"] / np.where(columns["k"] != 0, columns["k"], np.nan), 1.0
+    elif "rhoa" in known:
+        raise InputError("its apparent resistivities rhoa mean nothing without the factors k; save r, or u and i")
+    else:
+        values = columns["u"] if "u" in known else np.full(len(pairs), np.nan)
+    values = np.where(columns.get("valid", 1) != 0, values, np.nan)
+    readings = fitted(Readings.from_pairs(pairs, values, current), sensors, "list of readings")
+    return with_frames(replace(readings, open_ended=False), source.frames)

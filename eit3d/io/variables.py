@@ -1,0 +1,82 @@
+"""The variables of a file, by name. Each is read when it is asked for, after its size is checked."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit3d.errors import InputError
+from eit3d.io.text import plain_name
+from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Variable:
+    """An array of this `shape`, which takes `size` bytes, and may be `numeric`."""
+
+    shape: tuple[int, ...]
+    size: int
+    numeric: bool
+    read: Callable[[], Array]
+
+    @classmethod
+    def of(cls, array: Array) -> "Variable":
+        """One that has been read already."""
+        return cls(array.shape, array.nbytes, array.dtype.kind in "fiucb", lambda: array)
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The `entries` of a file of some `kind`, such as ".mat". Parts of structs have names like `model.stim(2).name`."""
+
+    kind: str
+    entries: dict[str, Variable]
+
+    def find(self, *keys: str) -> str | None:
+        """The name for the first of `keys` that is there: as it is, in any letter case, or as a field of one struct."""
+        plain = {name: plain_name(name) for name in self.entries}
+        for key in keys:
+            wanted = plain_name(key)
+            names = [key] if key in plain else [name for name in plain if plain[name] == wanted]
+            names = names or [name for name in plain if plain[name].endswith(f".{wanted}")]
+            if len(names) > 1:
+                raise InputError(f"{key} could be {listing(names)}; name one with --voltage-key or --current-key")
+            if names:
+                return names[0]
+        return None
+
+    def __getitem__(self, name: str) -> Array:
+        check_unpacked(self.entries[name].size)
+        try:
+            return np.asarray(self.entries[name].read())
+        except InputError:
+            raise
+        except Exception as error:  # NumPy, SciPy and h5py report damage through many unrelated classes.
+            raise damaged(self.kind, error) from None
+
+    def get(self, *keys: str) -> Array | None:
+        """The array for the first of `keys` that is there."""
+        return None if (name := self.find(*keys)) is None else self[name]
+
+    def pick(self, keys: tuple[str, ...], flag: str) -> Array:
+        """The same, or an error that lists what there is and points to the `flag`."""
+        if (array := self.get(*keys)) is None:
+            raise InputError(f"it has no {' or '.join(keys)}, only {listing(list(self.entries))}; name one with {flag}")
+        return array
+
+
+def listing(names: list[str]) -> str:
+    """Some names, for a message."""
+    return ", ".join(names[:16]) + (f" and {len(names) - 16} more" if len(names) > 16 else "") or "nothing"
+
+
+def check_unpacked(size: int) -> None:
+    """Refuse an array of too many bytes."""
+    if size > MAX_ARRAY_BYTES:
+        raise InputError(f"it unpacks to {size / 2**30:,.1f} GiB, above the limit of {MAX_ARRAY_BYTES / 2**30:g} GiB")
+
+
+def damaged(kind: str, error: Exception) -> InputError:
+    """The error for a file that begins as its kind should, but does not go on so."""
+    return InputError(f"not a readable {kind} file; it may be truncated or damaged ({error})")

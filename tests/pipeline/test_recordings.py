@@ -1,0 +1,128 @@
+"""Public recordings from other instruments, with default options."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.io
+from scipy import ndimage
+from support import cli, off_by, outside, quietly
+
+import eit3d
+from eit3d import Cylinder, Electrode, Tank
+
+
+def between(path, data, reference, tank, **options):
+    recordings = [eit3d.load_data(outside(path), **each) for each in (data, reference)]
+    return quietly(recordings[0], reference=recordings[1], tank=tank, **options)
+
+
+def pail(name):
+    keys = {"voltage_key": name}, {"voltage_key": "vvRef"}
+    return between("pail/avgdata_ph2t1.mat", *keys, outside("pail/tank.toml"), protocol="adjacent")
+
+
+@pytest.mark.parametrize(("name", "height"), [("vvAvg3", -5), ("vvAvg4", 5)])
+def test_two_balls_in_a_pail(name, height):
+    result = pail(name)
+    assert result.warnings == [] and result.summary["relative"]
+    for center in (7, 0, -5), (0, 7, height):
+        assert any(off_by(each, center) < 4 and each["contrast"] < 1 for each in result.summary["features"][:2])
+
+
+def test_the_pails_damaged_drives():
+    assert "damaged drives 7 and 8" in pail("vvAvg2").warnings[0]
+
+
+def manchester_tank():
+    angles = np.radians(-168.75 + 22.5 * np.arange(16))
+    centers = [(0.07 * np.cos(each), 0.07 * np.sin(each), z) for z in (-0.025, 0.025) for each in angles]
+    return Tank(Cylinder((0, 0, 0), 0.07, 0.1), [Electrode(each, size=(0.0075, 0.03)) for each in centers])
+
+
+def column_tank():
+    centers = np.loadtxt(outside("column/elec.csv"), delimiter=",", skiprows=1, usecols=(1, 2, 3)) - [0, 0, 0.235]
+    return Tank(Cylinder((0, 0, 0), 0.0325, 0.47), [Electrode(tuple(each), radius=0.002) for each in centers])
+
+
+def test_two_rods():
+    keys = {"voltage_key": "meas_2rod"}, {"voltage_key": "meas_ref"}
+    result = between("manchester/2planes_Op_drive.mat", *keys, manchester_tank())
+    contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
+    layers = np.digitize(heights, np.linspace(heights.min(), heights.max(), 7)[1:-1])
+    assert max(contrast[layers == each].min() for each in range(6)) < 0.6
+    (metal,) = (each for each in result.summary["features"] if each["contrast"] > 1)
+    along = np.linalg.norm(result.points[:, :2] - metal["position"][:2], axis=1) < 0.015
+    assert metal["position"][2] < heights.mean() - 0.01
+    assert contrast[along & (layers == 0)].mean() > 1.7 and contrast[along & (layers == 5)].mean() < 1.3
+
+
+def test_water_seeps_into_a_column():
+    result = quietly(outside("column/dataset025.dat"), reference=outside("column/dataset002.dat"), tank=column_tank())
+    contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
+    upper = heights > heights.min() + 0.7 * np.ptp(heights)
+    assert contrast[upper].mean() > 1.5 and 0.8 < contrast[heights < heights.mean()].mean() < 1.2
+    assert not any("left out" in each or "wrong order" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("instrument", "frame", "place"),
+    [
+        ("sciospec", 100, (3.6, 1.6)),
+        ("sciospec", 150, (-3.3, 4.3)),
+        ("sciospec", 200, (5, -2.7)),
+        ("iirc", 1, (4.2, 1.9)),
+        ("iirc", 25, (0.6, -4.7)),
+    ],
+)
+def test_an_insulator_in_a_dish(instrument, frame, place):
+    tank, frames = outside(f"{instrument}/tank.toml"), {"frames": str(frame)}
+    if instrument == "sciospec":
+        result = between("sciospec/adjacent", frames, {"frames": "1-10"}, tank)
+    else:
+        keys = frames | {"voltage_key": "v_rotate"}, {"voltage_key": "v_reference"}
+        result = between("iirc/iirc_data_2006.mat", *keys, tank, protocol="adjacent")
+    strongest = result.summary["features"][0]
+    assert strongest["contrast"] < 1 and off_by(strongest, place) < 2 and np.isnan(strongest["position"][2])
+    assert any(f"are {'clipped' if instrument == 'sciospec' else 'invalid'}" in each for each in result.warnings)
+
+
+@pytest.mark.parametrize(("case", "missing"), [(1, 0), (2, 0), (3, 0), (4, 0), (3, 2), (2, 6), (1, 12), (3, 12)])
+def test_kuopio(case, missing):
+    truth, objects = scipy.io.loadmat(outside(f"ktc/true{case}.mat"))["truth"], []
+    for value in (1, 2):
+        labels, count = ndimage.label(truth == value)
+        for row, column in ndimage.center_of_mass(truth == value, labels, range(1, count + 1)):
+            objects.append((value == 2, np.array([column - 127.5, 127.5 - row]) * 23 / 256))
+    data = eit3d.load_data(outside(f"ktc/data{case}.mat"))
+    lost = (data.drive[:, :missing].any(axis=1) | data.sense[:, :missing].any(axis=1))[:, None]
+    data = replace(data, values=np.where(lost, np.nan, data.values))
+    features = quietly(data, reference=outside("ktc/ref.mat"), tank=outside("ktc/tank.toml")).summary["features"]
+    # The missing electrodes begin at +y and go on counterclockwise.
+    seen = [each for each in objects if not missing or each[1][1] < 0 or len(objects) == 1]
+
+    def shows(feature, conductive, center):
+        return (feature["contrast"] > 1) == conductive and off_by(feature, center) < (1.5 if missing else 1.2)
+
+    assert seen and all(any(shows(feature, *each) for feature in features) for each in seen)
+    assert any(shows(features[0], *each) for each in objects)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "expected"),
+    [
+        ("horse/horse-breathing3D2D.mat", [], ["variable horse3d", "1024", "32 electrodes", "frames 21"]),
+        (
+            "horse/horse-breathing3D2D.mat",
+            ["--protocol", "skip-4"],
+            ["absolute order", "driven electrodes are invalid"],
+        ),
+        ("unified/hollow_limetree.ohm", [], ["electrodes 24", "readings 264", "adjacent"]),
+        ("unified/modeltank.shm", [], ["electrodes 48", "readings 588", "a protocol alone"]),
+        ("pail/vitro041005_ph3t1_001.get", [], ["Goe-MF II", "readings 208", "frames 750", "magnitudes", "4.62 mA"]),
+        ("pail/avgdata_ph2t1.mat", ["--protocol", "adjacent", "--voltage-key", "vvAvg2"], ["drives 7 and 8"]),
+    ],
+)
+def test_info(name, flags, expected):
+    printed = " ".join(cli("info", outside(name), *flags).stdout.split())
+    assert all(each in printed for each in expected), printed
