@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from eit3d.electrodes.readings import Readings
     from eit3d.geometry.family import random_phantom
     from eit3d.geometry.phantom import Inclusion, Phantom
-    from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid
+    from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid, EllipticCylinder
+    from eit3d.geometry.surface import Surface
     from eit3d.geometry.tank import Electrode, Tank
     from eit3d.io.data_file import load_data, save_data
     from eit3d.io.phantom_file import load_phantom
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from eit3d.pipeline.experiment import run
     from eit3d.pipeline.output import plot, save_result
     from eit3d.pipeline.reconstruction import reconstruct
+    from eit3d.pipeline.series import series
     from eit3d.pipeline.simulation import add_noise, forward, write_mesh
     from eit3d.result.reconstruction import Reconstruction
     from eit3d.study.runner import run_study
@@ -35,7 +37,8 @@ _HOMES = {
     "electrodes.readings": "Readings",
     "geometry.family": "random_phantom",
     "geometry.phantom": "Inclusion Phantom",
-    "geometry.shapes": "Ball Box Bump Cylinder Ellipsoid",
+    "geometry.shapes": "Ball Box Bump Cylinder Ellipsoid EllipticCylinder",
+    "geometry.surface": "Surface",
     "geometry.tank": "Electrode Tank",
     "io.data_file": "load_data save_data",
     "io.phantom_file": "load_phantom",
@@ -44,6 +47,7 @@ _HOMES = {
     "pipeline.experiment": "run",
     "pipeline.output": "plot save_result",
     "pipeline.reconstruction": "reconstruct",
+    "pipeline.series": "series",
     "pipeline.simulation": "add_noise forward write_mesh",
     "result.reconstruction": "Reconstruction",
     "study.runner": "run_study",
@@ -60,11 +64,13 @@ __all__ = [
     "Electrode",
     "ElectrodeData",
     "Ellipsoid",
+    "EllipticCylinder",
     "Inclusion",
     "InputError",
     "Phantom",
     "Readings",
     "Reconstruction",
+    "Surface",
     "Tank",
     "__version__",
     "add_noise",
@@ -82,6 +88,7 @@ __all__ = [
     "save_data",
     "save_qhat",
     "save_result",
+    "series",
     "write_mesh",
 ]
 

@@ -14,6 +14,9 @@ MAX_UNKNOWNS = 5_000_000
 MAX_INCLUSIONS = 200
 MAX_CONTRAST = 1e6
 MAX_ELECTRODES = 256
+MAX_TRIANGLES = 500_000
+VESSEL_SIZES = 2e-3, 20.0
+"""The least and the largest extent of a vessel that is given as a mesh, in metres."""
 MAX_READINGS = 70_000
 """Of one frame. It admits any pair protocol on the largest number of electrodes."""
 MAX_CASES = 100_000

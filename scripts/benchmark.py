@@ -132,6 +132,23 @@ def tank(_: argparse.Namespace) -> None:
     say("difference image", run(f"{arguments} --no-plots", repeats=3), f"with pictures {run(arguments, repeats=3)}")
 
 
+def series(_: argparse.Namespace) -> None:
+    """A breathing chest, with 32 electrodes."""
+    full, empty = (
+        eit3d.forward(each, tank="chest", protocol="skip-4") for each in ("chest-heart-lungs", "homogeneous")
+    )
+    eit3d.save_data(empty, "empty.npz")
+    arguments = "series data.npz --tank chest --reference empty.npz --no-plots -o series"
+    for count, more in ((20, ""), (750, ""), (7500, ""), (10, " --full")):  # The first fills the cache.
+        values = empty.values + (full.values - empty.values) * np.sin(np.arange(count) / 20 + 0.5) ** 2
+        eit3d.save_data(eit3d.add_noise(eit3d.Readings(empty.drive, empty.sense, values), snr=1e4), "data.npz")
+        cost, facts = run(arguments + more), json.loads(Path("series/summary.json").read_text())
+        size = Path("series/series.exo").stat().st_size / 1e6
+        say(
+            f"series{more}, {count} frames", cost, f"{facts['frames_per_second']:.3g} frames a second", f"{size:.0f} MB"
+        )
+
+
 def scaling(_: argparse.Namespace) -> None:
     for size in (0.15, 0.06):
         forget("meshes")
@@ -225,7 +242,7 @@ def creitive(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    functions = (main_job, reconstruction, tank, creitive, scaling, study_speed, study_memory, study_kills)
+    functions = (main_job, reconstruction, tank, series, creitive, scaling, study_speed, study_memory, study_kills)
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all)")

@@ -4,8 +4,8 @@
     pvpython scripts/paraview_view.py RESULT --png view.png   saves a picture
     pvpython scripts/paraview_view.py RESULT --state view.pvsm    then: paraview view.pvsm
 
-RESULT is a result directory, a study directory, or a .vtu or .pvd file. This runs in ParaView's own Python,
-so it does not import eit3d.
+RESULT is a result directory, a series or study directory, or a .vtu, .exo or .pvd file. This runs in ParaView's own
+Python, so it does not import eit3d.
 """
 
 import argparse
@@ -20,10 +20,10 @@ from paraview import simple
 
 def locate(result: Path, case: int | None) -> tuple[Path, Path, float | None]:
     """The file to open, the summary of the case to show, and that case's time step."""
-    candidates = [result, result / "conductivity.vtu", result / "study.pvd"]
+    candidates = [result, result / "conductivity.vtu", result / "series.exo", result / "study.pvd"]
     path = next((each for each in candidates if each.is_file()), None)
     if path is None:
-        raise SystemExit(f"{result}: no conductivity.vtu or study.pvd there")
+        raise SystemExit(f"{result}: no conductivity.vtu, series.exo or study.pvd there")
     if path.suffix != ".pvd":
         return path, path.with_name("summary.json"), None
     steps = {int(each.attrib["timestep"]): each.attrib["file"] for each in ElementTree.parse(path).iter("DataSet")}
@@ -42,6 +42,9 @@ def build_view(path: Path, summary: dict[str, Any], time: float | None) -> Any:
     view = simple.GetActiveViewOrCreate("RenderView")
     view.ViewSize, view.UseColorPaletteForBackground, view.Background = [1100, 850], 0, [0.8, 0.83, 0.86]
     view.OrientationAxesLabelColor = [0, 0, 0]
+    if "typical_frame" in summary:
+        times = list(source.TimestepValues) if summary["frames"] > 1 else [0.0]
+        time = times[summary["typical_frame"] - 1]
     if time is not None:
         scene = simple.GetAnimationScene()
         scene.UpdateAnimationUsingDataTimeSteps()
@@ -61,7 +64,9 @@ def build_view(path: Path, summary: dict[str, Any], time: float | None) -> Any:
         display.ColorArrayName, display.LookupTable, display.Opacity = ["POINTS", "conductivity"], colors, opacity
         return display
 
-    origin = [each or 0.0 for each in (summary.get("features") or [{"position": [0, 0, 0]}])[0]["position"]]
+    bounds = source.GetDataInformation().GetBounds()
+    strongest = (summary.get("features") or [{"position": [None] * 3}])[0]["position"]
+    origin = [sum(bounds[2 * axis : 2 * axis + 2]) / 2 if each is None else each for axis, each in enumerate(strongest)]
     for axis, name in enumerate("xyz"):
         section = simple.Slice(Input=source)
         section.SliceType.Origin, section.SliceType.Normal = origin, [float(axis == each) for each in range(3)]

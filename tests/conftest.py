@@ -16,8 +16,9 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session", autouse=True)
 def private_cache(tmp_path_factory):
-    """Tests neither read the user's cache nor add to it."""
-    os.environ["EIT3D_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+    """Tests neither read the user's cache nor add to it. Workers share theirs."""
+    own = tmp_path_factory.getbasetemp()
+    os.environ["EIT3D_CACHE"] = str((own.parent if "PYTEST_XDIST_WORKER" in os.environ else own) / "cache")
 
 
 @pytest.fixture(scope="session")

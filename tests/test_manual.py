@@ -38,4 +38,6 @@ def test_links():
             assert path.exists(), f"{page.name} links to {target}"
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
-                assert anchor in [heading.replace(" ", "-") for heading in headings], f"{page.name} links to {anchor}"
+                assert anchor in [heading.replace(".", "").replace(" ", "-") for heading in headings], (
+                    f"{page.name} links to {anchor}"
+                )

@@ -15,8 +15,9 @@ from eit3d.pipeline import experiment, inspection, output, reconstruction, simul
 from eit3d.pipeline.inputs import as_handling, as_tank
 from eit3d.result.reconstruction import Reconstruction, amended
 from eit3d.result.summary import Origin, Summary
-from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
 from eit3d.runtime.progress import progress_bars
+from eit3d.settings import ReconstructionSettings
 
 type Options = dict[str, Any]
 
@@ -26,7 +27,9 @@ def execute(args: Namespace, options: Options, comm: Comm) -> None:
     if args.command in ("run", "study") and args.output is None:
         args.output = Path("results", Path(args.phantom if args.command == "run" else args.file).stem)
     if getattr(args, "output", None) and not getattr(args, "dry_run", False):
-        on_root(comm, lambda: _check_writable(args.output, args.command in ("run", "reconstruct", "study")))
+        on_root(comm, lambda: _check_writable(args.output, args.command in ("run", "reconstruct", "series", "study")))
+        if args.command in ("run", "reconstruct"):
+            on_root(comm, lambda: output.check_kind(args.output, series=False))
     if getattr(args, "qhat", None):
         on_root(comm, lambda: _check_writable(args.qhat, directory=False))
     with progress_bars(comm.rank == 0):
@@ -115,6 +118,19 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
     _save(amended(result, origin=Origin(paths, frames, keys)), args, comm)
 
 
+def _series(args: Namespace, options: Options, comm: Comm) -> None:
+    from eit3d.pipeline.series import measurement, write_series
+
+    handling, tank, recordings = as_handling(comm=comm, **_handling(args)), as_tank(args.tank, comm), None
+    with shared_errors(comm):
+        if comm.rank == 0:
+            data, reference = _load(args, alone()), _load_reference(args, alone())
+            recordings = measurement(data), measurement(reference) if reference else None
+    own, settings = not (args.reference or args.reference_key), ReconstructionSettings.create(options)
+    found = write_series(recordings, own, handling, tank, settings, args.full, args.output, not args.no_plots, comm)
+    on_root(comm, lambda: reports.print_result(Summary.from_table(found.summary), args.output))
+
+
 def _info(args: Namespace, _: Options, comm: Comm) -> None:
     setup = on_root(comm, lambda: inspection.describe_setup(args.data) if args.data else inspection.builtin_names())
     if setup:
@@ -169,6 +185,7 @@ _COMMANDS = {
     "forward": _forward,
     "noise": _noise,
     "reconstruct": _reconstruct,
+    "series": _series,
     "info": _info,
     "study": _study,
     "plot": _plot,

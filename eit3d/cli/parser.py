@@ -20,7 +20,7 @@ from eit3d.version import __version__
 
 _PHANTOM = "a TOML file, random-SEED, or a built-in name such as heart-lungs"
 _PROTOCOLS = "adjacent|opposite|skip-N|FILE"
-_TANK = "a TOML file, or a built-in name such as ball-64"
+_TANK = "a TOML file, an EIDORS forward model in a .mat file, or a built-in name such as ball-64"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -92,6 +92,14 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reconstruction(reconstruct)
     _add_measurements(reconstruct)
 
+    series = command(
+        "series", "reconstruct each frame of a recording, against a reference or the mean", "DIR", data=data
+    )
+    series.add_argument("--full", action="store_true", help="run the full method on each frame, not its first order")
+    series.add_argument("--no-plots", action="store_true", help="write no page")
+    _add_measurements(series)
+    _add_settings(series, "reconstruction", ReconstructionSettings)
+
     info = command("info", "say what a data, tank or phantom file holds, and what looks wrong in it")
     info.add_argument("data", nargs="?", metavar="FILE", help="without one, the built-in names are listed")
     _add_measurements(info)
@@ -154,7 +162,7 @@ def _add_reconstruction(parser: argparse.ArgumentParser) -> None:
 def _add_electrode_data(parser: argparse.ArgumentParser, recordings: dict[str, str]) -> Any:
     group = parser.add_argument_group("electrode data")
     for prefix, whose in recordings.items():
-        group.add_argument(f"{prefix}frames", metavar="1-50,60", help=f"frames of {whose} to average (default: all)")
+        group.add_argument(f"{prefix}frames", metavar="1-50,60", help=f"frames of {whose} to use (default: all)")
         group.add_argument(f"{prefix}currents", metavar="FILE.csv", help=f"currents, if {whose} is a CSV matrix")
     group.add_argument("--current-key", metavar="NAME", help="the currents' name in a .mat or .npz file")
     group.add_argument("--voltage-key", metavar="NAME", help="the voltages' name in a .mat or .npz file")

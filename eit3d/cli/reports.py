@@ -11,10 +11,12 @@ from rich.table import Table
 
 from eit3d.boundary.data import BoundaryData, operator_norm
 from eit3d.electrodes.description import described
+from eit3d.io import series_files
 from eit3d.io.formats import Data
 from eit3d.io.result_files import FIELDS, SCATTERING, SUMMARY
 from eit3d.pipeline.inspection import Description
-from eit3d.result.measures import Feature, InclusionMeasures
+from eit3d.result.features import Feature
+from eit3d.result.measures import InclusionMeasures
 from eit3d.result.summary import Summary
 from eit3d.runtime.progress import printable
 
@@ -50,6 +52,8 @@ def print_result(summary: Summary, directory: Path) -> None:
         rows.append(("model misfit", f"{fit.model_misfit:.1%}"))
         rows += [] if fit.relative else [("fitted background", f"{summary.background:.4g} S/m")]
         rows += [("fitted contact impedance", f"{fit.contact_impedance:.3g} Ω m²")] if fit.contact_impedance else []
+    if series := summary.series:
+        rows.append(("frames", f"{fit.frames if fit else 0}, at {series.frames_per_second:.3g} a second"))
     if summary.noise_facts:
         rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
     rows.append(("conductivity", f"{low:.3g} to {high:.3g} {summary.unit}".strip()))
@@ -61,7 +65,8 @@ def print_result(summary: Summary, directory: Path) -> None:
         _print_inclusions(errors.inclusions)
     if summary.features is not None:
         _print_features(summary.features)
-    print(f"Wrote {directory}: {', '.join([FIELDS, SCATTERING, SUMMARY, *(summary.pictures or [])])}")
+    files = [series_files.FIELDS, series_files.FEATURES, series_files.CURVE] if summary.series else [FIELDS, SCATTERING]
+    print(f"Wrote {directory}: {', '.join([*files, SUMMARY, *(summary.pictures or [])])}")
 
 
 def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:

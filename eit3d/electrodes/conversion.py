@@ -9,7 +9,6 @@ from eit3d.electrodes.calibration import calibrate
 from eit3d.electrodes.completion import complete
 from eit3d.electrodes.data import ElectrodeData, rms
 from eit3d.electrodes.diagnosis import Diagnosis, diagnose, reciprocity_error, used_electrodes
-from eit3d.electrodes.faults import described
 from eit3d.electrodes.linear_fit import Completion
 from eit3d.electrodes.preparation import Findings, Handling
 from eit3d.electrodes.protocols import fitted
@@ -25,6 +24,7 @@ LARGEST_RADIUS = 16.0
 
 _RECIPROCITY_LIMIT = 0.01
 _MISFIT_LIMIT = 0.25
+_UNEXPLAINED = 0.05
 _BACKGROUNDS = 1e-6, 100.0
 """In S/m, from the purest water to beyond brine. A fit outside of these has a gain in it."""
 
@@ -70,7 +70,7 @@ def check(data: Measurement, reference: Measurement | None, handling: Handling, 
     for name, each in {"data": data, "reference": reference}.items():
         if isinstance(each, Readings):
             fitted(each, len(tank.electrodes), name)
-        if isinstance(each, BareReadings) and handling.protocol is None:
+        if isinstance(each, BareReadings) and not (handling.protocol or tank.stimulation):
             raise each.unexplained()
         if not isinstance(each, ElectrodeData):
             continue
@@ -89,26 +89,61 @@ def convert(
 ) -> Converted:
     """Leave out what is unsound, fit the empty tank, and complete the rest to boundary data."""
     diagnosis = diagnose(data, reference, handling, tank, model)
-    findings, sound = diagnosis.findings, diagnosis.sound
-    plane, readings = tank.plane_of(used_electrodes(sound["data"])), None
-    reciprocity: float | None
-    if matrices := _matrices(diagnosis, {"data": data, "reference": reference}):
-        matrix = matrices["data"]
-        scaled = replace(matrix, voltages=matrix.voltages / diagnosis.factor)
-        completion = complete(scaled, matrices.get("reference"), model, plane)
-        noise, reciprocity = matrix.voltage_noise(), matrix.reciprocity()[0]
-        level = None if noise is None else rms(noise) / float(matrix.voltages.std(axis=0).mean())
-        findings.warnings.extend(_doubts(matrices))
-    else:
-        assert diagnosis.empty
-        recording, found = sound["data"], fit_sound(diagnosis, plane)
-        completion, readings = found.completion(diagnosis.empty.contact), found.comparison.data[found.comparison.first]
-        level, reciprocity = rms(recording.deviations) / rms(recording.values) or None, reciprocity_error(recording)
+    plane = blind_axis(diagnosis, tank)
+    if not (matrices := _matrices(diagnosis, {"data": data, "reference": reference})):
+        return from_readings(_fit_sound(diagnosis, plane), diagnosis, tank)
+    matrix = matrices["data"]
+    scaled = replace(matrix, voltages=matrix.voltages / diagnosis.factor)
+    completion = complete(scaled, matrices.get("reference"), model, plane)
+    noise = matrix.voltage_noise()
+    level = None if noise is None else rms(noise) / float(matrix.voltages.std(axis=0).mean())
+    diagnosis.findings.warnings.extend(_doubts(matrices))
+    return _converted(completion, None, level, matrix.reciprocity()[0], diagnosis, tank)
+
+
+def blind_axis(diagnosis: Diagnosis, tank: Tank) -> int | None:
+    """The axis across the plane of the electrodes in use, if they have one."""
+    return tank.plane_of(used_electrodes(diagnosis.sound["data"]))
+
+
+def from_readings(found: ReadingFit, diagnosis: Diagnosis, tank: Tank) -> Converted:
+    """The boundary data of a fit to the sound readings."""
+    recording, comparison = diagnosis.sound["data"], found.comparison
+    completion = found.completion(diagnosis.tank.contact)
+    unexplained = np.quantile(found.misses, 0.9)
+    noise = np.quantile(comparison.data.deviations / comparison.calibration.sizes, 0.9)
+    if not completion.image.change.any() and unexplained > max(_UNEXPLAINED, 5 * noise):
+        diagnosis.findings.warnings.append(
+            f"a tenth of the readings differ from the {'empty tank' if comparison.absolute else 'reference'} by "
+            f"{unexplained:.0%} or more, but not as an object would make them; "
+            + (
+                "give a --reference, which cancels the model's errors"
+                if comparison.absolute
+                else "check the instrument"
+            )
+        )
+    level = rms(recording.deviations) / rms(recording.values) or None
+    return _converted(
+        completion, comparison.data[comparison.first], level, reciprocity_error(recording), diagnosis, tank
+    )
+
+
+def _converted(
+    completion: Completion,
+    readings: Recording | None,
+    level: float | None,
+    reciprocity: float | None,
+    diagnosis: Diagnosis,
+    tank: Tank,
+) -> Converted:
+    findings, plane, reference = diagnosis.findings, blind_axis(diagnosis, tank), "reference" in diagnosis.sound
     _check_misfit(completion.misfit, "reference" if reference else "data", findings)
     background = _background(completion.scale, diagnosis, tank)
     fit = TankFit(
         "difference" if reference else "absolute",
-        completion.contact * tank.radius / background if background and (matrices or diagnosis.fitted) else None,
+        completion.contact * tank.radius / background
+        if background and (readings is None or diagnosis.fitted)
+        else None,
         completion.misfit,
         diagnosis.readings["data"].values.shape[1],
         reciprocity,
@@ -119,31 +154,34 @@ def convert(
     )
     boundary = BoundaryData(completion.image.dtn_difference(), background or 1.0)
     return Converted(
-        boundary, completion, readings, level, fit, findings, plane if model.is_constant_along(plane) else None
+        boundary,
+        completion,
+        readings,
+        level,
+        fit,
+        findings,
+        plane if diagnosis.tank.model.is_constant_along(plane) else None,
     )
 
 
-def fit_sound(diagnosis: Diagnosis, blind_axis: int | None) -> ReadingFit:
+def _fit_sound(diagnosis: Diagnosis, plane: int | None) -> ReadingFit:
     """The fit to the sound readings, and again without any that no image can explain."""
-    empty, reference = diagnosis.empty, diagnosis.sound.get("reference")
-    assert empty
-    comparison = Comparison.of(diagnosis.sound["data"].scaled(1 / diagnosis.factor), reference, empty)
-    found = fit_readings(comparison, empty, blind_axis)
-    if not found.outliers.any():
-        return found
-    diagnosis.findings.warnings.append(
-        f"no image explains the reading of {described(comparison.data, found.outliers.argmax())}; "
-        f"{found.outliers.sum()} such readings are left out"
-    )
-    rest = comparison.data[~found.outliers].scaled(comparison.calibration.gain)
-    return fit_readings(Comparison.of(rest, reference, empty), empty, blind_axis)
+    data, reference = diagnosis.sound["data"].scaled(1 / diagnosis.factor), diagnosis.sound.get("reference")
+    for rounds_left in (2, 1, 0):
+        comparison = Comparison.of(data, reference, diagnosis.tank)
+        found = fit_readings(comparison, diagnosis.tank, plane)
+        if not (rounds_left and (outliers := found.outliers())):
+            break
+        wrong, name = outliers
+        diagnosis.findings.warnings.append(f"no image explains the readings {name}; {wrong.sum()} are left out")
+        data = comparison.data[~wrong].scaled(comparison.calibration.gain)
+    return found
 
 
 def fit_alone(diagnosis: Diagnosis, tank: Tank) -> tuple[float, float | None]:
     """The empty tank's misfit and the background, without an image. Doubts join the diagnosis's findings."""
-    assert diagnosis.empty
     name = "reference" if "reference" in diagnosis.sound else "data"
-    fit = calibrate(diagnosis.sound[name], diagnosis.empty)
+    fit = calibrate(diagnosis.sound[name], diagnosis.tank)
     _check_misfit(fit.misfit, name, diagnosis.findings)
     return fit.misfit, _background(1 / fit.gain, diagnosis, tank)
 
@@ -153,7 +191,7 @@ def _check_misfit(misfit: float, name: str, findings: Findings) -> None:
     if misfit > _MISFIT_LIMIT:
         findings.warnings.append(
             f"the empty tank's model misses the {name} by {misfit:.0%}; "
-            "check the tank's size and the order of its electrodes"
+            "check the tank's size, the order of its electrodes and the protocol"
         )
 
 

@@ -4,15 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from eit3d.electrodes import faults
+from eit3d.electrodes import faults, motion
 from eit3d.electrodes.calibration import EmptyTank, calibrate, fit_contact, fit_gain, is_unsigned
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.faults import listed
-from eit3d.electrodes.numbering import renumber
-from eit3d.electrodes.preparation import Findings, Handling, as_readings, real_and_signed
-from eit3d.electrodes.protocols import ring_size
-from eit3d.electrodes.readings import Measurement, Readings
-from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.numbering import renumber, turned_by
+from eit3d.electrodes.preparation import Findings, Handling, as_readings, signed
+from eit3d.electrodes.protocols import prescribed, ring_size
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.recording import Recording, mean_frame
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
@@ -38,30 +38,45 @@ class Diagnosis:
     fitted: bool
     findings: Findings
 
+    @property
+    def tank(self) -> EmptyTank:
+        """The empty tank, for those who have given one."""
+        assert self.empty
+        return self.empty
+
 
 def diagnose(
-    data: Measurement, reference: Measurement | None, handling: Handling, tank: Tank | None, model: TankModel | None
+    data: Measurement,
+    reference: Measurement | None,
+    handling: Handling,
+    tank: Tank | None,
+    model: TankModel | None,
+    rescale: bool = True,
 ) -> Diagnosis:
-    """Without a tank and its model, physics alone is the judge."""
+    """Without a tank and its model, physics alone is the judge. Without `rescale`, both are on one scale."""
     findings = Findings()
     empty, ring = (EmptyTank(model, DEFAULT_CONTACT), ring_size(tank)) if model and tank else (None, None)
     given = {"data": data} | ({"reference": reference} if reference else {})
+    if tank and handling.protocol is None and any(isinstance(each, BareReadings) for each in given.values()):
+        handling = replace(handling, protocol=prescribed(tank))
     readings = as_readings(given, handling, empty, ring, findings)
     if not handling.real and any(np.nan_to_num(each.values.imag).any() for each in readings.values()):
         findings.warnings.append(
             "the readings are complex, and only their real part is used; --real says that you know"
         )
-    recordings = {name: Recording.of(real_and_signed(each, empty, findings)) for name, each in readings.items()}
-    unsigned = not empty and all(is_unsigned(each.values.real) for each in readings.values())
-    if unsigned:
+    real = {name: replace(each, values=each.values.real) for name, each in readings.items()}
+    steady = {name: _steady(each, name, findings) for name, each in real.items()}
+    recordings = {name: Recording.of(signed(each, empty, findings)) for name, each in steady.items()}
+    if not empty and all(is_unsigned(each.values) for each in steady.values()):
         recordings = {name: replace(each, values=np.abs(each.values)) for name, each in recordings.items()}
-    recordings = _in_pairs(recordings)
-    recordings = {name: _without(each, handling.exclude, name) for name, each in recordings.items()}
 
     states = {
         name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(each)
         for name, each in recordings.items()
     }
+    if not any(states.values()):
+        recordings = _in_pairs(recordings)
+    recordings = {name: _without(each, handling.exclude, name) for name, each in recordings.items()}
     base = recordings.get("reference", recordings["data"])
     fitted = bool(model and base.driven.any() and not any(states.values()))
     if model and fitted:
@@ -74,10 +89,9 @@ def diagnose(
         if readings[name].noise_level:  # A stated level is a share of the values, which wild ones must not inflate.
             share = min(rms(sound[name].values) / rms(recordings[name].values), 1)
             sound[name] = replace(sound[name], deviations=share * sound[name].deviations)
-    whole = not (
-        handling.exclude or any(states.values()) or any(len(sound[name]) < len(recordings[name]) for name in sound)
-    )
-    factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference else 1.0
+    lessened = any(len(sound[name]) < len(recordings[name]) or steady[name] is not real[name] for name in sound)
+    whole = not (handling.exclude or any(states.values()) or lessened)
+    factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
     if tank:
         _check_use(sound["data"], tank, findings)
     return Diagnosis(readings, sound, whole, factor, empty, fitted, findings)
@@ -93,6 +107,27 @@ def reciprocity_error(recording: Recording) -> float | None:
 def used_electrodes(recording: Recording) -> Array:
     """Which electrodes drive or sense."""
     return recording.drive.any(axis=0) | recording.sense.any(axis=0)
+
+
+def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
+    """Without frames that stray. Voltages against the ground are compared by their differences, since it may float."""
+    values = readings.values
+    if values.shape[1] == 1:
+        return readings
+    compared = np.diff(values, axis=0) if (np.count_nonzero(readings.sense, axis=1) == 1).all() else values
+    stray = motion.stray_frames(compared)
+    if stray.any():
+        which = listed(np.flatnonzero(stray) + 1, "frame")
+        findings.warnings.append(
+            f"of the {name}'s {len(stray)} frames, the mean leaves out {which}, as far from the others"
+        )
+    if name == "data" and motion.is_moving(compared[:, ~stray]):
+        findings.warnings.append(
+            f"the {len(stray)} frames are moving, so their mean is a blur; pick some with --frames, "
+            "or use `eit3d series`"
+        )
+        return replace(readings, values=mean_frame(values[:, ~stray])[0], times=None)  # Their scatter is no noise.
+    return replace(readings, values=np.where(stray, np.nan, values)) if stray.any() else readings
 
 
 def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
@@ -161,6 +196,12 @@ def _sound_part(
             findings.warnings.append(
                 f"the {name}'s electrodes seem to be in the wrong order, which distorts the image: "
                 f"{'; '.join(wired.reasons)}"
+            )
+        elif reference and (shift := turned_by(recording, reference, sizes, ring)):
+            findings.warnings.append(
+                "the electrodes seem to be in another order in the data than in the reference, "
+                "which makes a false image: "
+                f"all are shifted, so that 1 sits at {shift % ring + 1}"
             )
         # What the order explains is no fault of a channel.
         back = np.argsort(wired.order)

@@ -13,6 +13,8 @@ _PLATEAU = 0.005
 """Readings that are clipped lie within this share of the largest."""
 _MOST = 0.7
 """The share of a group's readings that must be wrong for the group to be at fault."""
+_LEAST_PAIRED = 8
+"""Reciprocity is judged from no fewer readings, since each pair of them counts twice."""
 _ASYMMETRY = 0.01, 6.0
 _DEVIATION = 0.6, 4.0
 _WILD_ASYMMETRY = 0.25, 20.0
@@ -146,7 +148,10 @@ class _Search:
                     found.append(
                         (np.count_nonzero(role & deviant), 1, subject, driving & role, sensing & role, "reads nonsense")
                     )
-            if _mostly(asymmetric, group := (driving | sensing) & np.isfinite(asymmetry)):
+            if (
+                _mostly(asymmetric, group := (driving | sensing) & np.isfinite(asymmetry))
+                and group.sum() >= _LEAST_PAIRED
+            ):
                 found.append((np.count_nonzero(group & asymmetric), 0, subject, *self._blamed(driving, sensing), ""))
         if not found:
             return None

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from eit3d.electrodes.calibration import fit_gain, is_unsigned
+from eit3d.electrodes.calibration import fit_gain
 from eit3d.electrodes.protocols import Layout, Protocol, layouts, on_driven
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.electrodes.recording import Recording, mean_frame
@@ -12,7 +12,9 @@ from eit3d.errors import InputError
 from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
 
-_WORST_MISFIT = 0.4
+_WORST_MISFIT = 0.4, 0.7
+"""Without and with reciprocal readings that agree to within `_WORST_ASYMMETRY`."""
+_WORST_ASYMMETRY = 0.1
 _MARGIN = 0.75
 """The share of its nearest rival's misfit that the chosen layout must stay below."""
 
@@ -38,11 +40,16 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
     else:
         expected = {each: _predicted(pairs, resistance) for each, pairs in suited.items()}
         scores = {each: _misfit(values, expected[each]) for each in suited}
+    limit = _WORST_MISFIT[0]
+    if resistance is not None and min(scores.values()) > limit:
+        # A body is far from its uniform model, but it is still reciprocal in the right order.
+        vouched = {each: score for each, score in scores.items() if _asymmetry(suited[each], values) < _WORST_ASYMMETRY}
+        scores, limit = (vouched, _WORST_MISFIT[1]) if vouched else (scores, limit)
     # Of layouts that predict the same, the first is the usual one.
     least = min(scores, key=scores.__getitem__)
     alike = [each for each in scores if _alike(expected[each], expected[least])]
     judge = "reciprocity" if resistance is None else "the empty tank's model"
-    if scores[least] > _WORST_MISFIT:
+    if scores[least] > limit:
         advice = "give the --tank" if resistance is None else "check the protocol, the tank and its electrodes' order"
         raise InputError(
             f"{judge} fits these values in no order of the protocol {name}: "
@@ -56,7 +63,7 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
     if rivals:
         raise InputError(
             f"{judge} cannot tell whether the values are for {alike[0]}, or for {rivals[0]}; "
-            "give --protocol a file that lists a, b, m and n"
+            "check the protocol's name, or give a file that lists a, b, m and n"
         )
     return alike[0]
 
@@ -80,20 +87,23 @@ def _predicted(pairs: Array, resistance: Array) -> Array:
 
 
 def _misfit(values: Array, expected: Array) -> float:
-    """The mean relative error, in which a few wild readings count for little."""
+    """The larger of the mean relative error and the share of the sum, in which a few wild readings count for little."""
     known = np.isfinite(values + expected)
     if not values[known].any():
         return 1.0
-    values, expected = values[known], np.abs(expected[known]) if is_unsigned(values[known]) else expected[known]
-    sizes = np.abs(expected) + np.quantile(np.abs(expected), 0.25)
-    return float(np.minimum(np.abs(values / fit_gain(values, expected, sizes) - expected) / sizes, 1).mean())
+    values, expected = values[known], expected[known]
+    sizes, misfits = np.abs(expected) + np.quantile(np.abs(expected), 0.25), []
+    for each in (expected, np.abs(expected)) if np.mean(values < 0) < 0.3 else (expected,):
+        errors = np.minimum(np.abs(values / fit_gain(values, each, sizes) - each), sizes)
+        misfits.append(max(np.mean(errors / sizes), errors.sum() / np.abs(expected).sum()))
+    return float(min(misfits))
 
 
 def _asymmetry(pairs: Array, values: Array) -> float:
     recording = Recording.of(Readings.from_pairs(pairs, np.where(on_driven(pairs), np.nan, values)))
     one, other = np.abs(recording.values), np.abs(recording.reciprocals)
     known = one + other > 0
-    return float(np.mean(np.abs(one - other)[known] / np.maximum(one, other)[known])) if known.any() else 1.0
+    return float(np.median(np.abs(one - other)[known] / np.maximum(one, other)[known])) if known.any() else 1.0
 
 
 def _alike(one: Array, other: Array) -> bool:

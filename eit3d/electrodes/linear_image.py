@@ -101,6 +101,10 @@ class LinearImage:
         return bool(core.any() and other[core].min() < _HOLLOW * other[near].max())
 
     def conductivity(self, points: Array) -> Array:
-        """γ over the background. A loss counts as a gain of resistivity: the same to first order, but positive."""
-        change = self.samples.interpolation(points) @ (self.samples.smoothing @ self.change)
-        return (1 + np.abs(change)) ** np.sign(change)
+        """γ over the background."""
+        return conductivity_of(self.samples.interpolation(points) @ (self.samples.smoothing @ self.change))
+
+
+def conductivity_of(change: Array) -> Array:
+    """1 + δγ. A loss counts as a gain of resistivity, which is the same to first order but stays positive."""
+    return np.where(change > 0, 1 + change, 1 / (1 + np.abs(change)))

@@ -6,6 +6,7 @@ readings alone that it changes.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations
 
 import numpy as np
 
@@ -18,10 +19,13 @@ _CHANGED = 0.15
 """The share of its size by which a trial must change a reading for that to count."""
 _GAIN = 0.55
 """The share of those readings' misfit that a trial must get below."""
-_WORST = 0.25
+_WORST = 0.35
 """Nor may they still miss by more than this share of their sizes."""
+_TURNED, _LEAST_FLAW = 0.75, 0.005
+"""A turn must leave less than this share of the difference from the reference, which must be at least that large."""
 _SUSPECTS = 6
 _ROUNDS = 4
+_MOST_STRAPPED = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +99,35 @@ def _trials(count: int, ring: int, suspects: Array) -> Iterator[tuple[Array, str
                 )
             trial[block] = np.roll(block[::-1], shift)
             yield trial, f"{names} seem to run backwards"
+    if ring == count <= _MOST_STRAPPED:  # On a belt of two rows, some of the pairs may be upside down.
+        for start, stop in combinations(range(0, count + 1, 2), 2):
+            trial = same.copy()
+            trial[start:stop] ^= 1
+            if 2 < stop - start < count:
+                yield trial, f"{listed(same[start:stop] + 1)} seem to be swapped in pairs"
     if ring < count:
         yield same.reshape(-1, ring).T.ravel(), "the electrodes seem to be numbered from ring to ring, in a zigzag"
     elif count % 2 == 0:
         yield same.reshape(-1, 2).T.ravel(), "the electrodes seem to be numbered ring by ring, not in a zigzag"
+
+
+def turned_by(data: Recording, reference: Recording, sizes: Array, ring: int) -> int:
+    """The places by which all electrodes moved round between the two, or 0.
+
+    A symmetric model cannot see that. But no real tank is quite symmetric, and its flaws move along.
+    """
+    same, unturned, shares = np.arange(data.drive.shape[1]), data.matches(reference), {0: _TURNED}
+
+    def gap(one: Array, other: Array, scales: Array) -> float:
+        ratios = one[other != 0] / other[other != 0]
+        gain = np.median(ratios) if ratios.any() else 1.0
+        return float(np.mean(np.abs(one - gain * other) / scales) / max(np.mean(np.abs(one) / scales), 1e-100))
+
+    for shift in (1, -1, 2, -2):
+        turned = data.turned(same - same % ring + (same + shift) % ring)
+        found = turned.matches(reference)
+        if (both := (found >= 0) & (unturned >= 0)).mean() > 0.5:
+            before = gap(data.values[both], reference.values[unturned[both]], sizes[both])
+            if before > _LEAST_FLAW:
+                shares[shift] = gap(turned.values[both], reference.values[found[both]], sizes[both]) / before
+    return min(shares, key=shares.__getitem__)

@@ -4,13 +4,15 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eit3d.electrodes.calibration import EmptyTank, is_unsigned
+from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.layout import decide, laid_out
 from eit3d.electrodes.protocols import Protocol, driven_at, fitted
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.recording import mean_frame
 from eit3d.errors import InputError
 
+_MOST_MARKS = 0.3
 _SURE_SIGN = 0.2
 """Below this share of its size, the model does not know the sign of a reading."""
 
@@ -68,13 +70,22 @@ def as_readings(
     return result
 
 
-def real_and_signed(readings: Readings, empty: EmptyTank | None, findings: Findings) -> Readings:
-    """The real part. Magnitudes get the signs of the empty tank, and are dropped where it reads next to nothing."""
-    values = readings.values.real
-    if empty is None or not is_unsigned(values) or (np.count_nonzero(readings.sense, axis=1) == 1).any():
-        return replace(readings, values=values)
+def signed(readings: Readings, empty: EmptyTank | None, findings: Findings) -> Readings:
+    """Magnitudes get the signs of the empty tank, and are dropped where it reads next to nothing."""
+    values = readings.values
+    if empty is None or (np.count_nonzero(readings.sense, axis=1) == 1).any():
+        return readings
     shares = empty.readings(readings.drive, readings.sense) / empty.sizes(readings.drive, readings.sense)
-    if not (shares[(values > 0).any(axis=1)] < -_SURE_SIGN).any():
-        return replace(readings, values=values)
+    means, sure = mean_frame(values)[0], np.abs(shares) > _SURE_SIGN
+    telling = sure & (np.abs(means) > 0) & ~(readings.drive * readings.sense).any(axis=1)
+    if not (shares[telling] < 0).any():
+        return readings
+    # A few negative values among magnitudes mark what is missing.
+    negative, unlike = np.mean(means[telling] < 0), np.mean(means[telling] * shares[telling] < 0)
+    if negative > min(unlike, 1 - unlike, _MOST_MARKS):
+        return readings
     findings.note("the values are magnitudes, and take their signs from the empty tank's model")
-    return replace(readings, values=values * np.where(np.abs(shares) > _SURE_SIGN, np.sign(shares), np.nan)[:, None])
+    if marks := np.count_nonzero(values[telling] < 0):
+        findings.warnings.append(f"{marks} of the magnitudes are negative, and are left out")
+    sense = readings.sense * np.where(shares < 0, -1, 1)[:, None]
+    return replace(readings, sense=sense, values=np.where(sure[:, None] & (values >= 0), values, np.nan))

@@ -92,6 +92,13 @@ def layouts(name: str, count: int, ring: int) -> Iterator[Layout]:
                 yield Layout(count, size, step, sense, driven, rotating, half, transposed)
 
 
+def prescribed(tank: Tank | None) -> Readings | None:
+    """The protocol that a tank's own file has."""
+    if not (tank and (own := tank.stimulation)):
+        return None
+    return Readings(own.drive, own.sense, np.full(len(own.drive), np.nan))
+
+
 def scheme(protocol: Protocol, tank: Tank, current: float | None = None) -> Readings:
     """What a simulation in this tank drives and senses. A protocol that states no current gets `current`, or 1 mA."""
     count = len(tank.electrodes)

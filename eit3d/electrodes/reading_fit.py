@@ -7,6 +7,7 @@ import scipy
 
 from eit3d.electrodes.calibration import Calibration, EmptyTank, calibrate
 from eit3d.electrodes.data import rms
+from eit3d.electrodes.faults import described, listed
 from eit3d.electrodes.linear_fit import Completion, LinearFit, fit
 from eit3d.electrodes.linear_image import LinearImage
 from eit3d.electrodes.recording import Recording, groups
@@ -23,7 +24,7 @@ _NONLINEARITY = 0.3
 """It also misses this multiple of the square of each reading's relative change."""
 _GLITCHES = 4
 _OUTLYING = 4.0, 0.1
-"""So many readings are glitches if they miss the image this many times as far as all others, and by this share."""
+"""An electrode's readings, or so few, are outliers if they miss this many times as far, and by this share."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,43 +93,58 @@ class Comparison:
 class ReadingFit:
     """The `solver` for the merged changes of a `comparison` over their `deviations`.
 
-    `outliers` marks the data's readings that the image cannot explain.
+    `products` (P, R) are their sensitivities, and `misses` what the data's image leaves of each, over its size.
     """
 
     comparison: Comparison
     deviations: Array
+    products: Array
     solver: LinearFit
-    outliers: Array
+    misses: Array
 
-    def solve(self, values: Array) -> Array:
-        """δγ (P, ...) for `values` (..., R) in place of the data's."""
-        changes = (self.comparison.merging @ self.comparison.changes(values).T).T / self.deviations
-        return self.solver.solve(changes.T)
+    def changes(self, values: Array) -> Array:
+        """What the solver takes (R, ...), for `values` (..., ·) in place of the data's."""
+        return ((self.comparison.merging @ self.comparison.changes(values).T).T / self.deviations).T
+
+    def outliers(self) -> tuple[Array, str] | None:
+        """The data's readings that no image explains, and their name. An object's nonlinearity is spread wider."""
+        comparison, misses = self.comparison, self.misses
+        readings = comparison.data[comparison.first]
+        uses = (readings.sense != 0) | ((readings.drive != 0) & ~readings.wide[:, None])
+        levels = [np.quantile(misses[each], 0.4) if 8 <= each.sum() < len(each) / 2 else 0 for each in uses.T]
+        worst = uses[:, np.argmax(levels)]
+        if max(levels) > _OUTLYING[1] and max(levels) > _OUTLYING[0] * np.quantile(misses[~worst], 0.75):
+            return comparison.merging.T @ worst > 0, f"at {listed([int(np.argmax(levels)) + 1])}"
+        errors = misses * comparison.calibration.sizes[comparison.first] / self.deviations
+        lone = (
+            (errors > _OUTLYING[0] * np.sort(errors)[-_GLITCHES - 1 :][0])
+            & (errors > errors.max() / 2)
+            & (misses > _OUTLYING[1])
+        )
+        return (comparison.merging.T @ lone > 0, f"of {described(readings, lone.argmax())}") if lone.any() else None
 
     def completion(self, contact: float) -> Completion:
         """That of the data itself."""
         comparison, solver = self.comparison, self.solver
-        image = LinearImage(solver.samples, self.solve(comparison.data.values), solver.open_axes, logarithmic=True)
+        image = LinearImage(
+            solver.samples, solver.solve(self.changes(comparison.data.values)), solver.open_axes, logarithmic=True
+        )
         change = comparison.merging @ comparison.changes(comparison.data.values)
         return Completion(image, change, 1 / comparison.calibration.gain, contact, comparison.calibration.misfit)
 
 
-def fit_readings(comparison: Comparison, empty: EmptyTank, blind_axis: int | None) -> ReadingFit:
-    """Neither a change of an electrode's contact nor a slight one of all readings is taken for an object."""
+def fit_readings(comparison: Comparison, empty: EmptyTank, blind_axis: int | None, drift: bool = True) -> ReadingFit:
+    """A change of an electrode's contact is not taken for an object, nor with `drift` a slight one of all readings."""
     readings, deviations, samples = comparison.data[comparison.first], comparison.deviations(), empty.model.samples
     change = comparison.merging @ comparison.changes(comparison.data.values) / deviations
     products = empty.sensitivities(readings.drive, readings.sense) / deviations
     contacts = readings.drive * readings.sense
     nuisances = np.column_stack([comparison.calibration.expected[comparison.first], contacts[:, contacts.any(axis=0)]])
     nuisances = nuisances[:, : len(change) // 2] / deviations[:, None]
-    for start in (0, 1):
+    for start in (0, 1) if drift else (1,):
         solver = fit(samples, products, change, nuisances[:, start:], blind_axis)
         residuals = change - samples.volumes * solver.solve(change) @ products
         if np.abs(np.linalg.lstsq(nuisances, residuals)[0][:1]).sum() <= _DRIFT:
             break
-    # What the linear model misses of an object is spread over many readings, and a glitch is not.
-    errors = np.abs(solver.without_nuisances(residuals))
-    sizes = comparison.calibration.sizes[comparison.first] / deviations
-    limit = _OUTLYING[0] * np.sort(errors)[-_GLITCHES - 1 :][0]
-    outlying = (errors > np.maximum(limit, _OUTLYING[1] * sizes)) & (errors > errors.max() / 2)
-    return ReadingFit(comparison, deviations, solver, comparison.merging.T @ outlying > 0)
+    shares = np.abs(solver.without_nuisances(residuals)) * deviations / comparison.calibration.sizes[comparison.first]
+    return ReadingFit(comparison, deviations, products, solver, shares)

@@ -98,13 +98,15 @@ class Readings:
 
     @classmethod
     def from_pyeit(cls, protocol: Any, voltages: Array, current: float | None = None) -> Self:
-        """A `PyEITProtocol` with one vector of `voltages`, or with one row for each frame."""
+        """A `PyEITProtocol` with one vector of `voltages`, or with one for each frame."""
         drives, senses = np.asarray(protocol.ex_mat), np.asarray(protocol.meas_mat)
         if senses.ndim == 3:
             which, senses = np.repeat(np.arange(len(drives)), senses.shape[1]), senses.reshape(-1, 2)
         else:  # Some versions have one row for each reading, which ends in the number of its drive.
             which, senses = senses[:, 2], senses[:, :2]
         values, kept = np.atleast_2d(voltages), np.ravel(getattr(protocol, "keep_ba", []))
+        if values.shape[1] not in (len(senses), len(kept)):
+            values = values.T
         if values.shape[1] == len(kept) != len(senses):
             values = values[:, kept.astype(bool)]
         return cls.from_pairs(np.hstack([drives[which], senses]) + 1, values.T, current)
@@ -167,13 +169,13 @@ def measured(currents: Array, voltages: Array, **more: Any) -> ElectrodeData | R
 
 def as_values(values: Array) -> Array:
     """Real or complex floats, which may be NaN but not infinite."""
-    array = np.asarray(values)
+    array = np.asarray(np.ma.filled(1.0 * values, np.nan) if np.ma.isMaskedArray(values) else values)
     if array.dtype.kind not in "fiuc":
         raise InputError(f"the readings must be numbers, not {array.dtype}")
-    if (np.abs(array) > 1e30).any():
+    if np.fmax.reduce(np.abs(array), axis=None, initial=0) > 1e30:
         place = ", ".join(str(index + 1) for index in np.argwhere(np.atleast_1d(np.abs(array) > 1e30))[0])
         raise InputError(f"the readings have infinite or huge entries, the first at ({place}); mark those as NaN")
-    return array.astype(complex if array.dtype.kind == "c" else float)
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
 def check_size(readings: int, electrodes: int) -> None:

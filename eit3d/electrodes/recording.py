@@ -1,10 +1,11 @@
 """The mean frame of some readings in one standard form, so that readings can be matched with each other."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.readings import Readings
@@ -17,6 +18,7 @@ class Recording:
 
     Each row of `drive` and `sense` sums to zero, carries one unit, and begins with a positive entry. `numbers` says
     which of the file's drives a reading had, from 1, and is 0 for a drive that was combined from others.
+    `mixing` takes any frame of the file's values to these readings.
     """
 
     drive: Array
@@ -24,6 +26,7 @@ class Recording:
     values: Array
     deviations: Array
     numbers: Array
+    mixing: "scipy.sparse.csr_array"
 
     @classmethod
     def of(cls, readings: Readings) -> Self:
@@ -33,30 +36,35 @@ class Recording:
         single = known & (np.count_nonzero(readings.sense, axis=1) == 1)
         first, second = _neighbours(readings, single)
         rows = np.flatnonzero(known & ~single)
-        weights = readings.sense.sum(axis=1, keepdims=True)
-
-        def gathered(array: Array) -> Array:
-            return np.vstack([array[rows], array[first] / weights[first] - array[second] / weights[second]])
-
-        frames, origins = gathered(readings.values), np.concatenate([rows, first])
+        weights = np.where(single, readings.sense.sum(axis=1), 1)
+        chosen = scipy.sparse.diags_array(1 / weights).tocsr()
+        mixing = scipy.sparse.vstack([chosen[rows], chosen[first] - chosen[second]], "csr")
+        frames, origins = mixing @ readings.values, np.concatenate([rows, first])
         values, deviations = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
         if readings.noise_level and np.isfinite(values).any():
             deviations[:] = readings.noise_level * rms(values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
-        (drive, amperes), (sense, gains) = _standard(readings.drive[origins]), _standard(gathered(readings.sense))
-        scale = amperes * gains
-        return cls(drive, sense, values / scale, deviations / np.abs(scale), numbers[origins])[np.isfinite(values)]
+        (drive, amperes), (sense, gains) = _standard(readings.drive[origins]), _standard(mixing @ readings.sense)
+        return cls(drive, sense, values, deviations, numbers[origins], mixing).scaled(1 / (amperes * gains))[
+            np.isfinite(values)
+        ]
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, chosen: Array) -> Self:
-        return type(self)(
-            self.drive[chosen], self.sense[chosen], self.values[chosen], self.deviations[chosen], self.numbers[chosen]
-        )
+        return type(self)(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
     def scaled(self, factor: float | Array) -> Self:
         """With its values multiplied."""
-        return replace(self, values=factor * self.values, deviations=np.abs(factor) * self.deviations)
+        mixing = (
+            scipy.sparse.diags_array(np.full(len(self), factor)).tocsr() @ self.mixing if len(self) else self.mixing
+        )
+        return replace(self, values=factor * self.values, deviations=np.abs(factor) * self.deviations, mixing=mixing)
+
+    def turned(self, order: Array) -> Self:
+        """As if electrode k had been `order`[k]."""
+        (drive, one), (sense, other) = (_standard(each[:, np.argsort(order)]) for each in (self.drive, self.sense))
+        return replace(self, drive=drive, sense=sense).scaled(1 / (one * other))
 
     @cached_property
     def driven(self) -> Array:
@@ -89,7 +97,7 @@ class Recording:
 
     def in_pairs(self) -> "Recording | None":
         """The same for drives between neighbours, if the drives of each sense span all currents."""
-        count, parts = self.drive.shape[1], []
+        count, parts, mixings = self.drive.shape[1], [], []
         pairs = np.eye(count) - np.roll(np.eye(count), 1, axis=1)
         pairs = _standard(pairs)[0]
         last, weights = np.zeros(0), np.zeros(0)
@@ -103,7 +111,11 @@ class Recording:
             parts.append(
                 (pairs, np.tile(part.sense[0], (count, 1)), weights @ part.values, deviations, np.zeros(count, int))
             )
-        return Recording(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
+            mixings.append(scipy.sparse.csr_array(weights) @ part.mixing)
+        if not parts:
+            return None
+        drive, sense, values, deviations, numbers = map(np.concatenate, zip(*parts, strict=True))
+        return Recording(drive, sense, values, deviations, numbers, scipy.sparse.vstack(mixings, "csr"))
 
 
 def mean_frame(frames: Array) -> tuple[Array, Array]:

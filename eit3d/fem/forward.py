@@ -104,8 +104,11 @@ class TankForward:
             return problem.admittance(self.contact) - self.empty()
         if not (conductivity.inclusions or conductivity.function):
             return 0 * self.empty()
-        blank = Phantom(tuple(replace(each, conductivity=1.0) for each in conductivity.inclusions))
-        filled, empty = _problems(self.recipe(conductivity), self.order, self.comm, conductivity, blank)
+        recipe = self.recipe(conductivity)
+        blank = Phantom(tuple(replace(each, conductivity=1.0) for each in conductivity.inclusions), units="m")
+        if recipe.loose:
+            conductivity = Phantom(background=conductivity.background, units="m", function=conductivity.conductivity)
+        filled, empty = _problems(recipe, self.order, self.comm, conductivity, Phantom() if recipe.loose else blank)
         return filled.admittance(self.contact) - empty.admittance(self.contact)
 
 

@@ -9,14 +9,14 @@ from contextlib import contextmanager
 import numpy as np
 
 from eit3d.errors import ComputationError, InputError
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import EDGES, Mesh
 
 try:
     import gmsh
 except OSError as error:
     raise ComputationError(f"Gmsh cannot load ({error}); `eit3d doctor` names the system packages to install") from None
 
-__all__ = ["current_mesh", "gmsh", "inverted_cells", "session"]
+__all__ = ["current_mesh", "gmsh", "inverted_cells", "session", "straighten_inverted_cells"]
 
 _TETRAHEDRA = {4: 4, 11: 10, 29: 20}
 """The number of nodes of each of Gmsh's element types that DOLFINx can read."""
@@ -68,3 +68,17 @@ def inverted_cells() -> np.ndarray:
     (kind,), (cells,), (nodes,) = gmsh.model.mesh.getElements(3)
     low, high = (gmsh.model.mesh.getElementQualities(cells, name) for name in ("minDetJac", "maxDetJac"))
     return nodes.reshape(-1, _TETRAHEDRA[kind])[low * high <= 0]
+
+
+def straighten_inverted_cells() -> None:
+    """Flatten inverted cells little by little until none is left. Where surfaces cross, some slivers need it."""
+    mesh = gmsh.model.mesh
+    for _ in range(100):
+        if not len(cells := inverted_cells()):
+            return
+        for middle, ends in {
+            node: cell[edge] for cell in cells for node, edge in zip(cell[4:], EDGES, strict=True)
+        }.items():
+            point, parameters, *_ = mesh.getNode(middle)
+            mesh.setNode(middle, 0.8 * point + 0.1 * sum(mesh.getNode(end)[0] for end in ends), parameters)
+    raise ComputationError("the mesh has cells of no volume, where surfaces nearly touch; try another --mesh-size")

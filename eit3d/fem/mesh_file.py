@@ -3,6 +3,8 @@
 import re
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,6 +13,7 @@ import numpy as np
 from eit3d.errors import InputError
 from eit3d.fem.gmsh_model import current_mesh, gmsh, inverted_cells, session
 from eit3d.geometry.mesh import Mesh
+from eit3d.runtime.arrays import Array
 
 
 def read_mesh(path: Path, names: list[str]) -> Mesh:
@@ -18,10 +21,7 @@ def read_mesh(path: Path, names: list[str]) -> Mesh:
 
     Physical volumes are matched by name if all of them can be, and otherwise by number.
     """
-    _check_is_mesh(path)
-    with session(InputError, "Gmsh cannot read it; it may be truncated"), tempfile.TemporaryDirectory() as folder:
-        # Gmsh would also run a script named like the file with ".opt" added, so it gets a copy to read.
-        gmsh.merge(str(shutil.copyfile(path, Path(folder, "mesh.msh"))))
+    with _opened(path):
         mesh = current_mesh(with_electrodes=False)
         if count := len(inverted_cells()):
             raise InputError(f"{count} cells are flat or inverted; refine the mesh or optimise its curved cells")
@@ -35,6 +35,39 @@ def read_mesh(path: Path, names: list[str]) -> Mesh:
             "scale it, and fragment the volumes so that they share their faces"
         )
     return replace(mesh, regions=_regions(mesh.regions + 1, labels, [name.lower() for name in names]))
+
+
+def read_cells(path: Path) -> tuple[Array, Array, dict[int, Array]]:
+    """Any mesh's points, the corners of its tetrahedra or else triangles, and the points of each "electrode K"."""
+    with _opened(path):
+        mesh, dimension = gmsh.model.mesh, 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
+        numbers, coordinates, _ = mesh.getNodes()
+        order, blocks = np.argsort(numbers), []
+        for kind, _, nodes in zip(*mesh.getElements(dimension), strict=True):
+            name, _, _, count, _, corners = mesh.getElementProperties(kind)
+            if corners != dimension + 1:
+                raise InputError(f"it has cells of the kind {name}, but must consist of tetrahedra or of triangles")
+            blocks.append(nodes.reshape(-1, count)[:, :corners])
+        if not blocks:
+            raise InputError("it has neither tetrahedra nor triangles")
+        names = {tag: gmsh.model.getPhysicalName(2, tag).lower() for _, tag in gmsh.model.getPhysicalGroups(2)}
+        found = {
+            int(match[1]): tag
+            for tag, name in names.items()
+            if (match := re.fullmatch(r"electrode[ _-]?([0-9]{1,9})", name))
+        }
+        groups = {number: mesh.getNodesForPhysicalGroup(2, tag)[0] for number, tag in found.items()}
+    electrodes = {number: np.searchsorted(numbers[order], nodes) for number, nodes in groups.items()}
+    return coordinates.reshape(-1, 3)[order], np.searchsorted(numbers[order], np.vstack(blocks)), electrodes
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[None]:
+    _check_is_mesh(path)
+    with session(InputError, "Gmsh cannot read it; it may be truncated"), tempfile.TemporaryDirectory() as folder:
+        # Gmsh would also run a script named like the file with ".opt" added, so it gets a copy to read.
+        gmsh.merge(str(shutil.copyfile(path, Path(folder, "mesh.msh"))))
+        yield
 
 
 def _check_is_mesh(path: Path) -> None:

@@ -7,7 +7,11 @@ import numpy as np
 
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Shape
+from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
+
+_GRAZING = 0.999, 1.02
+"""The shares of the way to the wall between which an inclusion neither stays clear of it nor clearly crosses it."""
 
 
 @dataclass(frozen=True)
@@ -15,7 +19,7 @@ class MeshRecipe:
     """A `domain` within the unit ball, the `shapes` of its inclusions and the `prisms` of its electrodes.
 
     Cells measure about `size` at the inclusions, `rim_size` at the rims of the electrodes, and at
-    most `largest_size`.
+    most `largest_size`. They follow the inclusions' surfaces unless those are `loose`.
     """
 
     domain: Shape
@@ -24,6 +28,7 @@ class MeshRecipe:
     shapes: tuple[Shape, ...] = ()
     prisms: tuple[Shape, ...] = ()
     rim_size: float = 0.0
+    loose: bool = False
 
     @classmethod
     def for_data(cls, shapes: Iterable[Shape], mesh_size: float, tank: Tank | None = None) -> "MeshRecipe":
@@ -36,7 +41,15 @@ class MeshRecipe:
             return cls(UNIT_BALL, size, 3 * size, tuple(shapes))
         prisms = tuple(map(tank.prism, range(len(tank.electrodes))))
         narrowest = min(each.half_widths.min() for each in tank.electrodes)
-        return cls(tank.vessel, size, 1.5 * size, tuple(shapes), prisms, float(size * min(0.45, 5 * narrowest)))
+        shapes, vessel = tuple(shapes), tank.vessel
+        # Gmsh cannot cut a solid that it knows by triangles, nor reliably along surfaces that just touch.
+        loose = isinstance(vessel, Surface) or any(
+            _GRAZING[0] < vessel.level(each.outline()).max() < _GRAZING[1] for each in shapes
+        )
+        rim = size * min(0.45, 5 * narrowest)
+        if isinstance(vessel, Surface):  # Its rims are polygons, which need more sides than curves do.
+            rim = min(0.55 * rim, 0.4 * narrowest)
+        return cls(vessel, size, 1.5 * size, shapes, prisms, float(rim), loose)
 
     @classmethod
     def for_phantom(cls, phantom: Phantom, mesh_size: float, tank: Tank | None = None) -> "MeshRecipe":

@@ -135,7 +135,10 @@ class Space:
         return function
 
     def gradients(self, columns: Array, points: Array) -> Array:
-        """The gradients (P, 3, C) of some vectors (dofs, C) at `points` in the domain, on every rank. Collective."""
+        """The gradients (P, 3, C) of some vectors (dofs, C) at `points` in the domain, on every rank. Collective.
+
+        They are 0 at a point that the mesh misses.
+        """
         domain, element = self.domain, self.functions.element.basix_element
         candidates = geometry.compute_collisions_points(geometry.bb_tree(domain, 3), points)
         hits = geometry.compute_colliding_cells(domain, candidates, points)
@@ -149,7 +152,7 @@ class Space:
             local = np.vstack(list(map(domain.geometry.cmaps[0].pull_back, points[found, None], nodes)))
             slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], expression.eval(domain, cells))
             gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
-        return total(self.comm, gradients) / total(self.comm, found.astype(float))[:, None, None]
+        return total(self.comm, gradients) / np.maximum(total(self.comm, found.astype(float)), 1)[:, None, None]
 
     def local_matrix(self, form: Any) -> "scipy.sparse.csr_array":
         """What this rank's cells add to a bilinear form, over its owned and ghost dofs. Collective."""

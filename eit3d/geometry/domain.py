@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
+
 from eit3d.errors import InputError
 from eit3d.geometry.phantom import Phantom
-from eit3d.geometry.shapes import UNIT_BALL, Shape
+from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Shape
 from eit3d.geometry.tank import Tank
+from eit3d.runtime.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -20,10 +23,15 @@ class Domain:
         """The length that the numerics call 1."""
         return self.tank.radius if self.tank else 1.0
 
+    @property
+    def center(self) -> Array:
+        """The place that the numerics call the origin."""
+        return np.array(self.tank.vessel.center if self.tank else ORIGIN)
+
     @cached_property
     def shape(self) -> Shape:
         """The solid that the conductivity fills, within the unit ball."""
-        return self.tank.vessel.scaled(1 / self.radius) if self.tank else UNIT_BALL
+        return self.tank.in_unit_ball().vessel if self.tank else UNIT_BALL
 
     def in_own_units(self, phantom: Phantom) -> Phantom:
         """The phantom as a result shows it. One that does not fit is refused."""
@@ -34,6 +42,6 @@ class Domain:
         return phantom
 
     def in_unit_ball(self, phantom: Phantom) -> Phantom:
-        """The phantom with its lengths in radii of the domain."""
+        """The phantom with its lengths in radii of the domain. In a tank it keeps units, and so may cross the wall."""
         phantom = self.in_own_units(phantom)
-        return phantom.rescaled(1 / self.radius, 1, None) if self.tank else phantom
+        return phantom.moved(-self.center).rescaled(1 / self.radius, 1, "m") if self.tank else phantom

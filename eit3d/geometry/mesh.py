@@ -34,9 +34,7 @@ class Mesh:
     @cached_property
     def boundary_faces(self) -> Array:
         """The corners (F, 3) of the triangles that belong to one cell only."""
-        faces = np.sort(self.cells[:, [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]].reshape(-1, 3), axis=1)
-        faces, counts = np.unique(faces, axis=0, return_counts=True)
-        return faces[counts == 1]
+        return outer_faces(self.cells)
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
@@ -45,23 +43,26 @@ class Mesh:
         a, b, c = (self.points[self.cells].transpose(0, 2, 1) @ gradients).transpose(0, 1, 3, 2)
         return self.sample(self.points), (np.abs((np.cross(a, b) * c).sum(axis=-1)) * weights).ravel()
 
-    def scaled(self, factor: float) -> "Mesh":
-        """The mesh stretched by `factor` about the origin."""
-        return self if factor == 1 else replace(self, points=factor * self.points)
+    def placed(self, factor: float, center: Array) -> "Mesh":
+        """The mesh stretched by `factor` about the origin, which then moves to `center`."""
+        return self if factor == 1 and not center.any() else replace(self, points=factor * self.points + center)
 
     def sample(self, values: Array) -> Array:
         """Values at the points of a quadratic mesh, interpolated to the points of `quadrature`."""
         shapes, _, _ = _reference_cell()
         return np.einsum("cn...,nq->cq...", values[self.cells], shapes, optimize=True).reshape(-1, *values.shape[1:])
 
+    @cached_property
+    def _locator(self) -> tuple[Array, Array, "scipy.spatial.KDTree"]:
+        corners = self.points[self.cells[:, :4]]
+        return corners, np.linalg.inv(corners[:, 1:] - corners[:, :1]), scipy.spatial.KDTree(corners.mean(axis=1))
+
     def interpolation(self, points: Array) -> "scipy.sparse.csr_array":
         """The matrix (Q, P) that takes values on a quadratic mesh to any `points` in or next to it.
 
         Cells count as straight, which is exact but for those at a curved wall.
         """
-        corners = self.points[self.cells[:, :4]]
-        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        tree = scipy.spatial.KDTree(corners.mean(axis=1))
+        corners, inverses, tree = self._locator
         cells, shares = np.zeros(len(points), int), np.full((len(points), 4), -np.inf)
         for count in (4, 32):
             lost = np.flatnonzero(shares.min(axis=1) < -1e-9)
@@ -76,6 +77,13 @@ class Mesh:
         return scipy.sparse.csr_array(
             (weights.ravel(), (rows, self.cells[cells].ravel())), (len(points), len(self.points))
         )
+
+
+def outer_faces(cells: Array) -> Array:
+    """The corners (F, 3) of the triangles that belong to just one of some tetrahedra."""
+    faces = np.sort(cells[:, [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]].reshape(-1, 3), axis=1)
+    faces, counts = np.unique(faces, axis=0, return_counts=True)
+    return faces[counts == 1]
 
 
 @cache

@@ -1,7 +1,7 @@
 """A phantom: a known conductivity, made of inclusions in a background or given as a function."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,12 +35,12 @@ class Inclusion:
 class Phantom:
     """Inclusions in a background. Where inclusions overlap, the later one wins.
 
-    `function` maps points (P, 3) to conductivities (P,) and lies beneath the inclusions. It must
-    equal `background` on the boundary.
+    `function` maps points (P, 3) to conductivities (P,) and lies beneath the inclusions. Without
+    `units` it must equal `background` on the unit sphere.
 
     Without `units`, lengths are in radii of the smallest ball around the domain, and the phantom is
     scaled to whichever tank it is put in. With `units` ("m", "cm" or "mm") it has a true size, its
-    conductivities are in S/m, and it needs a tank.
+    conductivities are in S/m, and it needs a tank, whose wall cuts it off.
     """
 
     inclusions: tuple[Inclusion, ...] = ()
@@ -82,6 +82,21 @@ class Phantom:
             raise InputError(
                 f"the conductivity function must equal the background, {self.background:g}, on the boundary"
             )
+
+    def check_meets(self, vessel: Shape) -> None:
+        """Refuse an inclusion that lies wholly outside a tank. Whatever crosses its wall is cut off there."""
+        for index, inclusion in enumerate(self.inclusions):
+            shape = inclusion.shape
+            within = shape.center + (shape.skin(200) - shape.center) * np.linspace(0, 1, 6)[:, None, None]
+            if not ((vessel.level(within) < 1).any() or (shape.level(vessel.outline()) < 1).any()):
+                raise InputError(f"{self.label(index)} lies outside the tank; check its center and the units")
+
+    def moved(self, offset: Array) -> "Phantom":
+        """A copy of a phantom with units that is shifted by `offset`."""
+        function, shifted = self.function, (replace(each, shape=each.shape.moved(offset)) for each in self.inclusions)
+        return replace(
+            self, inclusions=tuple(shifted), function=function and (lambda points: function(points - offset))
+        )
 
     @property
     def piecewise_constant(self) -> bool:

@@ -119,6 +119,18 @@ class Shape(ABC):
         lengths = {name: factor * np.array(value) for name, value in vars(self).items() if name not in self.directions}
         return replace(self, **lengths)  # type: ignore[type-var]
 
+    def moved(self, offset: Array) -> Self:
+        """A copy that is shifted by `offset`."""
+        return replace(self, center=self.center + offset) if offset.any() else self  # type: ignore[type-var]
+
+    def onto_surface(self, points: Array) -> Array:
+        """Points (P, 3) that lie near the surface, moved onto it."""
+        return self.center + (points - self.center) / self.level(points)[:, None]
+
+    def skin(self, count: int) -> Array:
+        """So many points that are spread over the surface."""
+        return self.onto_surface(self.center + (spiral(count) * self.half_widths) @ self.frame)
+
     def outline(self) -> Array:
         """Points on the surface whose convex hull is the solid, to within 4e-4 of its reach."""
         return self.farthest(np.vstack([spiral(8000), np.eye(3), -np.eye(3)]))
@@ -240,6 +252,31 @@ class Cylinder(Shape):
 
 
 @dataclass(frozen=True)
+class EllipticCylinder(Shape):
+    """An upright cylinder with `radii` along x and y, which extends `height` / 2 both ways from `center`."""
+
+    center: Vector
+    radii: tuple[float, float]
+    height: float
+
+    unit_solid = Cylinder.unit_solid
+    _unit_level, _unit_farthest = Cylinder._unit_level, Cylinder._unit_farthest
+
+    def __post_init__(self) -> None:
+        set_numbers(self, "center", (3,))
+        set_numbers(self, "radii", (2,), positive=True)
+        set_numbers(self, "height", positive=True)
+
+    @property
+    def half_widths(self) -> Array:
+        return np.array([*self.radii, self.height / 2])
+
+    @property
+    def outer_radius(self) -> float:
+        return float(np.hypot(max(self.radii), self.height / 2))
+
+
+@dataclass(frozen=True)
 class Bump(Ball):
     """A ball across which √γ blends smoothly from its surroundings to the value at the centre."""
 
@@ -250,6 +287,7 @@ class Bump(Ball):
 
 SHAPES: dict[str, type[Shape]] = {each.__name__.lower(): each for each in (Ball, Ellipsoid, Box, Cylinder, Bump)}
 """The shapes that a phantom file can name."""
+SHAPES["elliptic_cylinder"] = EllipticCylinder
 
 UNIT_BALL = Ball(ORIGIN, 1.0)
 

@@ -1,18 +1,37 @@
-"""A tank: a ball, box or cylinder about the origin, with electrodes on its wall."""
+"""A tank: a vessel with electrodes on its wall."""
 
-from dataclasses import dataclass, replace
-from itertools import combinations
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import combinations, pairwise
 
 import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.geometry.phantom import METRES_PER, Phantom
-from eit3d.geometry.shapes import COORDINATE_AXES, Ball, Box, Cylinder, Shape, Vector, frame_about, set_numbers, unit
+from eit3d.geometry.shapes import (
+    COORDINATE_AXES,
+    Ball,
+    Box,
+    Cylinder,
+    EllipticCylinder,
+    Shape,
+    Vector,
+    frame_about,
+    set_numbers,
+    unit,
+)
+from eit3d.geometry.surface import Surface
 from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
 
 _OFF_SURFACE = 0.01
 """How far a centre may lie from the wall, as a share of the way there. It allows for rounded positions."""
+_SNAP = 0.05
+"""The same for a `Surface`, as a share of its radius."""
+_FLUSH = 1.001
+"""A rectangle that would reach the edge of its wall if it grew by this factor is taken to end there."""
+
+type Vessel = Ball | Box | Cylinder | EllipticCylinder | Surface
 
 
 @dataclass(frozen=True)
@@ -48,49 +67,73 @@ class Electrode:
         return self.half_widths * (circle / np.abs(circle).max(axis=1, keepdims=True) if self.size else circle)
 
 
+@dataclass(frozen=True, eq=False)
+class Stimulation:
+    """The weights (R, L) of the readings that a tank's file prescribes, with the `drive` in amperes."""
+
+    drive: Array
+    sense: Array
+
+
 @dataclass(frozen=True)
 class Tank:
     """A `vessel` with `electrodes`, in metres.
 
     `background` is the liquid's conductivity in S/m, and `contact_impedance` is in Ω m². Simulations
-    use them. Reconstructions fit both to the data, so either may be unknown.
+    use them. Reconstructions fit both to the data, so either may be unknown. Electrodes are moved onto a
+    `Surface` from up to `snap_distance` away. A `stimulation` is the default protocol.
     """
 
-    vessel: Ball | Box | Cylinder
+    vessel: Vessel
     electrodes: tuple[Electrode, ...]
     background: float | None = None
     contact_impedance: float | None = None
     name: str = ""
+    snap_distance: float | None = field(default=None, compare=False, repr=False)
+    stimulation: Stimulation | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "electrodes", tuple(self.electrodes))
-        upright = isinstance(self.vessel, Ball | Box | Cylinder) and np.allclose(self.vessel.frame, COORDINATE_AXES)
-        if not upright or any(self.vessel.center):
-            raise InputError("the vessel must be an upright Ball, Box or Cylinder about the origin")
-        for name in ("background", "contact_impedance"):
+        simple = isinstance(self.vessel, Ball | Box | Cylinder | EllipticCylinder) and not any(self.vessel.center)
+        if not (isinstance(self.vessel, Surface) or (simple and np.allclose(self.vessel.frame, COORDINATE_AXES))):
+            raise InputError(
+                "the vessel must be an upright Ball, Box, Cylinder or EllipticCylinder about the origin, or a Surface"
+            )
+        for name in ("background", "contact_impedance", "snap_distance"):
             if getattr(self, name) is not None:
                 set_numbers(self, name, positive=True)
         if not 2 <= len(self.electrodes) <= MAX_ELECTRODES:
             raise InputError(f"a tank needs from 2 to {MAX_ELECTRODES} electrodes, not {len(self.electrodes)}")
+        if isinstance(self.vessel, Surface) and self.vessel.patches is not None:
+            _check_patches(self.vessel, len(self.electrodes))
+            return
+        if isinstance(self.vessel, Surface):
+            object.__setattr__(self, "electrodes", self._snapped(self.vessel))
         self._check_overlaps([self._checked_outline(index) for index in range(len(self.electrodes))])
 
     @property
     def radius(self) -> float:
-        """The radius of the smallest ball around the tank, which is the method's unit of length."""
+        """That of the smallest ball about the vessel's centre that holds it: the method's unit of length."""
         return self.vessel.outer_radius
 
     def in_unit_ball(self) -> "Tank":
-        """The bare geometry, scaled to a `radius` of 1."""
-        scale = 1 / self.radius
-        return Tank(self.vessel.scaled(scale), tuple(scale_electrode(each, scale) for each in self.electrodes))
+        """The bare geometry, centred and scaled to a `radius` of 1."""
+        return self._in_unit_ball
+
+    @cached_property
+    def _in_unit_ball(self) -> "Tank":
+        scale, offset = 1 / self.radius, -np.array(self.vessel.center)
+        electrodes = (scale_electrode(replace(each, center=each.center + offset), scale) for each in self.electrodes)
+        return Tank(self.vessel.moved(offset).scaled(scale), tuple(electrodes))
 
     def fill(self, phantom: Phantom) -> Phantom:
-        """The phantom in metres and S/m. One without units takes on the tank's size and background."""
+        """The phantom in metres and S/m. One without units takes on the tank's place, size and background."""
         if phantom.units is None:
             phantom = phantom.rescaled(self.radius, self.background / phantom.background if self.background else 1, "m")
+            phantom = phantom.moved(np.array(self.vessel.center))
         else:
             phantom = phantom.rescaled(METRES_PER[phantom.units], 1, "m")
-        phantom.check_inside(self.vessel, "the tank")
+        phantom.check_meets(self.vessel)
         return phantom
 
     def plane_of(self, chosen: Array) -> int | None:
@@ -103,35 +146,59 @@ class Tank:
 
     def wall_frame(self, index: int) -> tuple[Array, Array]:
         """An electrode's centre on the wall, and the directions of its width, height and outward normal."""
-        center = np.array(self.electrodes[index].center)
-        center /= self.vessel.level(center)
-        shares = np.abs(center) / self.vessel.half_widths
-        normal = center
-        if isinstance(self.vessel, Box):
-            normal = center * (np.arange(3) == shares.argmax())
-        elif isinstance(self.vessel, Cylinder):
-            normal = center * ([0, 0, 1] if shares[2] > np.hypot(*shares[:2]) else [1, 1, 0])
+        electrode, vessel = self.electrodes[index], self.vessel
+        center = vessel.onto_surface(np.array([electrode.center]))[0]
+        if isinstance(vessel, Surface):
+            return center, frame_about(vessel.normal_about(center, electrode.half_widths.min()))
+        shares = np.abs(center) / vessel.half_widths
+        normal = center / vessel.half_widths**2
+        if isinstance(vessel, Box):
+            normal *= np.arange(3) == shares.argmax()
+        elif not isinstance(vessel, Ball):
+            normal *= [0, 0, 1] if shares[2] > np.hypot(*shares[:2]) else [1, 1, 0]
         return center, frame_about(unit(normal))
 
     def outline(self, index: int, grown: float = 1.0) -> Array:
         """Points on the wall around an electrode, or NaN where its shadow misses the wall."""
-        center, frame = self.wall_frame(index)
+        (center, frame), vessel = self.wall_frame(index), self.vessel
         flat = center + grown * self.electrodes[index].flat_outline() @ frame[:2]
-        if isinstance(self.vessel, Box) or (isinstance(self.vessel, Cylinder) and frame[2, 2] != 0):
+        if isinstance(vessel, Surface):
+            return vessel.onto_surface(flat)
+        if isinstance(vessel, Box) or (not isinstance(vessel, Ball) and frame[2, 2] != 0):
             return flat
-        curved = [1, 1, isinstance(self.vessel, Ball)]
-        squared_height = self.vessel.radius**2 - (((flat - center) * curved) ** 2).sum(axis=1)
-        height = np.sqrt(np.where(squared_height > 0, squared_height, np.nan))
-        return flat + np.outer(height - self.vessel.radius, frame[2])
+        stretch = [1, 1, isinstance(vessel, Ball)] / vessel.half_widths
+        start, step = flat * stretch, frame[2] * stretch
+        square = (start @ step) ** 2 - step @ step * ((start**2).sum(axis=1) - 1)
+        return flat + np.outer((np.sqrt(np.where(square > 0, square, np.nan)) - start @ step) / (step @ step), frame[2])
 
     def prism(self, index: int) -> Shape:
-        """A solid that meets the wall in exactly this electrode."""
+        """A solid that meets the electrode's wall in exactly this electrode."""
         electrode, (center, frame) = self.electrodes[index], self.wall_frame(index)
-        depth = ((center - self.outline(index)) @ frame[2]).max()
-        height = 2 * (1.2 * depth + 1e-4 * self.radius)
-        if electrode.size:
-            return Box(tuple(center), (*electrode.size, height), tuple(frame))
-        return Cylinder(tuple(center), electrode.half_widths[0], height, tuple(frame[2]))
+        depth = np.abs((center - self.outline(index)) @ frame[2]).max()
+        rough = isinstance(self.vessel, Surface)
+        height = 2 * (1.2 * depth + (electrode.half_widths.min() if rough else 1e-4 * self.radius))
+        if not electrode.size:
+            return Cylinder(tuple(center), electrode.half_widths[0], height, tuple(frame[2]))
+        size = np.array(electrode.size)
+        if not rough and not self.vessel.level(self.outline(index, _FLUSH)).max() < 1 + 1e-9:
+            size *= _FLUSH**2
+        return Box(tuple(center), (*size, height), tuple(frame))
+
+    def _snapped(self, vessel: Surface) -> tuple[Electrode, ...]:
+        centers = np.array([each.center for each in self.electrodes])
+        moved, limit = vessel.onto_surface(centers), self.snap_distance or _SNAP * self.radius
+        distances = np.linalg.norm(moved - centers, axis=1)
+        if distances.max() > limit:
+            raise InputError(
+                f"electrode {distances.argmax() + 1} is off the surface by {distances.max():.3g} m, more than the "
+                f"snap_distance of {limit:.3g} m; check that the electrodes and the vessel have the same units "
+                "and origin"
+            )
+        still = distances < 1e-9 * self.radius
+        return tuple(
+            each if same else replace(each, center=new)
+            for each, new, same in zip(self.electrodes, moved, still, strict=True)
+        )
 
     def _checked_outline(self, index: int) -> Array:
         level = float(self.vessel.level(np.array(self.electrodes[index].center)))
@@ -140,7 +207,8 @@ class Tank:
                 f"electrode {index + 1} is off the surface: its center lies at {level:.3g} of the way to the wall; "
                 "check its position and the units, and mind that the tank is centred on the origin"
             )
-        if not self.vessel.level(self.outline(index, grown=1.001)).max() < 1 + 1e-9:
+        grown = 1 / _FLUSH if self.electrodes[index].size else _FLUSH
+        if not self.vessel.level(self.outline(index, grown)).max() < 1 + 1e-6:
             raise InputError(f"electrode {index + 1} is off the surface: it reaches the edge of its wall; shrink it")
         return self.outline(index)
 
@@ -152,6 +220,32 @@ class Tank:
             near = distances[i, j] <= reaches[i] + reaches[j]
             if near and min(prisms[i].level(outlines[j]).min(), prisms[j].level(outlines[i]).min()) < 1.001:
                 raise InputError(f"electrodes {i + 1} and {j + 1} overlap or touch; move them apart or shrink them")
+
+
+def _check_patches(vessel: Surface, count: int) -> None:
+    assert vessel.patches is not None
+    if not np.array_equal(np.unique(vessel.patches[vessel.patches != 0]), np.arange(1, count + 1)):
+        raise InputError(f"the surface's patches must be those of the electrodes 1 to {count}")
+    pairs = np.unique(np.column_stack([vessel.triangles.ravel(), np.repeat(vessel.patches, 3)]), axis=0)
+    pairs = pairs[pairs[:, 1] > 0]
+    for (point, first), (same, second) in pairwise(pairs.tolist()):
+        if point == same:
+            raise InputError(f"electrodes {first} and {second} overlap or touch; move them apart or shrink them")
+
+
+def electrodes_of(vessel: Surface) -> tuple[Electrode, ...]:
+    """Rectangles of the place, area and proportions of a surface's patches. They serve for pictures and mesh sizes."""
+    electrodes = []
+    for number in np.unique(vessel.patches)[1:] if vessel.patches is not None else ():
+        corners, areas = (
+            vessel.points[vessel.triangles[vessel.patches == number]],
+            vessel.areas[vessel.patches == number],
+        )
+        weights = np.linalg.norm(areas, axis=1)
+        center = vessel.onto_surface(np.average(corners.mean(axis=1), axis=0, weights=weights)[None])[0]
+        size = np.maximum(np.ptp(corners.reshape(-1, 3) @ frame_about(areas.sum(axis=0))[:2].T, axis=0), 1e-9)
+        electrodes.append(Electrode(tuple(center), size=tuple(size * np.sqrt(weights.sum() / size.prod()))))
+    return tuple(electrodes)
 
 
 def scale_electrode(electrode: Electrode, factor: float) -> Electrode:

@@ -52,7 +52,8 @@ def _inclusion(entry: Any) -> Inclusion:
 
 def shape_to_table(shape: Shape) -> toml.Table:
     """A shape's keys in a file."""
-    return {"shape": type(shape).__name__.lower(), **asdict(shape)}  # type: ignore[call-overload]
+    name = next(name for name, kind in SHAPES.items() if type(shape) is kind)
+    return {"shape": name, **asdict(shape)}  # type: ignore[call-overload]
 
 
 def phantom_to_table(phantom: Phantom) -> toml.Table:

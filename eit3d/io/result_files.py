@@ -12,11 +12,16 @@ from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.scattering import Scattering
 from eit3d.errors import InputError
 from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.shapes import EllipticCylinder
+from eit3d.geometry.surface import Surface
+from eit3d.geometry.tank import Tank
 from eit3d.io import archive
 from eit3d.io.formats import creitive
 from eit3d.io.phantom_file import phantom_from_table, phantom_to_table
-from eit3d.io.tank_file import tank_from_table, tank_to_table
+from eit3d.io.tank_file import VESSEL_FILE, tank_from_table, tank_to_table
 from eit3d.io.text import PathLike, about, check_readable, read_text
+from eit3d.io.vessel_file import write_vessel
 from eit3d.limits import MAX_DATA_BYTES, MAX_TEXT_BYTES
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.result.summary import Summary
@@ -27,7 +32,7 @@ if TYPE_CHECKING:
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
 
-_VTK_ORDER = [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]
+VTK_ORDER = [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]
 """Takes the nodes of a quadratic tetrahedron from Gmsh's order to VTK's, and back."""
 
 
@@ -46,7 +51,7 @@ def _vtk_grid(result: Reconstruction) -> Any:
 
     grid, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
     points.SetData(numpy_to_vtk(result.points, deep=True))
-    cells.SetData(len(_VTK_ORDER), numpy_to_vtkIdTypeArray(result.mesh.cells[:, _VTK_ORDER].ravel(), deep=True))
+    cells.SetData(len(VTK_ORDER), numpy_to_vtkIdTypeArray(result.mesh.cells[:, VTK_ORDER].ravel(), deep=True))
     grid.SetPoints(points)
     grid.SetCells(VTK_QUADRATIC_TETRA, cells)
     for name in ("conductivity", "potential", "truth"):
@@ -72,18 +77,33 @@ def write_numbers(result: Reconstruction, directory: Path) -> None:
         raise OSError(errno.EIO, "VTK cannot encode the mesh", str(directory / FIELDS))
     (directory / FIELDS).write_text(writer.GetOutputString())
     archive.write_arrays(directory / SCATTERING, vars(result.scattering) | {"qhat": result.qhat}, {})
+    write_tank(result.tank, directory)
     write_summary(result, directory)
 
 
+def write_tank(tank: Tank | None, directory: Path) -> None:
+    """Keep a vessel that the summary has no room for."""
+    if tank and isinstance(tank.vessel, Surface):
+        write_vessel(tank.vessel, directory / VESSEL_FILE)
+
+
 def write_summary(result: Reconstruction, directory: Path) -> None:
+    """Write a result's summary.json."""
+    write_table(result.summary, result.phantom, result.tank, directory)
+
+
+def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | None, directory: Path) -> None:
     """Write summary.json, with the phantom and the tank that the pictures need."""
-    geometry = {
-        "truth": result.phantom and phantom_to_table(result.phantom),
-        "truth_has_function": bool(result.phantom and result.phantom.function),
-        "tank": result.tank and tank_to_table(result.tank),
+    geometry: dict[str, Any] = {
+        "truth": phantom and phantom_to_table(phantom),
+        "truth_has_function": bool(phantom and phantom.function),
+        "tank": tank and tank_to_table(tank),
     }
+    shapes = [tank and tank.vessel, *(each.shape for each in (phantom.inclusions if phantom else ()))]
+    if any(isinstance(each, Surface | EllipticCylinder) for each in shapes):
+        geometry["format_version"] = 2
     with replacing(directory / SUMMARY) as temporary:
-        temporary.write_text(json.dumps(plain_json(result.summary | geometry), indent=1) + "\n")
+        temporary.write_text(json.dumps(plain_json(summary | geometry), indent=1) + "\n")
 
 
 def plain_json(value: Any) -> Any:
@@ -104,6 +124,8 @@ def load_result(directory: PathLike) -> Reconstruction:
     directory = Path(directory)
     with about(directory / SUMMARY):
         summary = read_summary(directory)
+        if Summary.from_table(summary).series:
+            raise InputError("this is a series, and no single result; open its series.html, or series.exo in ParaView")
         truth, tank = summary.get("truth"), summary.get("tank")
         phantom = phantom_from_table(truth) if truth and not summary.get("truth_has_function") else None
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None
@@ -157,7 +179,7 @@ def _read_fields(path: Path) -> tuple[Mesh, dict[str, np.ndarray]]:
     vtkObject.GlobalWarningDisplayOff()
     try:
         grid = pyvista.XMLUnstructuredGridReader(path).read()
-        cells = grid.cells_dict[pyvista.CellType.QUADRATIC_TETRA][:, _VTK_ORDER]
+        cells = grid.cells_dict[pyvista.CellType.QUADRATIC_TETRA][:, VTK_ORDER]
         fields = {name: np.array(grid[name]) for name in {"conductivity", "potential", *grid.point_data}}
     except (KeyError, ValueError, RuntimeError, OSError):
         raise InputError("not a whole eit3d result; it may be truncated") from None

@@ -96,7 +96,7 @@ def _delimiter(lines: list[str]) -> str:
     """A comma comes last, since beside any other delimiter it is a decimal mark."""
     common = (each for each in ";\t|," if 2 * sum(each in line for line in lines) > len(lines))
     delimiter = next(common, " ")
-    spaced = all(re.search(r"\d +[-+]?\d", line) and not re.search(r", | ,", line) for line in lines[-3:])
+    spaced = all(re.search(r"\d +[-+]?\d", line) and not re.search(r", | ,|,\S*,", line) for line in lines[-3:])
     return " " if delimiter == "," and spaced else delimiter
 
 

@@ -8,23 +8,30 @@ import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.geometry.phantom import METRES_PER
-from eit3d.geometry.shapes import ORIGIN, Ball, Box, Cylinder, set_numbers
-from eit3d.geometry.tank import Electrode, Tank, scale_electrode
+from eit3d.geometry.shapes import ORIGIN, Ball, Box, Cylinder, EllipticCylinder, set_numbers
+from eit3d.geometry.surface import Surface
+from eit3d.geometry.tank import Electrode, Tank, Vessel, electrodes_of, scale_electrode
 from eit3d.io import toml
 from eit3d.io.builtin import locate
 from eit3d.io.phantom_file import shape_to_table
 from eit3d.io.table import ELECTRODE_TITLES, read_table
 from eit3d.io.text import PathLike, about
+from eit3d.io.vessel_file import VesselFile, read_vessel
 from eit3d.limits import MAX_ELECTRODES, MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
 
-type Vessel = Ball | Box | Cylinder
+VESSEL_FILE = "vessel.npz"
+"""Where a result keeps a vessel that was given as a mesh."""
 
 _VESSELS: dict[str, tuple[type[Vessel], list[str]]] = {
     "ball": (Ball, ["radius"]),
     "box": (Box, ["size"]),
     "cylinder": (Cylinder, ["radius", "height"]),
+    "elliptic_cylinder": (EllipticCylinder, ["radii", "height"]),
+    "mesh": (Surface, ["file", "snap_distance", "digest"]),
 }
+_POINT_SIZE = 0.02, 0.2
+"""The radius of an electrode that is given as a point: of the vessel's radius, or if less, of the least spacing."""
 _COMMON_KEYS = ["name", "shape", "units", "background", "contact_impedance", "electrode"]
 _PLACEMENTS = ["center", "centers", "file", "ring"]
 
@@ -52,39 +59,89 @@ class _Ring:
         z = vessel.outer_radius * np.sin(np.radians(self.latitude or 0)) if self.z is None else self.z
         angles = np.radians(self.angle) + 2 * np.pi * np.arange(self.ring) / self.ring
         outward = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(self.ring)])
+        if isinstance(vessel, Surface):
+            return _cast(vessel, outward, z)
         outward /= vessel.level(outward)[:, None]
         if isinstance(vessel, Ball):
             outward *= np.sqrt(max(0, 1 - (z / vessel.radius) ** 2))
         return outward + np.array([0, 0, z])
 
 
+def _cast(vessel: Surface, outward: Array, z: float) -> Array:
+    """Where rays from the vessel's upright axis leave it for the last time."""
+    steps = np.linspace(0, 1.01 * vessel.outer_radius, 200)
+    rays = np.array([*vessel.center[:2], z]) + steps[:, None] * outward[:, None]
+    levels = vessel.level(rays) - 1
+    if not (levels < 0).any(axis=1).all():
+        raise InputError("the ring misses the vessel; its z is a coordinate of the vessel's file")
+    last = np.arange(len(rays)), len(steps) - 1 - (levels < 0)[:, ::-1].argmax(axis=1)
+    inner, outer = levels[last], levels[last[0], last[1] + 1]
+    return rays[last] + (steps[1] * inner / (inner - outer))[:, None] * outward
+
+
 def load_tank(source: PathLike, folder: PathLike = ".") -> Tank:
-    """A built-in tank, or a TOML file relative to `folder`."""
+    """A built-in tank, or a TOML file or an EIDORS forward model in metres, relative to `folder`."""
     path = locate("tank", source, Path(folder))
+    if path.suffix.lower() == ".mat":
+        with about(path):
+            return _meshed_tank({}, read_vessel(path, 1.0), 1.0, path)
     with about(path):
+        if path.suffix.lower() in (".stl", ".msh"):
+            raise InputError('a mesh states no units; name it in a tank file, with shape = "mesh" and file = "…"')
         return tank_from_table(toml.read_toml(path), path)
 
 
 def tank_from_table(table: toml.Table, path: Path) -> Tank:
     """The tank that the parsed file at `path` describes."""
     aliases = {"electrodes": "electrode", "unit": "units"}
-    table = toml.normalised(table, [*_COMMON_KEYS, "radius", "height", "size"], aliases)
+    table = toml.normalised(table, _COMMON_KEYS + [key for _, keys in _VESSELS.values() for key in keys], aliases)
     toml.reject_booleans(table)
     kind, keys = toml.choose("shape", table.get("shape"), _VESSELS)
     toml.normalised(table, _COMMON_KEYS + keys)
-    vessel = toml.build(kind, table | {"center": ORIGIN})
     metres = toml.choose("units", table.get("units"), METRES_PER)
+    if kind is Surface:
+        if "file" not in table:
+            raise InputError("file is missing; name the vessel's .stl, .msh or EIDORS .mat file")
+        with about(named := path.parent / str(table["file"]).replace("\\", "/")):
+            given = read_vessel(named, metres)
+        return _meshed_tank(table, given, metres, path)
+    vessel = toml.build(kind, table | {"center": ORIGIN})
+    return Tank(vessel.scaled(metres), _all_electrodes(table, vessel, metres, path.parent), *_facts(table, path))
+
+
+def _facts(table: toml.Table, path: Path) -> tuple[Any, Any, str]:
+    return table.get("background"), table.get("contact_impedance"), str(table.get("name", path.stem))
+
+
+def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path) -> Tank:
+    """Electrodes in the tank file replace those of the vessel's."""
+    surface, stimulation = given.surface, given.stimulation
+    if "electrode" in table:
+        surface = surface.without_patches()
+        electrodes = _all_electrodes(table, surface.scaled(1 / metres), metres, path.parent)
+    elif not (electrodes := electrodes_of(surface) or _discs(given.centers, surface)):
+        raise InputError("the vessel's file has no electrodes; place them with [[electrode]] tables")
+    if stimulation and stimulation.drive.shape[1] != len(electrodes):
+        raise InputError(
+            f"its stimulation is for {stimulation.drive.shape[1]} electrodes, but it has {len(electrodes)}"
+        )
+    snap = table.get("snap_distance")
+    facts = _facts({"contact_impedance": given.contact_impedance} | table, path)
+    return Tank(surface, electrodes, *facts, metres * snap if isinstance(snap, int | float) else snap, stimulation)
+
+
+def _discs(centers: Array, vessel: Surface) -> tuple[Electrode, ...]:
+    spacing = np.linalg.norm(centers[:, None] - centers, axis=-1)
+    radius = min(_POINT_SIZE[0] * vessel.outer_radius, _POINT_SIZE[1] * spacing[spacing > 0].min(initial=np.inf))
+    return tuple(Electrode(tuple(each), radius) for each in centers)
+
+
+def _all_electrodes(table: toml.Table, vessel: Vessel, metres: float, folder: Path) -> tuple[Electrode, ...]:
     electrodes: list[Electrode] = []
     for number, entry in enumerate(toml.as_list(table.get("electrode", [])), start=1):
         with about(f"[[electrode]] table {number}"):
-            electrodes += _electrodes(entry, vessel, metres, path.parent)
-    return Tank(
-        vessel.scaled(metres),
-        tuple(scale_electrode(each, metres) for each in electrodes),
-        table.get("background"),
-        table.get("contact_impedance"),
-        str(table.get("name", path.stem)),
-    )
+            electrodes += _electrodes(entry, vessel, metres, folder)
+    return tuple(scale_electrode(each, metres) for each in electrodes)
 
 
 def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list[Electrode]:
@@ -100,7 +157,14 @@ def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list
             centers = (_read_centers(path, metres) / metres).tolist()
     else:
         centers = toml.as_list(table["centers"]) if "centers" in table else [table["center"]]
-    return [toml.build(Electrode, table | {"center": center}) for center in centers[: MAX_ELECTRODES + 1]]
+    points = isinstance(vessel, Surface) and not table.keys() & {"radius", "size"}
+    placed = [
+        toml.build(Electrode, table | {"center": each} | ({"radius": 1} if points else {}))
+        for each in centers[: MAX_ELECTRODES + 1]
+    ]
+    if points and isinstance(vessel, Surface):
+        return list(_discs(np.array([each.center for each in placed]).reshape(-1, 3), vessel))
+    return placed
 
 
 def _read_centers(path: Path, metres: float) -> Array:
@@ -126,15 +190,16 @@ def _read_centers(path: Path, metres: float) -> Array:
 
 
 def tank_to_table(tank: Tank) -> toml.Table:
-    """The inverse of `tank_from_table`, in metres."""
-    vessel = shape_to_table(tank.vessel)
-    table = {key: vessel[key] for key in ["shape", *_VESSELS[vessel["shape"]][1]]}
+    """The inverse of `tank_from_table`, in metres. A mesh must be saved beside it, as `VESSEL_FILE`."""
+    electrodes = [_stated(vars(each)) for each in tank.electrodes]
+    if isinstance(tank.vessel, Surface):
+        table: toml.Table = {"shape": "mesh", "file": VESSEL_FILE, "digest": tank.vessel.digest}
+        electrodes = electrodes if tank.vessel.patches is None else []
+    else:
+        vessel = shape_to_table(tank.vessel)
+        table = {key: vessel[key] for key in ["shape", *_VESSELS[vessel["shape"]][1]]}
     table |= {"name": tank.name, "units": "m", "background": tank.background}
-    table |= {
-        "contact_impedance": tank.contact_impedance,
-        "electrode": [_stated(vars(each)) for each in tank.electrodes],
-    }
-    return _stated(table)
+    return _stated(table | {"contact_impedance": tank.contact_impedance, "electrode": electrodes or None})
 
 
 def _stated(table: toml.Table) -> toml.Table:

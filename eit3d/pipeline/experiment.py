@@ -16,7 +16,7 @@ from eit3d.io.text import PathLike
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.reconstruction import reconstruct_with
-from eit3d.pipeline.simulation import add_noise, forward
+from eit3d.pipeline.simulation import add_noise, complete_data
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import timed
@@ -39,7 +39,7 @@ class Experiment:
 
     def simulate(self, phantom: Phantom, comm: Comm) -> Data:
         """The exact and complete data of any phantom in this set-up. Collective."""
-        return forward(phantom, tank=self.tank, mesh=self.mesh, comm=comm, **asdict(self.forward))
+        return complete_data(phantom, self.tank, self.mesh, self.forward, comm)
 
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
         """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
@@ -93,8 +93,9 @@ def run(
     In a `tank` the empty tank is simulated too, as the reference, unless the image is to be `absolute`.
     """
     settings, comm = split_options(options), world(comm)
-    phantom, tank = as_phantom(phantom, comm), as_tank(tank, comm)
-    prior = None if prior is None else as_phantom(prior, comm)
+    tank = as_tank(tank, comm)
+    phantom = as_phantom(phantom, comm, tank)
+    prior = None if prior is None else as_phantom(prior, comm, tank)
     if absolute and not tank:
         raise InputError("--absolute goes with --tank")
     check_method(settings[2], tank)

@@ -3,15 +3,17 @@
 import os
 import warnings
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.protocols import Protocol, scheme
+from eit3d.electrodes.protocols import Protocol, prescribed, scheme
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError
+from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.data_file import load_data, load_protocol
@@ -29,15 +31,24 @@ type ProtocolLike = Protocol | PathLike
 type DataLike = Data | PathLike | Array
 
 
-def as_phantom(source: PhantomLike, comm: Comm) -> Phantom:
-    """A phantom. A function γ(points) has its value on the boundary as the background."""
+def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Phantom:
+    """A phantom. A function γ(points) has its value on the boundary as the background, or in a `tank` its median."""
     if isinstance(source, str | os.PathLike):
         return on_root(comm, lambda: load_phantom(source))
     if isinstance(source, Phantom):
         return source
     if not callable(source):
         raise InputError(f"a phantom is a Phantom, a name, a file or a function, not {type(source).__name__}")
-    return Phantom(background=float(np.mean(source(np.vstack([np.eye(3), -np.eye(3)])))), function=source)
+    try:
+        return Phantom(background=float(np.mean(source(np.vstack([np.eye(3), -np.eye(3)])))), function=source)
+    except InputError:
+        if not tank:
+            raise
+    domain = Domain(tank)
+    varying = Phantom(units="m", function=source)
+    background = float(np.median(varying.conductivity(domain.shape.outline())))
+    scale = tank.background / background if tank.background else 1
+    return replace(varying, background=background).rescaled(domain.radius, scale, "m").moved(domain.center)
 
 
 def as_tank(source: TankLike | None, comm: Comm) -> Tank | None:
@@ -59,7 +70,7 @@ def as_handling(
 
 def as_scheme(protocol: ProtocolLike | None, current: float | None, tank: Tank | None, comm: Comm) -> Readings | None:
     """What a simulation is to drive and sense, or None for all voltages under all currents."""
-    handling = as_handling(protocol, current, None, False, comm)
+    handling = as_handling(prescribed(tank) if protocol is None else protocol, current, None, False, comm)
     if handling and not (tank and handling.protocol):
         raise InputError("--protocol goes with --tank" if handling.protocol else "--current goes with --protocol")
     return scheme(handling.protocol, tank, handling.current) if tank and handling.protocol else None

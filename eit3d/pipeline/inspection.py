@@ -22,7 +22,7 @@ from eit3d.io.builtin import builtin_files
 from eit3d.io.data_file import read_source
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.phantom_file import load_phantom, shape_to_table
-from eit3d.io.tank_file import load_tank
+from eit3d.io.tank_file import load_tank, tank_to_table
 from eit3d.io.text import about
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.threads import shared_cores
@@ -60,7 +60,7 @@ def describe_setup(name: str) -> Description | None:
         tank = load_tank(name)
         size = " x ".join(f"{200 * each:.4g}" for each in tank.vessel.half_widths)
         rows = [
-            ("tank", f"a {shape_to_table(tank.vessel)['shape']} of {size} cm"),
+            ("tank", f"a {tank_to_table(tank)['shape']} of {size} cm"),
             ("electrodes", str(len(tank.electrodes))),
         ]
         return Description(name, rows + ([("background", f"{tank.background:g} S/m")] if tank.background else []))
@@ -116,7 +116,7 @@ def _examined(
         return Description(
             title, rows + sizes + ([("noise level", f"{data.noise_level:.3g}")] if data.noise_level else [])
         )
-    if isinstance(data, BareReadings) and handling.protocol is None:
+    if isinstance(data, BareReadings) and not (handling.protocol or (tank and tank.stimulation)):
         return Description(
             title,
             rows + described(data),

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from eit3d.errors import Eit3dWarning, InputError
-from eit3d.io import result_files
+from eit3d.io import result_files, series_files
 from eit3d.io.text import PathLike
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.atomic import flush, replacing
@@ -39,13 +39,27 @@ def plot(directory: PathLike) -> list[Path]:
 
 
 def _save(result: Reconstruction, directory: Path, plots: bool) -> None:
+    with staged(directory, series=False) as stage:
+        _fill(amended(result, pictures=[]), stage, plots)
+
+
+def check_kind(directory: Path, series: bool) -> None:
+    """A series and a single result would share their summary, so neither replaces the other."""
+    if (directory / (result_files.FIELDS if series else series_files.FIELDS)).exists():
+        raise InputError(f"{directory} holds a {'single result' if series else 'series'}; choose another output")
+
+
+@contextmanager
+def staged(directory: Path, series: bool) -> Iterator[Path]:
+    """Give a folder to fill, whose files move into `directory` if the block succeeds."""
+    check_kind(directory, series)
     directory.mkdir(parents=True, exist_ok=True)
     for leftover in directory.glob(f"{_STAGE}*"):  # of a run that was killed
         if time.time() - leftover.stat().st_mtime > 3600:
             shutil.rmtree(leftover, ignore_errors=True)
     try:
         with tempfile.TemporaryDirectory(prefix=_STAGE, dir=directory) as stage:
-            _fill(amended(result, pictures=[]), Path(stage), plots)
+            yield Path(stage)
             _commit(Path(stage), directory)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(directory)) from error
@@ -78,7 +92,7 @@ def _commit(stage: Path, directory: Path) -> None:
         if (directory / path.name).is_dir():
             raise OSError(errno.EISDIR, f"{path.name} is a directory")
     with _uninterrupted():
-        for name in _PICTURES if had_result else ():  # They would show the earlier result.
+        for name in (*_PICTURES, series_files.PAGE) if had_result else ():  # They would show the earlier result.
             (directory / name).unlink(missing_ok=True)
         for path in files:
             path.replace(directory / path.name)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from eit3d.boundary.data import BoundaryData
 from eit3d.cgo import choice
 from eit3d.cgo.denoising import NoiseEstimate, estimate_noise, no_noise
@@ -43,6 +45,10 @@ class Problem:
     summary: Summary
     linear: LinearImage | None = None
     constant_axis: int | None = None
+
+    def flattened(self, points: Array) -> Array:
+        """Where to take the image for these points, so that it is the same all along the `constant_axis`."""
+        return points * (np.arange(3) != self.constant_axis)
 
 
 def pose(
@@ -98,6 +104,13 @@ def _in_tank(
     with timed(seconds, "completion"):
         conversion.check(data, reference, handling, tank)
         converted = on_root(comm, partial(conversion.convert, data, reference, handling, tank, tank_model(tank, comm)))
+    return of_electrodes(converted, data.provenance, tank, seconds, comm)
+
+
+def of_electrodes(
+    converted: conversion.Converted, provenance: Mapping[str, Any], tank: Tank, seconds: dict[str, float], comm: Comm
+) -> Problem:
+    """The problem that converted measurements set."""
     findings, completion = converted.findings, converted.completion
     facts: dict[str, Any] = {
         "noise_level": converted.noise_level,
@@ -115,7 +128,7 @@ def _in_tank(
         else ReadingsForward(model, converted.readings.drive, converted.readings.sense),
         completion.change,
         conversion.LARGEST_RADIUS,
-        _summary(converted.data, data.provenance, findings.warnings, seconds, **facts),
+        _summary(converted.data, provenance, findings.warnings, seconds, **facts),
         completion.image,
         converted.constant_axis,
     )

@@ -5,8 +5,6 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from eit3d import fem
 from eit3d.cgo.imaging import Image, Imaging, image_mesh_size, plain_image
 from eit3d.electrodes.preparation import Handling
@@ -30,6 +28,7 @@ from eit3d.pipeline.inputs import (
 )
 from eit3d.pipeline.problem import Problem, pose
 from eit3d.result import measures
+from eit3d.result.features import OnMesh, find_features
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.result.summary import Inversion, Summary
 from eit3d.runtime.parallel import Comm, world
@@ -63,10 +62,11 @@ def reconstruct(
     `fine_grid=False`.
     """
     settings, comm = ReconstructionSettings.create(options), world(comm)
-    handling, bare = as_handling(protocol, current, exclude, real, comm), protocol is not None
-    data, tank = as_data(data, comm, bare), as_tank(tank, comm)
+    handling, tank = as_handling(protocol, current, exclude, real, comm), as_tank(tank, comm)
+    bare = bool(protocol is not None or tank)
+    data = as_data(data, comm, bare)
     reference = None if reference is None else as_data(reference, comm, bare)
-    truth, prior = (None if each is None else as_phantom(each, comm) for each in (truth, prior))
+    truth, prior = (None if each is None else as_phantom(each, comm, tank) for each in (truth, prior))
     return reconstruct_with(settings, data, reference, Domain(tank), prior, truth, comm, handling)
 
 
@@ -86,21 +86,21 @@ def reconstruct_with(
     fem.prepare(comm)
     with shared_cores(comm):
         problem = pose(data, reference, domain, settings, comm, handling)
-        mesh, image, summary = _solve(problem, settings, prior, comm)
+        mesh, image, summary = solve(problem, settings, prior, comm)
     announce(summary.warnings, comm)
     return _measured(mesh, image, summary, domain, truth)
 
 
-def _solve(
+def solve(
     problem: Problem, settings: ReconstructionSettings, prior: Phantom | None, comm: Comm
 ) -> tuple[Mesh, Image, Summary]:
-    """The image within the unit ball, and the summary of how it came about."""
+    """The image within the unit ball, and the summary of how it came about. Collective."""
     warnings, seconds = list(problem.summary.warnings), dict(problem.summary.seconds)
     size = image_mesh_size(problem.domain.shape, settings)
     with timed(seconds, "image_mesh"):
         mesh = mesh_of(recipe := MeshRecipe.uniform(problem.domain.shape, size), comm)
     linear, profile = problem.linear, None
-    points = mesh.points * (np.arange(3) != problem.constant_axis)
+    points = problem.flattened(mesh.points)
     if linear and settings.method == "linear":
         image = plain_image(linear.conductivity(points), warnings)
     else:
@@ -112,7 +112,7 @@ def _solve(
             ball = MeshRecipe.uniform(UNIT_BALL, image_mesh_size(UNIT_BALL, settings))
             last_step = schrodinger_problem(ball if enclosure else recipe, comm)
         matrix, largest = problem.data.dtn_difference, problem.largest_radius
-        prior = prior.rescaled(1 / enclosure, 1, None) if prior and enclosure else prior
+        prior = prior.rescaled(1 / enclosure, 1, prior.units) if prior and enclosure else prior
         check = partial(linear.hollow_in, (enclosure or 1) * last_step.mesh.points) if linear else None
         imaging = Imaging(matrix, problem.noise, largest, last_step, settings, prior, comm, warnings, seconds, check)
         image, profile = imaging.run()
@@ -145,15 +145,16 @@ def _solve(
 def _measured(mesh: Mesh, image: Image, summary: Summary, domain: Domain, truth: Phantom | None) -> Reconstruction:
     """Give the image its units, and measure it."""
     with timed(summary.seconds, "measures"):
-        mesh, background = mesh.scaled(domain.radius), summary.background
+        mesh, background = mesh.placed(domain.radius, domain.center), summary.background
         conductivity, axis = background * image.conductivity, summary.fit.unknown_axis if summary.fit else None
+        contrast = measures.log_contrast(conductivity, background)
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background, truth.units)
         summary = replace(
             summary,
             conductivity_range=[float(conductivity.min()), float(conductivity.max())],
             errors=measures.compare(mesh, conductivity, background, truth) if truth else None,
-            features=None if summary.features is None else measures.find_features(mesh, conductivity, background, axis),
+            features=None if summary.features is None else find_features(OnMesh(mesh), contrast, axis),
         )
     return Reconstruction(
         mesh,

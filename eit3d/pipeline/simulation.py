@@ -56,14 +56,14 @@ def write_mesh(
     if path.suffix != ".msh":
         raise InputError(f"{path}: the name must end in .msh")
     tank = as_tank(tank, comm)
-    phantom = Domain(tank).in_unit_ball(as_phantom(phantom, comm))
+    phantom = Domain(tank).in_unit_ball(as_phantom(phantom, comm, tank))
     recipe = MeshRecipe.for_phantom(phantom, ForwardSettings.create({"mesh_size": mesh_size}).mesh_size, tank)
 
     def write() -> None:
         from eit3d.fem import meshing
 
         with replacing(path) as temporary:
-            meshing.write(recipe, temporary, region_names(phantom), Domain(tank).radius)
+            meshing.write(recipe, temporary, region_names(phantom), Domain(tank))
 
     on_root(comm, write)
 
@@ -85,10 +85,17 @@ def forward(
     that states none. The `options` are `degree`, `solver`, `mesh_size`, `order` and `tolerance`.
     """
     settings, comm = ForwardSettings.create(options), world(comm)
-    tank, given = as_tank(tank, comm), as_phantom(phantom, comm)
-    phantom = check_problem(given, tank, mesh, settings)
-    wanted = as_scheme(protocol, current, tank, comm)
+    tank = as_tank(tank, comm)
+    given, wanted = as_phantom(phantom, comm, tank), as_scheme(protocol, current, tank, comm)
+    data = complete_data(given, tank, mesh, settings, comm)
+    return read_from(data, wanted) if wanted and isinstance(data, ElectrodeData) else data
 
+
+def complete_data(
+    given: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings, comm: Comm
+) -> Data:
+    """The Dirichlet-to-Neumann difference, or in a tank all voltages for all currents. Collective."""
+    phantom = check_problem(given, tank, mesh, settings)
     report: dict[str, Any] = asdict(settings) | {"seconds": {}, "warnings": []}
     provenance = {"eit3d": __version__, "phantom": phantom_to_table(given), "forward": report}
     fem.prepare(comm)
@@ -97,8 +104,7 @@ def forward(
             with timed(report["seconds"], "forward"):
                 model = TankForward.as_stated(tank, phantom.background, settings, comm)
                 admittance = phantom.background * tank.radius * (model.empty() + model.change(phantom))
-                data = simulated_data(admittance, provenance)
-                return read_from(data, wanted) if wanted else data
+                return simulated_data(admittance, provenance)
         matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
     announce(report["warnings"], comm)
     return BoundaryData(matrix, phantom.background, provenance=provenance)

@@ -9,7 +9,8 @@ import numpy as np
 from eit3d.cgo.choice import NoiseProfile
 from eit3d.cgo.imaging import Spectrum, ZetaFacts
 from eit3d.electrodes.conversion import TankFit
-from eit3d.result.measures import Errors, Feature, InclusionMeasures
+from eit3d.result.features import Feature
+from eit3d.result.measures import Errors, InclusionMeasures
 from eit3d.settings import ALL_OPTIONS
 
 type Table = dict[str, Any]
@@ -44,6 +45,16 @@ class Origin:
     variables: dict[str, str | None] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class SeriesFacts:
+    """For a series: its `approximation`, and the `typical_frame` that M and the damping were chosen for, from 1."""
+
+    approximation: str
+    typical_frame: int
+    doubtful_frames: list[int]
+    frames_per_second: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """All that is known of a result beside its fields. A part that is None has no keys in the table.
@@ -72,6 +83,7 @@ class Summary:
     conductivity_range: list[float] = field(default_factory=list)
     errors: Errors | None = None
     features: list[Feature] | None = None
+    series: SeriesFacts | None = None
     origin: Origin | None = None
     pictures: list[str] | None = None
 
@@ -128,6 +140,7 @@ _PARTS: dict[str, type] = {
     "inversion": Inversion,
     "zeta_facts": ZetaFacts,
     "spectrum": Spectrum,
+    "series": SeriesFacts,
     "origin": Origin,
 }
 """The records whose fields are keys of the table itself."""

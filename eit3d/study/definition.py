@@ -6,11 +6,11 @@ import math
 import re
 from collections import Counter
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from eit3d.electrodes.protocols import Protocol, scheme
+from eit3d.electrodes.protocols import Protocol, prescribed, scheme
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
@@ -133,9 +133,8 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
     cases: dict[str, Case] = {}
     checked = set()
 
-    @cache
     def schemes(protocol: Protocol | None, tank: Tank | None) -> Readings | None:
-        return scheme(protocol, tank) if protocol and tank else None
+        return scheme(chosen, tank) if tank and (chosen := protocol or prescribed(tank)) else None
 
     for combination in itertools.product(*axes):
         choices = {name: value for shown, _ in combination for name, value in shown.items()}

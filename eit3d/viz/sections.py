@@ -1,14 +1,16 @@
 """Plane sections of a result, as images."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Shape
-from eit3d.io.result_files import to_grid
+from eit3d.geometry.surface import Surface
+from eit3d.geometry.tank import Tank
 from eit3d.result.measures import log_contrast
 from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.runtime.arrays import Array
@@ -37,34 +39,55 @@ class Section:
     def coordinates(self) -> list[Array]:
         """The two coordinates (rows, columns) of each pixel."""
         steps = np.linspace(-1.03, 1.03, self.pixels)
-        return list(np.meshgrid(*(self.domain.half_widths[axis] * steps for axis in self.plane_axes)))
+        return list(
+            np.meshgrid(*(self.domain.center[axis] + self.domain.half_widths[axis] * steps for axis in self.plane_axes))
+        )
 
     @cached_property
     def points(self) -> Array:
         """The pixels' positions in space, (rows, columns, 3)."""
         return np.insert(np.stack(self.coordinates, axis=-1), self.axis, self.offset, axis=-1)
 
+    @cached_property
+    def levels(self) -> Array:
+        """The domain's level at each pixel. That of a mesh is slow to find but smooth, so every third pixel will do."""
+        if not isinstance(self.domain, Surface):
+            return self.domain.level(self.points)
+        from scipy import ndimage
+
+        coarse = replace(self, pixels=self.pixels // 3)
+        return ndimage.zoom(self.domain.level(coarse.points), self.pixels / coarse.pixels, order=1)
+
+    def sampler(self, mesh: Mesh) -> Callable[[Array], Array]:
+        """What makes an image of values at a mesh's points, with NaN outside the domain."""
+        inside = self.levels <= 1
+        interpolation = mesh.interpolation(self.points[inside])
+
+        def sample(values: Array) -> Array:
+            image = np.full(inside.shape, np.nan)
+            image[inside] = interpolation @ values
+            return image
+
+        return sample
+
     def of_phantom(self, phantom: Phantom) -> Array:
         """The exact conductivity, and NaN outside the domain."""
-        inside = self.domain.level(self.points) <= 1
+        inside = self.levels <= 1
         image = np.full(inside.shape, np.nan)
         image[inside] = phantom.conductivity(self.points[inside])
         return image
 
     def of_result(self, result: Reconstruction, field: str = "conductivity") -> Array:
         """A field of the result, and NaN outside the domain."""
-        import pyvista
+        return self.sampler(result.mesh)(getattr(result, field))
 
-        inside = self.domain.level(self.points) <= 1
-        # The cells' corners cut the domain short, so points at the wall are drawn in a little.
-        sampled: Any = pyvista.PolyData(self.points[inside] * 0.998).sample(self._slab(result), tolerance=1e-9)
-        image = np.full(inside.shape, np.nan)
-        image[inside] = np.where(sampled["vtkValidPointMask"], sampled[field], summary_of(result).background)
-        return image
 
-    def _slab(self, result: Reconstruction) -> Any:
-        heights = result.points[result.mesh.cells, self.axis] - 0.998 * self.offset
-        return to_grid(result).extract_cells(np.flatnonzero((heights.min(axis=1) <= 0) & (heights.max(axis=1) >= 0)))
+def section_through(tank: Tank, position: Sequence[float], axis: int, pixels: int = 240) -> Section:
+    """The plane through a point. Where that has no coordinate, it is the plane of the electrodes."""
+    offset = (
+        position[axis] if np.isfinite(position[axis]) else np.median([each.center[axis] for each in tank.electrodes])
+    )
+    return _within(tank.vessel, axis, offset, pixels)
 
 
 def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_truth: bool = False) -> Section:
@@ -73,11 +96,9 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
     With `by_truth` the phantom comes first, so that all its reconstructions are cut alike.
     """
     phantom, features = result.phantom, summary_of(result).features
-    if features and not by_truth and np.isfinite(features[0].position[axis]):
-        offset = features[0].position[axis]
-    elif features and not by_truth and result.tank:
-        offset = np.median([each.center[axis] for each in result.tank.electrodes])
-    elif phantom and phantom.inclusions:
+    if features and result.tank and not by_truth:
+        return section_through(result.tank, features[0].position, axis, pixels)
+    if phantom and phantom.inclusions:
 
         def shown(offset: float) -> float:
             areas = np.bincount(phantom.region(Section(result.domain, axis, offset, 48).points).ravel())[1:]
@@ -86,6 +107,10 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
         offset = max((each.shape.center[axis] for each in phantom.inclusions), key=shown)
     else:
         contrast = np.abs(log_contrast(result.conductivity, summary_of(result).background))
-        offset = result.points[contrast.argmax(), axis] if contrast.max() > 1e-9 else 0.0
-    limit = 0.95 * result.domain.half_widths[axis]
-    return Section(result.domain, axis, float(np.clip(offset, -limit, limit)), pixels)
+        offset = result.points[contrast.argmax(), axis] if contrast.max() > 1e-9 else result.domain.center[axis]
+    return _within(result.domain, axis, offset, pixels)
+
+
+def _within(domain: Shape, axis: int, offset: float, pixels: int) -> Section:
+    middle, limit = domain.center[axis], 0.95 * domain.half_widths[axis]
+    return Section(domain, axis, float(np.clip(offset, middle - limit, middle + limit)), pixels)

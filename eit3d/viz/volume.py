@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pyvista
 
-from eit3d.geometry.shapes import Ball, Box, Cylinder, Shape
+from eit3d.geometry.shapes import Ball, Box, Cylinder, EllipticCylinder, Shape
+from eit3d.geometry.surface import Surface
 from eit3d.io.result_files import load_result, to_grid
 from eit3d.result.measures import log_contrast
 from eit3d.result.reconstruction import Reconstruction, summary_of
@@ -31,8 +32,8 @@ def build_scene(result: Reconstruction, off_screen: bool) -> pyvista.Plotter:
     plotter.link_views()
     direction = np.array([1.9, -2.2, 1.7] if result.tank else [0.6, -2.0, 2.6])
     plotter.camera_position = [
-        4.4 * result.domain.outer_radius * direction / np.linalg.norm(direction),
-        (0, 0, 0),
+        result.domain.center + 4.4 * result.domain.outer_radius * direction / np.linalg.norm(direction),
+        result.domain.center,
         (0, 0, 1),
     ]
     return plotter
@@ -47,7 +48,12 @@ def _add_truth(plotter: Any, result: Reconstruction) -> None:
         others = (each.shape.center for each in phantom.inclusions if each is not inclusion)
         hides = any(inclusion.shape.level(np.array(center)) < 1 for center in others)
         color = _COLORS.get(int(np.sign(inclusion.conductivity - phantom.background)), "white")
-        _add_surface(plotter, surface(inclusion.shape), color, 0.3 if hides else 1.0)
+        skin = surface(inclusion.shape)
+        if (result.domain.level(skin.points) > 1).any():  # The wall cuts it off.
+            skin = skin.triangulate().subdivide_adaptive(max_edge_len=0.03 * result.domain.outer_radius)
+            skin["level"] = result.domain.level(skin.points)
+            skin = skin.clip_scalar("level", value=1.001)
+        _add_surface(plotter, skin, color, 0.3 if hides else 1.0)
 
 
 def _add_isosurfaces(plotter: Any, result: Reconstruction, values: Any, background: float) -> None:
@@ -70,7 +76,7 @@ def _add_surface(plotter: Any, mesh: Any, color: str, opacity: float) -> None:
 
 def _add_domain(plotter: Any, result: Reconstruction, title: str) -> None:
     wall = surface(result.domain)
-    plotter.add_mesh(wall, color="lightgray", opacity=0.12, smooth_shading=isinstance(result.domain, Ball))
+    plotter.add_mesh(wall, color="lightgray", opacity=0.12, smooth_shading=isinstance(result.domain, Ball | Surface))
     if (edges := wall.extract_feature_edges(60, boundary_edges=False, manifold_edges=False)).n_points:
         plotter.add_mesh(edges, color="gray")
     if tank := result.tank:
@@ -82,9 +88,11 @@ def _add_domain(plotter: Any, result: Reconstruction, title: str) -> None:
 
 def surface(shape: Shape) -> Any:
     """A shape's surface, as triangles."""
+    if isinstance(shape, Surface):
+        return pyvista.PolyData.from_regular_faces(shape.points, shape.triangles)
     if isinstance(shape, Box):
         unit: Any = pyvista.Box()
-    elif isinstance(shape, Cylinder):
+    elif isinstance(shape, Cylinder | EllipticCylinder):
         unit = pyvista.Cylinder(direction=(0, 0, 1), radius=1, height=2, resolution=64).clean()
     else:
         unit = pyvista.Sphere(radius=1, theta_resolution=64, phi_resolution=48)

@@ -206,3 +206,41 @@ def test_no_spoilt_recording_ends_in_an_unexpected_error(small_recordings, tank_
     with suppress(eit3d.InputError):
         result = quietly(data, method="linear", image_mesh_size=0.4, **options)
         assert np.isfinite(result.conductivity).all() and (result.conductivity > 0).all()
+
+
+@pytest.mark.parametrize(
+    "spoil", [np.zeros_like, lambda v: v * (np.arange(len(v)) < 400), lambda v: v + 5 * (np.arange(len(v)) < 3)]
+)
+def test_a_lost_frame_is_left_out_of_the_mean(in_rings, rings, spoil):
+    *frames, reference = as_read([in_rings[0]] * 10 + [in_rings[1]], rings)
+    values = np.hstack([each.values for each in frames])
+    values[:, 3] = spoil(values[:, 3])
+    result = quietly(replace(reference, values=values), reference=reference, tank=rings, **LINEAR)
+    assert len(result.warnings) == 1 and "leaves out frame 4" in result.warnings[0]
+    assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
+
+
+def test_all_electrodes_turned_after_the_reference(in_rings, rings, examine):
+    reference = roughened(as_read(in_rings, rings)[1])
+    drive, sense = (
+        np.roll(each.reshape(-1, 2, 16), 1, axis=2).reshape(-1, 32) for each in (reference.drive, reference.sense)
+    )
+    (warning,) = examine(replace(reference, drive=drive, sense=sense), reference)
+    assert "another order in the data than in the reference" in warning
+
+
+@pytest.mark.parametrize("protocol", ["adjacent", "opposite"])
+def test_an_electrode_that_weakens_in_both_roles(in_rings, rings, protocol):
+    data, reference = as_read(in_rings, rings, protocol)
+    weak = changed(data, (data.sense[:, 4] != 0) | (data.drive[:, 4] != 0), lambda v: 0.5 * v)
+    result = quietly(weak, reference=reference, tank=rings, **LINEAR)
+    assert len(result.warnings) == 1 and "at electrode 5" in result.warnings[0]
+    assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
+
+
+def test_marks_among_magnitudes(in_rings, rings):
+    data, reference = (np.abs(each.values[:, 0]) for each in as_read(in_rings, rings))
+    data[[5, 300]] = -999
+    result = quietly(data, reference=reference, tank=rings, protocol="adjacent", **LINEAR)
+    assert result.warnings == ["2 of the magnitudes are negative, and are left out"]
+    assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1

@@ -39,8 +39,8 @@ def test_a_phantom_takes_on_a_tanks_size_unless_it_has_units(tank_file):
     assert (scaled.shape.radius, scaled.conductivity) == pytest.approx((0.03, 0.4))
     (sized,) = tank.fill(ball((2, 0, 0), 2.5, 2, units="cm")).inclusions
     assert (sized.shape.radius, sized.conductivity) == pytest.approx((0.025, 2))
-    with pytest.raises(InputError, match="leaves the tank"):
-        tank.fill(ball((0, 0, 0.5), 0.3))
+    with pytest.raises(InputError, match="outside the tank"):
+        tank.fill(ball((0, 0, 0.8), 0.15))
 
 
 def test_act5_electrodes_are_where_the_data_says():

@@ -284,3 +284,12 @@ def test_damaged_files(originals, name, edits):
     (folder / name).write_bytes(damaged(files[name], edits))
     with suppress(InputError):
         assert isinstance(eit3d.load_data(folder / name), Readings | BareReadings)
+
+
+def test_tables_without_titles(tmp_path):
+    np.savetxt(path := tmp_path / "t.txt", PAIRS)
+    assert np.array_equal(load_protocol(path).sense, EXPECTED.sense)
+    np.savetxt(path, np.column_stack([PAIRS, VOLTS]))
+    assert eit3d.load_data(path).relative and np.array_equal(eit3d.load_data(path).values[:, 0], VOLTS)
+    np.savetxt(path, np.column_stack([np.arange(40), np.sin(np.arange(40))]))
+    assert np.array_equal(eit3d.load_data(path).values[:, 0], np.sin(np.arange(40)))

@@ -40,14 +40,18 @@ def manchester_tank():
     return Tank(Cylinder((0, 0, 0), 0.07, 0.1), [Electrode(each, size=(0.0075, 0.03)) for each in centers])
 
 
-def column_tank():
-    centers = np.loadtxt(outside("column/elec.csv"), delimiter=",", skiprows=1, usecols=(1, 2, 3)) - [0, 0, 0.235]
-    return Tank(Cylinder((0, 0, 0), 0.0325, 0.47), [Electrode(tuple(each), radius=0.002) for each in centers])
+def column_tank(folder):
+    wall, electrodes = outside("column/mesh.msh"), outside("column/elec.csv")
+    (folder / "t.toml").write_text(
+        f'shape="mesh"\nunits="m"\nfile="{wall}"\n[[electrode]]\nfile="{electrodes}"\nradius=0.002'
+    )
+    return folder / "t.toml"
 
 
-def test_two_rods():
+@pytest.mark.parametrize("own_mesh", [False, True])
+def test_two_rods(own_mesh):
     keys = {"voltage_key": "meas_2rod"}, {"voltage_key": "meas_ref"}
-    result = between("manchester/2planes_Op_drive.mat", *keys, manchester_tank())
+    result = between(path := "manchester/2planes_Op_drive.mat", *keys, outside(path) if own_mesh else manchester_tank())
     contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
     layers = np.digitize(heights, np.linspace(heights.min(), heights.max(), 7)[1:-1])
     assert max(contrast[layers == each].min() for each in range(6)) < 0.6
@@ -57,8 +61,10 @@ def test_two_rods():
     assert contrast[along & (layers == 0)].mean() > 1.7 and contrast[along & (layers == 5)].mean() < 1.3
 
 
-def test_water_seeps_into_a_column():
-    result = quietly(outside("column/dataset025.dat"), reference=outside("column/dataset002.dat"), tank=column_tank())
+def test_water_seeps_into_a_column(tmp_path):
+    result = quietly(
+        outside("column/dataset025.dat"), reference=outside("column/dataset002.dat"), tank=column_tank(tmp_path)
+    )
     contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
     upper = heights > heights.min() + 0.7 * np.ptp(heights)
     assert contrast[upper].mean() > 1.5 and 0.8 < contrast[heights < heights.mean()].mean() < 1.2

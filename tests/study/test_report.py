@@ -2,25 +2,16 @@
 
 import csv
 import json
-import os
-import shutil
-import subprocess
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 from support import ROOT
+from viewers import browsing, pvpython, ranges_in_paraview
 
 import eit3d
-from eit3d.runtime.parallel import serial_environment
 
 NAMES = ["<script>document.title='x'</script> $\\frac{$", "=1+1"]
-
-
-def program(*names):
-    if not all(map(shutil.which, names)):
-        pytest.skip(f"needs {' and '.join(names)} on the PATH")
-    return [shutil.which(name) for name in names]
 
 
 @pytest.fixture(scope="module")
@@ -42,18 +33,7 @@ def test_names_stay_text_in_a_spreadsheet(study):
 
 
 def test_the_report_in_a_browser(study, tmp_path):
-    browser, driver = program("chromium", "chromedriver")
-    webdriver = pytest.importorskip("selenium.webdriver")
-    options = webdriver.ChromeOptions()
-    options.binary_location = browser
-    flags = "headless disable-gpu disable-quic disable-background-networking disable-component-update disable-sync"
-    for flag in flags.split() + ["no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL"})
-    with webdriver.Chrome(options, webdriver.ChromeService(driver)) as page:
-        page.get(
-            shutil.copy(study.directory / "report.html", tmp_path).join(["file://", ""])
-        )  # away from its directory
+    with browsing(study.directory / "report.html", tmp_path) as page:
 
         def column(index):
             return page.execute_script(f"return [...cases.tBodies[0].rows].map(row => row.cells[{index}].textContent)")
@@ -70,26 +50,8 @@ def test_the_report_in_a_browser(study, tmp_path):
         assert page.get_log("browser") == []
 
 
-def pvpython(*arguments):
-    display, python = program("xvfb-run", "pvpython")
-    done = subprocess.run(
-        [display, "-a", "-s", "-screen 0 1280x1024x24 -noreset", python, *map(str, arguments)],
-        capture_output=True,
-        text=True,
-        timeout=300,
-        env=serial_environment() | {"PATH": f"/usr/bin{os.pathsep}{os.environ['PATH']}"},
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
 def test_paraview_steps_through_the_collection(study, tmp_path):
-    (tmp_path / "steps.py").write_text(
-        "import sys\nfrom paraview import simple\nsource = simple.OpenDataFile(sys.argv[1])\n"
-        "for time in source.TimestepValues:\n"
-        "    source.UpdatePipeline(time)\n    print(time, source.PointData['conductivity'].GetRange()[1])"
-    )
-    steps = np.loadtxt(pvpython(tmp_path / "steps.py", study.directory / "study.pvd").splitlines())
+    steps = np.array(ranges_in_paraview(study.directory / "study.pvd", tmp_path))[:, [0, 2]]
     np.testing.assert_allclose(steps, [[row["case"], row["conductivity_max"]] for row in study.rows])
 
 

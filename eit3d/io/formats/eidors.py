@@ -21,13 +21,13 @@ def recognises(source: Source) -> bool:
     """Whether it has either kind of struct, and nothing says that other arrays are meant."""
     variables = source.variables
     own = source.current_key or {"drive", "currents", "current_patterns", "dtn_difference"} & variables.entries.keys()
-    return not own and bool(_structs(variables, "stim_pattern") or _structs(variables, "meas"))
+    return not own and bool(structs(variables, "stim_pattern") or structs(variables, "meas"))
 
 
 def read(source: Source) -> Readings | BareReadings:
     """Readings if a stimulation suits the data, a bare vector if there is none, and without data the protocol."""
     variables = source.variables
-    schemes = {name: _stimulation(variables, items) for name, items in _structs(variables, "stim_pattern").items()}
+    schemes = {name: stimulation(variables, items) for name, items in structs(variables, "stim_pattern").items()}
     candidates = _candidates(variables, {len(each.drive) for each in schemes.values()})
     if source.as_protocol or not (candidates or source.voltage_key):
         if not schemes:
@@ -47,7 +47,7 @@ def read(source: Source) -> Readings | BareReadings:
     return with_frames(_only(suited), source.frames) if suited else with_frames(BareReadings(values), source.frames)
 
 
-def _structs(variables: Variables, field: str) -> dict[str, list[str]]:
+def structs(variables: Variables, field: str) -> dict[str, list[str]]:
     """The structs that have a field, each with the names of its elements."""
     found: dict[str, list[str]] = {}
     for name in variables.entries:
@@ -57,7 +57,8 @@ def _structs(variables: Variables, field: str) -> dict[str, list[str]]:
     return found
 
 
-def _stimulation(variables: Variables, elements: list[str]) -> Readings:
+def stimulation(variables: Variables, elements: list[str]) -> Readings:
+    """The protocol of these elements of a struct."""
     drives, senses = [], []
     for element in elements:
         drive, sense = variables[f"{element}.stim_pattern"], variables.pick((f"{element}.meas_pattern",), "--protocol")
@@ -81,7 +82,7 @@ def _stimulation(variables: Variables, elements: list[str]) -> Readings:
 
 def _candidates(variables: Variables, lengths: set[int]) -> dict[str, list[str]]:
     """Data structs, and plain arrays that are as long as a stimulation."""
-    found = {name: [f"{each}.meas" for each in elements] for name, elements in _structs(variables, "meas").items()}
+    found = {name: [f"{each}.meas" for each in elements] for name, elements in structs(variables, "meas").items()}
     for name, each in variables.entries.items():
         if "." not in name and each.numeric and {*each.shape[:1], math.prod(each.shape)} & lengths:
             found[name] = [name]
@@ -102,9 +103,9 @@ def _chosen(variables: Variables, candidates: dict[str, list[str]], key: str | N
     )
 
 
-def _selected(variables: Variables, stimulation: str, count: int, values: Array) -> Array | None:
+def _selected(variables: Variables, struct: str, count: int, values: Array) -> Array | None:
     """The values for a stimulation of `count` readings. Its model's `meas_select` drops those on driven electrodes."""
-    name = f"{stimulation.rpartition('.')[0]}.meas_select"
+    name = f"{struct.rpartition('.')[0]}.meas_select"
     if (
         len(values) != count
         and name in variables.entries

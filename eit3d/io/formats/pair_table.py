@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from eit3d.electrodes.readings import Readings
+from eit3d.electrodes.readings import Readings, as_values
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
 from eit3d.io.frames import with_frames
 from eit3d.io.table import NumberTable
 from eit3d.io.units import unit_size
-from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.limits import MAX_ARRAY_BYTES, MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
 
 TITLE = "table of pairs"
@@ -22,13 +22,16 @@ _QUANTITIES = {
 
 
 def recognises(source: Source) -> bool:
-    """Whether it has those titles, or no titles and just four columns of electrodes' numbers."""
+    """Whether it has those titles, or no titles and four columns of electrodes' numbers, perhaps before a voltage."""
     table = source.table
     if source.currents:
         return False
     if table.titles:
         return all(name in table.titles for name in "abmn")
-    return len(table.cells[0]) == 4 and all(cell.isdecimal() for row in table.cells for cell in row)
+    if len(table.cells[0]) not in (4, 5):
+        return False
+    numbers = table.matrix()[:, :4]
+    return bool(((numbers >= 0) & (numbers <= MAX_ELECTRODES) & (numbers == np.rint(numbers))).all())
 
 
 def read(source: Source) -> Readings:
@@ -38,6 +41,8 @@ def read(source: Source) -> Readings:
         [table.numbering(table.titles.index(name) if table.titles else "abmn".index(name)) for name in "abmn"]
     )
     voltage, current, resistance = (_quantity(table, name) for name in _QUANTITIES)
+    if not table.titles and len(table.cells[0]) == 5:
+        voltage = as_values(table.column(4))
     if current is not None and not (np.isfinite(current) | np.isnan(current if voltage is None else voltage)).all():
         raise InputError("each voltage needs a finite current")
     if resistance is not None and (voltage is None or current is None):

@@ -32,7 +32,9 @@ def read(source: Source) -> Measurement:
             "or, if it is a matrix of voltages, give the matrix of currents with --currents"
         )
     else:
-        return with_frames(BareReadings.of(table.matrix()), source.frames)
+        values = table.matrix()
+        counted = values.shape[1] > 1 and len(values) > 1 and np.array_equal(values[1:, 0], values[:-1, 0] + 1)
+        return with_frames(BareReadings.of(values[:, 1:] if counted else values), source.frames)
     return measured(currents, picked(voltages, source.frames))
 
 

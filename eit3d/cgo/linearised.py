@@ -1,0 +1,37 @@
+"""The CGO steps to first order, as one matrix for many frames.
+
+For a small δγ, t(ξ) = −|ξ|²/2 ∫ δγ e^{−ix·ξ} dx, and the last step divides by the same factor. What remains is the
+low-pass filter |ξ| ≤ M.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from eit3d.cgo.frequencies import FrequencyGrid
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class LowPass:
+    """The product of a real Fourier `analysis` and its `synthesis`."""
+
+    analysis: Array
+    synthesis: Array
+
+    @classmethod
+    def between(cls, grid: FrequencyGrid, sources: Array, integration: Any, targets: Array) -> "LowPass":
+        """From whatever `integration` turns into ∫ δγ about some `sources`, to δγ at the `targets`."""
+        # Of each pair ±ξ one is enough, and the grid lists them from both ends.
+        half = grid.points[: (len(grid.points) + 1) // 2].astype(np.float32)
+        weights = np.tile(np.where(half.any(axis=1), 2, 1), 2) * (grid.spacing / (2 * np.pi)) ** 3
+
+        def waves(points: Array) -> Array:
+            phases = points.astype(np.float32) @ half.T
+            return np.hstack([np.cos(phases), np.sin(phases)])
+
+        return cls((weights * (integration.T @ waves(sources))).T.astype(np.float32), waves(targets))
+
+    def __call__(self, values: Array) -> Array:
+        return self.synthesis @ (self.analysis @ values.astype(np.float32))

@@ -1,0 +1,71 @@
+"""The sizes of the cells in Gmsh's current model."""
+
+import numpy as np
+
+from eit3d.fem.gmsh_model import gmsh
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.shapes import Bump
+from eit3d.geometry.surface import Surface
+from eit3d.runtime.arrays import Array
+
+
+def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> None:
+    """Make cells small at interfaces and at the rims of electrodes, and let them grow with the distance.
+
+    `interfaces` has each inclusion's surfaces, if the model has them. `rims` is the field of the distance from those.
+    """
+    size = recipe.size
+    fields = [_formula(f"{recipe.largest_size}")]
+    for shape, surfaces in zip(recipe.shapes, interfaces, strict=True):
+        local = size * min(1.0, 4 * np.prod(shape.half_widths) ** (1 / 3))
+        if isinstance(shape, Bump):
+            x, y, z = shape.center
+            distance = f"Max(0, Sqrt((x - ({x}))^2 + (y - ({y}))^2 + (z - ({z}))^2) - {shape.radius})"
+        elif surfaces:
+            distance = f"F{distance_field('SurfacesList', surfaces)}"
+        else:  # Cells that straddle an interface are of lower order, and so must be smaller.
+            skin, local = shape.skin(1500), 0.6 * local
+            distance = f"F{distance_from(np.vstack([skin[0], skin[np.abs(skin).max(axis=1) < 1.1]]))}"
+        # High degrees reach only the outer parts of an inclusion, so cells there are smaller.
+        fields.append(_formula(f"{local} * Max(0.5, 1.5 - x*x - y*y - z*z) + {5 * size} * {distance}"))
+    if rims is not None:
+        # Without curves along the rims, steeper growth would let cells step over a small electrode.
+        growth = min(7 * size, 0.65) if isinstance(recipe.domain, Surface) else 7 * size
+        fields.append(_formula(f"{recipe.rim_size} + {growth} * F{rims}"))
+    smallest = gmsh.model.mesh.field.add("Min")
+    gmsh.model.mesh.field.setNumbers(smallest, "FieldsList", fields)
+    gmsh.model.mesh.field.setAsBackgroundMesh(smallest)
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
+    gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)  # the default spends most of the time on curves
+    gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 1.5 / size)
+
+
+def refine_near(points: Array, size: float) -> None:
+    """Make the cells at some points no larger than `size`."""
+    field = gmsh.model.mesh.field
+    *_, earlier = (each for each in field.list() if field.getType(each) == "Min")
+    local = _formula(f"{size} + 0.7 * F{distance_from(points)}")
+    field.setNumbers(earlier, "FieldsList", [*field.getNumbers(earlier, "FieldsList"), local])
+
+
+def _formula(expression: str) -> int:
+    field = gmsh.model.mesh.field.add("MathEval")
+    gmsh.model.mesh.field.setString(field, "F", expression)
+    return field
+
+
+def distance_from(points: Array) -> int:
+    """The field of the distance from some points, which are no part of the mesh."""
+    tags = [gmsh.model.addDiscreteEntity(0) for _ in points]
+    for tag, point in zip(tags, points.tolist(), strict=True):
+        gmsh.model.setCoordinates(tag, *point)
+    return distance_field("PointsList", tags)
+
+
+def distance_field(kind: str, tags: list[int]) -> int:
+    """The field of the distance from the entities in a list of that `kind`."""
+    field = gmsh.model.mesh.field.add("Distance")
+    gmsh.model.mesh.field.setNumbers(field, kind, tags)
+    gmsh.model.mesh.field.setNumber(field, "Sampling", 60)
+    return field

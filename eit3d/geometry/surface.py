@@ -1,0 +1,188 @@
+"""A vessel of any shape, given by the triangles of its wall."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from eit3d.errors import InputError
+from eit3d.geometry.shapes import Shape, Vector, unit
+from eit3d.geometry.triangles import check_closed, edges_of, merged
+from eit3d.limits import MAX_TRIANGLES, VESSEL_SIZES
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Surface(Shape):
+    """The solid within closed `triangles` (T, 3), which index `points` (P, 3) in metres from 0. It need not be convex.
+
+    `patches` (T,) may have k for each triangle of the k-th electrode, and 0 for the others.
+    """
+
+    points: Array
+    triangles: Array
+    patches: Array | None = None
+
+    def __post_init__(self) -> None:
+        points, triangles = np.asarray(self.points), np.asarray(self.triangles)
+        patches = np.zeros(triangles.shape[:1], int) if self.patches is None else np.asarray(self.patches)
+        numeric = all(each.dtype.kind in "fiu" and (np.abs(each) < 1e30).all() for each in (points, triangles, patches))
+        if (
+            not numeric
+            or points.shape[1:] != (3,)
+            or triangles.shape[1:] != (3,)
+            or patches.shape != triangles.shape[:1]
+        ):
+            raise InputError("a surface needs finite points (P, 3), triangles (T, 3) and at most one patch for each")
+        if not 4 <= len(triangles) <= MAX_TRIANGLES:
+            raise InputError(f"a surface must have from 4 to {MAX_TRIANGLES:,} triangles, not {len(triangles):,}")
+        if (triangles % 1).any() or not 0 <= triangles.min() <= triangles.max() < len(points):
+            raise InputError(f"the triangles must be numbers of the {len(points)} points")
+        size = np.ptp(points[triangles.astype(int).ravel()], axis=0).max()
+        if not VESSEL_SIZES[0] <= size <= VESSEL_SIZES[1]:
+            raise InputError(
+                f"the vessel is {size:.3g} m across, but must be from {VESSEL_SIZES[0]:g} to {VESSEL_SIZES[1]:g} m; "
+                "check its units"
+            )
+        points, triangles, kept = merged(points.astype(float), triangles.astype(int))
+        check_closed(points, triangles)
+        if np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[2] < 1e-3 * size:
+            raise InputError("the surface is flat, and holds no volume")
+        vars(self).update(points=points, triangles=_outward(points, triangles))
+        vars(self)["patches"] = patches[kept].astype(int) if patches.any() else None
+
+    def __repr__(self) -> str:
+        return f"<Surface of {len(self.triangles)} triangles, {self.digest}>"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Surface) and other.digest == self.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("points", "triangles", "patches")}
+
+    @cached_property
+    def digest(self) -> str:
+        """A short name for the content."""
+        return hashlib.sha256(
+            b"".join(each.tobytes() for each in self.__getstate__().values() if each is not None)
+        ).hexdigest()[:24]
+
+    @cached_property
+    def center(self) -> Vector:  # type: ignore[override]
+        """That of the box around it."""
+        return tuple(((self.points.min(axis=0) + self.points.max(axis=0)) / 2).tolist())
+
+    @cached_property
+    def half_widths(self) -> Array:
+        return np.ptp(self.points, axis=0) / 2
+
+    @cached_property
+    def outer_radius(self) -> float:
+        return float(np.linalg.norm(self.points - self.center, axis=1).max())
+
+    @cached_property
+    def areas(self) -> Array:
+        """Each triangle's area times its outward normal, (T, 3)."""
+        corners = self.points[self.triangles]
+        return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]) / 2
+
+    def scaled(self, factor: float) -> Self:
+        return self._with(factor * self.points, self.patches)
+
+    def moved(self, offset: Array) -> Self:
+        return self._with(self.points + offset, self.patches)
+
+    def without_patches(self) -> Self:
+        """The wall alone."""
+        return self._with(self.points, None)
+
+    def outline(self) -> Array:
+        return self.points
+
+    def level(self, points: Array) -> Array:
+        """1 on the wall, and less inside: by the distance, over the least half width."""
+        from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
+
+        flat = np.array(points, float).reshape(-1, 3)
+        distances = numpy_to_vtk(np.zeros(len(flat)), deep=True)
+        if len(flat):
+            self._distance.FunctionValue(numpy_to_vtk(flat), distances)
+        return 1 + vtk_to_numpy(distances).reshape(np.shape(points)[:-1]) / self.half_widths.min()
+
+    def onto_surface(self, points: Array) -> Array:
+        return self.nearest(points)[0]
+
+    def nearest(self, points: Array) -> tuple[Array, Array]:
+        """The nearest points of the wall to `points` (P, 3), and their triangles."""
+        from vtkmodules.vtkCommonCore import reference
+
+        found, triangles = np.empty(points.shape), np.empty(len(points), int)
+        point, cell, part, distance = [0.0] * 3, reference(0), reference(0), reference(0.0)
+        for index, each in enumerate(points.tolist()):
+            self._locator.FindClosestPoint(each, point, cell, part, distance)
+            found[index], triangles[index] = point, cell.get()
+        return found, triangles
+
+    def normal_about(self, center: Array, radius: float) -> Array:
+        """The mean outward normal within `radius` of a point of the wall."""
+        around = center + radius * np.vstack([np.zeros(3), np.eye(3), -np.eye(3)])
+        return unit(unit(self.areas[self.nearest(around)[1]]).sum(axis=0))
+
+    def rim(self, number: int) -> Array:
+        """The ends (E, 2, 3) of the edges around a patch."""
+        edges, counts = np.unique(edges_of(self.triangles[self.patches == number]), axis=0, return_counts=True)
+        return self.points[edges[counts == 1]]
+
+    def _with(self, points: Array, patches: Array | None) -> Self:
+        """A copy that needs no checks."""
+        copy = object.__new__(type(self))
+        vars(copy).update(points=points, triangles=self.triangles, patches=patches)
+        return copy
+
+    @cached_property
+    def _distance(self) -> Any:
+        from vtkmodules.vtkFiltersCore import vtkImplicitPolyDataDistance
+
+        distance = vtkImplicitPolyDataDistance()
+        distance.SetInput(_polygons(self.points, self.triangles))
+        return distance
+
+    @cached_property
+    def _locator(self) -> Any:
+        from vtkmodules.vtkCommonDataModel import vtkStaticCellLocator
+
+        locator = vtkStaticCellLocator()
+        locator.SetDataSet(_polygons(self.points, self.triangles))
+        locator.BuildLocator()
+        return locator
+
+
+def _polygons(points: Array, triangles: Array) -> Any:
+    from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
+    from vtkmodules.vtkCommonCore import vtkPoints
+    from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData
+
+    polygons, nodes, cells = vtkPolyData(), vtkPoints(), vtkCellArray()
+    nodes.SetData(numpy_to_vtk(points, deep=True))
+    cells.SetData(3, numpy_to_vtkIdTypeArray(triangles.astype(np.int64).ravel(), deep=True))
+    polygons.SetPoints(nodes)
+    polygons.SetPolys(cells)
+    return polygons
+
+
+def _outward(points: Array, triangles: Array) -> Array:
+    """The triangles, each turned to face out."""
+    from vtkmodules.util.numpy_support import vtk_to_numpy
+    from vtkmodules.vtkFiltersCore import vtkPolyDataNormals
+
+    normals = vtkPolyDataNormals()
+    normals.SetInputData(_polygons(points, triangles))
+    normals.SplittingOff()
+    normals.Update()
+    turned = vtk_to_numpy(normals.GetOutput().GetPolys().GetConnectivityArray()).reshape(-1, 3).astype(int)
+    return turned if np.linalg.det(points[turned] - points.mean(axis=0)).sum() > 0 else turned[:, ::-1].copy()

@@ -1,0 +1,88 @@
+"""Checks that some triangles are the wall of one vessel."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy
+
+from eit3d.errors import InputError
+from eit3d.runtime.arrays import Array
+
+_SAME_POINT = 1e-6
+"""Of the vessel's size. An STL file repeats each point, in single precision."""
+_MARGIN = 1e-6
+
+
+def merged(points: Array, triangles: Array) -> tuple[Array, Array, Array]:
+    """Each point once, the triangles on those, and which of the given triangles have not collapsed."""
+    used, triangles = np.unique(triangles, return_inverse=True)
+    points, repeats = np.unique(points[used], axis=0, return_inverse=True)
+    pairs = scipy.spatial.KDTree(points).query_pairs(_SAME_POINT * np.ptp(points, axis=0).max(), output_type="ndarray")
+    labels = _components(len(points), pairs)
+    triangles = labels[repeats[triangles.reshape(-1, 3)]]
+    kept = (triangles != np.roll(triangles, 1, axis=1)).all(axis=1)
+    return points[np.unique(labels, return_index=True)[1]], triangles[kept], kept
+
+
+def edges_of(triangles: Array) -> Array:
+    """The ends (3T, 2) of each triangle's three edges, the lower number first."""
+    return np.sort(np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
+
+
+def check_closed(points: Array, triangles: Array) -> None:
+    """Refuse a surface that has holes, branches or several parts, or that crosses itself."""
+    edges, counts = np.unique(edges_of(triangles), axis=0, return_counts=True)
+    for wrong, fault in ((counts == 1, "is open"), (counts > 2, "branches, or has a triangle twice,")):
+        if wrong.any():
+            raise InputError(
+                f"the surface {fault} at {wrong.sum()} edges, such as near {_place(points[edges[wrong.argmax()]])}; "
+                "each edge must join exactly two triangles"
+            )
+    if (parts := len(np.unique(_components(len(points), edges)[triangles]))) != 1:
+        raise InputError(f"the surface has {parts} separate parts; keep only the wall of one vessel")
+    if (crossing := next(crossings(points, triangles), None)) is not None:
+        raise InputError(f"the surface crosses itself near {_place(points[triangles[crossing]])}; mend it")
+
+
+def _components(count: int, pairs: Array) -> Array:
+    graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), pairs.T), (count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def _place(points: Array) -> str:
+    return f"({', '.join(f'{each:.4g}' for each in points.mean(axis=0))}) m"
+
+
+def crossings(points: Array, triangles: Array) -> Iterator[int]:
+    """The triangles that an edge of another one passes through."""
+    corners = points[triangles]
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    middles, reaches = (low + high) / 2, (high - low).max(axis=1)
+    tree = scipy.spatial.KDTree(middles)
+    for start in range(0, len(triangles), 256):
+        # Of two boxes that meet, the larger one finds the other.
+        near = tree.query_ball_point(middles[start : start + 256], reaches[start : start + 256], p=np.inf)
+        one, other = np.repeat(start + np.arange(len(near)), list(map(len, near))), np.concatenate(near)
+        meet = (low[one] <= high[other]).all(axis=1) & (low[other] <= high[one]).all(axis=1) & (one != other)
+        one, other = np.r_[one[meet], other[meet]], np.r_[other[meet], one[meet]]
+        for first in range(3):
+            ends = triangles[other][:, [first, first - 1]]
+            apart = ~(ends[:, :, None] == triangles[one][:, None]).any(axis=(1, 2))
+            yield from one[apart][_pierced(corners[one[apart]], points[ends[apart]])].tolist()
+
+
+def _pierced(corners: Array, ends: Array) -> Array:
+    """Whether each segment passes through its triangle, by Cramer's rule."""
+    a, b, along, offset = (
+        corners[:, 1] - corners[:, 0],
+        corners[:, 2] - corners[:, 0],
+        ends[:, 0] - ends[:, 1],
+        ends[:, 0] - corners[:, 0],
+    )
+    volume = np.vecdot(np.cross(a, b), along)
+    slanted = np.abs(volume) > 1e-3 * np.linalg.norm(np.cross(a, b), axis=1) * np.linalg.norm(along, axis=1)
+    u, v, t = (
+        np.vecdot(np.cross(x, y), z) / np.where(slanted, volume, 1)
+        for x, y, z in ((offset, b, along), (a, offset, along), (a, b, offset))
+    )
+    return slanted & (np.minimum(np.minimum(u, v), 1 - u - v) > -_MARGIN) & (np.minimum(t, 1 - t) > _MARGIN)

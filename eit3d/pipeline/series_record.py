@@ -1,0 +1,118 @@
+"""A series' directory, which fills frame by frame and replaces an earlier one only when it is complete."""
+
+import time
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eit3d.electrodes.faults import listed
+from eit3d.electrodes.series_fit import SeriesFit
+from eit3d.io import result_files, series_files
+from eit3d.pipeline.frames import Framing
+from eit3d.pipeline.output import staged
+from eit3d.result.features import OnMesh, find_features
+from eit3d.result.measures import log_contrast
+from eit3d.result.series import Frame, Series
+from eit3d.result.summary import SeriesFacts, Summary
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.progress import timed
+
+if TYPE_CHECKING:
+    from eit3d.viz.film import Film
+
+type Batch = list[tuple[Frame, float, bool]]
+"""Frames, each with the norm of what its linear image leaves, and whether the full method found it unsound."""
+
+_APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full runs them whole"
+
+
+class SeriesRecord:
+    """Takes the frames on one rank. If `outer` unwinds before `finish`, nothing is kept of them."""
+
+    def __init__(
+        self, framing: Framing, fit: SeriesFit, times: Array | None, directory: Path, outer: ExitStack
+    ) -> None:
+        domain, self._summary, self._count = framing.problem.domain, framing.summary, fit.frames.shape[1]
+        assert domain.tank
+        self._fit, self._directory, self._tank = fit, directory, domain.tank
+        self._mesh = framing.mesh.placed(domain.radius, domain.center)
+        steady = times is not None and (np.diff((times - times[0]).astype(np.float32)) > 0).all()
+        self._times = times - times[0] if times is not None and steady else [None] * self._count
+        self._staging = outer.enter_context(ExitStack())
+        self._stage = self._staging.enter_context(staged(directory, series=True))
+        self._files = self._staging.enter_context(ExitStack())
+        self._writer = self._files.enter_context(series_files.series_writer(self._stage, self._mesh, self._count))
+        self._film: Film | None = None
+        self._rows: list[tuple[float, bool, float, float]] = []
+        self._start = time.perf_counter()
+
+    def film_through(self, image: Array) -> None:
+        """Keep sections through the strongest feature of this image, for the page."""
+        from eit3d.viz.film import Film
+
+        fit = self._summary.fit
+        features = find_features(OnMesh(self._mesh), log_contrast(image, 1), fit.unknown_axis if fit else None)
+        self._film = Film(self._tank, self._mesh, features, self._count, self._summary.background)
+
+    def add(self, batch: Batch) -> None:
+        """The next frames."""
+        for frame, left, unsound in batch:
+            self._rows.append((left, unsound, frame.conductivity.min(), frame.conductivity.max()))
+            self._writer.add(len(self._rows), self._times[len(self._rows) - 1], frame)
+            if self._film:
+                self._film.add(len(self._rows), frame)
+
+    def finish(self, full: bool) -> Series:
+        """Write the summary and the page, and move all into place."""
+        self._files.close()
+        summary = self._summed_up(full, time.perf_counter() - self._start)
+        curve, features = (
+            series_files.read_columns(self._stage / name) for name in (series_files.CURVE, series_files.FEATURES)
+        )
+        if self._film:
+            try:
+                with timed(summary.seconds, "pictures"):
+                    self._film.write(summary, curve, self._stage / series_files.PAGE)
+                summary = replace(summary, pictures=[series_files.PAGE])
+            except Exception as error:  # A failed picture must never cost the numbers.
+                summary.warnings.append(f"{series_files.PAGE} could not be drawn ({error})")
+        result_files.write_tank(self._tank, self._stage)
+        result_files.write_table(summary.to_table(), None, self._tank, self._stage)
+        self._staging.close()
+        return Series(self._directory, summary.to_table(), curve, features)
+
+    def _summed_up(self, full: bool, seconds: float) -> Summary:
+        summary, (left, unsound, lows, highs) = self._summary, np.array(self._rows, float).T
+        doubts = {
+            "no image explains the readings of {}, or they are missing": self._fit.doubtful(left),
+            f"M = {summary.inversion.truncation:g} is too large for {{}}; lower --truncation": unsound > 0,
+        }
+        named = [text.format(_some(wrong)) for text, wrong in doubts.items() if wrong.any()]
+        doubtful = np.any(list(doubts.values()), axis=0)
+        sound = ~doubtful | doubtful.all()
+        facts = SeriesFacts(
+            "none" if full else "linear",
+            self._fit.typical + 1,
+            (np.flatnonzero(doubtful) + 1).tolist(),
+            self._count / seconds,
+        )
+        return replace(
+            summary,
+            format_version=2,
+            fit=summary.fit and replace(summary.fit, frames=self._count),
+            series=facts,
+            features=None,
+            pictures=[],
+            conductivity_range=[float(lows[sound].min()), float(highs[sound].max())],
+            warnings=summary.warnings + named,
+            notes=(summary.notes or []) + ([] if full or summary.is_linear else [_APPROXIMATE]),
+            seconds=summary.seconds | {"frames": seconds},
+        )
+
+
+def _some(wrong: Array) -> str:
+    numbers = np.flatnonzero(wrong) + 1
+    return listed(numbers[:12], "frame") + (f", and {len(numbers) - 12} more" if len(numbers) > 12 else "")
