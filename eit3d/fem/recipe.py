@@ -48,7 +48,7 @@ class MeshRecipe:
         )
         rim = size * min(0.45, 5 * narrowest)
         if isinstance(vessel, Surface):  # Its rims are polygons, which need more sides than curves do.
-            rim = min(0.55 * rim, 0.4 * narrowest)
+            rim = min(0.7 * rim, 0.4 * narrowest)
         return cls(vessel, size, 1.5 * size, shapes, prisms, float(rim), loose)
 
     @classmethod

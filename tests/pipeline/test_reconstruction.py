@@ -7,6 +7,7 @@ from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.result import measures
+from eit3d.result.features import OnMesh, find_features
 
 
 def test_the_truth_changes_nothing_but_the_errors(small):
@@ -55,7 +56,7 @@ def test_measures_of_known_fields(comm):
         return 0.5 ** (((mesh.points - center) ** 2).sum(axis=1) / 0.25**2)
 
     field = 3 ** blob([0.4, 0, 0]) * 0.45 ** blob([-0.45, 0, 0.2])
-    first, second = measures.find_features(mesh, field, 1)
+    first, second = find_features(OnMesh(mesh), np.log(field))
     assert (first.contrast, second.contrast, first.diameter) == pytest.approx((3, 0.45, 0.5), rel=0.05)
     np.testing.assert_allclose([first.position, second.position], [[0.4, 0, 0], [-0.45, 0, 0.2]], atol=0.02)
     (found,) = measures.compare(mesh, field, 1, ball((0.4, 0.1, 0), 0.25, 3)).inclusions

@@ -82,9 +82,9 @@ def test_kills_lose_nothing(unbroken, tmp_path):
 
 
 def test_no_work_twice(tmp_path, monkeypatch):
-    solved, forward = [], experiment.forward
+    solved, forward = [], experiment.complete_data
     monkeypatch.setattr(
-        experiment, "forward", lambda phantom, **options: solved.append(phantom.name) or forward(phantom, **options)
+        experiment, "complete_data", lambda phantom, *others: solved.append(phantom.name) or forward(phantom, *others)
     )
     study = STUDY.replace("degree = 8", "degree = 5").replace(', "auto"', "").replace(", 1e-3", "")
 
