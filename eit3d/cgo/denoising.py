@@ -55,6 +55,8 @@ def no_noise(degree: int, level: float | None) -> NoiseEstimate:
 
 def holds_signal(matrix: Array, noise: NoiseEstimate) -> bool:
     """Whether the degrees up to some n hold more power than noise can, by six standard deviations."""
+    if noise.source == "none":  # What it has at high degrees is an object at the wall.
+        return bool(matrix.any())
     variances = np.maximum((noise.variances + noise.variances.T) / 4, _plateau(matrix))[1:, 1:]
     excess = harmonics.sum_by_degree(harmonics.sum_by_degree((matrix + matrix.T) ** 2 / 4), 1)[1:, 1:] / variances
     for n in range(1, min(len(excess), 6) + 1):

@@ -47,7 +47,7 @@ class EmptyTank:
             np.abs(self.sensitivities(drive[start : start + 4096], sense[start : start + 4096], stride)).sum(axis=0)
             for start in range(0, max(len(drive), 1), 4096)
         ]
-        spread = _SPREAD_SHARE * stride * self.model.volumes.mean() * np.concatenate(spreads)
+        spread = _SPREAD_SHARE * stride * self.model.samples.volumes.mean() * np.concatenate(spreads)
         sizes = np.maximum(np.abs(self.readings(drive, sense)), spread)
         return np.maximum(sizes, 1e-6 * sizes.max(initial=0))
 

@@ -1,12 +1,12 @@
 """The linear image from all voltages for all currents, fitted to the change in the admittance matrix."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from eit3d.electrodes.calibration import weighted_median
 from eit3d.electrodes.data import ElectrodeData, invert_on_zero_sums
-from eit3d.electrodes.linear_fit import Completion, fit
+from eit3d.electrodes.linear_fit import Completion, System
 from eit3d.electrodes.linear_image import LinearImage
 from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
 from eit3d.runtime.arrays import Array
@@ -69,8 +69,13 @@ def complete(
         turned = basis.T @ measured @ basis
         rows, largest = np.sqrt(np.mean(turned**2, axis=0)), np.linalg.norm(turned / np.outer(sizes, sizes), 2)
         caution = 1 / np.sqrt(1 + (_NONLINEARITY * largest) ** 2 * rows[pairs[0]] * rows[pairs[1]] / variances)
-    solver = fit(model.samples, products, change, nuisances[: None if len(empty) >= 8 else 1].T, blind_axis, caution)
-    image = LinearImage(model.samples, solver.solve(change), solver.open_axes)
+    system = System(model.samples, products, change, nuisances[: None if len(empty) >= 8 else 1].T)
+    prior = system.likeliest_prior(blind_axis, caution)
+    if model.inner and not prior.open_axes:
+        # With driven electrodes the fit is barely damped, and samples next to them would take up the model's errors.
+        products, caution = coordinates.of_squares(model.inner.fields(contact)), None
+        system = replace(system, samples=model.inner.samples, products=products)
+    image = LinearImage(system.samples, system.fit(prior, caution).solve(change), prior.open_axes)
     misfit = np.linalg.norm(calibration / scale - empty) / np.linalg.norm(empty)
     return Completion(image, measured, scale, contact, float(misfit))
 

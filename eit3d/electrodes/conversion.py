@@ -25,6 +25,8 @@ LARGEST_RADIUS = 16.0
 _RECIPROCITY_LIMIT = 0.01
 _MISFIT_LIMIT = 0.25
 _UNEXPLAINED = 0.05
+_TOUCHED = 0.04
+"""A change of an electrode's own resistance that may come from an object on it."""
 _BACKGROUNDS = 1e-6, 100.0
 """In S/m, from the purest water to beyond brine. A fit outside of these has a gain in it."""
 
@@ -94,6 +96,15 @@ def convert(
         return from_readings(_fit_sound(diagnosis, plane), diagnosis, tank)
     matrix = matrices["data"]
     scaled = replace(matrix, voltages=matrix.voltages / diagnosis.factor)
+    if (
+        "reference" in matrices
+        and _is_touched(scaled, matrices["reference"])
+        and not diagnosis.sound["data"].driven.any()
+    ):
+        # An object on an electrode changes its own voltage far beyond the first order, and the others' much less.
+        found = fit_readings(Comparison.of(*_on_one_scale(diagnosis), diagnosis.tank), diagnosis.tank, plane)
+        if len(found.solver.open_axes) == 3:
+            return from_readings(found, diagnosis, tank)
     completion = complete(scaled, matrices.get("reference"), model, plane)
     noise = matrix.voltage_noise()
     level = None if noise is None else rms(noise) / float(matrix.voltages.std(axis=0).mean())
@@ -164,9 +175,18 @@ def _converted(
     )
 
 
+def _is_touched(data: ElectrodeData, reference: ElectrodeData) -> bool:
+    ratios = np.diag(data.resistance()) / np.diag(reference.resistance())
+    return bool(np.abs(ratios / np.median(ratios) - 1).max() > _TOUCHED)
+
+
+def _on_one_scale(diagnosis: Diagnosis) -> tuple[Recording, Recording | None]:
+    return diagnosis.sound["data"].scaled(1 / diagnosis.factor), diagnosis.sound.get("reference")
+
+
 def _fit_sound(diagnosis: Diagnosis, plane: int | None) -> ReadingFit:
     """The fit to the sound readings, and again without any that no image can explain."""
-    data, reference = diagnosis.sound["data"].scaled(1 / diagnosis.factor), diagnosis.sound.get("reference")
+    data, reference = _on_one_scale(diagnosis)
     for rounds_left in (2, 1, 0):
         comparison = Comparison.of(data, reference, diagnosis.tank)
         found = fit_readings(comparison, diagnosis.tank, plane)

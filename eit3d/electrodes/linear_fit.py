@@ -16,8 +16,8 @@ from eit3d.runtime.arrays import Array
 
 _TAPER = 0.05, 0.25
 """The depths, as shares of the half width, between which the variance of δγ grows from 0 at a closed wall."""
-_CLEAR_LEAD = 15.0
-"""Twice the log of the likelihood ratio by which a more open prior must win."""
+_CLEAR_LEAD = 6.0, 15.0
+"""Twice the log of the likelihood ratio by which an open prior must win: one of rods, and a smooth one."""
 _THIN = 0.25
 """A half width below which the image could not tell an object from one that reaches both walls."""
 _REACHING = 0.8
@@ -62,49 +62,57 @@ class LinearFit:
         return changes - self.ignored @ (self.ignored.T @ changes)
 
 
-def fit(
-    samples: Samples,
-    products: Array,
-    change: Array,
-    nuisances: Array,
-    blind_axis: int | None,
-    caution: Array | None = None,
-) -> LinearFit:
-    """For Σ volumes δγ `products` (P, R) ≈ `change` (R,), whose errors have a variance of at least 1.
+@dataclass(frozen=True, eq=False)
+class System:
+    """Σ volumes δγ `products` (P, R) ≈ `change` (R,) at some `samples`, with errors whose variance is at least 1.
 
-    Any mixture of the `nuisances` (R, ·) may be in the change too. The walls across a `blind_axis` are always open,
-    since the data cannot tell. An open prior can follow errors more closely, so with one the coordinates are weighted
-    by `caution`.
+    Any mixture of the `nuisances` (R, ·) may be in the change too.
     """
-    ignored = np.linalg.qr(nuisances).Q
-    seen, rest = products - products @ ignored @ ignored.T, change - ignored @ (ignored.T @ change)
-    caution = np.ones(len(change)) if caution is None else caution
 
-    def fitted(shape: _Prior, weights: Array, chosen: Array) -> LinearFit:
-        prior = shape.matrix(samples, np.linalg.norm(products * weights, axis=1))
-        weighted = prior.T @ (samples.volumes[:, None] * (seen * weights)[:, chosen])
-        freedom = min(len(change) - ignored.shape[1], len(chosen))
-        tikhonov = Tikhonov.for_change(weighted, (weights * rest)[chosen], freedom)
-        return LinearFit(samples, shape.open_axes, prior, ignored, weights, chosen, tikhonov)
+    samples: Samples
+    products: Array
+    change: Array
+    nuisances: Array
 
-    # A wall is opened only if that explains the data better than any prior does that leaves it closed.
-    chosen = np.sort(np.argsort(-caution * np.linalg.norm(products, axis=0), kind="stable")[:_TRIAL_SIZE])
-    always = tuple(axis for axis in range(3) if samples.half_widths[axis] < _THIN or axis == blind_axis)
-    always = (0, 1, 2) if len(always) == 2 else always  # A slender column has too little of its ends to close.
-    lids, along = tuple(sorted({*always, 2})), always[0] if len(always) == 1 else 2
-    best = _Prior(always, rods=along if len(always) == 1 else None)
-    closed = {best, _Prior(always, rods=along), _Prior(always, smooth=True)}
-    least = min(fitted(each, caution, chosen).tikhonov.cost for each in closed)
-    rivals = [_Prior(lids, rods=2), _Prior(lids, smooth=True), _Prior((0, 1, 2), smooth=True)]
-    for rival in (each for each in dict.fromkeys(rivals) if each.open_axes != always):
-        trial = fitted(rival, caution, chosen)
-        if trial.tikhonov.cost < least - _CLEAR_LEAD and _reach(trial, change, always) > _REACHING:
-            best, least = rival, trial.tikhonov.cost
-    return fitted(best, caution if best.open_axes else np.ones(len(change)), np.arange(len(change)))
+    def fit(self, prior: "Prior", weights: Array | None = None, chosen: Array | None = None) -> LinearFit:
+        """With one prior, and perhaps further `weights` and only some `chosen` coordinates."""
+        weights = np.ones(len(self.change)) if weights is None else weights
+        chosen = np.arange(len(self.change)) if chosen is None else chosen
+        ignored = np.linalg.qr(self.nuisances).Q
+        seen = (self.products[:, chosen] - self.products @ ignored @ ignored[chosen].T) * weights[chosen]
+        rest = weights * (self.change - ignored @ (ignored.T @ self.change))
+        matrix = prior.matrix(self.samples, np.sqrt(np.einsum("pr,pr,r->p", self.products, self.products, weights**2)))
+        freedom = min(len(self.change) - ignored.shape[1], len(chosen))
+        tikhonov = Tikhonov.for_change(matrix.T @ (self.samples.volumes[:, None] * seen), rest[chosen], freedom)
+        return LinearFit(self.samples, prior.open_axes, matrix, ignored, weights, chosen, tikhonov)
+
+    def likeliest_prior(self, blind_axis: int | None, weights: Array | None = None) -> "Prior":
+        """A wall is opened if that explains the data better than any prior does that leaves it closed.
+
+        Those across a `blind_axis` always are, since the data cannot tell.
+        """
+        norms = np.linalg.norm(self.products, axis=0) * (1 if weights is None else weights)
+        chosen = np.sort(np.argsort(-norms, kind="stable")[:_TRIAL_SIZE])
+        always = tuple(axis for axis in range(3) if self.samples.half_widths[axis] < _THIN or axis == blind_axis)
+        if len(always) > 1:  # A slender column has too little of its ends to close.
+            return Prior((0, 1, 2))
+        lids, along = tuple(sorted({*always, 2})), always[0] if always else 2
+        best = Prior(always, rods=along if always else None)
+        closed = {best, Prior(always, rods=along), Prior(always, smooth=True)}
+        least = min(self.fit(each, weights, chosen).tikhonov.cost for each in closed)
+        rivals = [Prior(lids, rods=2), Prior(lids, smooth=True), Prior((0, 1, 2), smooth=True)]
+        for rival in (each for each in rivals if each.open_axes != always):
+            trial = self.fit(rival, weights, chosen)
+            if (
+                trial.tikhonov.cost < least - _CLEAR_LEAD[rival.smooth]
+                and _reach(trial, self.change, always) > _REACHING
+            ):
+                best, least = rival, trial.tikhonov.cost
+        return best
 
 
 @dataclass(frozen=True)
-class _Prior:
+class Prior:
     """δγ fades toward the walls, except across the `open_axes`. It is white noise, which may be made `smooth`.
 
     What reaches a lid or a floor is often the same all along, so there may be `rods` along an axis too.

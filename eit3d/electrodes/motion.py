@@ -6,6 +6,7 @@ from eit3d.runtime.arrays import Array
 
 _LEAST_CHANGE = 0.002
 """Of the typical reading. Anything less is taken for drift."""
+_FEW_FRAMES = 0.03
 _STRAY = 8.0, 0.2
 """A frame strays if it is this many times as far from the median frame as the typical one, and so few frames are."""
 _MOTION = 3.0, 9.0
@@ -25,8 +26,10 @@ def stray_frames(values: Array) -> Array:
 
 def is_moving(values: Array) -> bool:
     """Whether the frames wander or jump, where noise would scatter."""
-    if values.shape[1] < 5 or not (shares := _shares(values)).size:
+    if not (shares := _shares(values)).size:
         return False
+    if values.shape[1] < 5:  # So few have no pattern in time, but no usable instrument scatters as much.
+        return bool(np.mean(np.ptp(shares, axis=1) > _FEW_FRAMES) > 0.3)
     variances, steps = shares.var(axis=1), np.diff(shares, axis=1) ** 2
     smooth = variances > _MOTION[0] * steps.mean(axis=1) / 2
     sudden = variances > _MOTION[1] * np.median(steps, axis=1) / 0.91

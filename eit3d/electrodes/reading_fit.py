@@ -8,7 +8,7 @@ import scipy
 from eit3d.electrodes.calibration import Calibration, EmptyTank, calibrate
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.faults import described, listed
-from eit3d.electrodes.linear_fit import Completion, LinearFit, fit
+from eit3d.electrodes.linear_fit import Completion, LinearFit, System
 from eit3d.electrodes.linear_image import LinearImage
 from eit3d.electrodes.recording import Recording, groups
 from eit3d.runtime.arrays import Array
@@ -16,8 +16,8 @@ from eit3d.runtime.arrays import Array
 _NEAR_ZERO = 0.3
 """The share of its size below which a reading is too near zero to be divided by."""
 _LEAST_ERROR = 1e-5
-_MODEL_ERROR = 0.02, 0.5, 0.15
-"""The linear model misses a change by a multiple of the empty tank's misfit: least share, multiple, largest share."""
+_MODEL_ERROR = 0.02, 0.15
+"""The linear model misses a change by the share by which it misses the empty tank, within these bounds."""
 _DRIFT = 0.05
 """The largest change of all readings alike that is put down to the liquid's temperature or to the gain."""
 _NONLINEARITY = 0.3
@@ -83,8 +83,7 @@ class Comparison:
         if self.absolute:
             share = max(1.48 * float(np.median(np.abs(merged) / sizes)), 1e-3)
         else:
-            least, multiple, largest = _MODEL_ERROR
-            share = np.clip(multiple * self.calibration.misfit, least, largest) * rms(merged / sizes)
+            share = np.clip(self.calibration.misfit, *_MODEL_ERROR) * rms(merged / sizes)
         second_order = _NONLINEARITY * np.minimum(merged**2 / sizes, np.abs(merged))
         return np.sqrt(shares @ noise + (max(share, _LEAST_ERROR) * sizes) ** 2 + second_order**2)
 
@@ -142,7 +141,8 @@ def fit_readings(comparison: Comparison, empty: EmptyTank, blind_axis: int | Non
     nuisances = np.column_stack([comparison.calibration.expected[comparison.first], contacts[:, contacts.any(axis=0)]])
     nuisances = nuisances[:, : len(change) // 2] / deviations[:, None]
     for start in (0, 1) if drift else (1,):
-        solver = fit(samples, products, change, nuisances[:, start:], blind_axis)
+        system = System(samples, products, change, nuisances[:, start:])
+        solver = system.fit(system.likeliest_prior(blind_axis))
         residuals = change - samples.volumes * solver.solve(change) @ products
         if np.abs(np.linalg.lstsq(nuisances, residuals)[0][:1]).sum() <= _DRIFT:
             break

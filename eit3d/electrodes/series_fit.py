@@ -15,9 +15,11 @@ from eit3d.electrodes.tank_model import TankModel
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 
-_CANDIDATES = 256
-_TYPICAL = 0.9
-"""The fit is made for the frame whose change exceeds that of this share of them. The very largest may be a glitch."""
+_PART = 256
+_RUN = 3
+"""The fit is made for the strongest change that lasts for so many frames. A shorter one may be a glitch."""
+_WILD = 20.0
+"""A value stays out of the mean if it is this many interquartile ranges from its median, and more than its size."""
 _SUSPECT = 5.0
 """A frame is doubtful if its image leaves this many times as much as those of the typical and the median frame."""
 
@@ -47,9 +49,17 @@ class SeriesFit:
         left = np.where(missing.all(axis=0), np.nan, np.linalg.norm(self._left(changes, images), axis=0))
         return images, np.linalg.norm(changes, axis=0), left
 
-    def doubtful(self, left: Array) -> Array:
-        """Which frames have no readings, or are far worse explained than the rest."""
-        return ~(left <= _SUSPECT * np.nanmax([left[self.typical], np.nanmedian(left), 1e-9]))
+    def doubtful(self, sizes: Array, left: Array) -> Array:
+        """Which frames have no readings, change far more than the typical one, or are far worse explained."""
+        huge = sizes > _SUSPECT * sizes[self.typical]
+        return huge | ~(left <= _SUSPECT * np.nanmax([left[self.typical], np.nanmedian(left), 1e-9]))
+
+    def is_noise(self, sizes: Array, left: Array) -> Array:
+        """Which weak frames have no more than twice as much explained as noise alone would."""
+        tikhonov, count = self.fit.solver.tikhonov, len(self.fit.deviations)
+        followed = np.sum(1 - (1 - tikhonov.values / (tikhonov.values + tikhonov.damping)) ** 2)
+        weak = sizes < np.linalg.norm(self.fit.changes(self.fit.comparison.data.values)) / 2
+        return weak & ((sizes**2 - left**2) * (count - followed) < 2 * followed * left**2)
 
     @cached_property
     def _leaving(self) -> Array:
@@ -89,22 +99,31 @@ def fit_series(
     baseline = diagnosis.sound.setdefault("reference", sound)
     comparison = Comparison.of(sound.scaled(1 / diagnosis.factor), baseline, diagnosis.tank)
 
-    candidates = np.unique(np.linspace(0, data.values.shape[1] - 1, _CANDIDATES).astype(int))
-    values = (comparison.data.mixing @ data.values[:, candidates].real).T
-    values = np.where(np.isnan(values), comparison.data.values, values)
-    strengths = np.mean(np.abs(comparison.changes(values)) / comparison.calibration.sizes, axis=1)
-    chosen = np.argsort(strengths, kind="stable")[int(np.ceil(_TYPICAL * len(strengths))) - 1]
-    comparison = replace(comparison, data=replace(comparison.data, values=values[chosen]))
+    def sound_values(start: int, stop: int) -> Array:
+        values = (comparison.data.mixing @ data.values[:, start:stop].real).T
+        return np.where(np.isnan(values), comparison.data.values, values)
+
+    parts = (comparison.changes(sound_values(start, start + _PART)) for start in range(0, data.values.shape[1], _PART))
+    strengths = np.concatenate([np.mean(np.abs(each) / comparison.calibration.sizes, axis=1) for each in parts])
+    runs = np.lib.stride_tricks.sliding_window_view(strengths, _RUN if len(strengths) > 3 * _RUN else 1)
+    first = int(runs.min(axis=1).argmax())
+    chosen = first + int(runs[first].argmin())
+    comparison = replace(comparison, data=replace(comparison.data, values=sound_values(chosen, chosen + 1)[0]))
     fit = fit_readings(comparison, diagnosis.tank, conversion.blind_axis(diagnosis, tank), drift=False)
-    return SeriesFit(data.values, int(candidates[chosen]), fit, conversion.from_readings(fit, diagnosis, tank))
+    return SeriesFit(data.values, chosen, fit, conversion.from_readings(fit, diagnosis, tank))
 
 
 def _mean(data: Readings | BareReadings) -> Readings | BareReadings:
     """One frame, summed in parts to save memory. A frame of zeros was lost."""
+    some = np.ma.masked_invalid(data.values[:, :: -(-data.values.shape[1] // _PART)].real)
+    middle = np.ma.median(some, axis=1, keepdims=True)
+    limit = (
+        2 * _WILD * np.ma.median(abs(some - middle), axis=1, keepdims=True) + abs(middle) + np.ma.median(abs(middle))
+    ).filled(np.inf)
     sums, counts = np.zeros(len(data.values), data.values.dtype), np.zeros(len(data.values))
-    for start in range(0, data.values.shape[1], _CANDIDATES):
-        part = data.values[:, start : start + _CANDIDATES]
-        known = np.isfinite(part) & np.nan_to_num(part).any(axis=0)
+    for start in range(0, data.values.shape[1], _PART):
+        part = data.values[:, start : start + _PART]
+        known = (np.abs(part.real - middle.filled(0)) <= limit) & np.nan_to_num(part).any(axis=0)
         sums, counts = sums + np.where(known, part, 0).sum(axis=1), counts + known.sum(axis=1)
     values = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)[:, None]
     return replace(data, values=values, times=None) if isinstance(data, Readings) else replace(data, values=values)

@@ -1,7 +1,7 @@
 """An empty tank, for any contact impedance, in a few small matrices."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -24,7 +24,8 @@ class TankModel:
     energies `direct` (L, L). The modes w_i diagonalise both the `stiffness` and the electrodes' `mass`,
     and meet χ with the energies `coupling` (modes, L).
 
-    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which have the last three fields.
+    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which fill the vessel. The `inner` model is the
+    same on samples that keep clear of the wall.
     """
 
     direct: Array
@@ -32,26 +33,37 @@ class TankModel:
     stiffness: Array
     mass: Array
     gradients: Array
-    points: Array
-    steps: Array
-    volumes: Array
+    samples: Samples
+    inner: "TankModel | None" = None
 
-    @cached_property
-    def samples(self) -> Samples:
-        """Of the interior."""
-        return Samples(self.points, self.steps, self.volumes)
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "TankModel":
+        """The inverse of `to_arrays`."""
+        shared = [arrays[name] for name in ("direct", "coupling", "stiffness", "mass")]
+
+        def part(prefix: str, inner: "TankModel | None") -> "TankModel":
+            samples = Samples(*(arrays.get(prefix + each.name) for each in fields(Samples)))  # type: ignore[arg-type]
+            return cls(*shared, arrays[f"{prefix}gradients"], samples, inner)  # type: ignore[call-arg, arg-type]
+
+        return part("", part("inner_", None))
+
+    def to_arrays(self) -> dict[str, Array]:
+        """For the cache."""
+        own = vars(self) | {each.name: getattr(self.samples, each.name) for each in fields(Samples)}
+        inner = {f"inner_{name}": each for name, each in self.inner.to_arrays().items()} if self.inner else {}
+        return {name: each for name, each in own.items() if isinstance(each, np.ndarray)} | inner
 
     def admittance(self, contact: float) -> Array:
         """The matrix (L, L) that takes voltages to currents, for β = `contact`."""
         return self.direct - self.coupling.T @ self._amplitudes(contact)
 
     def fields(self, contact: float) -> Array:
-        """∇u (P, 3, L) at `points`, for one volt on each electrode in turn."""
+        """∇u (P, 3, L) at the samples, for one volt on each electrode in turn."""
         return self.gradients @ np.vstack([np.eye(len(self.direct)), -self._amplitudes(contact)])
 
     def is_constant_along(self, axis: int | None) -> bool:
         """Whether hardly any current flows along an axis, as when the electrodes span the whole depth."""
-        energies = self.volumes @ (self.fields(DEFAULT_CONTACT) ** 2).sum(axis=2)
+        energies = self.samples.volumes @ (self.fields(DEFAULT_CONTACT) ** 2).sum(axis=2)
         return axis is not None and bool(energies[axis] < _NEGLIGIBLE * energies.sum())
 
     def _amplitudes(self, contact: float) -> Array:

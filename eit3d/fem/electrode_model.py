@@ -9,6 +9,8 @@ electrodes. Then u_l = χ_l − w_l for unit voltages, with (K + M/β) w_l = K �
 is Y = χᵀKχ − (Kχ)ᵀ w. Unlike the usual block system, this cancels no digits as β gets small.
 """
 
+from dataclasses import replace
+
 import dolfinx
 import numpy as np
 import ufl
@@ -85,7 +87,9 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
     modes = on_root(comm, diagonalise)
     fields = np.hstack([problem.indicators, snapshots @ modes])
     direct, coupling = np.vsplit(total(comm, fields.T @ problem.sources), [problem.indicators.shape[1]])
-    samples = Samples.of(vessel)
     diagonals = [(modes * (matrix @ modes)).sum(axis=0) for matrix in (stiffness, mass)]
-    gradients = problem.space.gradients(fields, samples.points)
-    return TankModel(direct, coupling, diagonals[0], diagonals[1], gradients, **vars(samples))
+    inner, whole = (
+        TankModel(direct, coupling, diagonals[0], diagonals[1], problem.space.gradients(fields, each.points), each)
+        for each in (Samples.within(vessel), Samples.of(vessel))
+    )
+    return replace(whole, inner=inner)

@@ -133,9 +133,9 @@ def tank_model(tank: Tank, comm: Comm) -> TankModel:
     def compute() -> Arrays:
         from eit3d.fem.electrode_model import reduce_model
 
-        return vars(reduce_model(_problems(recipe, 2, comm, Phantom())[0], recipe.domain))
+        return reduce_model(_problems(recipe, 2, comm, Phantom())[0], recipe.domain).to_arrays()
 
-    return TankModel(**cached(comm, "tanks", (recipe, "model"), compute))
+    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "model"), compute))
 
 
 def _problems(recipe: MeshRecipe, order: int, comm: Comm, *conductivities: Phantom | Field) -> list["ElectrodeProblem"]:

@@ -13,7 +13,7 @@ from eit3d.runtime.arrays import Array
 def frame_indices(selection: str, numbers: Array) -> Array:
     """Indices for a selection such as "1-50,60", which includes both ends, among frames with these `numbers`."""
     chosen, low, high = np.zeros(len(numbers), bool), int(numbers.min()), int(numbers.max())
-    for part in selection.split(","):
+    for part in map(str, selection.split(",") if isinstance(selection, str) else np.ravel(selection)):
         found = re.fullmatch(r"\s*(\d{1,9})\s*(?:-\s*(\d{1,9})\s*)?", part)
         if not found or not low <= int(found[1]) <= int(found[2] or found[1]) <= high:
             raise InputError(f"cannot pick the frames {part!r}; write ranges like {low}-{high}, from {low} to {high}")

@@ -73,7 +73,10 @@ def _cast(vessel: Surface, outward: Array, z: float) -> Array:
     rays = np.array([*vessel.center[:2], z]) + steps[:, None] * outward[:, None]
     levels = vessel.level(rays) - 1
     if not (levels < 0).any(axis=1).all():
-        raise InputError("the ring misses the vessel; its z is a coordinate of the vessel's file")
+        raise InputError(
+            "some rays from the middle of the vessel's box miss it at this z, which is a coordinate of its file; "
+            "list the centers instead"
+        )
     last = np.arange(len(rays)), len(steps) - 1 - (levels < 0)[:, ::-1].argmax(axis=1)
     inner, outer = levels[last], levels[last[0], last[1] + 1]
     return rays[last] + (steps[1] * inner / (inner - outer))[:, None] * outward

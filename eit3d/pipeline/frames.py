@@ -47,18 +47,18 @@ class Framing:
             for image, share in zip(images, unexplained, strict=True)
         ]
 
-    def full(self, change: Array, unexplained: float) -> tuple[Frame, list[str]]:
-        """The frame for one δγ by the whole method with the same M, on this rank alone, and its warnings."""
+    def full(self, change: Array, unexplained: float) -> tuple[Frame, bool]:
+        """The frame for one δγ by the whole method, on this rank alone, and whether M is too large for it."""
         linear = replace(self.linear, change=change)
         problem = replace(self.problem, data=BoundaryData(linear.dtn_difference()), linear=linear, summary=Summary())
         radius = self.summary.inversion.truncation
-        _, image, summary = solve(problem, replace(self.settings, truncation=radius or "auto"), None, alone())
+        _, image, _ = solve(problem, replace(self.settings, truncation=radius or "auto"), None, alone())
         contrast = log_contrast(image.conductivity, 1)
         features = find_features(self._on_mesh, contrast, self._axis)
         frame = self._frame(
             image.conductivity, features, self.mesh.sample(contrast), self.mesh.quadrature[1], unexplained
         )
-        return frame, summary.warnings if image.defect else []
+        return frame, bool(image.defect)
 
     @cached_property
     def _on_mesh(self) -> OnMesh:

@@ -25,7 +25,7 @@ from eit3d.pipeline.output import check_kind
 from eit3d.pipeline.problem import of_electrodes
 from eit3d.pipeline.reconstruction import solve
 from eit3d.pipeline.series_record import Batch, SeriesRecord
-from eit3d.result.series import Series
+from eit3d.result.series import Frame, Series
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
 from eit3d.runtime.progress import timed, track
 from eit3d.runtime.threads import shared_cores
@@ -132,21 +132,19 @@ def _frames(framing: Framing, fit: SeriesFit | None, count: int, full: bool, com
     """All frames in their order, on the rank that has the `fit`. Collective."""
     size = comm.size if full else _BATCH
     for start in track(range(0, count, size), "Frames"):
-        batch: Batch = []
+        frames: list[tuple[Frame, bool]] = []
         with shared_errors(comm):
-            changes, left, shares = _linear(fit, start, start + size) if fit else (np.zeros(0),) * 3
+            changes, sizes, left = fit.solve(start, start + size) if fit else (np.zeros(0),) * 3
+            shares = left / np.where(sizes > 0, sizes, 1)
             if fit and not full:
-                batch = [(frame, each, False) for frame, each in zip(framing.fast(changes, shares), left, strict=True)]
+                frames = [(each, False) for each in framing.fast(changes, shares)]
         if full:
-            changes, left, shares = comm.bcast((changes, left, shares))
+            changes, shares = comm.bcast((changes, shares))
             with shared_errors(comm):
-                if comm.rank < len(left):
-                    frame, unsound = framing.full(changes[:, comm.rank], shares[comm.rank])
-                    batch = [(frame, left[comm.rank], bool(unsound))]
-            batch = [each for part in comm.gather(batch) or () for each in part]
-        yield batch
-
-
-def _linear(fit: SeriesFit, start: int, stop: int) -> tuple[Any, Any, Any]:
-    changes, sizes, left = fit.solve(start, stop)
-    return changes, left, left / np.where(sizes > 0, sizes, 1)
+                frames = [framing.full(changes[:, comm.rank], shares[comm.rank])] if comm.rank < len(shares) else []
+            frames = [each for part in comm.gather(frames) or () for each in part]
+        noisy = fit.is_noise(sizes, left) if fit else ()
+        yield [
+            (replace(frame, features=[]) if noisy[index] else frame, sizes[index], left[index], unsound)
+            for index, (frame, unsound) in enumerate(frames)
+        ]

@@ -23,8 +23,8 @@ from eit3d.runtime.progress import timed
 if TYPE_CHECKING:
     from eit3d.viz.film import Film
 
-type Batch = list[tuple[Frame, float, bool]]
-"""Frames, each with the norm of what its linear image leaves, and whether the full method found it unsound."""
+type Batch = list[tuple[Frame, float, float, bool]]
+"""Frames, each with the norms of its change and of what its linear image leaves, and whether M is too large."""
 
 _APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full runs them whole"
 
@@ -46,7 +46,7 @@ class SeriesRecord:
         self._files = self._staging.enter_context(ExitStack())
         self._writer = self._files.enter_context(series_files.series_writer(self._stage, self._mesh, self._count))
         self._film: Film | None = None
-        self._rows: list[tuple[float, bool, float, float]] = []
+        self._rows: list[tuple[float, float, bool, float, float]] = []
         self._start = time.perf_counter()
 
     def film_through(self, image: Array) -> None:
@@ -59,8 +59,8 @@ class SeriesRecord:
 
     def add(self, batch: Batch) -> None:
         """The next frames."""
-        for frame, left, unsound in batch:
-            self._rows.append((left, unsound, frame.conductivity.min(), frame.conductivity.max()))
+        for frame, size, left, unsound in batch:
+            self._rows.append((size, left, unsound, frame.conductivity.min(), frame.conductivity.max()))
             self._writer.add(len(self._rows), self._times[len(self._rows) - 1], frame)
             if self._film:
                 self._film.add(len(self._rows), frame)
@@ -85,9 +85,9 @@ class SeriesRecord:
         return Series(self._directory, summary.to_table(), curve, features)
 
     def _summed_up(self, full: bool, seconds: float) -> Summary:
-        summary, (left, unsound, lows, highs) = self._summary, np.array(self._rows, float).T
+        summary, (sizes, left, unsound, lows, highs) = self._summary, np.array(self._rows, float).T
         doubts = {
-            "no image explains the readings of {}, or they are missing": self._fit.doubtful(left),
+            "the readings of {} are missing, wild, or fit no image": self._fit.doubtful(sizes, left),
             f"M = {summary.inversion.truncation:g} is too large for {{}}; lower --truncation": unsound > 0,
         }
         named = [text.format(_some(wrong)) for text, wrong in doubts.items() if wrong.any()]

@@ -40,8 +40,8 @@ def test_a_conductor_raises_the_admittance_by_its_polarisability(tank_file, comm
     """A small ball changes Y by 4π a³ (s − 1)/(s + 2) ∇u_l·∇u_m, which also checks the sampled fields."""
     tank = eit3d.load_tank(tank_file)
     model = tank_model(tank, comm)
-    index = np.linalg.norm(model.points - [0.2, 0.1, 0.1], axis=1).argmin()
-    change = TankForward(tank, 0.05, ForwardSettings(), comm).change(ball(model.points[index], 0.08, 4))
+    index = np.linalg.norm(model.samples.points - [0.2, 0.1, 0.1], axis=1).argmin()
+    change = TankForward(tank, 0.05, ForwardSettings(), comm).change(ball(model.samples.points[index], 0.08, 4))
     fields = model.fields(0.05)[index]
     expected = 4 * np.pi * 0.08**3 / 2 * fields.T @ fields
     assert np.linalg.norm(change - expected) < 0.08 * np.linalg.norm(expected)  # a dipole only

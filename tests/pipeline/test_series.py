@@ -202,3 +202,16 @@ def test_a_horse_breathes_twice(tmp_path):
     assert np.count_nonzero(np.diff((curve < 0.7 * curve.min()).astype(int)) == 1) == 2
     deepest = series.features["frame"] == curve.argmin() + 1
     assert (series.features["contrast"][deepest] < 0.8).all() and np.ptp(np.sign(series.features["x"][deepest])) == 2
+
+
+def test_a_brief_event_among_empty_frames_and_a_wild_one(turning, rings, tmp_path):
+    data, empty = turning
+    values = empty.values + 1e-4 * empty.values.std() * np.random.default_rng(0).normal(size=(len(empty.values), 100))
+    values[:, 50:55], values[:, 70] = data.values[:, :5], 1000 * values[:, 70]
+    with pytest.warns(eit3d.Eit3dWarning, match="frame 71 "):
+        series = eit3d.series(
+            replace(empty, values=values), tmp_path, tank=rings, reference_frames=range(1, 41), plots=False
+        )
+    frames, places = strongest(series)
+    assert frames.tolist() == [51, 52, 53, 54, 55, 71] and len(series.summary["warnings"]) == 1
+    assert np.linalg.norm(places[:5] - turned_centers(5), axis=1).max() < 0.01

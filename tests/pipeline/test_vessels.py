@@ -163,3 +163,9 @@ def test_a_ball_under_a_scalp(tmp_path):
     center = 100 * np.array(tank.vessel.center) + [2, -1, 1.5]
     result = eit3d.run(ball(center, 1.2, 0.2, units="cm"), tank=tank, protocol=protocol, snr=1e4)
     assert off_by(result.summary["features"][0], center) < 1
+
+
+def test_an_object_on_an_electrode(rings):
+    result = eit3d.run(ball((10, 0, 3), 2.5, 1.0, background=0.2, units="cm"), tank=rings, snr=1e4)
+    (feature,) = result.summary["features"]
+    assert feature["contrast"] > 1.5 and off_by(feature, (9, 0, 3)) < 2

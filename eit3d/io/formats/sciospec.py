@@ -62,7 +62,9 @@ def read(source: Source) -> Readings:
     senses = np.column_stack([used, np.roll(used, -_STEPS[int(mode)]) if mode > 1 else np.zeros(len(used))])
     pairs = np.hstack([np.repeat(drives, len(used), axis=0), np.tile(senses, (len(drives), 1))])
     facts = {"frequency": setting(1), "frequencies": int(frequencies)}
-    readings = Readings.from_pairs(pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), provenance=facts)
+    readings = Readings.from_pairs(
+        pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), open_ended=False, provenance=facts
+    )
     return with_frames(readings, source.frames)
 
 
