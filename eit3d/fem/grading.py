@@ -27,7 +27,7 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
             skin, local = shape.skin(1500), 0.6 * local
             distance = f"F{distance_from(np.vstack([skin[0], skin[np.abs(skin).max(axis=1) < 1.1]]))}"
         # High degrees reach only the outer parts of an inclusion, so cells there are smaller.
-        fields.append(_formula(f"{local} * Max(0.5, 1.5 - x*x - y*y - z*z) + {5 * size} * {distance}"))
+        fields.append(_formula(f"{local} * Max(0.1, 1.5 - x*x - y*y - z*z) + {5 * size} * {distance}"))
     if rims is not None:
         # Without curves along the rims, steeper growth would let cells step over a small electrode.
         growth = min(7 * size, 0.65) if isinstance(recipe.domain, Surface) else 7 * size

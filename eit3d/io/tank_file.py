@@ -67,6 +67,11 @@ class _Ring:
         return outward + np.array([0, 0, z])
 
 
+@dataclass(frozen=True)
+class _Snap:
+    snap_distance: float | None = None
+
+
 def _cast(vessel: Surface, outward: Array, z: float) -> Array:
     """Where rays from the vessel's upright axis leave it for the last time."""
     steps = np.linspace(0, 1.01 * vessel.outer_radius, 200)
@@ -128,9 +133,9 @@ def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path
         raise InputError(
             f"its stimulation is for {stimulation.drive.shape[1]} electrodes, but it has {len(electrodes)}"
         )
-    snap = table.get("snap_distance")
+    snap = toml.build(_Snap, table).snap_distance
     facts = _facts({"contact_impedance": given.contact_impedance} | table, path)
-    return Tank(surface, electrodes, *facts, metres * snap if isinstance(snap, int | float) else snap, stimulation)
+    return Tank(surface, electrodes, *facts, None if snap is None else metres * snap, stimulation)
 
 
 def _discs(centers: Array, vessel: Surface) -> tuple[Electrode, ...]:

@@ -75,6 +75,8 @@ def test_stl_files(tmp_path, binary):
     np.testing.assert_allclose(tank.vessel.center, (1, 0, 0.1), atol=1e-6)
     np.testing.assert_allclose([each.center for each in tank.electrodes[:2]], [(1.1, 0, 0.1), (1, 0.1, 0.1)], atol=1e-6)
     assert tank.electrodes[0].radius == pytest.approx(0.02 * tank.radius)
+    (tmp_path / "t.toml").write_text('snap_distance = "5"\n' + TANK.format("v.stl"))
+    assert eit3d.load_tank(tmp_path / "t.toml").snap_distance == 0.005
     (tmp_path / "v.stl").write_bytes((tmp_path / "v.stl").read_bytes()[:-70])
     with pytest.raises(InputError, match=r"v\.stl: .*truncated"):
         eit3d.load_tank(tmp_path / "t.toml")
