@@ -4,8 +4,6 @@ import os
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,14 +18,11 @@ from eit3d.io.text import about
 from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation
 from eit3d.pipeline.inputs import as_handling, as_tank
 from eit3d.pipeline.plotting import plot
-from eit3d.pipeline.renderer import Renderer
 from eit3d.result.reconstruction import Reconstruction, amended
 from eit3d.result.summary import Origin, Summary
 from eit3d.runtime.atomic import replacing
-from eit3d.runtime.chores import Chore, Need, chores
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
 from eit3d.runtime.progress import progress_bars, status
-from eit3d.runtime.threads import cores_of_node
 from eit3d.settings import FREQUENCY, ReconstructionSettings
 
 type Options = dict[str, Any]
@@ -60,7 +55,7 @@ def _check_writable(path: Path, directory: bool) -> None:
 def _run(args: Namespace, options: Options, comm: Comm) -> None:
     files = {"tank": args.tank, "mesh": args.mesh, "prior": args.prior, "protocol": args.protocol}
     options = options | {"absolute": args.absolute, "current": args.current}
-    _save(lambda: experiment.run(args.phantom, comm=comm, **files, **options), args, comm)
+    _save(experiment.run(args.phantom, comm=comm, **files, **options), args, comm)
 
 
 def _mesh(args: Namespace, options: Options, comm: Comm) -> None:
@@ -129,8 +124,8 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
     paths = {"data": args.data, "reference": args.reference or (args.data if reference else None)}
     frames = {"data": args.frames, "reference": args.reference_frames}
     keys = {"data": args.voltage_key, "reference": args.reference_key or args.voltage_key if reference else None}
-    compute = partial(reconstruction.reconstruct, data, reference=reference, comm=comm, **files, **_handling(args))
-    _save(lambda: amended(compute(**options), origin=Origin(paths, frames, keys)), args, comm)
+    result = reconstruction.reconstruct(data, reference=reference, comm=comm, **files, **_handling(args), **options)
+    _save(amended(result, origin=Origin(paths, frames, keys)), args, comm)
 
 
 def _series(args: Namespace, options: Options, comm: Comm) -> None:
@@ -210,14 +205,8 @@ def _show(args: Namespace, _: Options, comm: Comm) -> None:
     on_root(comm, draw)
 
 
-def _save(compute: Callable[[], Reconstruction], args: Namespace, comm: Comm) -> None:
-    with Renderer(cores_of_node(comm)[0]) as renderer:
-        ahead: list[Chore] = ["vtkmodules.vtkIOXML"] + ([] if args.no_plots else [renderer.start, output.warm_up])
-        if args.command == "reconstruct" and comm.rank == 0 and not args.no_plots:  # It has no long wait to do that in.
-            renderer.start()
-        with chores(Need.LATER, *(ahead if comm.rank == 0 else [])):
-            result = compute()
-        on_root(comm, lambda: output.write_result(result, args.output, None if args.no_plots else renderer))
+def _save(result: Reconstruction, args: Namespace, comm: Comm) -> None:
+    output.save_result(result, args.output, plots=not args.no_plots, comm=comm)
     if args.qhat:
         on_root(comm, lambda: save_qhat(result, args.qhat))
     on_root(comm, lambda: reports.print_result(Summary.from_table(read_summary(args.output)), args.output))

@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -17,41 +18,51 @@ from eit3d.errors import ComputationError
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import locked, replacing
 from eit3d.runtime.cache import cache_directory
-from eit3d.runtime.parallel import Comm, shared_errors
+from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
 
 
 def compile_form(comm: Comm, form: ufl.Form) -> Any:
     """`dolfinx.fem.form`, with eit3d's cache. Collective."""
-    return _compiled(comm, partial(fem.form, form))
+    alone_first = partial(fem.compile_form, alone(), form, {"scalar_type": np.float64})
+    return _compiled(comm, alone_first, partial(fem.form, form))
 
 
 def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
     """`dolfinx.fem.Expression` at `points` of the reference cell, with eit3d's cache. Collective."""
-    return _compiled(comm, partial(fem.Expression, expression, points, comm))
+    return _compiled(comm, *(partial(fem.Expression, expression, points, each) for each in (alone(), comm)))
 
 
-def _compiled(comm: Comm, build: Callable[..., Any]) -> Any:
+def _compiled(comm: Comm, compile_alone: Callable[..., Any], load: Callable[..., Any]) -> Any:
+    """Rank 0 compiles by itself, so that the lock is free again before the ranks `load` the module together."""
     with ExitStack() as stack:
         with shared_errors(comm):
             folder = cache_directory("forms")
             _avoid_unreadable_settings(folder)
-            held = comm.rank == 0 and stack.enter_context(locked(folder / "lock"))
-        guarded = comm.bcast(held)
-        with shared_errors(comm):
-            if not guarded:
+        if not on_root(comm, partial(_compile_in_cache, folder, compile_alone, wait=comm.size == 1)):
+            with shared_errors(comm):
                 folder = stack.enter_context(_private_copy(folder))
-            if held or not guarded:
                 _remove_unsound_modules(folder)
-        try:
-            compiled = build(jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
-        except Exception as error:  # the compiler's failures have no common class
-            raise ComputationError(
-                f"cannot compile a form in {folder} ({error}); `eit3d doctor` checks the C compiler and the cache"
-            ) from error
-        with shared_errors(comm):
-            if held:
-                _seal_new_libraries(folder)
-    return compiled
+        return _in_folder(folder, load)
+
+
+def _compile_in_cache(folder: Path, compile_alone: Callable[..., Any], wait: bool) -> bool:
+    """Whether that was done. It takes the lock, which another may hold, and some file systems lack."""
+    with suppress(BlockingIOError), locked(folder / "lock", wait) as held:
+        if held:
+            _remove_unsound_modules(folder)
+            _in_folder(folder, compile_alone)
+            _seal_new_libraries(folder)
+        return held
+    return False
+
+
+def _in_folder(folder: Path, build: Callable[..., Any]) -> Any:
+    try:
+        return build(jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
+    except Exception as error:  # the compiler's failures have no common class
+        raise ComputationError(
+            f"cannot compile a form in {folder} ({error}); `eit3d doctor` checks the C compiler and the cache"
+        ) from error
 
 
 @contextmanager

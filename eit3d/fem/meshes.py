@@ -3,7 +3,6 @@
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Mesh
 from eit3d.runtime.cache import Arrays, cached
-from eit3d.runtime.chores import Need, do_chores
 from eit3d.runtime.parallel import Comm, on_root
 
 
@@ -15,9 +14,4 @@ def mesh_of(recipe: MeshRecipe, comm: Comm) -> Mesh:
 
         return vars(meshing.generate(recipe))
 
-    def compute() -> Arrays:
-        if comm.rank > 0:
-            do_chores(Need.MESHES)
-        return on_root(comm, generate)
-
-    return Mesh(**cached(comm, "meshes", (recipe,), compute))
+    return Mesh(**cached(comm, "meshes", (recipe,), lambda: on_root(comm, generate)))

@@ -24,7 +24,6 @@ from petsc4py import PETSc
 from eit3d.errors import ComputationError
 from eit3d.runtime import memory
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.chores import Need
 from eit3d.runtime.interrupts import interruptible
 from eit3d.runtime.parallel import Comm, alone, shared_errors
 from eit3d.runtime.progress import track
@@ -160,7 +159,7 @@ def factorised(matrix: Any, definite: bool = True, spare: int = 200) -> Iterator
             with destroying(matrix.getDiagonal()) as diagonal:  # An extreme contrast would amplify that error.
                 diagonal.abs()
                 factor.setMumpsCntl(7, _COMPRESSION_ERROR * min(1, 1e4 * diagonal.min()[1] / diagonal.max()[1]))
-        _call("KSPSetUp", Need.LATER, solver)
+        _call("KSPSetUp", solver)
         if solver.pc.getFailedReason() != 0:
             status = factor.getMumpsInfog(1)
             cause = "the matrix is singular" if status in (-6, -10, -40) else "try a larger --mesh-size, or more memory"
@@ -180,19 +179,19 @@ def _solve_block(solver: Any, columns: Array) -> Array:
     ):
         right.assemble()
         left.assemble()
-        _call("KSPMatSolve", Need.MESHES, solver, right, left)
+        _call("KSPMatSolve", solver, right, left)
         if solver.getConvergedReason() < 0:
             raise ComputationError(f"a block solve failed with PETSc reason {solver.getConvergedReason()}")
     return solutions
 
 
-def _call(name: str, up_to: Need, *objects: Any) -> None:
+def _call(name: str, *objects: Any) -> None:
     """A long function of PETSc. petsc4py would hold the interpreter throughout, and so keep Ctrl-C out."""
 
     def call() -> int:
         return getattr(ctypes.CDLL(PETSc.__file__), name)(*(ctypes.c_void_p(each.handle) for each in objects))
 
-    if status := interruptible(call, up_to) if MPI.Query_thread() == MPI.THREAD_MULTIPLE else call():
+    if status := interruptible(call) if MPI.Query_thread() == MPI.THREAD_MULTIPLE else call():
         raise MemoryError if status == _NO_MEMORY else PETSc.Error(status)
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -10,7 +9,6 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Readings, read_from
 from eit3d.errors import InputError
-from eit3d.fem.meshes import mesh_of
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
@@ -18,13 +16,11 @@ from eit3d.io.formats import Data
 from eit3d.io.text import PathLike
 from eit3d.options import RunOptions
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
-from eit3d.pipeline.models import meshes_needed
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.reconstruction import reconstruct_with
 from eit3d.pipeline.simulation import add_noise, complete_data
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
-from eit3d.runtime.chores import Need, chores
-from eit3d.runtime.parallel import Comm, alone, on_root, world
+from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import timed
 from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, split_options, with_options
 
@@ -109,7 +105,4 @@ def run(
     check_method(settings[2], tank)
     scheme = as_scheme(protocol, current, tank, comm)
     experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, absolute, scheme, *settings)
-    helper = comm.rank == min(1, comm.size - 1)  # Rank 1 has nothing else to do while rank 0 meshes the phantom.
-    ahead = meshes_needed(Domain(tank), settings[2]) if helper else []
-    with chores(Need.MESHES, *(partial(mesh_of, each, alone()) for each in ahead), "scipy.spatial"):
-        return experiment.perform(experiment.simulate, comm)
+    return experiment.perform(experiment.simulate, comm)

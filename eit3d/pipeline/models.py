@@ -12,7 +12,6 @@ from eit3d.cgo.imaging import image_mesh_size
 from eit3d.electrodes.observation import ElectrodeObservation
 from eit3d.errors import ComputationError
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.shapes import Shape
 from eit3d.pipeline.problem import Problem
@@ -29,12 +28,6 @@ from eit3d.settings import ReconstructionSettings
 def check_of(problem: Problem, comm: Comm) -> Check:
     """The cheapest one that tells a wrong image from a right one."""
     return Check(*_on_mesh(problem, Check.COARSENESS, Check.DEGREE, comm))
-
-
-def meshes_needed(domain: Domain, settings: ReconstructionSettings) -> list[MeshRecipe]:
-    """That of the direct image, and in the ball that of its check."""
-    sizes = [image_mesh_size(domain.shape, settings), _cell_size(domain.shape, Check.COARSENESS)]
-    return [MeshRecipe.uniform(domain.shape, each) for each in sizes[: 1 if domain.tank else 2]]
 
 
 def _cell_size(shape: Shape, coarseness: float) -> float:

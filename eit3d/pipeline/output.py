@@ -1,7 +1,6 @@
 """Result directories. A new result is built beside the old one, and replaces it only when it is complete."""
 
 import errno
-import io
 import shutil
 import signal
 import tempfile
@@ -15,11 +14,12 @@ from pathlib import Path
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io import result_files, series_files
 from eit3d.io.text import PathLike
-from eit3d.pipeline.renderer import Renderer
+from eit3d.pipeline.renderer import rendering
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.atomic import flush, replacing
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import status
+from eit3d.runtime.threads import cores_of_node
 
 _PICTURES = ("slices.png", "volume.png", "diagnostics.png")
 _STAGE = ".partial-result-"
@@ -27,31 +27,22 @@ _STAGE = ".partial-result-"
 
 def save_result(result: Reconstruction, directory: PathLike, *, plots: bool = True, comm: Comm | None = None) -> None:
     """Write a result directory, with pictures unless `plots` is false. Collective; rank 0 writes."""
-    on_root(world(comm), lambda: write_result(result, Path(directory), Renderer() if plots else None))
+    cores = cores_of_node(comm := world(comm))[0]
+    on_root(comm, lambda: _write(result, Path(directory), plots, cores))
 
 
 def redraw(directory: Path) -> list[Path]:
     """Draw a saved result's pictures again, and give the paths of those that succeeded."""
     with status("Drawing"):
-        failures = _draw(result := result_files.load_result(directory), directory, Renderer())
+        failures = _draw(result := result_files.load_result(directory), directory)
     for failure in failures.values():
         warnings.warn(failure, Eit3dWarning, stacklevel=3)
     return [directory / name for name in _pictures(result) if name not in failures]
 
 
-def write_result(result: Reconstruction, directory: Path, renderer: Renderer | None) -> None:
-    """`save_result` on this rank, with pictures if there is a `renderer`."""
-    with status("Writing the files" + " and drawing" * bool(renderer)), staged(directory, series=False) as stage:
-        _fill(amended(result, pictures=[]), stage, renderer)
-
-
-def warm_up() -> None:
-    """Load Matplotlib and its fonts, which takes as long as drawing does."""
-    from eit3d.viz.slices import Picture
-
-    figure = Picture(figsize=(1, 1))
-    figure.subplots().contour([[0, 1], [1, 2]])
-    figure.savefig(io.BytesIO(), format="png")
+def _write(result: Reconstruction, directory: Path, plots: bool, cores: set[int]) -> None:
+    with status("Writing the files" + " and drawing" * bool(plots)), staged(directory, series=False) as stage:
+        _fill(amended(result, pictures=[]), stage, plots, cores)
 
 
 def check_kind(directory: Path, series: bool) -> None:
@@ -76,13 +67,13 @@ def staged(directory: Path, series: bool) -> Iterator[Path]:
         raise OSError(error.errno, error.strerror, str(directory)) from error
 
 
-def _fill(result: Reconstruction, stage: Path, renderer: Renderer | None) -> None:
+def _fill(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> None:
     start = time.perf_counter()
     result_files.write_numbers(result, stage)
     summary, written = summary_of(result), time.perf_counter()
     seconds = summary.seconds | {"files": written - start}
-    if renderer:
-        failures = _draw(result, stage, renderer)
+    if plots:
+        failures = _draw(result, stage, cores)
         seconds["pictures"] = time.perf_counter() - written
         pictures = [name for name in _pictures(result) if name not in failures]
         result = amended(result, pictures=pictures, warnings=[*summary.warnings, *failures.values()])
@@ -134,7 +125,7 @@ def _pictures(result: Reconstruction) -> tuple[str, ...]:
     return _PICTURES[:2] if summary_of(result).is_linear else _PICTURES
 
 
-def _draw(result: Reconstruction, directory: Path, renderer: Renderer) -> dict[str, str]:
+def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None) -> dict[str, str]:
     """Draw all pictures from the files in `directory`, and say why for each that failed."""
     failures = {
         name: f"{name} could not be drawn; see `eit3d doctor`, then run `eit3d plot`" for name in _pictures(result)
@@ -149,7 +140,7 @@ def _draw(result: Reconstruction, directory: Path, renderer: Renderer) -> dict[s
         except Exception as error:  # A failed picture must never cost the numbers.
             failures[name] = f"{name} could not be drawn ({error}); see `eit3d doctor`, then run `eit3d plot`"
 
-    with picture("volume.png") as volume, renderer.rendering(directory, volume):
+    with picture("volume.png") as volume, rendering(directory, volume, cores):
         with picture("slices.png") as path:
             from eit3d.viz.slices import draw_slices
 

@@ -38,7 +38,6 @@ from eit3d.pipeline.inputs import (
 )
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
-from eit3d.runtime.chores import Need, chores
 from eit3d.runtime.parallel import Comm, alone, on_root, world
 from eit3d.runtime.progress import status, timed
 from eit3d.runtime.threads import shared_cores
@@ -105,10 +104,7 @@ def complete_data(
     report: dict[str, Any] = asdict(settings) | {"seconds": {}, "warnings": []}
     provenance = {"eit3d": __version__, "phantom": phantom_to_table(given), "forward": report}
     fem.prepare(comm)
-    with (
-        shared_cores(comm),
-        chores(Need.NEXT, "eit3d.fem.electrode_model" if tank else "eit3d.fem.dtn", "scipy.sparse"),
-    ):
+    with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
                 model = TankForward.as_stated(tank, phantom.background_admittivity, settings, comm)

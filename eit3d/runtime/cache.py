@@ -64,14 +64,16 @@ def fingerprint(*inputs: object) -> str:
 def cached(comm: Comm, kind: str, inputs: tuple[object, ...], compute: Callable[[], Arrays]) -> Arrays:
     """What `compute` gives for these `inputs`. Collective, and so may `compute` be.
 
-    Of several jobs that need one entry at the same time, one computes it and the others wait.
+    Of several single processes that need one entry at the same time, one computes it and the others wait. Several ranks
+    neither take the lock nor wait for it: its holder would depend on a rank that may be waiting for that very lock.
     """
     with ExitStack() as stack:
 
         def claim() -> tuple[Path, Arrays | None]:
             path = cache_directory(kind) / f"{fingerprint(__version__, *inputs)}.npz"
-            with suppress(OSError):
-                stack.enter_context(locked(path.with_suffix(".lock")))
+            if comm.size == 1:
+                with suppress(OSError):
+                    stack.enter_context(locked(path.with_suffix(".lock")))
             return path, _load(path)
 
         path, arrays = on_root(comm, claim)

@@ -5,16 +5,14 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 
-from eit3d.runtime.chores import Need, do_chores
-
 _STACK = 256 * 2**20
 """Gmsh recurses deeply. Memory is taken only as it is used."""
 
 _interrupted: set[Future] = set()
 
 
-def interruptible[T](call: Callable[[], T], up_to: Need = Need.NEXT) -> T:
-    """Make a `call` that releases the interpreter in another thread, while this one does chores and heeds signals.
+def interruptible[T](call: Callable[[], T]) -> T:
+    """Make a `call` that releases the interpreter in another thread, while this one heeds signals.
 
     Nothing can stop the call itself, so after an interrupt it runs on until it ends or the process does.
     """
@@ -32,7 +30,6 @@ def interruptible[T](call: Callable[[], T], up_to: Need = Need.NEXT) -> T:
     finally:
         threading.stack_size(earlier)
     try:
-        do_chores(up_to, outcome.done)
         _wait_for(outcome)
     except BaseException:
         _interrupted.add(outcome)

@@ -151,7 +151,6 @@ def surface(shape: Shape) -> Any:
 
 def _serve() -> None:
     gc.disable()
-    pyvista.Plotter(off_screen=True, window_size=[8, 8]).close()  # loads the rest, while there is time
     directory, path = json.load(sys.stdin)
     build_scene(load_result(directory), off_screen=True).screenshot(path)
     os._exit(0)  # Taking VTK down in order would keep the user waiting.

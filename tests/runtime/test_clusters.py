@@ -92,8 +92,8 @@ def test_separate_slurm_tasks_are_refused_unless_this_is_the_interactive_one():
 
 def test_a_hang_up_ends_a_command_with_one_line(tmp_path):
     code = (
-        "import sys, time; from eit3d.cli.main import main; from eit3d.pipeline import inspection\n"
-        "inspection.builtin_names = lambda: (print(flush=True), time.sleep(60)); sys.exit(main())"
+        "import sys, time; from eit3d.cli.main import main; from eit3d.cli import commands\n"
+        "commands.execute = lambda *_: (print(flush=True), time.sleep(60)); sys.exit(main())"
     )
     environment = {name: value for name, value in serial_environment().items() if name != "UCX_DEBUG_SIGNO"}
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "env": environment}

@@ -1,7 +1,5 @@
 """Problems that are too large for the memory, or for the user's patience."""
 
-import threading
-
 import numpy as np
 import pytest
 from support import ball, cli, gap
@@ -10,8 +8,6 @@ import eit3d
 from eit3d.fem import budget, solvers
 from eit3d.runtime import memory
 from eit3d.runtime.cache import cache_directory
-from eit3d.runtime.chores import Need, chores, do_chores
-from eit3d.runtime.interrupts import interruptible
 
 
 def write(root, files):
@@ -84,25 +80,3 @@ print(eit3d.forward("concentric-ball", degree=1, mesh_size=0.39).dtn_difference[
 """
     (tmp_path / "forms").symlink_to(cache_directory("forms"))
     assert cli(program=("-c", code), env={"EIT3D_CACHE": str(tmp_path)}).stdout.split() == ["True", "True"]
-
-
-def test_chores_are_done_once_in_the_waits_that_suit_them():
-    done, release = [], threading.Event()
-    with chores(Need.MESHES, lambda: done.append("mesh")), chores(Need.NEXT, "no.such.module", release.set):
-        assert interruptible(lambda: release.wait(60), Need.LATER) and not done
-        do_chores(Need.MESHES)
-        do_chores(Need.MESHES)
-    assert done == ["mesh"]
-
-
-def test_a_run_works_ahead_on_just_the_meshes_that_it_needs(tmp_path):
-    """And they are those that it would make later, to the last bit."""
-    arguments = "run", "concentric-ball", "--degree", 3, "--mesh-size", 0.3, "--truncation", 3, "--no-plots"
-    found = []
-    for ranks, program in ((2, ""), (1, ""), (1, "experiment.meshes_needed = lambda *_: [];")):
-        (cache := tmp_path / str(len(found))).mkdir()
-        (cache / "forms").symlink_to(cache_directory("forms"))
-        code = f"from eit3d.pipeline import experiment; {program} import eit3d.__main__"
-        cli(*arguments, "-o", cache / "out", ranks=ranks, program=("-c", code), env={"EIT3D_CACHE": str(cache)})
-        found.append({each.name: np.load(each)["points"].tobytes() for each in cache.glob("meshes/*.npz")})
-    assert len(found[0]) == 3 and found[0] == found[1] == found[2]
