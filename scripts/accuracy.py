@@ -1,14 +1,12 @@
-"""Measure the default reconstruction, for the tables in docs/truncation.md, tanks.md and complex.md.
+"""Measure the default reconstruction, for the tables in docs/truncation.md and complex.md.
 
-    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py heart-lungs contrasts random proposals tanks complex
-    .venv/bin/python scripts/accuracy.py act5 --recordings DIR
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py heart-lungs contrasts random proposals complex
 
 Noise is added here, and the reconstruction gets the bare matrix, with no word of its level.
 """
 
 import argparse
 import inspect
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from functools import cache
@@ -182,52 +180,6 @@ def contrasts() -> None:
             say(name, contrast, *found[shape, contrast])
 
 
-def misses(result: eit3d.Reconstruction, centers: list[tuple[float, ...]], sign: int = 1) -> str:
-    """Centimetres from each centre to the extreme among the points that are nearest to it."""
-    distances = np.linalg.norm(100 * result.points[:, None] - np.array(centers), axis=-1)
-    strengths = np.where(
-        distances.argmin(axis=1)[:, None] == range(len(centers)), sign * result.conductivity[:, None], -np.inf
-    )
-    return ", ".join(f"{each:.1f}" for each in np.diag(distances[strengths.argmax(axis=0)]))
-
-
-def sphere_in_box(center: tuple[float, ...], contrast: float, **options: Any) -> eit3d.Reconstruction:
-    """A sphere of 5.2 cm in the ACT5 tank, from one frame at 60 dB."""
-    sphere = eit3d.Phantom([eit3d.Inclusion(eit3d.Ball(center, 2.6), 0.024 * contrast)], 0.024, units="cm")
-    return eit3d.run(sphere, tank="act5-box", snr=1000, comm=ALONE, **options)
-
-
-def tanks() -> None:
-    spheres = [((0, 0, 0), 8), ((-4, 5, 3), 0.1), ((2, -3, 4.5), 8), ((0, 8, 0), 0.1)]
-    for (center, contrast), result in sorted(shared_out(sphere_in_box, spheres).items()):
-        say(center, contrast, misses(result, [center], np.sign(contrast - 1)), len(result.summary["features"]))
-    for count in (32, 64, 128):
-        result = eit3d.run("heart-lungs", tank=f"ball-{count}")
-        say(f"ball-{count}", f"{result.relative_l2_error:.4f}", result.truncation_radius)
-    result = eit3d.run("act5-sphere", tank="act5-box", snr=1e4, absolute=True)
-    say("absolute", misses(result, [(4.25, -8.5, -4.25)]), f"{1000 * result.summary['background']:.1f} mS/m")
-
-
-def act5(folder: Path) -> None:
-    """Each recording of spheres in the folder: against the empty tank, and for the optimal patterns also without it."""
-    for path in sorted(folder.glob("*targ_*.mat")):
-        count, patterns = re.findall(r"(\d)targ_([a-z]+)", path.name)[0]
-        references = [*folder.glob(f"*saline_{patterns}*.mat"), *folder.glob("*saline_opt*.mat")]
-        for reference in [references[0], *[None] * (patterns == "opt")]:
-            result = eit3d.reconstruct(path, reference=reference, tank="act5-box")
-            found = misses(result, [(4.25, -8.5, -4.25), (-4.25, -8.5, -4.25)][: int(count)])
-            background = f"{1000 * result.summary['background']:.1f}"
-            say(
-                count,
-                patterns,
-                reference and reference.stem,
-                found,
-                len(result.summary["features"]),
-                background,
-                result.data_misfit,
-            )
-
-
 def complex_case(level: float, seed: int, refine: str) -> list[float]:
     """The error, M, and the mean susceptivity of each inclusion."""
     name = "complex-heart-lungs"
@@ -249,7 +201,7 @@ def run_parts(parts: dict[str, Callable[..., None]], description: str | None) ->
     """Those that the command line names. One that takes a `folder` gets that of the recordings."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="+", choices=parts)
-    parser.add_argument("--recordings", type=Path, default=Path(), help="the folder of the ACT5 .mat files")
+    parser.add_argument("--recordings", type=Path, default=Path(), help="the folder of the public recordings")
     args = parser.parse_args()
     warnings.simplefilter("ignore", eit3d.Eit3dWarning)
     with threadpool_limits(1 if MPI.COMM_WORLD.size > 1 else None):
@@ -264,9 +216,7 @@ if __name__ == "__main__":
             "contrasts": contrasts,
             "random": random_phantoms,
             "proposals": proposals,
-            "tanks": tanks,
             "complex": complex_phantom,
-            "act5": act5,
         },
         __doc__,
     )

@@ -1,16 +1,14 @@
 """Measure the refinements, for the tables in docs/refinement.md.
 
-    .venv/bin/mpirun -n 2 .venv/bin/python scripts/refinement.py heart-lungs random shapes ball-64 spheres start
-    .venv/bin/python scripts/refinement.py act5 --recordings DIR
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/refinement.py heart-lungs random shapes start
 
 Noise is added here, and the reconstruction gets the bare matrix, with no word of its level.
 """
 
 import time
-from pathlib import Path
 
 import numpy as np
-from accuracy import ALONE, exact_data, noisy, run_parts, say, shared_out, sphere_in_box
+from accuracy import ALONE, exact_data, noisy, run_parts, say, shared_out
 
 import eit3d
 from eit3d.geometry.domain import Domain
@@ -64,36 +62,6 @@ def shapes() -> None:
     shared_out(refined, [(method, name, 1e-3, 0, "fem") for method in METHODS for name in names])
 
 
-def radius_found(center: tuple[float, ...], contrast: float, seed: int) -> tuple[float, float, float]:
-    """The radius, its standard error and the distance from the centre, in centimetres."""
-    (found,) = sphere_in_box(center, contrast, refine="objects", seed=seed).summary["objects"]
-    miss = np.linalg.norm(100 * np.array(found["center"]) - center)
-    return 100 * np.cbrt(np.prod(found["radii"])), 100 * found["radii_error"][0], miss
-
-
-def spheres() -> None:
-    cases = [((4.25, -8.5, -4.25), 10), ((0, 0, 0), 8), ((-4, 5, 3), 0.1), ((2, -3, 4.5), 8), ((0, 8, 0), 0.1)]
-    found = shared_out(radius_found, [(*case, seed) for case in cases for seed in range(5)])
-    for case in cases:
-        radii, errors, misses = np.array([found[*case, seed] for seed in range(5)]).T
-        say(*case, np.round(np.sort(radii), 2), f"± {np.median(errors):.2f}", f"{misses.max():.2f} cm off at most")
-
-
-def act5(folder: Path) -> None:
-    for count in (1, 2):
-        data, reference = (next(folder.glob(f"*{each}_opt*.mat")) for each in (f"{count}targ", "saline"))
-        result = eit3d.reconstruct(data, reference=reference, tank="act5-box", refine="objects")
-        for each in result.summary["objects"]:
-            miss = min(np.linalg.norm(100 * np.array(each["center"]) - (x, -8.5, -4.25)) for x in (4.25, -4.25))
-            contrast = each["conductivity"] / result.summary["background"]
-            say(count, f"{miss:.2f} cm off", np.round(100 * np.array(each["radii"]), 2), contrast, *result.warnings)
-
-
-def ball_64() -> None:
-    summary = eit3d.run("heart-lungs", tank="ball-64", snr=1e4, refine="edges").summary
-    say("ball-64", f"{summary['direct_l2_error']:.4f}", f"{summary['relative_l2_error']:.4f}")
-
-
 def from_start(method: str, name: str, flat: bool) -> tuple[str, ...]:
     """Objects need one to begin with, so their flat start has a faint ball in the middle."""
     data, settings = eit3d.BoundaryData(noisy(exact_data(name), 1e-3, 0)), ReconstructionSettings()
@@ -118,5 +86,4 @@ def start() -> None:
 
 
 if __name__ == "__main__":
-    parts = {"heart-lungs": heart_lungs, "random": random_phantoms, "shapes": shapes, "ball-64": ball_64}
-    run_parts(parts | {"spheres": spheres, "start": start, "act5": act5}, __doc__)
+    run_parts({"heart-lungs": heart_lungs, "random": random_phantoms, "shapes": shapes, "start": start}, __doc__)

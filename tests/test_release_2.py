@@ -1,9 +1,11 @@
-"""The names, arguments and flags of release 2, beside the options of release 1. Never change what this asks for."""
+"""The names, arguments, flags and summary keys of release 2. Never change what this asks for."""
 
 import inspect
+import json
 from functools import reduce
 
 import pytest
+from support import ROOT, cli
 
 import eit3d
 from eit3d.cli.parser import build_parser, parse
@@ -91,3 +93,36 @@ def test_commands_keep_their_flags():
     for method in ("edges", "objects"):
         _, options = parse(["run", "shell", "--refine", method, "--method", "linear", "--no-dering"])
         assert options == {"refine": method, "method": "linear", "dering": False}
+
+
+def keys(table, path=""):
+    """At all depths. A list of records counts as its first one."""
+    if isinstance(table, list):
+        return keys(table[0], path) if table else set()
+    if not isinstance(table, dict) or path in ("/seconds", "/versions"):
+        return set()
+    return {name for key, each in table.items() for name in {f"{path}/{key}"} | keys(each, f"{path}/{key}")}
+
+
+STORED = ROOT / "tests" / "stored" / "v2"
+COARSE = "--truncation 5 --grid 5 --directions 1 --image-mesh-size 0.4 --no-plots"
+BALL = "run off-center-ball --solver bem --degree 5 --noise 1e-3"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [
+        ("edges-result", f"{BALL} --refine edges"),
+        ("objects-result", f"{BALL} --refine objects"),
+        (
+            "tank-result",
+            "reconstruct readings.npz --tank tank.toml --frames 2 --reference-frames 1 --truth phantom.toml",
+        ),
+        ("series", "series readings.npz --tank tank.toml --reference-frames 1"),
+    ],
+)
+def test_summaries_keep_their_keys(tmp_path, name, line):
+    cli(*line.split(), *COARSE.split(), "-o", tmp_path, cwd=STORED)
+    then, now = (keys(json.loads((each / "summary.json").read_text())) for each in (STORED / name, tmp_path))
+    assert len(then) > 40 and then - now == set()

@@ -87,9 +87,11 @@ def test_a_result_from_a_tank(tmp_path):
     assert again.summary | {"seconds": 0, "pictures": 0} == result.summary | {"seconds": 0, "pictures": 0}
 
 
-@pytest.mark.parametrize("folder", ["tank-result", "study/cases/9ece5fa1bc0a53ccee8ee51f"])
+@pytest.mark.parametrize(
+    "folder", [V1 / "tank-result", V1 / "study/cases/9ece5fa1bc0a53ccee8ee51f", V2 / "tank-result", V2 / "edges-result"]
+)
 def test_the_records_of_a_summary_lose_nothing(folder):
-    table = eit3d.load_result(V1 / folder).summary
+    table = eit3d.load_result(folder).summary
     geometry = ("truth", "truth_has_function", "tank")
     again = Summary.from_table(table).to_table()
     assert all(again[key] == table[key] for key in table if key not in geometry)
@@ -125,3 +127,16 @@ def test_results_of_version_2(tmp_path):
     assert refined.objects == eit3d.load_phantom(V2 / "objects-result" / "objects.toml")
     assert refined.direct_conductivity.max() < refined.conductivity.max() == pytest.approx(2, rel=0.05)
     assert "frames" in cli("info", V2 / "series").stdout
+
+    edges = eit3d.load_result(V2 / "edges-result")
+    assert edges.summary["refine"] == "edges" and edges.direct_conductivity.shape == edges.conductivity.shape
+    assert [edges.conductivity.min(), edges.conductivity.max()] == edges.summary["conductivity_range"]
+
+
+def test_a_study_of_version_2(tmp_path):
+    directory = shutil.copytree(V2 / "study", tmp_path / "study")
+    outcome = eit3d.run_study(V2 / "study.toml", directory)
+    assert (outcome.reused, outcome.computed) == (2, 0)
+    stored = list(csv.DictReader((V2 / "study" / "results.csv").read_text().splitlines()))
+    again = list(csv.DictReader((directory / "results.csv").read_text().splitlines()))
+    assert [{key: new[key] for key in old} for old, new in zip(stored, again, strict=True)] == stored
