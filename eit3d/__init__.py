@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from eit3d.io.result_files import load_result, save_qhat
     from eit3d.io.tank_file import load_tank
     from eit3d.pipeline.experiment import run
+    from eit3d.pipeline.forward_model import ForwardModel
+    from eit3d.pipeline.imager import Imager
     from eit3d.pipeline.output import save_result
     from eit3d.pipeline.plotting import plot
     from eit3d.pipeline.reconstruction import reconstruct
@@ -47,6 +49,8 @@ _HOMES = {
     "io.result_files": "load_result save_qhat",
     "io.tank_file": "load_tank",
     "pipeline.experiment": "run",
+    "pipeline.forward_model": "ForwardModel",
+    "pipeline.imager": "Imager",
     "pipeline.output": "save_result",
     "pipeline.plotting": "plot",
     "pipeline.reconstruction": "reconstruct",
@@ -68,6 +72,8 @@ __all__ = [
     "ElectrodeData",
     "Ellipsoid",
     "EllipticCylinder",
+    "ForwardModel",
+    "Imager",
     "Inclusion",
     "InputError",
     "Phantom",

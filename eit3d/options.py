@@ -3,7 +3,8 @@
 scripts/write_options.py writes this file from settings.py, which declares them.
 """
 
-from typing import TypedDict
+from collections.abc import Callable
+from typing import Any, TypedDict
 
 
 class ForwardOptions(TypedDict, total=False):
@@ -37,6 +38,10 @@ class ReconstructionOptions(TypedDict, total=False):
     """frequencies xi along each axis (default: to suit M)"""
     method: str | None
     """t in full, one of three approximations of it, or for electrodes the usual linear image without t"""
+    regularization: Callable[[Any, Any], Any] | str | None
+    """for electrodes, the prior of the linear image; in Python also a covariance function of two sets of points"""
+    alpha: float | None
+    """its weight, such as 1e-3; a larger one is smoother (default: the likeliest)"""
     zeta: str | None
     """the size of the probing frequency: |xi|/sqrt(2), M/sqrt(2), or K1 * M^P + K2"""
     zeta_scale: float | None

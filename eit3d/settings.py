@@ -21,7 +21,7 @@ from eit3d.limits import MAX_DEGREE, MAX_ELECTRODES, MAX_GRID, MAX_TRUNCATION, M
 class Option:
     """What an option accepts: one of `words`, or a value of `kind` from `low` to `high`.
 
-    In the help it stands with the others of its record, unless it names a `group`.
+    In Python it may take a function too. In the help it stands with the others of its record, or in its `group`.
     """
 
     help: str
@@ -31,11 +31,14 @@ class Option:
     words: tuple[str, ...] = ()
     metavar: str | None = None
     group: str | None = None
+    takes_function: bool = False
 
     def check(self, name: str, value: Any) -> Any:
         """The value in its proper type. Text is parsed, since that is what a command line gives."""
         if isinstance(value, str) and (word := value.strip().lower().replace("ó", "o")) in self.words:
             return word
+        if self.takes_function and callable(value):
+            return value
         if self.kind is None:
             raise unknown(flag(name), value, self.words)
         if self.kind is bool:
@@ -83,6 +86,10 @@ class Settings:
             value = getattr(self, each.name)
             checked = each.default if value is None else each.metadata["option"].check(each.name, value)
             object.__setattr__(self, each.name, checked)
+
+    def to_table(self) -> dict[str, Any]:
+        """The options by name. A function is just "custom"."""
+        return {name: "custom" if callable(value) else value for name, value in vars(self).items()}
 
     @classmethod
     def options(cls) -> dict[str, Option]:
@@ -187,6 +194,20 @@ class ReconstructionSettings(Settings):
         "full",
         "t in full, one of three approximations of it, or for electrodes the usual linear image without t",
         words=("full", "zero", "exp", "calderon", "linear"),
+    )
+    regularization: str | Callable[[Any, Any], Any] = option(  # noqa: RUF009
+        "smooth",
+        "for electrodes, the prior of the linear image; in Python also a covariance function of two sets of points",
+        words=("smooth", "noser", "laplace"),
+        takes_function=True,
+    )
+    alpha: float | None = option(
+        None,
+        "its weight, such as 1e-3; a larger one is smoother (default: the likeliest)",
+        float,
+        1e-12,
+        1e6,
+        metavar="A",
     )
     zeta: str = option(
         "proportional",

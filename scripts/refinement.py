@@ -6,14 +6,15 @@ Noise is added here, and the reconstruction gets the bare matrix, with no word o
 """
 
 import time
+from dataclasses import replace
 
 import numpy as np
 from accuracy import ALONE, exact_data, noisy, run_parts, say, shared_out
 
 import eit3d
 from eit3d.geometry.domain import Domain
+from eit3d.inverse.direct import direct_image
 from eit3d.pipeline.problem import pose
-from eit3d.pipeline.reconstruction import solve
 from eit3d.pipeline.refinement import METHODS
 from eit3d.result.measures import compare_at
 from eit3d.settings import ReconstructionSettings
@@ -65,12 +66,12 @@ def shapes() -> None:
 def from_start(method: str, name: str, flat: bool) -> tuple[str, ...]:
     """Objects need one to begin with, so their flat start has a faint ball in the middle."""
     data, settings = eit3d.BoundaryData(noisy(exact_data(name), 1e-3, 0)), ReconstructionSettings()
-    problem = pose(data, None, Domain(), settings, ALONE)
-    mesh, image, summary = solve(problem, settings, None, ALONE)
-    faint = 1 + 0.05 * (method == "objects") * np.exp(-10 * (mesh.points**2).sum(axis=1))
-    begun = time.perf_counter()
-    found = METHODS[method](problem, mesh, faint if flat else image.conductivity, 0.12, ALONE)
-    seconds = time.perf_counter() - begun + (0 if flat else sum(summary.seconds.values()))
+    problem, summary = pose(data, None, Domain(), settings, ALONE)
+    direct = direct_image(problem, settings, None, ALONE)
+    faint = 1 + 0.05 * (method == "objects") * np.exp(-10 * ((mesh := direct.mesh).points ** 2).sum(axis=1))
+    begun, start = time.perf_counter(), replace(direct, image=replace(direct.image, conductivity=faint))
+    found = METHODS[method](problem, start if flat else direct, 1.0, ALONE)
+    seconds = time.perf_counter() - begun + (0 if flat else sum([*summary.seconds.values(), *direct.seconds.values()]))
     points, weights = (mesh if found.objects else found.mesh).quadrature
     fitted = eit3d.Phantom([each.inclusion() for each in found.objects])
     values = fitted.conductivity(points) if found.objects else found.mesh.sample(found.conductivity)

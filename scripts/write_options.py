@@ -11,7 +11,8 @@ HEAD = '''"""The options as keywords, for editors and type checkers.
 scripts/write_options.py writes this file from settings.py, which declares them.
 """
 
-from typing import TypedDict
+from collections.abc import Callable
+from typing import Any, TypedDict
 '''
 TAIL = '''
 
@@ -26,6 +27,7 @@ def typed(record: type[Settings]) -> str:
     for name, option in record.options().items():
         if name != "noise":  # `add_noise` has that as an argument of its own.
             kinds = [option.kind.__name__] if option.kind else []
+            kinds += ["Callable[[Any, Any], Any]"] * option.takes_function
             lines.append(f"    {name}: {' | '.join([*kinds, *['str'] * bool(option.words), 'None'])}")
             lines.append(textwrap.fill(f'"""{option.help}"""', 120, initial_indent="    ", subsequent_indent="    "))
     return "\n".join(lines) + "\n"

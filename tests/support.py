@@ -133,7 +133,7 @@ def dense_scattering(matrix, xi, zeta, solve=np.linalg.solve):
 
 
 def problem_of(data, comm, reference=None, tank=None):
-    return pose(data, reference, Domain(tank and eit3d.load_tank(tank)), ReconstructionSettings(), comm)
+    return pose(data, reference, Domain(tank and eit3d.load_tank(tank)), ReconstructionSettings(), comm)[0]
 
 
 def image_on(problem, phantom, comm):

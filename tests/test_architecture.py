@@ -18,7 +18,7 @@ FLOORS = [
     {"viz"},
     {"io"},
     {"result"},
-    {"refine"},
+    {"inverse"},
     {"cgo", "fem"},
     {"electrodes"},
     {"boundary"},

@@ -134,3 +134,11 @@ def _block_means(values: Array) -> Array:
 def _per_entry(blocks: Array) -> Array:
     n = harmonics.degrees(len(blocks) - 1)
     return blocks[n][:, n]
+
+
+def without_hidden_part(matrix: Array, noise: NoiseEstimate, stated: bool) -> tuple[Array, NoiseEstimate]:
+    """The real part and its noise, if the imaginary part holds no signal. A `stated` level is shared by the two."""
+    if not is_real_but_for_noise(matrix, noise):
+        return matrix, noise
+    level = noise.level * float(noise.variances[0].sum() / noise.variances.sum()) ** 0.5
+    return matrix.real.copy(), estimate_noise(matrix.real.copy(), level if stated else None)

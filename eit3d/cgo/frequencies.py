@@ -42,6 +42,12 @@ class FrequencyGrid:
         """|ξ| at each of `points`."""
         return np.linalg.norm(self.points, axis=1)
 
+    def window(self, kind: str) -> Array:
+        """The factor on t at each point. A "smooth" one fades the outer third out."""
+        if kind == "sharp":
+            return np.ones(len(self.points))
+        return np.sin(np.pi / 2 * np.clip(3 * (1 - self.norms / self.radius), 0, 1)) ** 2
+
     def fill(self, values: Array) -> Array:
         """Spread values at `points` over the whole cube, with 0 beyond M."""
         cube = np.zeros(self.inside.shape, dtype=values.dtype)

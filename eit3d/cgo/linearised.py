@@ -21,11 +21,16 @@ class LowPass:
     synthesis: Array
 
     @classmethod
-    def between(cls, grid: FrequencyGrid, sources: Array, integration: Any, targets: Array) -> "LowPass":
-        """From whatever `integration` turns into ∫ δγ about some `sources`, to δγ at the `targets`."""
+    def between(
+        cls, grid: FrequencyGrid, sources: Array, integration: Any, targets: Array, window: str = "sharp"
+    ) -> "LowPass":
+        """From what `integration` turns into ∫ δγ about some `sources`, to δγ at the `targets`, under a `window`."""
         # Of each pair ±ξ one is enough, and the grid lists them from both ends.
         half = grid.points[: (len(grid.points) + 1) // 2].astype(np.float32)
-        weights = np.tile(np.where(half.any(axis=1), 2, 1), 2) * (grid.spacing / (2 * np.pi)) ** 3
+        weights = (
+            np.tile(np.where(half.any(axis=1), 2, 1) * grid.window(window)[: len(half)], 2)
+            * (grid.spacing / (2 * np.pi)) ** 3
+        )
 
         def waves(points: Array) -> Array:
             phases = points.astype(np.float32) @ half.T

@@ -68,9 +68,7 @@ def _spectrum(
 ) -> tuple[FrequencyGrid, Array, Array]:
     """A grid, t on it under its window, and the prior's transform wherever the window drops t."""
     grid = transform.grid
-    window = np.ones(len(grid.points))
-    if settings.window == "smooth":
-        window = np.sin(np.pi / 2 * np.clip(3 * (1 - grid.norms / grid.radius), 0, 1)) ** 2
+    window = grid.window(settings.window)
     if settings.threshold is not None:
         window[np.abs(transform.values) > settings.threshold] = 0
     if prior is None:

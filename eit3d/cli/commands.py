@@ -129,7 +129,8 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
 
 
 def _series(args: Namespace, options: Options, comm: Comm) -> None:
-    from eit3d.pipeline.series import measurement, write_series
+    from eit3d.pipeline.imager import measurement
+    from eit3d.pipeline.series import write_series
 
     handling, tank, recordings = as_handling(comm=comm, **_handling(args)), as_tank(args.tank, comm), None
     with shared_errors(comm):

@@ -13,12 +13,12 @@ from rich.table import Table
 from eit3d.boundary.data import BoundaryData, operator_norm
 from eit3d.electrodes.description import described, frequency_rows
 from eit3d.geometry.admittivity import number, written
+from eit3d.inverse.ellipsoids import FittedObject
 from eit3d.io import series_files
 from eit3d.io.formats import Data
 from eit3d.io.result_files import FIELDS, OBJECTS, SCATTERING, SUMMARY
 from eit3d.pipeline.inspection import Description
 from eit3d.pipeline.setups import phantom_rows, tank_rows
-from eit3d.refine.ellipsoids import FittedObject
 from eit3d.result.features import Feature, SusceptivityFeature
 from eit3d.result.measures import InclusionMeasures
 from eit3d.result.summary import Summary
@@ -57,6 +57,7 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     rows += [("note", each) for each in summary.notes or []]
     if fit:
         rows.append(("model misfit", f"{fit.model_misfit:.1%}"))
+        rows += [("alpha", f"{alpha:.2g}")] if (alpha := summary.settings.get("alpha")) else []
         rows += [] if fit.relative else [("fitted background", f"{written(summary.background_admittivity, 4)} S/m")]
         if fit.contact_impedance:
             rows.append(

@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.electrodes.data import invert_on_zero_sums
+from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
 from eit3d.errors import InputError
+from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 
 _SPREAD_SHARE = 0.25
@@ -34,27 +36,21 @@ class EmptyTank:
         return invert_on_zero_sums(self.model.admittance(complex(self.contact, self.reactance))).imag
 
     @cached_property
-    def _fields(self) -> Array:
+    def fields(self) -> Array:
+        """∇u (P, 3, L) at the model's samples, for a unit current into each electrode in turn."""
         return self.model.fields(self.contact) @ self.resistance
 
     def readings(self, drive: Array, sense: Array) -> Array:
         """The values (R,) for these rows of weights."""
-        return (drive @ self.resistance * sense).sum(axis=1)
-
-    def sensitivities(self, drive: Array, sense: Array, stride: int = 1) -> Array:
-        """−∇u_drive·∇u_sense (P, R) at the model's points: the change of each reading for a unit of ∫ δγ there."""
-        x, y, z = self._fields[::stride].transpose(1, 0, 2)
-        return -(x @ drive.T * (x @ sense.T) + y @ drive.T * (y @ sense.T) + z @ drive.T * (z @ sense.T))
+        return Patterns.of(drive, sense).read(self.resistance)
 
     def sizes(self, drive: Array, sense: Array) -> Array:
         """What errors of each reading are measured against. A reading that is near zero by symmetry is not small."""
-        stride = 7
-        spreads = [
-            np.abs(self.sensitivities(drive[start : start + 4096], sense[start : start + 4096], stride)).sum(axis=0)
-            for start in range(0, max(len(drive), 1), 4096)
-        ]
-        spread = _SPREAD_SHARE * stride * self.model.samples.volumes.mean() * np.concatenate(spreads)
-        sizes = np.maximum(np.abs(self.readings(drive, sense)), spread)
+        patterns, stride = Patterns.of(drive, sense), 7
+        spreads = (
+            np.abs(patterns.jacobian(self.fields[::stride])).sum(axis=1) * stride * self.model.samples.volumes.mean()
+        )
+        sizes = np.maximum(np.abs(patterns.read(self.resistance)), _SPREAD_SHARE * spreads)
         return np.maximum(sizes, 1e-6 * sizes.max(initial=0))
 
 
@@ -79,12 +75,25 @@ def calibrate(recording: Recording, empty: EmptyTank) -> Calibration:
 def fit_contact(recording: Recording, model: TankModel) -> float:
     """The β of least relative misfit. It takes readings on driven electrodes, since others hardly depend on it."""
 
+    patterns = Patterns.of(recording.drive, recording.sense)
+
     def misfit(contact: float) -> float:
-        expected = EmptyTank(model, contact).readings(recording.drive, recording.sense)
+        expected = patterns.read(EmptyTank(model, contact).resistance)
         sizes = np.abs(expected) + np.median(np.abs(expected))
         return (np.abs(recording.values / fit_gain(recording.values, expected, sizes) - expected) / sizes).sum()
 
-    return float(min(np.geomspace(*CONTACT_RANGE, 41), key=misfit))
+    return float(min(np.geomspace(*CONTACT_RANGE, 161), key=misfit))
+
+
+def with_stated_contact(recording: Recording, empty: EmptyTank, tank: Tank, relative: bool) -> EmptyTank:
+    """With the β of the tank's own contact impedance, in the liquid that the readings show if their gain is known."""
+    liquid = tank.background_admittivity or 0.0
+    for _ in range(1 if relative else 2):  # The gain depends a little on β.
+        if not relative:
+            liquid = np.exp(1j * np.angle(liquid)) / abs(calibrate(recording, empty).gain * tank.radius)
+        if contact := complex((tank.contact or 0) * liquid / tank.radius):
+            empty = EmptyTank(empty.model, float(np.clip(contact.real, *CONTACT_RANGE)), contact.imag)
+    return empty
 
 
 def fit_reactance(recording: Recording, empty: EmptyTank) -> float:

@@ -77,11 +77,11 @@ class ElectrodeData:
         return float(share), int(np.linalg.norm(violation, axis=1).argmax()) + 1
 
 
-def simulated_data(admittance: Array, provenance: Mapping[str, Any]) -> ElectrodeData:
-    """The voltages of an `admittance` matrix (L, L) in siemens, for orthogonal cosine patterns of 1 mA."""
-    count = len(admittance)
+def simulated_data(resistance: Array, provenance: Mapping[str, Any]) -> ElectrodeData:
+    """The voltages of a `resistance` matrix (L, L) in ohms, for orthogonal cosine patterns of 1 mA."""
+    count = len(resistance)
     currents = 1e-3 * np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, np.arange(1, count)))
-    return ElectrodeData(currents, invert_on_zero_sums(admittance) @ currents, provenance=provenance)
+    return ElectrodeData(currents, resistance @ currents, provenance=provenance)
 
 
 def invert_on_zero_sums(matrix: Array) -> Array:

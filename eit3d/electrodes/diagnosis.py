@@ -1,12 +1,22 @@
 """Measurements, examined against physics, the empty tank's model and each other. What is unsound is left out."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from eit3d.electrodes import faults, motion
-from eit3d.electrodes.calibration import EmptyTank, calibrate, fit_contact, fit_gain, fit_reactance, is_unsigned
-from eit3d.electrodes.data import rms
+from eit3d.electrodes.calibration import (
+    Calibration,
+    EmptyTank,
+    calibrate,
+    fit_contact,
+    fit_gain,
+    fit_reactance,
+    is_unsigned,
+    with_stated_contact,
+)
+from eit3d.electrodes.data import ElectrodeData, rms
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.numbering import renumber, turned_by
 from eit3d.electrodes.phases import Phases, mixing_warnings
@@ -17,7 +27,7 @@ from eit3d.electrodes.recording import Recording, mean_frame
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
-from eit3d.runtime.arrays import Array, has_imaginary
+from eit3d.runtime.arrays import has_imaginary
 
 _SCALE_LIMIT = 1.1
 _SCALE_QUANTILES = 0.1, 0.9
@@ -28,8 +38,9 @@ class Diagnosis:
     """The `readings` as given and their `sound` parts, under "data" and perhaps "reference".
 
     They are `whole` if nothing had to be left out. The data is `factor` times as large as it should be beside the
-    reference. The `empty` tank has a contact that was `fitted`, or else a typical one. The sound parts are without
-    their `phases`, and their real parts have been examined.
+    reference. The `empty` tank has a contact that was `fitted`, or else a stated or a typical one. The sound parts are
+    without their `phases`, and their real parts have been examined. The electrodes in use may lie in one plane, across
+    a `blind_axis`.
     """
 
     readings: dict[str, Readings]
@@ -40,12 +51,56 @@ class Diagnosis:
     fitted: bool
     findings: Findings
     phases: Phases
+    blind_axis: int | None
 
     @property
-    def tank(self) -> EmptyTank:
-        """The empty tank, for those who have given one."""
+    def empty_tank(self) -> EmptyTank:
+        """For those who have given one."""
         assert self.empty
         return self.empty
+
+    @property
+    def is_absolute(self) -> bool:
+        """Whether there is no reference."""
+        return "reference" not in self.sound
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        """That of the reference, or else of the data."""
+        return calibrate(self.sound.get("reference", self.sound["data"]), self.empty_tank)
+
+    @cached_property
+    def matrices(self) -> dict[str, ElectrodeData]:
+        """The recordings without their phases, if all are whole and have all voltages for all currents."""
+        matrices = {}
+        for name, readings in self.readings.items() if self.whole else ():
+            if (matrix := replace(readings, values=self.phases.removed(readings.values, name)).as_matrix()) is None:
+                return {}
+            matrices[name], resistance = matrix, matrix.resistance().real
+            if np.linalg.eigvalsh(resistance + resistance.T + np.abs(resistance).max())[0] <= 0:
+                return {}
+        return matrices
+
+    def against_itself(self) -> "Diagnosis":
+        """With the data as its own reference."""
+        readings, sound = (
+            self.readings | {"reference": self.readings["data"]},
+            self.sound | {"reference": self.sound["data"]},
+        )
+        angles = dict.fromkeys(sound, self.phases.common) if self.phases else {}
+        return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))
+
+    def quality(self) -> tuple[float | None, float | None]:
+        """The data's noise level and its reciprocity error, where it shows them."""
+        if matrix := self.matrices.get("data"):
+            noise = matrix.voltage_noise()
+            return None if noise is None else rms(noise) / float(
+                matrix.voltages.std(axis=0).mean()
+            ), matrix.reciprocity()[0]
+        sound = self.sound["data"]
+        return rms(np.hypot(sound.deviations, sound.imaginary_deviations)) / rms(sound.both) or None, reciprocity_error(
+            sound
+        )
 
 
 def diagnose(
@@ -96,6 +151,11 @@ def diagnose(
         empty = replace(empty, reactance=fit_reactance(base, empty)) if phases.is_complex else empty
     recordings = _without_driven(recordings, states, findings)
 
+    if empty and tank and tank.contact and not fitted:
+        name = "reference" if reference else "data"
+        _check_enough(recordings[name], name)
+        empty = with_stated_contact(recordings[name], empty, tank, readings[name].relative)
+
     sound: dict[str, Recording] = {}
     for name in reversed(recordings):
         sound[name] = _sound_part(recordings[name], name, sound.get("reference"), empty, ring, findings)
@@ -105,9 +165,8 @@ def diagnose(
     lessened = any(len(sound[name]) < len(recordings[name]) or steady[name] is not turned[name] for name in sound)
     whole = not (handling.exclude or any(states.values()) or lessened)
     factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
-    if tank:
-        _check_use(sound["data"], tank, findings)
-    return Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases)
+    plane = _check_use(sound["data"], tank, findings) if tank else None
+    return Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases, plane)
 
 
 def reciprocity_error(recording: Recording) -> float | None:
@@ -115,11 +174,6 @@ def reciprocity_error(recording: Recording) -> float | None:
     known = np.isfinite(recording.reciprocals)
     one, other = recording.values[known], recording.reciprocals[known]
     return float(np.linalg.norm(one - other) / np.linalg.norm(one + other)) if (one + other).any() else None
-
-
-def used_electrodes(recording: Recording) -> Array:
-    """Which electrodes drive or sense."""
-    return recording.drive.any(axis=0) | recording.sense.any(axis=0)
 
 
 def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
@@ -135,11 +189,12 @@ def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
         findings.warnings.append(
             f"of the {name}'s {len(stray)} frames, the mean leaves out {which}, as far from the others"
         )
-    if name == "data" and motion.is_moving(compared[:, ~stray]):
-        findings.warnings.append(
-            f"the {len(stray)} frames are moving, so their mean is a blur; pick some with --frames, "
-            "or use `eit3d series`"
-        )
+    if motion.is_moving(compared[:, ~stray]):
+        if name == "data":
+            findings.warnings.append(
+                f"the {len(stray)} frames are moving, so their mean is a blur; pick some with --frames, "
+                "or use `eit3d series`"
+            )
         return replace(readings, values=mean_frame(values[:, ~stray])[0], times=None)  # Their scatter is no noise.
     return replace(readings, values=np.where(stray, np.nan, values)) if stray.any() else readings
 
@@ -268,18 +323,16 @@ def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | Non
     return factor
 
 
-def _check_use(recording: Recording, tank: Tank, findings: Findings) -> None:
-    used = recording.sense.any(axis=0) if used_electrodes(recording).all() else used_electrodes(recording)
-    if not used.all():
-        which = (
-            listed(np.flatnonzero(~used) + 1) if used.mean() > 0.5 else f"{len(used) - used.sum()} of the electrodes"
-        )
-        findings.note(
-            f"no reading senses on {which}" if used_electrodes(recording).all() else f"no sound reading uses {which}"
-        )
-    if (plane := tank.plane_of(used_electrodes(recording))) is not None:
+def _check_use(recording: Recording, tank: Tank, findings: Findings) -> int | None:
+    """The axis across the plane of the electrodes in use, if they have one."""
+    used = recording.drive.any(axis=0) | recording.sense.any(axis=0)
+    if (idle := ~(recording.sense.any(axis=0) if used.all() else used)).any():
+        which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
+        findings.note(f"no reading senses on {which}" if used.all() else f"no sound reading uses {which}")
+    if (plane := tank.plane_of(used)) is not None:
         findings.warnings.append(
             "all electrodes in use lie in one plane, so the data cannot tell on which side of it an object is, and "
             f"hardly how far away; the image's extent along {'xyz'[plane]} means little, "
             f"and features have no {'xyz'[plane]}"
         )
+    return plane

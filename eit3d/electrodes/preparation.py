@@ -8,9 +8,10 @@ from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.layout import decide, laid_out
 from eit3d.electrodes.protocols import Protocol, driven_at, fitted
-from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.electrodes.recording import mean_frame
 from eit3d.errors import InputError
+from eit3d.geometry.tank import Tank
 
 _MOST_MARKS = 0.3
 _SURE_SIGN = 0.2
@@ -47,6 +48,23 @@ class Findings:
         self.notes.extend({text} - set(self.notes))
 
 
+def check_measurements(data: Measurement | None, reference: Measurement | None, handling: Handling, tank: Tank) -> None:
+    """Refuse what plainly cannot be from this tank, before its model is built."""
+    for name, each in {"data": data, "reference": reference}.items():
+        if isinstance(each, BareReadings) and not (handling.protocol or tank.stimulation):
+            raise each.unexplained()
+        if each and isinstance(frames := as_frames(each), Readings):
+            fitted(frames, len(tank.electrodes), name)
+        if (
+            isinstance(each, ElectrodeData)
+            and np.isrealobj(each.voltages)
+            and np.median(np.diag(each.resistance())) <= 0
+        ):
+            raise InputError(
+                f"the {name}'s voltages are zero or oppose the currents; count currents into the tank as positive"
+            )
+
+
 def as_readings(
     given: dict[str, Measurement], handling: Handling, empty: EmptyTank | None, ring: int | None, findings: Findings
 ) -> dict[str, Readings]:
@@ -65,11 +83,10 @@ def as_readings(
         findings.note(f"the values are read as {layout}")
     result = {}
     for name, each in given.items():
-        if isinstance(each, BareReadings):
-            each = laid_out(each, layout or protocol)  # type: ignore[arg-type]
-        elif isinstance(each, ElectrodeData):
-            each = Readings.from_matrix(each.currents, each.voltages, noise_level=each.noise_level)
-        result[name] = driven_at(each, handling.current)
+        frames = as_frames(each)
+        if isinstance(frames, BareReadings):
+            frames = laid_out(frames, layout or protocol)  # type: ignore[arg-type]
+        result[name] = driven_at(frames, handling.current)
         if empty:
             result[name] = fitted(result[name], len(empty.resistance), name)
     return result

@@ -167,6 +167,13 @@ def measured(currents: Array, voltages: Array, **more: Any) -> ElectrodeData | R
         return Readings.from_matrix(currents, voltages, **more)
 
 
+def as_frames(data: Measurement) -> Readings | BareReadings:
+    """With the frames as the columns of `values`."""
+    if not isinstance(data, ElectrodeData):
+        return data
+    return Readings.from_matrix(data.currents, data.voltages, noise_level=data.noise_level, provenance=data.provenance)
+
+
 def as_values(values: Array) -> Array:
     """Real or complex floats, which may be NaN but not infinite."""
     array = np.asarray(np.ma.filled(1.0 * values, np.nan) if np.ma.isMaskedArray(values) else values)

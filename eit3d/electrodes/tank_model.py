@@ -24,8 +24,7 @@ class TankModel:
     energies `direct` (L, L). The modes w_i diagonalise both the `stiffness` and the electrodes' `mass`,
     and meet χ with the energies `coupling` (modes, L).
 
-    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which fill the vessel. The `inner` model is the
-    same on samples that keep clear of the wall.
+    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which fill the vessel.
     """
 
     direct: Array
@@ -34,24 +33,17 @@ class TankModel:
     mass: Array
     gradients: Array
     samples: Samples
-    inner: "TankModel | None" = None
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "TankModel":
         """The inverse of `to_arrays`."""
-        shared = [arrays[name] for name in ("direct", "coupling", "stiffness", "mass")]
-
-        def part(prefix: str, inner: "TankModel | None") -> "TankModel":
-            samples = Samples(*(arrays.get(prefix + each.name) for each in fields(Samples)))  # type: ignore[arg-type]
-            return cls(*shared, arrays[f"{prefix}gradients"], samples, inner)  # type: ignore[call-arg, arg-type]
-
-        return part("", part("inner_", None))
+        *own, points, steps, volumes = arrays.values()
+        return cls(*own, Samples(points, steps, volumes))  # type: ignore[call-arg, arg-type]
 
     def to_arrays(self) -> dict[str, Array]:
         """For the cache."""
-        own = vars(self) | {each.name: getattr(self.samples, each.name) for each in fields(Samples)}
-        inner = {f"inner_{name}": each for name, each in self.inner.to_arrays().items()} if self.inner else {}
-        return {name: each for name, each in own.items() if isinstance(each, np.ndarray)} | inner
+        records = (self, fields(self)[:-1]), (self.samples, fields(Samples))
+        return {each.name: getattr(record, each.name) for record, names in records for each in names}
 
     def admittance(self, contact: complex) -> Array:
         """The matrix (L, L) that takes voltages to currents, for β = `contact`."""

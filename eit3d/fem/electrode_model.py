@@ -11,7 +11,6 @@ Both γ and β may be complex.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -102,8 +101,5 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
     fields = np.hstack([problem.indicators, snapshots @ modes])
     direct, coupling = np.vsplit(total(comm, fields.T @ problem.sources), [problem.indicators.shape[1]])
     diagonals = [(modes * (matrix @ modes)).sum(axis=0) for matrix in (stiffness, mass)]
-    inner, whole = (
-        TankModel(direct, coupling, diagonals[0], diagonals[1], problem.space.gradients(fields, each.points), each)
-        for each in (Samples.within(vessel), Samples.of(vessel))
-    )
-    return replace(whole, inner=inner)
+    gradients = problem.space.gradients(fields, (samples := Samples.of(vessel)).points)
+    return TankModel(direct, coupling, diagonals[0], diagonals[1], gradients, samples)

@@ -1,102 +1,147 @@
-"""Forward models: the change in the data that a conductivity makes, in the ball or in a tank.
+"""Forward models on one mesh: the change in the data that a conductivity makes, in the ball or in a tank.
 
 Conductivities are given within the unit ball, and taken over their background. DOLFINx is loaded on first use.
 """
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
-from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
+import numpy as np
+
+from eit3d.boundary import harmonics
+from eit3d.electrodes.data import invert_on_zero_sums
+from eit3d.electrodes.patterns import Patterns
+from eit3d.electrodes.tank_model import TankModel
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.admittivity import over
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Conductivity, Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.cache import Arrays, cached
-from eit3d.runtime.parallel import Comm
+from eit3d.runtime.parallel import Comm, total
 from eit3d.settings import ForwardSettings
 
 if TYPE_CHECKING:
     from eit3d.fem.electrode_model import ElectrodeProblem
+    from eit3d.fem.space import Space
 
 
 @dataclass(frozen=True, eq=False)
-class BallForward:
-    """The change is D, up to the settings' degree."""
+class Forward(ABC):
+    """Elements of some `order` on the mesh of a `recipe`, or on a user's `own_mesh`. All calls are collective.
 
-    settings: ForwardSettings
-    comm: Comm
-
-    ORDER = 3
-
-    @property
-    def order(self) -> int:
-        """That of the elements."""
-        return self.settings.order or self.ORDER
-
-    def recipe(self, phantom: Phantom) -> MeshRecipe:
-        """The mesh for a phantom."""
-        return MeshRecipe.for_phantom(phantom, self.settings.mesh_size)
-
-    def solve(self, phantom: Phantom, mesh: Mesh) -> tuple[Array, int]:
-        """D on a given mesh, and the number of unknowns. Collective."""
-        from eit3d.fem.dtn import scatter
-        from eit3d.fem.space import Space
-
-        space = Space.on(mesh, self.order, self.comm)
-        return scatter(space, phantom, self.settings.degree).matrix, space.size
-
-
-@dataclass(frozen=True, eq=False)
-class TankForward:
-    """The change is that of the admittance matrix Y (L, L), for radius 1, background 1 and β = `contact`.
-
-    It is the difference of two solves on one mesh, so the error of resolving the electrodes cancels.
+    Its change is the symmetric matrix to which a small δγ adds ∫ δγ ∇u_i·∇u_j, for its fields u_i.
     """
 
-    tank: Tank
-    contact: complex
-    settings: ForwardSettings
+    recipe: MeshRecipe
     comm: Comm
+    order: int = field(default=2, kw_only=True)
+    own_mesh: Mesh | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """Made on first use."""
+        return self.own_mesh or mesh_of(self.recipe, self.comm)
+
+    @cached_property
+    def space(self) -> "Space":
+        """The elements."""
+        from eit3d.fem.space import Space
+
+        return Space.on(self.mesh, self.order, self.comm)
+
+    @abstractmethod
+    def predict(self, conductivity: Conductivity) -> Array:
+        """The change (L, L)."""
+
+    @abstractmethod
+    def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
+        """The change, and the fields (P, L) at the points of a mesh of the elements' order, less their known part."""
+
+    def known_gradients(self, points: Array) -> Array | float:
+        """The gradients (P, 3, L) of that part. This is not collective."""
+        return 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class BallForward(Forward):
+    """The change is D, up to `degree`. The harmonics are known exactly, and the mesh has only what they scatter."""
+
+    degree: int
+
+    ORDER = 3
+    """For simulating, unless another is asked for."""
+
+    def predict(self, conductivity: Conductivity) -> Array:
+        from eit3d.fem.dtn import scatter
+
+        return scatter(self.space, conductivity, self.degree).matrix
+
+    def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
+        from eit3d.fem.dtn import scatter
+
+        found = scatter(self.space, conductivity, self.degree, with_fields=True)
+        return found.matrix, self.space.gather(found.fields) @ found.mixing
+
+    def known_gradients(self, points: Array) -> Array | float:
+        return np.stack([harmonics.harmonic_derivatives(points, each, self.degree).T for each in np.eye(3)], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class TankForward(Forward):
+    """The change is the fall of the resistance matrix, for β = `contact`. The fields are those of unit currents.
+
+    A coarse mesh misses the resistance at the electrodes. In the difference of two solves on it, that error cancels.
+    """
+
+    contact: complex
 
     ORDER = 2
 
-    @classmethod
-    def as_stated(cls, tank: Tank, background: complex, settings: ForwardSettings, comm: Comm) -> "TankForward":
-        """With the tank's own contact impedance, in a liquid of the admittivity `background`."""
-        contact = over(tank.contact * background, tank.radius) if tank.contact else DEFAULT_CONTACT
-        return cls(tank, contact, settings, comm)
-
-    @property
-    def order(self) -> int:
-        """That of the elements."""
-        return self.settings.order or self.ORDER
-
-    def recipe(self, phantom: Phantom) -> MeshRecipe:
-        """The mesh for a phantom."""
-        return MeshRecipe.for_phantom(phantom, self.settings.mesh_size, self.tank)
-
+    @cached_property
     def empty(self) -> Array:
-        """Y of the empty tank. Collective."""
-        bare = self.recipe(Phantom())
+        """The resistance matrix (L, L) of the background alone."""
+        blank = Phantom(tuple(Inclusion(each, 1.0) for each in self.recipe.shapes), units="m")
+        key = self.recipe, self.order, self.contact
+        return cached(self.comm, "tanks", key, lambda: {"R": self.solve(blank)[0]})["R"]
 
-        def compute() -> Arrays:
-            return {"Y": _problems(bare, self.order, self.comm, Phantom())[0].admittance(self.contact)}
+    def problem(self, conductivity: Conductivity) -> "ElectrodeProblem":
+        """The equations, for any contact."""
+        from eit3d.fem.electrode_model import ElectrodeProblem
 
-        return cached(self.comm, "tanks", (bare, self.order, self.contact), compute)["Y"]
+        if isinstance(conductivity, Phantom) and self.recipe.loose:
+            conductivity = conductivity.relative
+        return ElectrodeProblem(self.space, conductivity, len(self.recipe.prisms))
 
-    def change(self, conductivity: Phantom) -> Array:
-        """On a mesh that follows the phantom. Collective."""
-        if not (conductivity.inclusions or conductivity.function):
-            return 0 * self.empty()
-        recipe = self.recipe(conductivity)
-        blank = Phantom(tuple(Inclusion(each.shape, 1.0) for each in conductivity.inclusions), units="m")
-        if recipe.loose:
-            conductivity = replace(conductivity, inclusions=(), units="m", function=conductivity.admittivity)
-        filled, empty = _problems(recipe, self.order, self.comm, conductivity, Phantom() if recipe.loose else blank)
-        return filled.admittance(self.contact) - empty.admittance(self.contact)
+    def solve(self, conductivity: Conductivity) -> tuple[Array, Array]:
+        """The resistance matrix, and the fields at this rank's dofs."""
+        admittance, potentials = self.problem(conductivity).solve(self.contact)
+        resistance = invert_on_zero_sums(admittance)
+        return resistance, potentials @ resistance
+
+    def predict(self, conductivity: Conductivity) -> Array:
+        return self.empty - self.solve(conductivity)[0]
+
+    def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
+        resistance, fields = self.solve(conductivity)
+        return self.empty - resistance, self.space.gather(fields)
+
+    def jacobian(self, conductivity: Conductivity, patterns: Patterns, basis: Callable[[Array], Any]) -> Array:
+        """The exact derivative (R, N) of some readings of the change, along N functions that are added to γ.
+
+        `basis` gives their values at any points, as a sparse matrix (points, N).
+        """
+        fields = self.solve(conductivity)[1]
+        jacobian = np.zeros((len(patterns.first), basis(np.zeros((1, 3))).shape[1]), fields.dtype)
+        for points, weights, gradients in self.space.at_quadrature(fields):
+            values = basis(points)
+            near = np.unique(values.indices)
+            jacobian[:, near] += patterns.jacobian(gradients) @ (weights[:, None] * values[:, near].toarray())
+        return total(self.comm, jacobian)
 
 
 def tank_model(tank: Tank, comm: Comm) -> TankModel:
@@ -106,14 +151,6 @@ def tank_model(tank: Tank, comm: Comm) -> TankModel:
     def compute() -> Arrays:
         from eit3d.fem.electrode_model import reduce_model
 
-        return reduce_model(_problems(recipe, 2, comm, Phantom())[0], recipe.domain).to_arrays()
+        return reduce_model(TankForward(recipe, comm, 0).problem(Phantom()), recipe.domain).to_arrays()
 
     return TankModel.from_arrays(cached(comm, "tanks", (recipe, "model"), compute))
-
-
-def _problems(recipe: MeshRecipe, order: int, comm: Comm, *conductivities: Phantom) -> list["ElectrodeProblem"]:
-    from eit3d.fem.electrode_model import ElectrodeProblem
-    from eit3d.fem.space import Space
-
-    space = Space.on(mesh_of(recipe, comm), order, comm)
-    return [ElectrodeProblem(space, each, len(recipe.prisms)) for each in conductivities]

@@ -1,5 +1,6 @@
 """Lagrange spaces on a `Mesh`, shared out among the ranks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +20,8 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.limits import check_unknowns
 from eit3d.runtime.arrays import Array, by_parts
 from eit3d.runtime.parallel import Comm, shared_errors, total
+
+_BATCH = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,6 +156,23 @@ class Space:
             slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], at_nodes)
             gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
         return total(self.comm, gradients) / np.maximum(total(self.comm, found.astype(float)), 1)[:, None, None]
+
+    def at_quadrature(self, columns: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """This rank's quadrature points (Q, 3) with their weights (Q,), and the gradients (Q, 3, C) of some vectors.
+
+        They come in batches of neighbouring cells. Collective.
+        """
+        rule = self._at_quadrature(()).function_space
+        points, layout = rule.tabulate_dof_coordinates(), rule.dofmap.list
+        weights = fem.assemble_vector(compile_form(self.comm, ufl.TestFunction(rule) * self.dx)).array
+        local = rule.ufl_element().custom_quadrature()[0]
+        expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), local)
+        count = self.domain.topology.index_map(3).size_local
+        order = scipy.spatial.KDTree(points[layout[:count, 0]]).indices.astype(np.int32)
+        for cells in (order[start : start + _BATCH] for start in range(0, count, _BATCH)):
+            dofs, places = self.functions.dofmap.list[cells], layout[cells].ravel()
+            gradients = basis_gradients(expression, self.domain, cells, dofs.shape[1]) @ columns[dofs][:, None]
+            yield points[places], weights[places], gradients.reshape(len(places), 3, -1)
 
     def local_matrix(self, form: Any) -> "scipy.sparse.csr_array":
         """What this rank's cells add to a bilinear form, over its owned and ghost dofs. Collective."""

@@ -13,22 +13,17 @@ from eit3d.runtime.arrays import Array
 _COUNT = 3000
 _SMOOTHNESS = 0.06
 """The standard deviation of the smoothing, over the cube root of the volume. It is nearly one step."""
-_INNER_LEVEL = 0.95
 _CLEARANCE = 0.3
 """Of a step, between a sample and the wall, on which the electrodes' fields are singular."""
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`points` (P, 3) that are `steps` (3,) apart, with the `volumes` of the parts of the vessel nearest to them.
-
-    Those that keep clear of the wall have their `levels` in the vessel.
-    """
+    """`points` (P, 3) that are `steps` (3,) apart, with the `volumes` of the parts of the vessel nearest to them."""
 
     points: Array
     steps: Array
     volumes: Array
-    levels: Array | None = None
 
     @classmethod
     def of(cls, vessel: Shape, count: int = _COUNT) -> "Samples":
@@ -53,20 +48,6 @@ class Samples:
         nearest = scipy.spatial.KDTree(points).query(fine[vessel.level(fine) < 1])[1]
         return cls(points, steps, np.bincount(nearest, minlength=len(points)) * steps.prod() / 8)
 
-    @classmethod
-    def within(cls, vessel: Shape) -> "Samples":
-        """As many on a cubic grid that keeps clear of the wall, for a vessel about the origin. They do not fill it."""
-        widths = vessel.half_widths
-
-        def grid(step: float) -> Array:
-            axes = [(np.arange(count) - (count - 1) / 2) * step for count in np.maximum(np.ceil(2 * widths / step), 3)]
-            points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
-            return points[vessel.level(points) < _INNER_LEVEL]
-
-        step = 2 * np.cbrt(widths.prod() / _COUNT)
-        points = grid(step := step * np.cbrt(max(len(grid(step)), _COUNT / 30) / _COUNT))
-        return cls(points, np.full(3, step), np.full(len(points), step**3), vessel.level(points))
-
     @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
         return scipy.spatial.KDTree(self.points)
@@ -84,8 +65,6 @@ class Samples:
     @cached_property
     def depths(self) -> Array:
         """How far (P, 3) each sample is from the wall along each axis, as a share of the vessel's half width."""
-        if self.levels is not None:
-            return np.tile(1 - self.levels[:, None], 3)
         cells, counts = self.cells, self.cells.max(axis=0) + 1
         inside = np.zeros(counts + 2, bool)
         inside[*(cells + 1).T] = True
@@ -95,6 +74,11 @@ class Samples:
                 there = np.clip(cells + 1 + sign * distance * (np.arange(3) == axis), 0, counts + 1)
                 depths[:, axis] = np.minimum(depths[:, axis], np.where(inside[*there.T], np.inf, distance - 0.5))
         return 2 * depths / counts
+
+    @property
+    def outermost(self) -> Array:
+        """Which samples (P, 3) are the last before a wall, along each axis."""
+        return self.depths * (self.cells.max(axis=0) + 1) < 2
 
     @cached_property
     def smoothing(self) -> "scipy.sparse.csr_array":

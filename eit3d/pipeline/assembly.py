@@ -5,24 +5,49 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.cgo.imaging import Image
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
+from eit3d.inverse.direct import Direct
 from eit3d.pipeline.refinement import Refined
 from eit3d.result import measures
 from eit3d.result.features import OnMesh, features_of
 from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction
-from eit3d.result.summary import Refinement, Summary
+from eit3d.result.summary import Inversion, Refinement, Summary
 from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
+from eit3d.settings import ReconstructionSettings
+from eit3d.version import versions
 
 
-def direct_result(mesh: Mesh, image: Image, summary: Summary, domain: Domain, truth: Phantom | None) -> Reconstruction:
+def direct_summary(
+    direct: Direct, posed: Summary, settings: ReconstructionSettings, prior: Phantom | None, comm: Comm
+) -> Summary:
+    """The summary of a problem as it was `posed`, with how its direct image came about."""
+    image, rule = direct.image, settings.truncation if isinstance(settings.truncation, str) else "given"
+    clamped = image.transform.clamped, image.clamped_eigenvalues
+    return replace(
+        posed,
+        settings=settings.to_table() | posed.settings | {"image_mesh_size": direct.size},
+        prior=(prior.name or "unnamed") if prior else None,
+        inversion=Inversion(image.chosen.radius, rule, image.chosen.reason, image.transform.grid.size, *clamped),
+        zeta_facts=image.zeta,
+        spectrum=image.spectrum,
+        noise_profile=direct.profile,
+        data_misfit=direct.agreement.misfit if direct.agreement else None,
+        ranks=comm.size,
+        versions=versions(),
+        warnings=posed.warnings + direct.warnings,
+        seconds=posed.seconds | {name: each + posed.seconds.get(name, 0) for name, each in direct.seconds.items()},
+    )
+
+
+def direct_result(direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None) -> Reconstruction:
     """That of a direct image."""
     with timed(summary.seconds, "measures"):
-        mesh = mesh.placed(domain.radius, domain.center)
+        mesh, image = direct.mesh.placed(domain.radius, domain.center), direct.image
         values = in_units(image.conductivity, summary, mesh)
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)

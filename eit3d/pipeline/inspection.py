@@ -7,11 +7,11 @@ import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData, operator_norm
-from eit3d.electrodes.background import fit_alone
 from eit3d.electrodes.description import Rows, described
 from eit3d.electrodes.diagnosis import diagnose, reciprocity_error
 from eit3d.electrodes.preparation import Findings, Handling
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import InputError
 from eit3d.fem.forward import tank_model
@@ -120,7 +120,7 @@ def _examined(
     if (asymmetry := reciprocity_error(sound)) is not None:
         rows.append(("reciprocity error", f"{asymmetry:.2%}"))
     if tank:
-        misfit, background = fit_alone(diagnosis, handling, tank)
+        misfit, background = diagnosis.calibration.misfit, fitted_background(diagnosis, handling, tank)[0]
         rows += [("model misfit", f"{misfit:.1%}")] + (
             [("fitted background", f"{written(background, 4)} S/m")] if background else []
         )

@@ -11,12 +11,12 @@ from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
-from eit3d.pipeline import models
-from eit3d.pipeline.problem import Problem
-from eit3d.refine.edges import fit_edges
-from eit3d.refine.ellipsoids import FittedObject, first_guess
-from eit3d.refine.objects import fit_objects
-from eit3d.refine.sensitivity import Unknowns
+from eit3d.inverse import edges
+from eit3d.inverse.direct import Direct
+from eit3d.inverse.ellipsoids import FittedObject, first_guess
+from eit3d.inverse.objects import fit_objects
+from eit3d.inverse.problem import Problem
+from eit3d.inverse.voxel_jacobian import Unknowns
 from eit3d.result.features import OnMesh, find_features
 from eit3d.result.measures import log_contrast
 from eit3d.runtime.arrays import Array, parts
@@ -38,37 +38,36 @@ class Refined:
     objects: list[FittedObject] = field(default_factory=list)
 
 
-def with_edges(problem: Problem, mesh: Mesh, start: Array, size: float, comm: Comm) -> Refined:
-    """From the conductivity `start` on a `mesh` whose cells have this `size`. Collective."""
-    model, observation = models.for_edges(problem, comm)
-    shape, open_axes = problem.domain.shape, problem.linear.open_axes if problem.linear else ()
-    samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.cell_size), comm)
-    unknowns = Unknowns.within(shape, samples, model, open_axes, problem.constant_axis)
-    found = fit_edges(mesh.interpolation(unknowns.points) @ log_contrast(start, 1), unknowns, observation, comm)
-    fine = _finer(problem, size, comm)
+def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refined:
+    """Collective."""
+    model, shape = problem.on_mesh(1, edges.DEGREE, comm), problem.domain.shape
+    samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
+    unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis)
+    start = direct.mesh.interpolation(unknowns.points) @ log_contrast(direct.image.conductivity, 1)
+    found = edges.fit_edges(start, unknowns, problem.misfits(edges.DEGREE, edges.MESH_ERROR), comm)
+    fine = _finer(problem, direct.size, comm)
     return Refined(fine, fine.kept_positive(found.conductivity(fine.points)), found.change, found.steps, found.warnings)
 
 
-def with_objects(problem: Problem, mesh: Mesh, start: Array, size: float, comm: Comm) -> Refined:
-    """The same for ellipsoids."""
-    logarithm, first = log_contrast(start, 1), []
+def with_objects(problem: Problem, direct: Direct, background: complex, comm: Comm) -> Refined:
+    """One ellipsoid starts at each feature. Their values are given in this `background`. Collective."""
+    logarithm, first = log_contrast(direct.image.conductivity, 1), []
     for unit, part in zip((1, 1j), parts(logarithm), strict=False):
-        for each in find_features(OnMesh(mesh), part):
+        for each in find_features(OnMesh(direct.mesh), part):
             place = np.array(each.position)
-            here = (mesh.interpolation(place[None]) @ logarithm)[0]
+            here = (direct.mesh.interpolation(place[None]) @ logarithm)[0]
             value = here + unit * (np.log(each.contrast) - (here / unit).real)
             first.append((abs(value), first_guess(place, each.diameter / 2, np.exp(value), problem.domain.shape)))
     if not first:
         raise ComputationError("the direct image has no feature to start from")
     strongest = np.array([numbers for _, numbers in sorted(first, key=lambda pair: -pair[0])])
-    found = fit_objects(strongest, *models.for_objects(problem, comm), comm)
+    found = fit_objects(strongest, *problem.for_objects(comm), comm)
     phantom = Phantom(tuple(each.inclusion() for each in found.described(complex(1))), units="m")
-    objects = found.described(problem.summary.background_admittivity)
-    fine, values = _with_sharp_edges(phantom, problem, size, comm)
-    return Refined(fine, values, found.change, found.rounds, found.warnings, objects)
+    fine, values = _with_sharp_edges(phantom, problem, direct.size, comm)
+    return Refined(fine, values, found.change, found.rounds, found.warnings, found.described(background))
 
 
-METHODS: dict[str, Callable[[Problem, Mesh, Array, float, Comm], Refined]] = {
+METHODS: dict[str, Callable[[Problem, Direct, complex, Comm], Refined]] = {
     "edges": with_edges,
     "objects": with_objects,
 }

@@ -1,6 +1,5 @@
 """The process that renders volume.png, since a broken OpenGL crashes the one that uses it."""
 
-import json
 import os
 import subprocess
 import sys
@@ -14,10 +13,10 @@ from eit3d.runtime.parallel import serial_environment
 @contextmanager
 def rendering(directory: Path, path: Path, cores: set[int] | None = None) -> Iterator[None]:
     """Render the result in `directory` to `path` while a block runs, on any of the `cores`."""
-    command = [sys.executable, "-P", "-m", "eit3d.viz.volume"]
+    command: list[str | Path] = [sys.executable, "-P", "-m", "eit3d.viz.volume", directory.absolute(), path.absolute()]
     process = subprocess.Popen(
         command,
-        stdin=subprocess.PIPE,
+        stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
         env=serial_environment() | {"OPENBLAS_NUM_THREADS": "1"},
@@ -25,9 +24,6 @@ def rendering(directory: Path, path: Path, cores: set[int] | None = None) -> Ite
     try:
         with suppress(OSError, AttributeError):  # mpirun may have bound this rank to one core.
             os.sched_setaffinity(process.pid, cores or os.sched_getaffinity(0))
-        assert process.stdin
-        with suppress(BrokenPipeError), process.stdin:
-            process.stdin.write(json.dumps([str(directory.absolute()), str(path.absolute())]).encode())
         yield
         if status := process.wait(timeout=120):
             raise RuntimeError(f"the renderer ended with status {status}")

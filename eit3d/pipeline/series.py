@@ -9,19 +9,21 @@ from typing import Unpack
 import numpy as np
 
 from eit3d import fem
-from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes import conversion
-from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.readings import BareReadings, Measurement, Readings
-from eit3d.electrodes.series_fit import SeriesFit, as_frames, fit_series
+from eit3d.electrodes.preparation import Handling, check_measurements
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.errors import InputError
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.tank import Tank
+from eit3d.inverse.direct import direct_image
+from eit3d.inverse.film import BATCH, Film
+from eit3d.inverse.linear_fit import LinearFit, LinearFitter
 from eit3d.io.formats import Data
 from eit3d.io.frames import with_frames
 from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
+from eit3d.pipeline.assembly import direct_summary
 from eit3d.pipeline.frames import Framing
+from eit3d.pipeline.imager import Imager, measurement
 from eit3d.pipeline.inputs import (
     DataLike,
     ProtocolLike,
@@ -33,17 +35,13 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.output import check_kind
-from eit3d.pipeline.problem import of_electrodes
-from eit3d.pipeline.reconstruction import solve
+from eit3d.pipeline.problem import in_tank, with_noise_level
 from eit3d.pipeline.series_record import Batch, SeriesRecord
 from eit3d.result.series import Frame, Series
-from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
 from eit3d.runtime.progress import progress_bars, status, timed, track
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ReconstructionSettings, with_options
-
-_BATCH = 64
 
 
 @with_options(ReconstructionSettings)
@@ -89,13 +87,6 @@ def series(
     return write_series(recordings, reference is None, handling, vessel, settings, full, Path(directory), plots, comm)
 
 
-def measurement(data: BoundaryData | Measurement) -> Measurement:
-    """Refuse what has no frames."""
-    if isinstance(data, BoundaryData):
-        raise InputError("a series needs electrode data, but this is a Dirichlet-to-Neumann map")
-    return data
-
-
 def write_series(
     recordings: tuple[Measurement, Measurement | None] | None,
     own_reference: bool,
@@ -112,34 +103,36 @@ def write_series(
         raise InputError("a series needs the --tank that it was measured in")
     if settings.refine != "none":
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
-    seconds: dict[str, float] = {}
     with shared_errors(comm):
         if recordings:
             check_kind(directory, series=True)
-            conversion.check(*recordings, handling, tank)
-            data, reference = as_frames(recordings[0]), recordings[1]
-            data = replace(data, noise_level=settings.noise_level or data.noise_level)
+            check_measurements(*recordings, handling, tank)
+            data, reference = (
+                with_noise_level(recordings[0], settings),
+                recordings[1] and with_noise_level(recordings[1], settings),
+            )
+            film = Film(as_frames(data), own_reference)
     fem.prepare(comm)
     with shared_cores(comm), ExitStack() as stack:
-        with timed(seconds, "completion"):
-            model, fit = tank_model(tank, comm), None
+        with timed(seconds := dict[str, float](), "completion"):
+            model, fit, posed = tank_model(tank, comm), None, None
             with shared_errors(comm):
                 if recordings:
-                    fit, converted = fit_series(data, reference, own_reference, handling, tank, model)
-            converted, provenance, count = comm.bcast(fit and (converted, data.provenance, fit.frames.count))
-        problem = of_electrodes(converted, provenance, tank, seconds)
-        mesh, image, summary = solve(problem, settings, None, comm)
-        with status("Preparing for the frames"):
-            framing = Framing(problem, converted.completion.image, settings, summary, mesh)
+                    imager = Imager._of(LinearFitter(film, reference, handling, tank, model, settings))
+                    fit, posed = imager._fit, (*in_tank(imager, tank, data.provenance), film.frames.values.shape[1])
+            problem, summary, count = comm.bcast(posed)
+        direct = direct_image(problem, settings, None, comm)
+        summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
+        framing = Framing(problem, settings, summary, direct.mesh)
         full = full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
             if fit:
-                record = SeriesRecord(framing, fit, getattr(data, "times", None), directory, stack)
+                record = SeriesRecord(framing, fit, film, directory, stack)
                 if plots:
-                    record.film_through(image.conductivity)
+                    record.film_through(direct.image.conductivity)
         with status("Imaging the frames"):
-            for batch in _frames(framing, fit, count, full, comm):
+            for batch in _frames(framing, (fit, film) if fit else None, count, full, comm):
                 with shared_errors(comm):
                     if fit:
                         record.add(batch)
@@ -149,31 +142,26 @@ def write_series(
     return found
 
 
-def _frames(framing: Framing, fit: SeriesFit | None, count: int, full: bool, comm: Comm) -> Iterator[Batch]:
-    """All frames in their order, on the rank that has the `fit`. Collective."""
-    size = comm.size if full else _BATCH
+def _frames(
+    framing: Framing, source: tuple[LinearFit, Film] | None, count: int, full: bool, comm: Comm
+) -> Iterator[Batch]:
+    """All frames in their order, on the rank that has their `source`. Collective."""
+    size = comm.size if full else BATCH
     for start in track(range(0, count, size), "Frames"):
         frames: list[tuple[Frame, bool]] = []
+        changes = shares = np.zeros(0)
         with shared_errors(comm):
-            changes, sizes, left = fit.solve(start, start + size) if fit else (np.zeros(0),) * 3
-            shares = np.abs(left / np.where(np.abs(sizes) > 0, sizes, 1))
-            if fit and not full:
-                frames = [(each, False) for each in framing.fast(changes, shares)]
+            if source:
+                fit, film = source
+                changes, signals, residuals, noisy = fit.solve(fit.changes(film.frames.values[:, start : start + size]))
+                shares = residuals / np.where(signals > 0, signals, 1)
+                frames = [] if full else [(each, False) for each in framing.fast(changes, shares)]
         if full:
             changes, shares = comm.bcast((changes, shares))
             with shared_errors(comm), progress_bars(False):
                 frames = [framing.full(changes[:, comm.rank], shares[comm.rank])] if comm.rank < len(shares) else []
             frames = [each for part in comm.gather(frames) or () for each in part]
-        kept = _without_noise([frame for frame, _ in frames], fit, sizes, left) if fit else []
-        yield [(frame, abs(sizes[index]), abs(left[index]), frames[index][1]) for index, frame in enumerate(kept)]
-
-
-def _without_noise(frames: list[Frame], fit: SeriesFit, sizes: Array, left: Array) -> list[Frame]:
-    """A part that is only noise has no features."""
-    real = fit.is_noise(sizes.real, left.real)
-    imaginary = fit.imaginary.is_noise(sizes.imag, left.imag) if fit.imaginary else real
-    frames = [replace(each, features=[]) if noisy else each for each, noisy in zip(frames, real, strict=True)]
-    return [
-        replace(each, susceptivity_features=[]) if noisy else each
-        for each, noisy in zip(frames, imaginary, strict=True)
-    ]
+        yield [
+            (frame.without_features(noisy[k][0], noisy[k][-1]), signals[k], residuals[k], unsound)
+            for k, (frame, unsound) in enumerate(frames)
+        ]

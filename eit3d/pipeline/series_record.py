@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eit3d.electrodes.faults import listed
-from eit3d.electrodes.series_fit import SeriesFit
+from eit3d.inverse import film
+from eit3d.inverse.linear_fit import LinearFit
 from eit3d.io import result_files, series_files
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.output import staged
@@ -33,9 +34,10 @@ class SeriesRecord:
     """Takes the frames on one rank. If `outer` unwinds before `finish`, nothing is kept of them."""
 
     def __init__(
-        self, framing: Framing, fit: SeriesFit, times: Array | None, directory: Path, outer: ExitStack
+        self, framing: Framing, fit: LinearFit, recording: film.Film, directory: Path, outer: ExitStack
     ) -> None:
-        domain, self._summary, self._count = framing.problem.domain, framing.summary, fit.frames.count
+        domain, self._summary, self._count = framing.problem.domain, framing.summary, recording.frames.values.shape[1]
+        times = getattr(recording.frames, "times", None)
         assert domain.tank
         self._fit, self._directory, self._tank = fit, directory, domain.tank
         self._mesh = framing.mesh.placed(domain.radius, domain.center)
@@ -100,7 +102,7 @@ class SeriesRecord:
         ranges = [[float(lows[sound].min()), float(highs[sound].max())] for lows, highs in pairs]
         facts = SeriesFacts(
             "none" if full else "linear",
-            self._fit.typical + 1,
+            self._fit.leading.typical + 1,
             (np.flatnonzero(doubtful) + 1).tolist(),
             self._count / seconds,
         )

@@ -25,6 +25,7 @@ from eit3d.io.phantom_file import phantom_to_table
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES, check_unknowns
 from eit3d.options import ForwardOptions, NoiseOptions
+from eit3d.pipeline.forward_model import ForwardModel
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -107,9 +108,8 @@ def complete_data(
     with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
-                model = TankForward.as_stated(tank, phantom.background_admittivity, settings, comm)
-                admittance = phantom.background_admittivity * tank.radius * (model.empty() + model.change(phantom))
-                return simulated_data(admittance, provenance)
+                model = ForwardModel(tank, mesh_size=settings.mesh_size, order=settings.order, comm=comm)
+                return simulated_data(model.resistance(given), provenance)
         matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
     announce(report["warnings"], comm)
     return BoundaryData(matrix, phantom.background, None, provenance, phantom.background_susceptivity)
@@ -152,16 +152,14 @@ def _spectral(
 def _finite_elements(
     phantom: Phantom, settings: ForwardSettings, path: PathLike | None, comm: Comm, report: dict[str, Any]
 ) -> Array:
-    model = BallForward(settings, comm)
+    recipe, order = MeshRecipe.for_phantom(phantom, settings.mesh_size), settings.order or BallForward.ORDER
     with timed(report["seconds"], "mesh"):
-        if path is None:
-            mesh = mesh_of(model.recipe(phantom), comm)
-        else:
-            mesh = on_root(comm, lambda: _read_mesh(Path(path), phantom))
-            report["warnings"] += compare_regions(mesh, phantom, path)
+        mesh = mesh_of(recipe, comm) if path is None else on_root(comm, lambda: _read_mesh(Path(path), phantom))
+        report["warnings"] += compare_regions(mesh, phantom, path) if path else []
     with timed(report["seconds"], "forward"):
-        matrix, unknowns = model.solve(phantom, mesh)
-    report |= {"order": model.order, "unknowns": unknowns}
+        model = BallForward(recipe, comm, settings.degree, order=order, own_mesh=mesh)
+        matrix = model.predict(phantom)
+    report |= {"order": order, "unknowns": model.space.size}
     return matrix
 
 

@@ -1,10 +1,16 @@
 """What a series returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from eit3d.result.features import Feature, SusceptivityFeature
+import numpy as np
+
+from eit3d.geometry.admittivity import number
+from eit3d.geometry.domain import Domain
+from eit3d.result.features import Feature, OnMesh, OnSamples, SusceptivityFeature, features_of
+from eit3d.result.measures import log_contrast
+from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
 
 
@@ -23,6 +29,41 @@ class Frame:
     rms_change: complex
     unexplained: float
     susceptivity_features: list[SusceptivityFeature] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        image: Array,
+        support: OnMesh | OnSamples,
+        values: Array,
+        sampled: Array,
+        weights: Array,
+        unexplained: float,
+        summary: Summary,
+        domain: Domain,
+    ) -> Self:
+        """For γ at the mesh's points, its `values` on a `support` in the unit ball, and those at a quadrature's."""
+        background = summary.background_admittivity
+        features, others = features_of(support, values, background, summary.unknown_axis)
+        changes = [log_contrast(sampled.real, background.real), ((sampled - background) / abs(background)).imag]
+        mean, rms = (
+            number(*(float(np.average(each**power, weights=weights)) ** (1 / power) for each in changes))
+            for power in (1, 2)
+        )
+        return cls(image, _placed(features, domain), mean, rms, float(unexplained), others and _placed(others, domain))
+
+    def without_features(self, real: bool, imaginary: bool) -> Self:
+        """Without those of the parts that are true."""
+        frame = replace(self, features=[]) if real else self
+        return replace(frame, susceptivity_features=[]) if imaginary else frame
+
+
+def _placed[T: (Feature, SusceptivityFeature)](features: list[T], domain: Domain) -> list[T]:
+    places = (domain.center + domain.radius * np.array(each.position) for each in features)
+    return [
+        replace(each, position=place.tolist(), diameter=domain.radius * each.diameter)
+        for each, place in zip(features, places, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

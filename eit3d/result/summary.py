@@ -8,9 +8,9 @@ import numpy as np
 
 from eit3d.cgo.choice import NoiseProfile
 from eit3d.cgo.imaging import Spectrum, ZetaFacts
-from eit3d.electrodes.conversion import TankFit
+from eit3d.electrodes.tank_fit import TankFit
 from eit3d.geometry.phantom import Phantom
-from eit3d.refine.ellipsoids import FittedObject
+from eit3d.inverse.ellipsoids import FittedObject
 from eit3d.result.features import Feature, SusceptivityFeature
 from eit3d.result.measures import Errors, InclusionMeasures
 from eit3d.settings import ALL_OPTIONS

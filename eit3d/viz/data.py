@@ -11,9 +11,8 @@ from matplotlib.ticker import MaxNLocator
 
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes.readings import Readings
+from eit3d.electrodes.readings import Readings, as_frames
 from eit3d.electrodes.recording import groups
-from eit3d.electrodes.series_fit import as_frames
 from eit3d.errors import InputError
 from eit3d.io.formats import Data
 from eit3d.runtime.arrays import Array

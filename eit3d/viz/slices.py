@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.refine.check import is_about_the_fit
+from eit3d.inverse.check import is_about_the_fit
 from eit3d.result.features import Feature, SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.runtime.arrays import Array

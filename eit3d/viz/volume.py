@@ -4,7 +4,6 @@ As a program, it reads a JSON list from standard input, and renders the result d
 """
 
 import gc
-import json
 import os
 import sys
 from typing import Any
@@ -151,7 +150,7 @@ def surface(shape: Shape) -> Any:
 
 def _serve() -> None:
     gc.disable()
-    directory, path = json.load(sys.stdin)
+    directory, path = sys.argv[1:]
     build_scene(load_result(directory), off_screen=True).screenshot(path)
     os._exit(0)  # Taking VTK down in order would keep the user waiting.
 

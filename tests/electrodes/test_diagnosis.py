@@ -19,7 +19,6 @@ from eit3d.electrodes.readings import read_from
 from eit3d.fem.forward import tank_model
 
 LINEAR = {"method": "linear", "image_mesh_size": 0.2}
-RANDOM = np.random.default_rng(0)
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +50,7 @@ def test_sound_recordings_raise_no_doubt(in_rings, rings, examine, protocol, snr
 
 @pytest.mark.parametrize("protocol", ["adjacent", "opposite"])
 @pytest.mark.parametrize(
-    "change", [np.zeros_like, lambda v: RANDOM.normal(0, 3 * v.std(), v.shape), lambda v: 0 * v + 5]
+    "change", [np.zeros_like, lambda v: np.random.default_rng(0).normal(0, 3 * v.std(), v.shape), lambda v: 0 * v + 5]
 )
 def test_a_dead_channel_is_named_and_left_out(in_rings, rings, protocol, change):
     data, reference = as_read(in_rings, rings, protocol)
@@ -100,11 +99,12 @@ def test_a_glitch(in_rings, rings, protocol):
 @pytest.mark.parametrize("fault", ["clipped", "invalid"])
 def test_unusable_readings_on_driven_electrodes(in_rings, rings, fault):
     currents, recordings = 1e-3 * (np.eye(32) - np.roll(np.eye(32), 1, axis=0)), []
+    random = np.random.default_rng(0)
     for each in in_rings:
         voltages = each.resistance() @ currents
         top = np.abs(voltages).max()
-        voltages += 0.1 * top * RANDOM.random(32)
-        wrong = np.clip(voltages, -0.6 * top, 0.6 * top) if fault == "clipped" else 0.01 * top * RANDOM.random((32, 32))
+        voltages += 0.1 * top * random.random(32)
+        wrong = np.clip(voltages, -0.6 * top, 0.6 * top) if fault == "clipped" else 0.01 * top * random.random((32, 32))
         recordings.append(eit3d.ElectrodeData(currents, np.where(currents != 0, wrong, voltages)))
     result = quietly(recordings[0], reference=recordings[1], tank=rings, **LINEAR)
     assert len(result.warnings) == 1 and f"driven electrodes are {fault}" in result.warnings[0]

@@ -4,13 +4,13 @@ from support import ball
 
 import eit3d
 from eit3d import Box, Electrode, Phantom, Tank
+from eit3d.electrodes.calibration import EmptyTank
 from eit3d.fem.electrode_model import ElectrodeProblem
 from eit3d.fem.forward import TankForward, tank_model
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.space import Space
 from eit3d.geometry.shapes import UNIT_BALL, spiral
-from eit3d.settings import ForwardSettings
 
 
 def admittance(tank, phantom, size, comm, contact=0.02):
@@ -38,13 +38,14 @@ def test_reciprocity_conservation_and_convergence(tank_file, comm):
 
 
 @pytest.mark.parametrize("value", [4, 1 + 2j])
-def test_a_conductor_raises_the_admittance_by_its_polarisability(tank_file, comm, value):
-    """A small ball changes Y by 4π a³ (s − 1)/(s + 2) ∇u_l·∇u_m, which also checks the sampled fields."""
+def test_a_conductor_lowers_the_resistance_by_its_polarisability(tank_file, comm, value):
+    """A small ball lowers the resistances by 4π a³ (s − 1)/(s + 2) ∇u_l·∇u_m, which also checks the sampled fields."""
     tank = eit3d.load_tank(tank_file)
     model = tank_model(tank, comm)
     index = np.linalg.norm(model.samples.points - [0.2, 0.1, 0.1], axis=1).argmin()
-    change = TankForward(tank, 0.05, ForwardSettings(), comm).change(ball(model.samples.points[index], 0.08, value))
-    fields = model.fields(0.05)[index]
+    phantom = ball(model.samples.points[index], 0.08, value)
+    change = TankForward(MeshRecipe.for_phantom(phantom, 0.15, tank), comm, 0.05).predict(phantom)
+    fields = EmptyTank(model, 0.05).fields[index]
     expected = 4 * np.pi * 0.08**3 * (value - 1) / (value + 2) * fields.T @ fields
     assert np.linalg.norm(change - expected) < 0.08 * np.linalg.norm(expected)  # a dipole only
 

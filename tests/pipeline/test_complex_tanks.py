@@ -80,9 +80,9 @@ def test_the_instruments_phase_is_calibrated(readings, tank, linear, degrees):
     assert result.summary["instrument_phase"] == pytest.approx(degrees, abs=0.1)
 
 
-def test_a_stated_phase_leaves_the_rest_to_the_liquid(readings, rings, linear):
+def test_a_stated_phase_leaves_the_rest_to_the_liquid(readings, tank, rings, linear):
     data, reference = changed(readings, lambda values: values * np.exp(-0.3j))
-    result = eit3d.reconstruct(data, reference=reference, tank=rings, phase=0, **QUICK)
+    result = eit3d.reconstruct(data, reference=reference, tank=tank, phase=0, **QUICK)
     turn = np.exp(0.3j - 1j * np.radians(linear.summary["instrument_phase"]))
     np.testing.assert_allclose(result.admittivity, turn * linear.admittivity, rtol=1e-8)
     with pytest.raises(eit3d.InputError, match="would not be positive"):

@@ -15,6 +15,7 @@ from eit3d import Readings
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.linearised import LowPass
 from eit3d.electrodes.calibration import EmptyTank
+from eit3d.electrodes.patterns import Patterns
 from eit3d.fem.forward import tank_model
 
 NAME = "<script>document.title='x'</script>"
@@ -66,7 +67,10 @@ def test_two_hundred_frames_on_a_circle(turning, rings, comm, tmp_path, referenc
     """A dipole, which moves between the electrodes too. Against the mean it drags a faint ring along."""
     empty, tank = turning[1], eit3d.load_tank(rings)
     model = EmptyTank(tank_model(tank, comm), 0.01)
-    fields = model.model.samples.interpolation(TRACK / tank.radius) @ model.sensitivities(empty.drive, empty.sense)
+    fields = (
+        model.model.samples.interpolation(TRACK / tank.radius)
+        @ -Patterns.of(empty.drive, empty.sense).jacobian(model.fields).T
+    )
     values = empty.values + 4 * np.pi * (0.02 / tank.radius) ** 3 * 4 / 7 * fields.T / (0.2 * tank.radius)
     data = eit3d.add_noise(Readings(empty.drive, empty.sense, values), snr=1e4)
     series = eit3d.series(data, tmp_path, tank=tank, reference=empty if reference == "given" else None, plots=False)

@@ -4,15 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eit3d.fem.forward import Forward
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.mesh import Field, Mesh
-from eit3d.refine.model import ForwardModel, Observation
+from eit3d.inverse.linear_estimate import SIGNIFICANT
+from eit3d.inverse.misfit import Misfits, all_residuals
+from eit3d.inverse.problem import Problem
+from eit3d.limits import MAX_CONTRAST
 from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
 
 _BAD = 0.8
 """Sound images leave up to a third of simulated data, and up to three quarters of some recordings."""
 _BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do not explain the data"
-_LIMITS = 1e-6, 1e6
 
 
 @dataclass(frozen=True)
@@ -26,11 +30,11 @@ class Agreement:
     excess: float
 
     @classmethod
-    def of(cls, observation: Observation, change: Array | float) -> "Agreement":
+    def of(cls, misfits: Misfits, change: Array) -> "Agreement":
         """For a forward model's `change`."""
-        residuals, measured = observation.residuals(change), observation.residuals(0.0)
+        residuals, measured = all_residuals(misfits, change), all_residuals(misfits)
         left, whole, count = float(residuals @ residuals), float(measured @ measured), len(measured)
-        errors = count + 5 * (2 * count) ** 0.5
+        errors = count + SIGNIFICANT * (2 * count) ** 0.5
         misfit = (left / whole) ** 0.5 if whole else 1.0
         return cls(misfit, (max(left - errors, 0) / max(whole - count, errors)) ** 0.5)
 
@@ -49,21 +53,28 @@ def is_about_the_fit(warning: str) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A coarse `model`, and as much of the `observation` as that can predict."""
+    """A coarse `model`, and the `misfits` of as much of the data as that can predict."""
 
-    model: ForwardModel
-    observation: Observation
+    model: Forward
+    misfits: Misfits
 
     COARSENESS = 2
     """Of the model's cells, over those of a direct image."""
     DEGREE = 2
     """Of boundary data. Higher ones see mostly the layer at the wall, which a direct image does not resolve."""
 
+    @classmethod
+    def of(cls, problem: Problem, comm: Comm) -> "Check":
+        """The cheapest one that tells a wrong image from a right one."""
+        return cls(problem.on_mesh(cls.COARSENESS, cls.DEGREE, comm), problem.misfits(cls.DEGREE))
+
     def __call__(self, mesh: Mesh, conductivity: Array) -> Agreement:
         """For a conductivity over the background, at the points of a `mesh`. Collective."""
         if (conductivity == 1).all():
             return Agreement(1.0, 0.0)  # A blank image has its own warning, which says why it is blank.
-        values = np.clip(np.abs(conductivity) if np.iscomplexobj(conductivity) else conductivity, *_LIMITS)
+        values = np.clip(
+            np.abs(conductivity) if np.iscomplexobj(conductivity) else conductivity, 1 / MAX_CONTRAST, MAX_CONTRAST
+        )
         if np.iscomplexobj(conductivity):
             values = passive(values * np.exp(1j * np.angle(conductivity)))
-        return Agreement.of(self.observation, self.model.change(Field(mesh, values)))
+        return Agreement.of(self.misfits, self.model.predict(Field(mesh, values)))

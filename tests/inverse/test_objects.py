@@ -9,9 +9,9 @@ import eit3d
 from eit3d import Ball, Ellipsoid, Inclusion, Phantom
 from eit3d.errors import ComputationError
 from eit3d.geometry.shapes import UNIT_BALL
-from eit3d.pipeline import models, refinement
-from eit3d.refine import ellipsoids
-from eit3d.refine.objects import fit_objects
+from eit3d.inverse import ellipsoids
+from eit3d.inverse.objects import fit_objects
+from eit3d.pipeline import refinement
 
 TILTED = Ellipsoid((-0.3, 0.2, 0.1), (0.4, 0.25, 0.15), ((1, 1, 0), (-1, 1, 1), (1, -1, 2)))
 
@@ -22,7 +22,7 @@ def noisy(phantom, level, seed=0):
 
 def searched(phantom, balls, comm):
     start = np.array([ellipsoids.first_guess(np.array(center), *rest, UNIT_BALL) for center, *rest in balls])
-    return fit_objects(start, *models.for_objects(problem_of(noisy(phantom, 1e-3), comm), comm), comm)
+    return fit_objects(start, *problem_of(noisy(phantom, 1e-3), comm).for_objects(comm), comm)
 
 
 def test_ten_numbers_hold_an_ellipsoid(comm):
@@ -53,7 +53,7 @@ def test_standard_errors_are_the_scatter_over_many_draws_of_noise(comm):
     truth, misses = ellipsoids.first_guess(np.array([0.3, 0.1, -0.2]), 0.35, 2, UNIT_BALL), []
     exact = eit3d.forward(ball(), solver="bem", degree=6)
     for seed in range(40):
-        fitter, _ = models.for_objects(problem_of(eit3d.add_noise(exact, 3e-3, seed=seed), comm), comm)
+        fitter, _ = problem_of(eit3d.add_noise(exact, 3e-3, seed=seed), comm).for_objects(comm)
         fit = fitter.as_balls(truth[None], np.array([True]))
         found = ellipsoids.FittedObject.of(fit.objects[0], fit.covariance)
         offsets = *np.subtract(found.center, (0.3, 0.1, -0.2)), found.radii[0] - 0.35, found.conductivity - 2

@@ -10,6 +10,7 @@ This is a Tikhonov fit, computed from its dual side. Fitting each h_i by the u i
 unknowns to work with rather than L²/2, and its errors grow like e^{|ξ|} in t.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ import scipy
 from eit3d.boundary import harmonics
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.samples import Samples
+from eit3d.inverse.priors import Prior
 from eit3d.runtime.arrays import Array, by_parts, joined, parts
 
 DEGREE = 22
@@ -40,14 +42,18 @@ _RIM = 0.88, 0.98
 class LinearImage:
     """The `change` δγ at the `samples`, which may be complex, and is all 0 if the data holds no signal.
 
-    It reaches the walls across the `open_axes`. It is `logarithmic` if it was fitted to ratios of readings, and not to
-    a difference of admittances.
+    It was fitted under a `prior`, and is `logarithmic` if that was to ratios of readings, and not to admittances.
     """
 
     samples: Samples
     change: Array
-    open_axes: tuple[int, ...] = ()
-    logarithmic: bool = False
+    prior: Prior
+    logarithmic: bool
+
+    @property
+    def open_axes(self) -> tuple[int, ...]:
+        """Those across which it reaches the walls."""
+        return self.prior.open_axes
 
     @property
     def enclosure(self) -> float:
@@ -110,7 +116,12 @@ class LinearImage:
 
     def conductivity(self, points: Array) -> Array:
         """γ over the background."""
-        return conductivity_of(self.samples.interpolation(points) @ (self.samples.smoothing @ self.change))
+        return conductivity_of(self.sampling(points)(self.change))
+
+    def sampling(self, points: Array) -> Callable[[Array], Array]:
+        """What takes any δγ (P, ...) at the samples to its image at these `points`."""
+        interpolation = self.samples.interpolation(points)
+        return lambda change: interpolation @ self.prior.shown(self.samples, change)
 
 
 def conductivity_of(change: Array) -> Array:

@@ -8,9 +8,9 @@ from support import FAST, as_read, ball, concentric_eigenvalues, image_on, probl
 
 import eit3d
 from eit3d import Bump, Inclusion, Phantom
-from eit3d.pipeline import models
-from eit3d.pipeline.reconstruction import solve
-from eit3d.refine.check import Agreement
+from eit3d.inverse.check import Agreement, Check
+from eit3d.inverse.direct import direct_image
+from eit3d.inverse.problem import BallProblem
 from eit3d.settings import ReconstructionSettings
 
 BUMP = Phantom([Inclusion(Bump((0.15, -0.1, 0), 0.55), 3)])
@@ -27,26 +27,29 @@ def problem(request, tank_file, rings, comm):
 
 
 def test_the_truth_explains_its_data_and_its_opposite_does_not(problem, comm):
-    check, (mesh, truth) = models.check_of(problem, comm), image_on(problem, BUMP, comm)
+    check, (mesh, truth) = Check.of(problem, comm), image_on(problem, BUMP, comm)
     right, halved, opposite = (check(mesh, truth**power) for power in (1, 0.5, -1))
     assert right.misfit < 0.08 and right.warnings == []
     assert halved.misfit == pytest.approx(0.5, abs=0.06)
     assert 1.7 < opposite.misfit < 2.2 and "explains the data badly" in opposite.warnings[0]
-    assert check(mesh, 0 * truth + 1).misfit == 1
+    assert check(mesh, truth**1e-3).misfit == pytest.approx(0.999, abs=3e-4)
 
 
 def test_the_model_of_the_ball_agrees_with_closed_forms(small, comm):
-    model = models.for_edges(problem_of(eit3d.BoundaryData(small.dtn_difference[:16, :16]), comm), comm)[0]
-    tripled = model.change(lambda points: np.full(len(points), 3.0))
+    model = problem_of(eit3d.BoundaryData(small.dtn_difference[:16, :16]), comm).on_mesh(1, 3, comm)
+    tripled = model.predict(lambda points: np.full(len(points), 3.0))
     np.testing.assert_allclose(tripled, 2 * np.diag(np.repeat(np.arange(4), 2 * np.arange(4) + 1)), atol=2e-3)
-    ratios = np.diag(model.change(ball((0, 0, 0), 0.6).conductivity))[1:] / concentric_eigenvalues(3, 0.6, 2)[1:]
+    ratios = np.diag(model.predict(ball((0, 0, 0), 0.6).conductivity))[1:] / concentric_eigenvalues(3, 0.6, 2)[1:]
     assert 1 < ratios.min() < ratios.max() < 1.06  # Cells that straddle the jump can only overstate an energy.
 
 
 def test_noise_is_no_reason_to_warn(comm):
     noisy = eit3d.add_noise(eit3d.BoundaryData(np.zeros((49, 49))), 1e-2)
-    found = Agreement.of(problem_of(noisy, comm).observation, 0.0)
-    assert found.misfit == 1 and found.warnings == []
+    misfits = problem_of(noisy, comm).misfits(6)
+    # The truth leaves all of the noise, and a change that is only a tenth of it leaves nine tenths.
+    found = Agreement.of(misfits, 0.1 * (noisy.dtn_difference + noisy.dtn_difference.T) / 2)
+    assert found.misfit == pytest.approx(0.9) and found.warnings == []
+    assert Agreement.of(misfits, -3 * (noisy.dtn_difference + noisy.dtn_difference.T) / 2).warnings
 
 
 def test_a_wrong_picture_comes_with_a_warning():
@@ -59,11 +62,15 @@ def test_a_wrong_picture_comes_with_a_warning():
 
 def test_an_automatic_image_never_fits_worse_than_the_blank_one(small, comm):
     """The image is made of one matrix, and checked against its negative."""
-    problem = problem_of(eit3d.add_noise(small, 1e-2), comm)
-    opposed = replace(problem, observation=replace(problem.observation, matrix=-problem.observation.matrix))
-    _, image, summary = solve(opposed, ReconstructionSettings(**FAST), None, comm)
-    assert (image.conductivity == 1).all() and summary.data_misfit == 1
-    assert summary.warnings == [
+
+    class Opposed(BallProblem):
+        def misfits(self, *arguments):
+            return tuple(replace(each, measured=-each.measured) for each in super().misfits(*arguments))
+
+    opposed = Opposed(**vars(problem_of(eit3d.add_noise(small, 1e-2), comm)))
+    direct = direct_image(opposed, ReconstructionSettings(**FAST), None, comm)
+    assert (direct.image.conductivity == 1).all() and direct.agreement.misfit == 1
+    assert direct.warnings == [
         "the result is the background alone, because no image explains the data better than that"
     ]
 

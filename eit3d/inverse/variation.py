@@ -1,4 +1,4 @@
-"""Total variation on voxels, and the image that has least of it for its misfit."""
+"""Total variation on voxels, and the image that minimises it together with a linearized misfit."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from eit3d.geometry.voxels import Voxels
-from eit3d.refine.sensitivity import Modes
+from eit3d.inverse.voxel_jacobian import Decomposition
 from eit3d.runtime.arrays import Array, joined, parts
 
 _STEP = 0.02
@@ -17,50 +17,54 @@ _STEP = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """∫ w |∇x| over the `voxels`, for an x that is 0 at all but the `free` ones. Those have the `emphasis` w.
+    """∫ w |∇x| over the `voxels`, for an x that is 0 at all but the `free` ones. Those have the `spatial_weight` w.
 
     x is complex if its `part_count` is 2. Each solution starts from the dual field of the one before.
     """
 
     voxels: Voxels
     free: Array
-    emphasis: Array
+    spatial_weight: Array
     part_count: int = 1
 
     def __call__(self, values: Array) -> float:
-        slopes = np.array([self._slopes(self._cube(each), np.empty_like(self._links)) for each in parts(values)])
-        return float((self._bounds * _lengths(slopes)).sum(dtype=float)) * self._area
+        differences = np.array(
+            [self._differences(self._cube(each), np.empty_like(self._links)) for each in parts(values)]
+        )
+        return float((self._bounds * _lengths(differences)).sum(dtype=float)) * self._area
 
-    def least(self, start: Array, modes: Sequence[Modes], weights: Sequence[float], iterations: int = 250) -> Array:
+    def minimizer(
+        self, start: Array, jacobians: Sequence[Decomposition], weights: Sequence[float], iterations: int = 250
+    ) -> Array:
         """Minimise it plus half of each part's squared residuals over its weight. They are linear about `start`.
 
-        This is Chambolle and Pock's method. The step for the data is exact, since its modes are orthonormal.
+        This is Chambolle and Pock's method. The step for the data is exact, along the singular vectors.
         """
-        values, dual, slopes = np.array(parts(start), np.float32), self._dual, np.empty_like(self._links)
+        values, dual, differences = np.array(parts(start), np.float32), self._dual, np.empty_like(self._links)
         pulls, wanted = [], []
-        for own, weight, image in zip(modes, weights, values, strict=True):
-            stiffness = _STEP * own.gains**2 / (weight * self._area)
+        for own, weight, image in zip(jacobians, weights, values, strict=True):
+            stiffness = _STEP * own.singular_values**2 / (weight * self._area)
             pulls.append((stiffness / (1 + stiffness)).astype(np.float32))
-            wanted.append((own.shares(image) + own.residuals / own.gains).astype(np.float32))
+            wanted.append((own.coefficients(image) + own.residuals / own.singular_values).astype(np.float32))
         ahead, dual_step = list(map(self._cube, values)), 1 / (4 * _STEP * len(self._strides))
         for _ in range(iterations):
             for part, cube in enumerate(ahead):
-                dual[part] += np.multiply(self._slopes(cube, slopes), dual_step, out=slopes)
+                dual[part] += np.multiply(self._differences(cube, differences), dual_step, out=differences)
             dual /= np.maximum(_lengths(dual) / self._bounds, 1)
-            for part, own in enumerate(modes):
+            for part, own in enumerate(jacobians):
                 moved = values[part] + _STEP * self._divergence(dual[part])[self._places]
-                moved += own.image(pulls[part] * (wanted[part] - own.shares(moved)))
+                moved += own.image(pulls[part] * (wanted[part] - own.coefficients(moved)))
                 ahead[part][self._places] = 2 * moved - values[part]
                 values[part] = moved
         return joined(list(values.astype(float)))
 
-    def with_emphasis(self, emphasis: Array) -> "Variation":
+    def with_spatial_weight(self, spatial_weight: Array) -> "Variation":
         """Another, whose first solution starts from this one's dual field."""
-        other = replace(self, emphasis=emphasis)
+        other = replace(self, spatial_weight=spatial_weight)
         other._dual[:] = self._dual
         return other
 
-    def _slopes(self, cube: Array, out: Array) -> Array:
+    def _differences(self, cube: Array, out: Array) -> Array:
         for row, stride in zip(out, self._strides.values(), strict=True):
             np.subtract(cube[stride:], cube[:-stride], out=row[:-stride])
             row[-stride:] = 0
@@ -81,9 +85,9 @@ class Variation:
     @cached_property
     def _bounds(self) -> Array:
         """w everywhere. The voxels next to the free ones take it from those."""
-        cube = self._cube(self.emphasis)
+        cube = self._cube(self.spatial_weight)
         beside = scipy.ndimage.maximum_filter(cube.reshape(self.voxels.inside.shape), 3).ravel()
-        return np.where(cube > 0, cube, np.maximum(beside, self.emphasis.min()))
+        return np.where(cube > 0, cube, np.maximum(beside, self.spatial_weight.min()))
 
     @cached_property
     def _places(self) -> Array:

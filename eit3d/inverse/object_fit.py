@@ -1,17 +1,19 @@
 """Least squares for a given number of disjoint ellipsoids."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
-import scipy
 
 from eit3d.boundary.bem import Scatterers
 from eit3d.errors import ComputationError
 from eit3d.geometry.shapes import Shape, separation
-from eit3d.refine.ellipsoids import CENTER, COUNT, PHASE, SHAPE, SIZE, inclusions_of, shape_of
-from eit3d.refine.model import Observation
+from eit3d.inverse.ellipsoids import CENTER, COUNT, PHASE, SHAPE, SIZE, inclusions_of, shape_of
+from eit3d.inverse.gauss_newton import gauss_newton
+from eit3d.inverse.misfit import Misfits, all_residuals, noise_variance
+from eit3d.inverse.tikhonov import Tikhonov
 from eit3d.runtime.arrays import Array
 
 _USUAL = np.array([0, 0, 0, np.log(0.2), 0, 0, 0, 0, 0, 0, 0])
@@ -20,26 +22,24 @@ _SPREAD = np.array([2, 2, 2, 2, 2.3, 0.7, 0.7, 0.7, 0.7, 0.7, 0.39])
 _REACH, _APART, _SLENDER = (0.95, 0.995), (1.07, 1.0), (1.4, 1.7)
 """Where a penalty sets in, and the limit at which it doubles χ²: for the share of the way to the wall, for the
 `separation`, and for the norm of the shape's numbers, which ends at a needle 8 times as long as it is thick."""
-_ROUGH_REACH = 0.75
-"""The errors of a rough model look like objects whose centres lie beyond this share of the way to the wall."""
 _ROUND = 15.0
 """An ellipsoid that explains no more than this of χ² beyond a ball is one. Chance does that once in a hundred."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The numbers (N, 11) of some `objects`, with their `covariance`, and the `residuals` (R,) with their `slopes`.
+    """The numbers (N, 11) of some `objects`, with their `covariance`, and the `residuals` (R,) with their `jacobian`.
 
-    The data's errors were taken to be `inflation` times the stated ones. Some objects (N,) are `pressed` against the
-    wall or against another.
+    The data's errors were taken to be `inflation` times the stated ones. Some objects (N,) are `constrained` by the
+    wall or by another.
     """
 
     objects: Array
     covariance: Array
     residuals: Array
-    slopes: Array
+    jacobian: Array
     inflation: float
-    pressed: Array
+    constrained: Array
 
     @property
     def squares(self) -> float:
@@ -54,10 +54,10 @@ class Fit:
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """It predicts the `observation` by the change of the `scatterers`, plus an `offset` for what those miss."""
+    """It predicts the `misfits`' data by the change of the `scatterers`, plus an `offset` for what those miss."""
 
     scatterers: Scatterers
-    observation: Observation
+    misfits: Misfits
     domain: Shape
     offset: Array | float = 0.0
 
@@ -73,11 +73,15 @@ class Fitter:
         """The prediction."""
         return self.scatterers.change(inclusions_of(objects)) + self.offset
 
+    def residuals(self, change: Array | None = None) -> Array:
+        """What a `change` leaves of the data. Without one, that is the whole signal."""
+        return all_residuals(self.misfits, change)
+
     def fit(self, start: Array, steps: int = 25, free: Array | None = None) -> Fit:
         """Only the numbers that are `free` (N, 11) change. The prior's weight follows the residuals as they fall."""
         objects = self.with_room(start)
         free = self.MOVABLE & (np.ones(objects.shape, bool) if free is None else free)
-        free[:, PHASE] = self.observation.is_complex
+        free[:, PHASE] = len(self.misfits) > 1
         found = self._fit(objects, free, self._inflation(objects), steps)
         if (inflation := self._inflation(found.objects)) < 0.8 * found.inflation:
             return self._fit(found.objects, free, inflation, steps)
@@ -108,7 +112,7 @@ class Fitter:
         objects, middle = np.clip(objects, _USUAL - 3.9 * _SPREAD, _USUAL + 3.9 * _SPREAD), np.array(self.domain.center)
         objects[:, SHAPE] /= np.maximum(np.linalg.norm(objects[:, SHAPE], axis=1) / np.mean(_SLENDER), 1)[:, None]
         for _ in range(80):
-            crossing, overlapping = (each > 0.8 for each in self._trespasses(objects))
+            crossing, overlapping = (each > 0.8 for each in self.violations(objects))
             if not (crossing.any() or overlapping.any()):
                 return objects
             objects[crossing | overlapping.any(axis=0), SIZE] -= 0.03
@@ -116,44 +120,19 @@ class Fitter:
         raise ComputationError("the objects find no room in the domain")
 
     def _fit(self, start: Array, free: Array, inflation: float, steps: int) -> Fit:
-        count = len(self._measured)
-
-        def objects_at(step: Array) -> Array:
-            objects = start.copy()
-            objects[free] += step
-            return objects
-
-        def residuals(step: Array) -> Array:
-            objects = objects_at(step)
-            prior = ((objects - _USUAL) / _SPREAD).ravel()
-            if np.abs(prior).max() < 4 and objects[:, SIZE].max() < 0:
-                slender = _share(np.linalg.norm(objects[:, SHAPE], axis=1), _SLENDER)
-                penalties = np.vstack([*self._trespasses(objects), slender]).ravel()
-                if penalties.max() < 1:
-                    data = self.observation.residuals(self.change(objects)) / inflation
-                    return np.concatenate([data, prior, count**0.5 * penalties**2])
-            return np.full(count + objects.size + len(objects) * (len(objects) + 2), np.inf)
-
-        def slopes(step: Array) -> Array:
-            here = residuals(step)
-            columns = [(residuals(step + each) - here) / 1e-6 for each in 1e-6 * np.eye(len(step))]
-            return np.nan_to_num(np.array(columns).T, posinf=0)
-
-        scales = np.tile([0.1, 0.1, 0.1, 0.3, 0.6, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3], (len(start), 1))[free]
-        solution = scipy.optimize.least_squares(
-            residuals, np.zeros(free.sum()), slopes, ftol=min(0.3 / count, 1e-3), x_scale=scales, max_nfev=steps
-        )
-        objects, known = objects_at(solution.x), solution.jac[: count + start.size]
-        covariance = np.zeros((start.size, start.size))
+        objective = _Objective(self, start, free, inflation, count := len(self.residuals()))
+        found = gauss_newton(objective, start[free], range(steps))
+        objects, jacobian = objective.objects(found.unknowns), objective.jacobian(found.unknowns, found.solution)
+        known, covariance = jacobian[: count + start.size], np.zeros((start.size, start.size))
         covariance[np.ix_(free.ravel(), free.ravel())] = np.linalg.pinv(known.T @ known, 1e-15, hermitian=True)
-        outermost = self.observation.rough & (self.domain.level(objects[:, CENTER]) > _ROUGH_REACH)
-        pressed = np.vstack([*self._trespasses(objects), outermost]).any(axis=0)
-        return Fit(objects, covariance, solution.fun[:count] * inflation, solution.jac[:count], inflation, pressed)
+        constrained = np.vstack(self.violations(objects)).any(axis=0)
+        return Fit(objects, covariance, found.solution[:count] * inflation, jacobian[:count], inflation, constrained)
 
     def _inflation(self, objects: Array) -> float:
-        return max(float(np.sqrt(np.mean(self.observation.residuals(self.change(objects)) ** 2))), 1.0)
+        residuals = self.residuals(self.change(objects))
+        return noise_variance(residuals @ residuals, len(residuals)) ** 0.5
 
-    def _trespasses(self, objects: Array) -> tuple[Array, Array]:
+    def violations(self, objects: Array) -> tuple[Array, Array]:
         """How far each object (N,) is too near the wall, and each pair (N, N) too near each other. The limit is 1."""
         shapes, overlapping = list(map(shape_of, objects)), np.zeros((len(objects), len(objects)))
         for (i, first), (j, second) in combinations(enumerate(shapes), 2):
@@ -175,9 +154,58 @@ class Fitter:
     def _reaches(self) -> dict[Shape, float]:
         return {}
 
-    @cached_property
-    def _measured(self) -> Array:
-        return self.observation.residuals(0.0)
+
+@dataclass
+class _Objective:
+    """The sum of squares of `count` residuals over their `inflation`, the prior and the constraints' penalties.
+
+    The unknowns are the `free` numbers of the objects at the `start`. Steps are Levenberg and Marquardt's, within a
+    trust `radius` that counts each number in its usual step. A solution is the vector of all those terms.
+    """
+
+    fitter: Fitter
+    start: Array
+    free: Array
+    inflation: float
+    count: int
+    radius: float = 1.0
+
+    def objects(self, unknowns: Array) -> Array:
+        objects = self.start.copy()
+        objects[self.free] = unknowns
+        return objects
+
+    def solve(self, unknowns: Array) -> Array:
+        objects = self.objects(unknowns)
+        prior = ((objects - _USUAL) / _SPREAD).ravel()
+        if np.abs(prior).max() < 4 and objects[:, SIZE].max() < 0:
+            slender = _share(np.linalg.norm(objects[:, SHAPE], axis=1), _SLENDER)
+            penalties = np.vstack([*self.fitter.violations(objects), slender]).ravel()
+            if penalties.max() < 1:
+                data = self.fitter.residuals(self.fitter.change(objects)) / self.inflation
+                return np.concatenate([data, prior, self.count**0.5 * penalties**2])
+        return np.full(self.count + objects.size + len(objects) * (len(objects) + 2), np.inf)
+
+    def value(self, unknowns: Array, terms: Array) -> float:
+        return float(terms @ terms)
+
+    def jacobian(self, unknowns: Array, terms: Array) -> Array:
+        columns = [(self.solve(unknowns + each) - terms) / 1e-6 for each in 1e-6 * np.eye(len(unknowns))]
+        return np.nan_to_num(np.array(columns).T, posinf=0)
+
+    def steps(self, unknowns: Array, terms: Array) -> Iterator[Array]:
+        scales = np.tile([0.1, 0.1, 0.1, 0.3, 0.6, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3], (len(self.start), 1))[self.free]
+        linear = Tikhonov.of(self.jacobian(unknowns, terms) * scales)
+        for alpha in np.geomspace(1e-12, 1e4, 81):
+            if (length := float(np.linalg.norm(step := linear.solve(-terms, alpha)))) <= self.radius:
+                self.radius = max(self.radius, 2 * length)
+                yield step * scales
+                self.radius = length / 4  # The step was refused.
+                if length < 1e-4:
+                    return
+
+    def has_converged(self, unknowns: Array, step: Array, before: float, after: float) -> bool:
+        return before - after < min(0.3 / self.count, 1e-3) * before
 
 
 def _share(values: Array | float, span: tuple[float, float]) -> Array:

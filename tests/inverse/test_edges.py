@@ -8,9 +8,9 @@ from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.voxels import Voxels
-from eit3d.pipeline import models
-from eit3d.refine.sensitivity import Modes, Unknowns
-from eit3d.refine.variation import Variation
+from eit3d.inverse import edges
+from eit3d.inverse.variation import Variation
+from eit3d.inverse.voxel_jacobian import Decomposition, Unknowns
 
 
 def test_the_variation_of_a_cone_is_its_volume_and_walls_add_none():
@@ -25,30 +25,31 @@ def test_denoising_a_slab_lowers_it_by_its_surface_over_its_volume():
     """The closed form of the model of Rudin, Osher and Fatemi, with every voxel measured."""
     voxels = Voxels.of(eit3d.Box((0, 0, 0), (2, 1, 1)), 20 * 10 * 10, constant_axis=2)
     slab, count = np.abs(voxels.points[:, 0]) < 0.4, len(voxels.points)
-    gains = np.full(count, 10 * voxels.volume**0.5)
-    modes = Modes(scipy.sparse.eye_array(count, format="csr"), np.eye(count), gains, gains * slab)
-    found = Variation(voxels, np.ones(count, bool), np.full(count, 2)).least(np.zeros(count), [modes], [2.0])
+    values = np.full(count, 10 * voxels.volume**0.5)
+    jacobian = Decomposition(scipy.sparse.eye_array(count, format="csr"), np.eye(count), values, values * slab)
+    found = Variation(voxels, np.ones(count, bool), np.full(count, 2)).minimizer(np.zeros(count), [jacobian], [2.0])
     np.testing.assert_allclose(found, np.where(slab, 1 - 0.04 * 2 / 0.8, 0.04 / 0.6), atol=2e-3)
 
 
 @pytest.mark.parametrize("in_tank", [False, True])
-def test_the_modes_predict_what_a_small_change_does_to_the_data(small, in_rings, rings, comm, in_tank):
+def test_the_jacobian_predicts_what_a_small_change_does_to_the_data(small, in_rings, rings, comm, in_tank):
     if in_tank:
         data, reference = as_read(in_rings, rings)
         problem = problem_of(data, comm, reference, rings)
     else:
         problem = problem_of(eit3d.add_noise(eit3d.BoundaryData(small.dtn_difference[:25, :25]), 1e-3), comm)
-    (model, observation), shape = models.for_edges(problem, comm), problem.domain.shape
+    model, shape = problem.on_mesh(1, edges.DEGREE, comm), problem.domain.shape
+    (misfit,) = problem.misfits(edges.DEGREE, edges.MESH_ERROR)
     unknowns = Unknowns.within(shape, mesh_of(MeshRecipe.uniform(shape, 0.2), comm), model, (), None)
     here, nudge = (
         size * np.exp(-12 * ((unknowns.points - at) ** 2).sum(axis=1)) for size, at in ((1, 0.1), (0.01, -0.1))
     )
-    solutions = [model.solve(lambda points, x=x: unknowns.conductivity(x, points)) for x in (here, here + nudge)]
-    modes = unknowns.modes(solutions[0][0], unknowns.gradients(here, solutions[0][1]), *observation.parts)
-    before, after = (observation.residuals(change) for change, _ in solutions)
-    predicted = modes.gains * modes.shares(nudge)
+    solutions = [model.linearize(lambda points, x=x: unknowns.conductivity(x, points)) for x in (here, here + nudge)]
+    jacobian = unknowns.decomposition(solutions[0][0], unknowns.gradients(here, solutions[0][1]), misfit)
+    before, after = (misfit.residuals(change) for change, _ in solutions)
+    predicted = jacobian.singular_values * jacobian.coefficients(nudge)
     assert np.linalg.norm(predicted) == pytest.approx(np.linalg.norm(before - after), rel=0.03)
-    assert predicted @ modes.residuals == pytest.approx((before - after) @ before, rel=0.05)
+    assert predicted @ jacobian.residuals == pytest.approx((before - after) @ before, rel=0.05)
 
 
 def test_edges_sharpen_an_image_of_boundary_data(tmp_path):

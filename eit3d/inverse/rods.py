@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit3d.geometry.shapes import Shape
-from eit3d.refine.ellipsoids import CENTER, contrast_of, numbers_of, squares_of
-from eit3d.refine.object_fit import Fitter
+from eit3d.inverse.ellipsoids import CENTER, contrast_of, numbers_of, squares_of
+from eit3d.inverse.object_fit import Fitter
 from eit3d.runtime.arrays import Array
 
 _LENGTH = 4

@@ -1,7 +1,7 @@
 """The forward model to first order in log γ on voxels, as a singular value decomposition.
 
-The sensitivities γ ∇u_i·∇u_j are smooth away from the wall. So they are taken at a few thousand samples, and
-interpolated to the voxels, which are some twenty times as many. Those of a complex γ are nearly real, and their
+Its Jacobian γ ∇u_i·∇u_j is smooth away from the wall. So it is taken at a few thousand samples, and
+interpolated to the voxels, which are some twenty times as many. That of a complex γ is nearly real, and its
 real part serves for both parts of log γ.
 """
 
@@ -12,10 +12,11 @@ from itertools import product
 import numpy as np
 import scipy
 
+from eit3d.fem.forward import Forward
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Shape
 from eit3d.geometry.voxels import Voxels
-from eit3d.refine.model import ForwardModel, Part
+from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
 
 _VOXELS = 64**3
@@ -27,28 +28,28 @@ _LAYERS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Modes:
-    """Orthonormal images, `spread` @ `weights`, each of which changes one coordinate of the data by its `gains`.
+class Decomposition:
+    """The Jacobian's `singular_values`, with its right singular vectors `interpolation` @ `vectors`.
 
-    `residuals` are in those coordinates.
+    The `residuals` are along the left ones.
     """
 
-    spread: "scipy.sparse.csr_array"
-    weights: Array
-    gains: Array
+    interpolation: "scipy.sparse.csr_array"
+    vectors: Array
+    singular_values: Array
     residuals: Array
 
-    def shares(self, image: Array) -> Array:
-        """How much of each an image has."""
-        return (self.spread.T @ image) @ self.weights
+    def coefficients(self, image: Array) -> Array:
+        """Those of an image along the right singular vectors."""
+        return (self.interpolation.T @ image) @ self.vectors
+
+    def image(self, coefficients: Array) -> Array:
+        """The image that has them."""
+        return self.interpolation @ (self.vectors @ coefficients)
 
     def sensitivities(self) -> Array:
-        """The norm of the data's response to a unit at each voxel."""
-        return np.exp(self.spread @ np.log(np.linalg.norm(self.weights * self.gains, axis=1) + 1e-300))
-
-    def image(self, shares: Array) -> Array:
-        """Their sum."""
-        return self.spread @ (self.weights @ shares)
+        """The norms of the Jacobian's columns."""
+        return np.exp(self.interpolation @ np.log(np.linalg.norm(self.vectors * self.singular_values, axis=1) + 1e-300))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +59,14 @@ class Unknowns:
     voxels: Voxels
     free: Array
     samples: Mesh
-    model: ForwardModel
+    model: Forward
 
     SPACING = 1.5
     """Of that mesh, over the size of the model's cells."""
 
     @classmethod
     def within(
-        cls, domain: Shape, mesh: Mesh, model: ForwardModel, open_axes: tuple[int, ...], constant_axis: int | None
+        cls, domain: Shape, mesh: Mesh, model: Forward, open_axes: tuple[int, ...], constant_axis: int | None
     ) -> "Unknowns":
         """For a coarse `mesh` of the `domain`. They reach its walls across the `open_axes`."""
         voxels, center = Voxels.of(domain, _VOXELS, constant_axis), np.array(domain.center)
@@ -84,17 +85,16 @@ class Unknowns:
         everywhere[self.free] = values
         return np.exp(self.voxels.sample(everywhere, points))
 
-    def modes(self, change: Array, gradients: Array, part: Part) -> Modes:
-        """For a `part` of the data, where the model gave this `change` and these `gradients`."""
-        count = len(self.samples.points)
-        pivots = np.random.default_rng(0).permutation(count)[:_PIVOTS]
-        sensitivities, residuals = part.linearised(change, gradients, pivots)
-        sensitivities *= self.voxels.volume
-        squares, vectors = np.linalg.eigh(sensitivities.T @ (self._gram @ sensitivities))
+    def decomposition(self, change: Array, gradients: Array, misfit: DataMisfit) -> Decomposition:
+        """That of one `misfit`, where the model gave this `change` and these `gradients`."""
+        pivots = np.random.default_rng(0).permutation(len(self.samples.points))[:_PIVOTS]
+        jacobian, residuals = misfit.reduced(change, gradients, pivots)
+        transposed = np.ascontiguousarray(self.voxels.volume * jacobian.T)
+        squares, left = np.linalg.eigh(transposed.T @ (self._gram @ transposed))
         kept = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
-        gains, vectors = np.sqrt(squares[kept]), vectors[:, kept]
-        weights = (sensitivities @ (vectors / gains)).astype(np.float32)
-        return Modes(self._spread.astype(np.float32), weights, gains, residuals @ vectors)
+        values, left = np.sqrt(squares[kept]), left[:, kept]
+        right = (transposed @ (left / values)).astype(np.float32)
+        return Decomposition(self._interpolation.astype(np.float32), right, values, residuals @ left)
 
     def gradients(self, values: Array, fields: Array) -> Array:
         """√γ ∇u (P, 3, L), as its mean about each sample. That is smoother across an edge than ∇u is."""
@@ -107,12 +107,12 @@ class Unknowns:
 
     @cached_property
     def _probes(self) -> tuple[Array, "scipy.sparse.csr_array", Array | float]:
-        offsets = self.model.cell_size / 6 * np.array(list(product((-1, 1), repeat=3)))
+        offsets = self.model.recipe.largest_size / 6 * np.array(list(product((-1, 1), repeat=3)))
         around = (self.samples.points[:, None] + offsets).reshape(-1, 3)
         return around, self.model.mesh.differentiation(around), self.model.known_gradients(self.samples.points)
 
     @cached_property
-    def _spread(self) -> "scipy.sparse.csr_array":
+    def _interpolation(self) -> "scipy.sparse.csr_array":
         thickness = self.voxels.steps * (np.array(self.voxels.inside.shape) == 1)
         heights = (np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5 if thickness.any() else np.zeros(1)
         layers = [self.samples.interpolation(self.points + height * thickness) for height in heights]
@@ -120,4 +120,4 @@ class Unknowns:
 
     @cached_property
     def _gram(self) -> "scipy.sparse.csr_array":
-        return (self._spread.T @ self._spread).tocsr()
+        return (self._interpolation.T @ self._interpolation).tocsr()

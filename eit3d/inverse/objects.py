@@ -13,11 +13,12 @@ import numpy as np
 
 from eit3d.geometry.phantom import Inclusion
 from eit3d.geometry.shapes import separation
-from eit3d.refine.check import BAD_OBJECTS
-from eit3d.refine.ellipsoids import (
+from eit3d.inverse.check import BAD_OBJECTS
+from eit3d.inverse.ellipsoids import (
     CENTER,
     CONTRAST,
     PHASE,
+    SHAPE,
     SIZE,
     FittedObject,
     contrast_of,
@@ -26,25 +27,19 @@ from eit3d.refine.ellipsoids import (
     shape_of,
     squares_of,
 )
-from eit3d.refine.leftovers import Leftovers, Probes
-from eit3d.refine.object_fit import Fit, Fitter
+from eit3d.inverse.object_fit import Fit, Fitter
+from eit3d.inverse.residuals import Probes, Residuals
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import progress_bars, track
 
 MAX_OBJECTS = 6
-DEGREE = 12
-"""Of boundary data."""
-DENSITY_DEGREES = 6, 14
-"""Of the boundary integrals: the quick ones, and those that count as exact in the ball."""
 
 _MAX_ROUNDS, _TRIAL_STEPS = 5, 12
-_TO_STAY, _TO_ENTER, _TO_ENTER_IF_ROUGH = 0.25, 0.5, 0.9
+_TO_STAY, _TO_ENTER = 0.25, 0.5
 """The share of what would be left without it that an object must explain. Else a box would gain one at each corner."""
 _SETTLED = 0.1
 """A round that explains the data is the last if it changed the prediction by less than this share of the signal."""
-_BALL = 5
-"""The numbers of a ball."""
 _LEAST_EXCESS = 2e-3
 """Less than this share of the signal may be the forward model's error."""
 
@@ -103,20 +98,22 @@ class _Search:
     def round(self, objects: Array, exact: Array, number: int) -> tuple[Array, Objects | None]:
         """Better objects than those with this `exact` change, and the answer if this round is the last."""
         fitter = replace(self.plain, offset=exact - self.plain.change(objects))
-        found = Leftovers(fitter.fit(objects), self._probes)
+        found = Residuals(fitter.fit(objects), self._probes)
         if found.excess < min(self.searched, default=np.inf) / 4:
             for _ in range(MAX_OBJECTS):
                 if not (better := self._fewer(fitter, found) or self._more(fitter, found)):
                     break
-                found = Leftovers(fitter.fit(better.objects), self._probes)
+                found = Residuals(fitter.fit(better.objects), self._probes)
             self.searched.append(found.excess)
-        final, observation = fitter.rounded(found.fit), fitter.observation
-        if found.excess or observation.rough:  # Then a shape may only be making up for an error of the model.
-            balls = Leftovers(fitter.as_balls(final.objects, np.ones(len(final.objects), bool)), self._probes)
-            if not self._may_enter(found.fit, balls):
+        final = fitter.rounded(found.fit)
+        if final.objects[:, SHAPE][
+            :, fitter.MOVABLE[SHAPE]
+        ].any():  # A shape may only be making up for the model's error.
+            balls = Residuals(fitter.as_balls(final.objects, np.ones(len(final.objects), bool)), self._probes)
+            if not self._is_worth(found.fit, balls, _TO_ENTER):
                 final, found = balls.fit, balls
-        signal = float(np.linalg.norm(observation.residuals(0.0)))
-        moved = np.linalg.norm(final.residuals - observation.residuals(exact)) / signal
+        signal = self._signal
+        moved = np.linalg.norm(final.residuals - fitter.residuals(exact)) / signal
         same = len(final.objects) == len(objects) and np.abs(final.objects - objects).max() < 0.3
         unexplained = found.excess**0.5 / signal
         allowed = max(unexplained / 2, _LEAST_EXCESS) if found.excess else _SETTLED
@@ -126,16 +123,16 @@ class _Search:
         fitted = fitter.real(final.objects)[order], [final.covariance_of(index) for index in order]
         return objects, Objects(*fitted, fitter.change(final.objects), number, unexplained)
 
-    def _fewer(self, fitter: Fitter, found: Leftovers) -> Fit | None:
+    def _fewer(self, fitter: Fitter, found: Residuals) -> Fit | None:
         for start in self._removals(found.fit.objects):
             trial = fitter.fit(start, _TRIAL_STEPS)
-            if not _is_worth(found.fit, Leftovers(trial, self._probes), _TO_STAY):
+            if not self._is_worth(found.fit, Residuals(trial, self._probes), _TO_STAY):
                 return trial
         return None
 
-    def _more(self, fitter: Fitter, found: Leftovers) -> Fit | None:
-        objects, newcomer = found.fit.objects, found.newcomer()
-        starts = [] if newcomer is None else [np.vstack([objects, newcomer])]
+    def _more(self, fitter: Fitter, found: Residuals) -> Fit | None:
+        objects, candidate = found.fit.objects, found.candidate()
+        starts = [] if candidate is None else [np.vstack([objects, candidate])]
         if found.excess:
             longest = max(range(len(objects)), key=lambda index: shape_of(objects[index]).outer_radius)
             starts.append(
@@ -143,7 +140,7 @@ class _Search:
             )
         trials = [fitter.fit(each, _TRIAL_STEPS) for each in starts if len(each) <= MAX_OBJECTS]
         # What clings to the wall or to another object makes up for an error of the model or of the shape.
-        worthy = [each for each in trials if not each.pressed[-1] and self._may_enter(each, found)]
+        worthy = [each for each in trials if not each.constrained[-1] and self._is_worth(each, found, _TO_ENTER)]
         return min(worthy, key=lambda each: each.squares, default=None)
 
     def _removals(self, objects: Array) -> Iterator[Array]:
@@ -156,24 +153,25 @@ class _Search:
                 yield np.vstack([np.delete(objects, pair, axis=0), _union(objects[pair])])
 
     def _strength(self, numbers: Array) -> float:
-        residuals = self.plain.observation.residuals
-        return float(np.linalg.norm(residuals(self.plain.change(numbers[None])) - residuals(0.0)))
+        return float(np.linalg.norm(self.plain.residuals(self.plain.change(numbers[None])) - self.plain.residuals()))
 
-    def _may_enter(self, more: Fit, fewer: Leftovers) -> bool:
-        rough = self.plain.observation.rough
-        return _is_worth(more, fewer, _TO_ENTER_IF_ROUGH if rough else _TO_ENTER, rough)
+    def _is_worth(self, more: Fit, fewer: Residuals, share: float) -> bool:
+        """Whether more numbers earn their place, by explaining this `share` of what the `fewer` leave.
+
+        They must also pass Schwarz's criterion, counted as the five of a ball, and explain more than the model's error
+        could: it misses a change by the share by which it misses the empty domain.
+        """
+        chance = 5 * np.log(len(more.residuals)) * fewer.variance
+        unmodelled = (self.plain.misfits[0].model_error * self._signal) ** 2
+        return fewer.fit.squares - more.squares > max(chance, share * fewer.excess, unmodelled)
+
+    @cached_property
+    def _signal(self) -> float:
+        return float(np.linalg.norm(self.plain.residuals()))
 
     @cached_property
     def _probes(self) -> Probes:
-        return Probes.of(self.plain.scatterers, self.plain.observation, self.plain.domain)
-
-
-def _is_worth(more: Fit, fewer: Leftovers, share: float, rough: bool = False) -> bool:
-    """Whether more numbers earn their place. They must also pass Schwarz's criterion, counted as those of a ball."""
-    chance = _BALL * np.log(len(more.residuals)) * fewer.variance
-    # What a `rough` model misses may look like noise, and still be no reason for more.
-    left = max(fewer.excess, rough * (fewer.fit.squares - len(more.residuals)))
-    return fewer.fit.squares - more.squares > max(chance, share * left)
+        return Probes.of(self.plain)
 
 
 def _halves(numbers: Array, axis: int) -> Array:

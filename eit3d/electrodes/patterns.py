@@ -1,0 +1,48 @@
+"""Readings as pairs of patterns, and their Jacobian."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Patterns:
+    """Reading r of a symmetric matrix X (L, L) is a·X b, for the rows a and b of `weights` (K, L).
+
+    Those are the rows `first`[r] and `second`[r]. With electrodes they are the reading's drive and its sense.
+    """
+
+    weights: Array
+    first: Array
+    second: Array
+
+    @classmethod
+    def of(cls, drive: Array, sense: Array) -> Self:
+        """From one row (R, L) of each for every reading."""
+        rows, known = np.vstack([drive, sense]), dict[bytes, int]()
+        numbers = np.array([known.setdefault(row.tobytes(), len(known)) for row in rows], int)
+        return cls(rows[np.unique(numbers, return_index=True)[1]], *numbers.reshape(2, -1))
+
+    def read(self, matrix: Array) -> Array:
+        """The readings (R,) of a `matrix`, or of its leading block."""
+        count, size = self.weights.shape
+        left = self.weights @ matrix[:size, :size]
+        if count**2 < len(self.first) * size:  # Then all pairs together cost less than the wanted ones in turn.
+            return (left @ self.weights.T)[self.first, self.second]
+        return (left[self.first] * self.weights[self.second]).sum(axis=1)
+
+    def jacobian(self, gradients: Array) -> Array:
+        """∇u_a·∇u_b (R, P) for each reading, from the `gradients` (P, 3, L) of the fields at some points.
+
+        It is what the reading of a model's change gains for a unit of ∫ δγ at each point.
+        """
+        jacobian = np.zeros((len(self.first), len(gradients)), gradients.dtype)
+        for start in range(0, len(gradients), 128):  # So few stay in the processor's cache.
+            for component in self.weights @ gradients[start : start + 128, :, : self.weights.shape[1]].transpose(
+                1, 2, 0
+            ):
+                jacobian[:, start : start + 128] += component[self.first] * component[self.second]
+        return jacobian

@@ -1,0 +1,82 @@
+"""What the fitted gain, phase and contact say of the tank, and whether that can be true."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from eit3d.electrodes.diagnosis import Diagnosis
+from eit3d.electrodes.preparation import Handling
+from eit3d.geometry.tank import Tank
+
+_MISFIT_LIMIT = 0.25
+"""Laboratory tanks miss their model by up to 15%."""
+_BACKGROUNDS = 1e-6, 100.0
+"""In S/m, from the purest water to beyond brine. A fit outside of these has a gain in it."""
+
+
+@dataclass(frozen=True)
+class TankFit:
+    """What the measurements told of the tank and of themselves. `image` is "difference" or "absolute".
+
+    A `relative` image comes from data of unknown gain. Features have no coordinate along the `unknown_axis`.
+    The image reaches the walls across the `open_axes`. The frequencies are those of a ball of `ball_radius` metres.
+    Complex data has an `instrument_phase` in degrees, and its imaginary part has a `susceptivity_alpha` of its own.
+    """
+
+    image: str
+    contact_impedance: float | None
+    model_misfit: float
+    frames: int
+    reciprocity_error: float | None
+    relative: bool = False
+    unknown_axis: str | None = None
+    open_axes: str = ""
+    ball_radius: float | None = None
+    contact_reactance: float | None = None
+    instrument_phase: float | None = None
+    susceptivity_alpha: float | None = None
+
+
+def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> tuple[complex | None, float]:
+    """The admittivity in S/m, or None if the gain is unknown, and the instrument's phase in degrees.
+
+    Doubts join the diagnosis's findings.
+    """
+    if (misfit := diagnosis.calibration.misfit) > _MISFIT_LIMIT:
+        diagnosis.findings.warnings.append(
+            f"the empty tank's model misses the {'data' if diagnosis.is_absolute else 'reference'} by {misfit:.0%}; "
+            "check the tank's size, the order of its electrodes and the protocol"
+        )
+    size, phases = _size(diagnosis, tank), diagnosis.phases
+    if not phases:
+        return size, 0.0
+    stated = None if handling.phase is None else np.radians(handling.phase)
+    liquid = 0.0 if size is None else phases.of_liquid(tank, stated)
+    whole, instrument = np.degrees([phases.common, phases.common + liquid]).tolist()
+    if size and stated is None and (round(whole, 1) or round(instrument, 1)):
+        added = f"the instrument is taken to add {instrument:.1f}"
+        diagnosis.findings.note(
+            f"the readings have a phase of {whole:.1f} degrees, of which "
+            f"{added if round(instrument, 1) else "all is taken to be the liquid's"}; --phase states the instrument's"
+        )
+    return size and size * complex(np.cos(liquid), np.sin(liquid)), instrument
+
+
+def _size(diagnosis: Diagnosis, tank: Tank) -> float | None:
+    """|γ| in S/m, or None if the gain is unknown."""
+    background, findings = 1 / (diagnosis.calibration.gain * tank.radius), diagnosis.findings
+    outcome = "so the image is relative: the conductivity over its background"
+    if list(diagnosis.readings.values())[-1].relative:
+        findings.note(f"the gain or the current is unknown, {outcome}")
+        return None
+    if background < 0:
+        findings.warnings.append(f"the readings oppose their currents; their gain is taken to be unknown, {outcome}")
+        return None
+    stated = abs(tank.background_admittivity or 0)
+    if not (2 / 3 < background / stated < 3 / 2 if stated else _BACKGROUNDS[0] < background < _BACKGROUNDS[1]):
+        doubt = f"but the tank states {stated:g}" if stated else "which no liquid has"
+        findings.warnings.append(
+            f"the data fits a background of {background:.3g} S/m, {doubt}; "
+            "check that currents are in amperes and voltages in volts"
+        )
+    return background

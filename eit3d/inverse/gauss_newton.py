@@ -1,0 +1,51 @@
+"""The Gauss–Newton loop."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+from eit3d.runtime.arrays import Array
+
+
+class Objective[S](Protocol):
+    """A data misfit with a prior, as a function of some unknowns. S is what the forward model gives for them."""
+
+    def solve(self, unknowns: Array) -> S:
+        """The forward solution."""
+
+    def steps(self, unknowns: Array, solution: S) -> Iterable[Array]:
+        """The step to the minimum of the linearized objective, and then more cautious ones. It may set new weights."""
+
+    def value(self, unknowns: Array, solution: S) -> float:
+        """What is minimised, with the latest weights."""
+
+    def has_converged(self, unknowns: Array, step: Array, before: float, after: float) -> bool:
+        """Whether to stop at the `unknowns` that a `step` has led to, with these values `before` and `after` it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum[S]:
+    """The `unknowns` and their `solution` after so many `steps`. It has not `converged` if it was cut short."""
+
+    unknowns: Array
+    solution: S
+    steps: int
+    converged: bool
+
+
+def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[int]) -> Minimum[S]:
+    """Take the first step that lowers the objective, once for each of the `iterations`. Collective, if that is."""
+    unknowns, solution, count = start, objective.solve(start), 0
+    for _ in iterations:
+        steps = objective.steps(unknowns, solution)
+        before = objective.value(unknowns, solution)
+        for step in steps:
+            trial = objective.solve(unknowns + step)
+            if (after := objective.value(unknowns + step, trial)) < before:
+                break
+        else:  # The line search failed, so what is left to gain lies within the errors of the linearization.
+            return Minimum(unknowns, solution, count, True)
+        unknowns, solution, count = unknowns + step, trial, count + 1
+        if objective.has_converged(unknowns, step, before, after):
+            return Minimum(unknowns, solution, count, True)
+    return Minimum(unknowns, solution, count, False)

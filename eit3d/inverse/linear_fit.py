@@ -1,0 +1,214 @@
+"""From measurements in a tank to one linear estimate for each of their parts, which then serves for any frame."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from eit3d.electrodes.data import rms
+from eit3d.electrodes.diagnosis import diagnose
+from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.readings import Measurement
+from eit3d.electrodes.tank_model import TankModel
+from eit3d.geometry.tank import Tank
+from eit3d.inverse.comparison import TYPICAL_CHANGE, Comparison, Errors, comparisons
+from eit3d.inverse.film import Film
+from eit3d.inverse.linear_estimate import SIGNIFICANT, LinearEstimate, LinearSystem
+from eit3d.inverse.linear_image import LinearImage
+from eit3d.inverse.misfit import Misfits
+from eit3d.inverse.priors import Covariance, Laplace, Noser, Prior
+from eit3d.runtime.arrays import Array, joined
+from eit3d.settings import ReconstructionSettings
+
+_THIN = 0.25
+"""A half width below which an image of some 15 samples across could not tell an object from one that reaches both
+walls."""
+_LEFT_OUT = "the imaginary part of the readings has errors that hide any signal; it is left out, and the result is real"
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The `estimate` for one part of a `comparison`, whose example is the `typical` frame of any film.
+
+    A `drift` of the gain may be among its nuisances.
+    """
+
+    comparison: Comparison
+    estimate: LinearEstimate
+    drift: bool
+    typical: int
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        """The rms of the change and of its residuals, each over the readings' sizes."""
+        scales = self.estimate.system.misfit.deviations / self.comparison.sizes
+        return rms(scales * self.estimate.system.misfit.residuals()), rms(scales * self.estimate.residuals)
+
+    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
+        """δγ (P, F) for `changes` (R, F), the norms (F,) of those and of their residuals, and which are noise.
+
+        That is a weak frame with no more than twice as much explained as noise alone would have. One without any
+        readings has NaN for its residual.
+        """
+        estimate, misfit = self.estimate, self.estimate.system.misfit
+        images = estimate.solve(data := estimate.whitened(changes))
+        signals = np.linalg.norm(np.nan_to_num(changes).T / misfit.deviations, axis=1)
+        left, whole = (np.sum(each**2, axis=0) for each in (data - estimate.system.jacobian @ images, data))
+        followed = np.sum(1 - (1 - estimate.tikhonov.filter_factors(estimate.alpha)) ** 2)
+        faint = (whole - left) * (len(data) - followed) < 2 * followed * left
+        weak = whole < np.sum(misfit.residuals() ** 2) / 4
+        return images, signals, np.where(np.isnan(changes).all(axis=0), np.nan, np.sqrt(left)), faint & weak
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFit:
+    """The real one of the `parts`, and the imaginary one if that holds a signal. `is_complex` holds even if not."""
+
+    parts: tuple[Part, ...]
+    is_complex: bool = False
+
+    @cached_property
+    def leading(self) -> Part:
+        """The stronger part. Its example is that of the whole."""
+        return max(self.parts, key=lambda each: np.linalg.norm(each.estimate.change))
+
+    @cached_property
+    def image(self) -> LinearImage:
+        """That of the example."""
+        comparison, estimate = self.leading.comparison, self.leading.estimate
+        change = self.solve(comparison.changes(comparison.example))[0][:, 0]
+        return LinearImage(estimate.system.samples, change, estimate.prior, comparison.LOGARITHMIC)
+
+    def changes(self, frames: Array) -> Array:
+        """The readings (R, F) of the change to some `frames` (·, F), which are in the order of the data's file."""
+        return self.leading.comparison.changes(self.leading.comparison.values(frames))
+
+    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
+        """What `Part.solve` gives, with the norms of both parts together, and the noise (F, parts) of each."""
+        solved = (part.solve(each) for part, each in zip(self.parts, (changes.real, changes.imag), strict=False))
+        images, signals, residuals, noise = zip(*solved, strict=True)
+        return joined(images), np.abs(joined(signals)), np.abs(joined(residuals)), np.transpose(noise)
+
+    def doubtful(self, signals: Array, residuals: Array) -> Array:
+        """Which frames have no readings, or a change or a residual that is significantly above the typical frame's."""
+        usual = np.nanmax([residuals[self.leading.typical], np.nanmedian(residuals), 1e-9])
+        return (signals > SIGNIFICANT * signals[self.leading.typical]) | ~(residuals <= SIGNIFICANT * usual)
+
+    def misfits(self) -> Misfits:
+        """Those of the example for the full model."""
+        full = [self.leading.comparison.misfit(bool(k), each.drift, "full") for k, each in enumerate(self.parts)]
+        if full[1:]:  # Errors of the imaginary part that nothing has stated must not outweigh the real part.
+            unexplained = (each.shares[1] / max(each.shares[0], 1e-300) for each in self.parts)
+            real, imaginary = (rms(each.residuals()) * share for each, share in zip(full, unexplained, strict=True))
+            full[1] = replace(full[1], deviations=full[1].deviations * max(imaginary / max(real, 1), 1))
+        return tuple(full)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearFitter:
+    """Without `data` it fits for a typical change. Without a `reference`, a film's is its mean."""
+
+    data: Measurement | Film | None
+    reference: Measurement | None
+    handling: Handling
+    tank: Tank
+    model: TankModel
+    settings: ReconstructionSettings
+
+    def fit(self) -> LinearFit:
+        """Removing the phase turns the errors of a poor imaginary channel into the real part. Then it stays."""
+        found = self._likeliest()
+        (changed, missed), diagnosis = found.parts[0].shares, found.leading.comparison.diagnosis
+        if not (found.is_complex and missed <= changed / 2) and 1e-4 < abs(np.sin(diagnosis.phases.common)) < 0.98:
+            other = replace(self, handling=replace(self.handling, real_channel=True))._likeliest()
+            if other.leading.shares[1] < missed / (1 + found.is_complex):
+                (found := other).leading.comparison.diagnosis.findings.warnings.append(_LEFT_OUT)
+        return replace(found, parts=tuple(map(self._for_any_frame, found.parts))) if self._is_general else found
+
+    @property
+    def _is_general(self) -> bool:
+        return bool(self.settings.alpha or not self.data)
+
+    def _for_any_frame(self, part: Part) -> Part:
+        """An α that is given must mean the same for every frame, so the weights are those of a typical change."""
+        system = self._system(part.comparison, part.estimate.system.misfit.imaginary, part.drift, "typical")
+        estimate = system.estimate(part.estimate.prior, self.settings.alpha)
+        typical = TYPICAL_CHANGE * part.comparison.sizes
+        return replace(part, estimate=estimate if self.settings.alpha else estimate.expecting(typical))
+
+    def _likeliest(self) -> LinearFit:
+        for comparison in self._comparisons():
+            if len((real := self._part(comparison, imaginary=False)).estimate.prior.open_axes) == 3:
+                break
+        for _ in range(2):
+            if sound := real.comparison.without_outliers(real.estimate.system.misfit, real.estimate.residuals):
+                real = self._part(comparison := sound, imaginary=False)
+        _doubt_a_blank(real)
+        if not comparison.diagnosis.phases.is_complex:
+            return LinearFit((real,))
+        imaginary, findings = self._part(comparison, True, real.estimate.prior), comparison.diagnosis.findings
+        if imaginary.shares[1] > max(3 * real.shares[1], imaginary.shares[0] / 2, 1e-4):
+            findings.warnings.append(_LEFT_OUT)
+            return LinearFit((real,))
+        if imaginary.estimate.alpha == np.inf and not self._is_general:
+            findings.note("the imaginary part of the readings holds no signal above its noise")
+            return LinearFit((real,), is_complex=True)
+        if LinearFit((real, imaginary)).leading is imaginary:  # Then it chooses the prior.
+            imaginary = self._part(comparison, imaginary=True)
+            real = self._part(comparison, False, imaginary.estimate.prior)
+        return LinearFit((real, imaginary), is_complex=True)
+
+    def _comparisons(self) -> list[Comparison]:
+        data, reference = (self.data, self.reference) if self.data else (self.reference, None)
+        assert data
+        film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
+        diagnosis = diagnose(mean, reference, self.handling, self.tank, self.model, rescale=not (film and film.own))
+        if reference is None and (film or not self.data):
+            diagnosis = diagnosis.against_itself()
+        has_gaps = film and np.isnan(film.frames.values).any()
+        return comparisons(replace(diagnosis, whole=False) if has_gaps else diagnosis)
+
+    def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
+        """A slight change of all readings alike is a drift between two recordings. Within one it may be a breath."""
+        typical, film = 0, self.data if isinstance(self.data, Film) else None
+        if film:
+            typical = film.strongest(lambda frames: comparison.strengths(frames, imaginary))
+            values = comparison.values(film.frames.values[:, [typical]])
+            comparison = replace(comparison, example=np.where(np.isnan(values), comparison.example, values))
+        for drift in (False,) if film and film.own else (True, False):
+            system = self._system(comparison, imaginary, drift, "own")
+            chosen = prior or self._prior(system, comparison.diagnosis.blind_axis)
+            if not (chosen.open_axes or comparison.LOGARITHMIC):
+                # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
+                system = self._system(comparison, imaginary, drift, "inner")
+            estimate = system.estimate(chosen)
+            if np.abs(estimate.nuisances[:1]).sum() <= TYPICAL_CHANGE:
+                break
+        return Part(comparison, estimate, drift, typical)
+
+    def _system(self, comparison: Comparison, imaginary: bool, drift: bool, errors: Errors) -> LinearSystem:
+        misfit = comparison.misfit(imaginary, drift, errors)
+        return LinearSystem.of(misfit, self.model.samples, comparison.diagnosis.empty_tank.fields)
+
+    def _prior(self, system: LinearSystem, blind_axis: int | None) -> Prior:
+        """Walls are always open across a plane of electrodes, and across a thin tank."""
+        regularization = self.settings.regularization
+        always = tuple(axis for axis in range(3) if system.samples.half_widths[axis] < _THIN or axis == blind_axis)
+        if callable(regularization):
+            return Covariance(function=regularization, center=self.tank.vessel.center, radius=self.tank.radius)
+        if regularization == "smooth":
+            return system.likeliest_walls(always)
+        return Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))
+
+
+def _doubt_a_blank(part: Part) -> None:
+    comparison, estimate = part.comparison, part.estimate
+    unexplained = np.quantile(np.abs(estimate.residuals) * estimate.system.misfit.deviations / comparison.sizes, 0.9)
+    noise = np.quantile(np.sqrt(comparison.merging @ comparison.variances[0, 0]) / comparison.sizes, 0.9)
+    if estimate.alpha == np.inf and unexplained > max(TYPICAL_CHANGE, SIGNIFICANT * noise):
+        absolute = comparison.diagnosis.is_absolute
+        advice = "give a --reference, which cancels the model's errors" if absolute else "check the instrument"
+        comparison.diagnosis.findings.warnings.append(
+            f"a tenth of the readings differ from the {'empty tank' if absolute else 'reference'} by "
+            f"{unexplained:.0%} or more, but not as an object would make them; {advice}"
+        )

@@ -1,0 +1,109 @@
+"""The data misfit: a measured change, its errors, and the nuisances that may be in it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import scipy
+
+from eit3d.boundary import harmonics
+from eit3d.electrodes.patterns import Patterns
+from eit3d.runtime.arrays import Array
+
+_MESH_ERROR = 1e-4
+"""Of an entry of D, over the largest one. No forward model on a fixed mesh does better."""
+
+
+@dataclass(frozen=True, eq=False)
+class DataMisfit:
+    """The `measured` readings (R,) of a change, or their `imaginary` part, with independent errors of `deviations`.
+
+    Any combination of the `nuisances` (R, ·) may be in them too. The model misses the empty domain by the share
+    `model_error`.
+    """
+
+    patterns: Patterns
+    measured: Array
+    deviations: Array
+    nuisances: Array
+    imaginary: bool = False
+    model_error: float = 0.0
+
+    @cached_property
+    def nuisance_basis(self) -> Array:
+        """Orthonormal columns that span the whitened nuisances."""
+        return scipy.linalg.orth(self.nuisances / self.deviations[:, None], 1e-10)
+
+    def whitened(self, readings: Array) -> Array:
+        """Some `readings` (R, ...) over their errors, and without what the nuisances explain."""
+        values = (readings.T / self.deviations).T
+        values -= self.nuisance_basis @ (self.nuisance_basis.T @ values)
+        return values
+
+    def residuals(self, change: Array | None = None) -> Array:
+        """What a model's `change` leaves of the data (R,), whitened. Without one, that is the whole signal."""
+        if change is None:
+            return self.whitened(self.measured)
+        return self.whitened(self.measured - self.patterns.read(change.imag if self.imaginary else change.real))
+
+    def jacobian(self, gradients: Array) -> Array:
+        """The whitened Jacobian (R, P), for a unit of ∫ δγ at points where the fields have these `gradients`."""
+        return self.whitened(self.patterns.jacobian(gradients))
+
+    def reduced(self, change: Array, gradients: Array, pivots: Array) -> tuple[Array, Array]:
+        """That Jacobian (K, P) and the residuals (K,), in orthonormal coordinates that span its columns `pivots`."""
+        residuals = self.residuals(change)
+        if len(residuals) <= 1.5 * len(pivots):
+            return self.jacobian(gradients), residuals
+        basis = np.linalg.qr(self.jacobian(gradients[pivots])).Q.T
+        blocks = np.array_split(gradients, -(-len(gradients) // len(pivots)))
+        return np.hstack([basis @ self.jacobian(each) for each in blocks]), basis @ residuals
+
+
+class BoundaryMisfit(DataMisfit):
+    """That of a matrix D. Its patterns are the harmonics over their errors, and all pairs of them are read."""
+
+    @classmethod
+    def of(cls, matrix: Array, variances: Array, imaginary: bool, degree: int, mesh_share: float = 0.0) -> Self:
+        """For one part of D up to a `degree`, with the `variances` of its entries by pair of degrees.
+
+        A mesh misses the entries of that degree by a `mesh_share`, and those of lower ones less, as their square.
+        """
+        n = harmonics.degrees(min(degree, harmonics.degree_of(matrix)))
+        part = (matrix.imag if imaginary else matrix.real)[: len(n), : len(n)]
+        part = (part + part.T) / 2
+        sizes = np.array([np.mean(part[each, each] ** 2) for each in map(harmonics.block, range(n[-1] + 1))])
+        errors = np.diag(variances)[n] + (_MESH_ERROR * np.abs(matrix).max()) ** 2 + 1e-60
+        errors += mesh_share**2 * (n / degree) ** 4 * sizes[n]
+        patterns = Patterns(np.diag(errors**-0.25)[1:], *np.triu_indices(len(n) - 1))
+        deviations = np.where(patterns.first == patterns.second, 1, 0.5**0.5)
+        return cls(patterns, patterns.read(part), deviations, np.zeros((len(deviations), 0)), imaginary)
+
+    def reduced(self, change: Array, gradients: Array, pivots: Array) -> tuple[Array, Array]:
+        """The readings are too many to list, but JᵀJ between the points x and y is |G(x) G(y)ᵀ|², for gradients G."""
+        patterns = self.patterns
+        fields = (gradients.reshape(-1, gradients.shape[2]) @ patterns.weights.T).reshape(len(gradients), 3, -1)
+        chosen, gram = fields[pivots], np.zeros((len(fields), len(pivots)))
+        for axis, other in np.ndindex(3, 3):
+            gram += (np.ascontiguousarray(fields[:, axis]) @ np.ascontiguousarray(chosen[:, other]).T) ** 2
+        weighted = np.zeros((len(patterns.weights),) * 2)
+        weighted[patterns.first, patterns.second] = self.residuals(change) / self.deviations
+        gradient = (chosen @ weighted * chosen).sum(axis=(1, 2))
+        factor = np.linalg.cholesky(gram[pivots] + 1e-13 * np.trace(gram[pivots]) * np.eye(len(pivots)))
+        both = scipy.linalg.solve_triangular(factor, np.vstack([gram, gradient]).T, lower=True)
+        return both[:, :-1], both[:, -1]
+
+
+type Misfits = tuple[DataMisfit, ...]
+"""That of the real part, and perhaps that of the imaginary one."""
+
+
+def all_residuals(misfits: Misfits, change: Array | None = None) -> Array:
+    """Those of all parts."""
+    return np.concatenate([each.residuals(change) for each in misfits])
+
+
+def noise_variance(squares: float | Array, freedom: int) -> float:
+    """The variance of whitened errors: the likeliest for a sum of `squares`, but no less than the stated one."""
+    return max(float(squares) / max(freedom, 1), 1.0)

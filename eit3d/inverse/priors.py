@@ -1,0 +1,104 @@
+"""Priors of the linear estimate: Gaussian ones for δγ at a vessel's samples, given by a factor of their covariance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy
+
+from eit3d.errors import InputError
+from eit3d.geometry.samples import Samples
+from eit3d.runtime.arrays import Array
+
+_TAPER = 0.05, 0.25
+"""The depths, as shares of the half width, between which the variance grows from 0 at a closed wall. They are about
+half a step of the samples, and two steps."""
+
+
+@dataclass(frozen=True)
+class Prior:
+    """δγ may reach the walls across the `open_axes`. At the others it is the background, as the CGO steps assume."""
+
+    open_axes: tuple[int, ...] = (0, 1, 2)
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        """A dense or sparse B (P, N) for the covariance B Bᵀ. `sensitivities` (P,) are the norms of J's columns."""
+        raise NotImplementedError
+
+    def shown(self, samples: Samples, change: Array) -> Array:
+        """δγ (P, ...) as an image shows it."""
+        return change
+
+
+@dataclass(frozen=True)
+class Tapered(Prior):
+    """White noise that fades toward the closed walls, and may be `correlated` over about a step of the samples.
+
+    What reaches a lid or a floor is often the same all along, so there may be `rods` along an axis too. The variance
+    falls with the root of the sensitivity, which is largest at the electrodes. Images are shown smoothed.
+    """
+
+    correlated: bool = False
+    rods: int | None = None
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        tapers = np.interp(samples.depths, _TAPER, (0, 1))
+        tapers[:, self.open_axes] = 1
+        deviations = np.sqrt(tapers.min(axis=1) / np.sqrt(sensitivities))
+        factor = scipy.sparse.diags_array(deviations).tocsr()
+        if self.correlated:
+            return factor @ samples.smoothing
+        if self.rods is None:
+            return factor
+        lines = np.unique(np.delete(samples.cells, self.rods, axis=1), axis=0, return_inverse=True)[1]
+        rods = (np.bincount(lines, deviations) / np.bincount(lines))[lines] * tapers[:, self.rods]
+        return scipy.sparse.hstack([factor, scipy.sparse.csr_array((rods, (np.arange(len(lines)), lines)))], "csr")
+
+    def shown(self, samples: Samples, change: Array) -> Array:
+        return samples.smoothing @ change
+
+
+class Noser(Prior):
+    """The penalty is Σ δγ² √diag(JᵀJ): that of Cheney and colleagues (1990), with the exponent that EIDORS gives it."""
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        return scipy.sparse.diags_array(sensitivities**-0.5).tocsr()
+
+
+class Laplace(Prior):
+    """The penalty is ∫ δγ (1 − Δ) δγ by finite differences, with δγ = 0 beyond the closed walls."""
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        precision = np.eye(len(samples.points))
+        for axis, step in enumerate(samples.steps):
+            apart = scipy.spatial.distance.cdist(samples.cells + np.eye(3)[axis], samples.cells) == 0
+            neighbours = apart | apart.T
+            diagonal = neighbours.sum(axis=1) if axis in self.open_axes else np.full(len(apart), 2)
+            precision += (np.diag(diagonal) - neighbours) / step**2
+        return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(precision))[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Covariance(Prior):
+    """A user's `function` of two sets of points, which it gets in metres: from this `center`, for this `radius`."""
+
+    function: Callable[[Array, Array], Array]
+    center: tuple[float, ...]
+    radius: float
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        points = self.center + self.radius * samples.points
+        matrix = np.asarray(self.function(points, points))
+        if matrix.shape != (len(points),) * 2 or matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all():
+            raise InputError(
+                "the regularization must map points (A, 3) and (B, 3) to finite, real covariances (A, B), "
+                f"but for A = B = {len(points)} it gave {matrix.dtype} of the shape {matrix.shape}"
+            )
+        triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix := matrix.astype(float), lower=True)
+        factor = np.tril(triangle)[np.argsort(order), :rank]
+        if not rank or np.abs(factor @ factor.T - matrix).max() > 1e-6 * matrix.max():
+            raise InputError(
+                "the regularization is no covariance: it must be symmetric, positive semidefinite and not 0"
+            )
+        return factor

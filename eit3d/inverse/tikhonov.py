@@ -1,0 +1,74 @@
+"""Tikhonov regularization as a Gaussian model, with its evidence and its posterior.
+
+The data is y = A z + e. The errors e are white with a variance v, and the unknowns z are white with the variance v / λ.
+The posterior mean minimises |y − A z|² + λ |z|². The regularization parameter α is λ over the largest eigenvalue of
+AᵀA, and so does not depend on the units of y or z.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from eit3d.inverse.misfit import noise_variance
+from eit3d.runtime.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Tikhonov:
+    """A = `matrix` (R, N), and the `eigenvalues` and `eigenvectors` of the smaller one of AᵀA and AAᵀ.
+
+    An infinite α gives z = 0.
+    """
+
+    matrix: Array
+    eigenvalues: Array
+    eigenvectors: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> Self:
+        """Eigenvalues that are lost in round-off are dropped."""
+        values, vectors = np.linalg.eigh(matrix.T @ matrix if len(matrix) > matrix.shape[1] else matrix @ matrix.T)
+        kept = values > 1e-13 * max(values[-1], 1e-200)
+        return cls(matrix, values[kept], vectors[:, kept])
+
+    @property
+    def largest(self) -> float:
+        """λ over α."""
+        return float(self.eigenvalues.max(initial=1e-200))
+
+    @property
+    def _is_tall(self) -> bool:
+        return len(self.matrix) > self.matrix.shape[1]
+
+    def solve(self, data: Array, alpha: float) -> Array:
+        """The posterior mean (N, ...) for any `data` (R, ...)."""
+        vectors, scaled = self.eigenvectors, self.eigenvectors / (self.eigenvalues + alpha * self.largest)
+        if self._is_tall:
+            return scaled @ (vectors.T @ (self.matrix.T @ data))
+        return self.matrix.T @ (scaled @ (vectors.T @ data))
+
+    def inverse(self, alpha: float) -> Array:
+        """The matrix (N, R) that does the same."""
+        middle = self.eigenvectors / (self.eigenvalues + alpha * self.largest) @ self.eigenvectors.T
+        return middle @ self.matrix.T if self._is_tall else self.matrix.T @ middle
+
+    def posterior_covariance(self, alpha: float) -> Array:
+        """That of z (N, N), over v."""
+        return (np.eye(self.matrix.shape[1]) - self.inverse(alpha) @ self.matrix) / (alpha * self.largest)
+
+    def filter_factors(self, alpha: float) -> Array:
+        """The share of the data that the solution follows, along each singular vector."""
+        return self.eigenvalues / (self.eigenvalues + alpha * self.largest)
+
+    def negative_log_evidence(self, data: Array, alphas: Array, freedom: int) -> Array:
+        """Twice that, less a constant, for each of the `alphas`. The `data` (R,) lies in `freedom` dimensions.
+
+        v is the likeliest variance that is not below 1.
+        """
+        coefficients = self.eigenvectors.T @ (self.matrix.T @ data if self._is_tall else data)
+        squares = coefficients**2 / (self.eigenvalues if self._is_tall else 1)
+        growth = 1 + self.eigenvalues / (self.largest * alphas[:, None])
+        sums = max(data @ data - squares.sum(), 0) + (squares / growth).sum(axis=1)
+        variances = np.array([noise_variance(each, freedom) for each in sums])
+        return sums / variances + freedom * np.log(variances) + np.log(growth).sum(axis=1)

@@ -1,0 +1,142 @@
+"""`ForwardModel`: a tank's readings and their Jacobian, in SI units."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from eit3d import fem
+from eit3d.electrodes.patterns import Patterns
+from eit3d.electrodes.protocols import prescribed
+from eit3d.electrodes.readings import Readings
+from eit3d.electrodes.tank_model import DEFAULT_CONTACT
+from eit3d.errors import InputError
+from eit3d.fem.forward import TankForward
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.admittivity import over
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.mesh import Conductivity
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.samples import Samples
+from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
+from eit3d.runtime.arrays import Array, as_floats
+from eit3d.runtime.parallel import Comm, world
+from eit3d.runtime.threads import shared_cores
+from eit3d.settings import ForwardSettings
+
+
+class ForwardModel:
+    """The complete electrode model of a `tank`, for the R readings of a `protocol` at `current` amperes. Collective.
+
+    The protocol is by default the tank's own, or else "adjacent". One that states no current gets 1 mA.
+    A conductivity is in S/m, and may be complex. It is an array (P,) at the `points` (P, 3), which is interpolated
+    trilinearly, a function of points in metres, or a phantom. The points stand for their `volumes` (P,).
+    `conductivity` (P,) is the tank's background, or 1 S/m if it states none.
+    """
+
+    def __init__(
+        self,
+        tank: TankLike,
+        protocol: ProtocolLike | None = None,
+        current: float | None = None,
+        *,
+        mesh_size: float | None = None,
+        order: int | None = None,
+        comm: Comm | None = None,
+    ) -> None:
+        self._comm, self._settings = world(comm), ForwardSettings.create({"mesh_size": mesh_size, "order": order})
+        if (vessel := as_tank(tank, self._comm)) is None:
+            raise InputError("a ForwardModel needs a tank")
+        self.tank, self._domain, self._current = vessel, Domain(vessel), current
+        self._scheme = None if protocol is None else as_scheme(protocol, current, vessel, self._comm)
+        self._background = vessel.background_admittivity or 1.0
+
+    @cached_property
+    def protocol(self) -> Readings:
+        """The `drive` and the `sense` of each reading."""
+        scheme = self._scheme or as_scheme(prescribed(self.tank) or "adjacent", self._current, self.tank, self._comm)
+        assert scheme
+        return scheme
+
+    @property
+    def points(self) -> Array:
+        """In metres."""
+        return self._domain.center + self.tank.radius * self._samples.points
+
+    @property
+    def volumes(self) -> Array:
+        """In cubic metres."""
+        return self.tank.radius**3 * self._samples.volumes
+
+    @property
+    def conductivity(self) -> Array:
+        """In S/m."""
+        return np.full(len(self._samples.points), self._background)
+
+    def resistance(self, conductivity: PhantomLike | Array | None = None) -> Array:
+        """The matrix (L, L) in ohms that takes the L electrodes' currents to their voltages, whose mean is 0."""
+        with self._posed(conductivity) as (model, relative, siemens):
+            empty = self._empty(model.contact)
+            return (empty.empty - (0 if relative == Phantom() else model.predict(relative))) / siemens
+
+    def predict(self, conductivity: PhantomLike | Array | None = None) -> Array:
+        """The readings (R,) in volts. A phantom gets a mesh that follows it, as in `forward`."""
+        return Patterns.of(self.protocol.drive, self.protocol.sense).read(self.resistance(conductivity))
+
+    def jacobian(self, conductivity: PhantomLike | Array | None = None) -> Array:
+        """The derivative (R, P) of `predict` by the conductivity at each of the `points`, in volts per S/m."""
+        patterns = Patterns.of(self.protocol.drive, self.protocol.sense)
+        with self._posed(conductivity) as (model, relative, siemens):
+            return model.jacobian(relative, patterns, self._samples.interpolation) * (-self.tank.radius / siemens**2)
+
+    @cached_property
+    def _samples(self) -> Samples:
+        return Samples.of(self._domain.shape)
+
+    @cached_property
+    def _plain(self) -> TankForward:
+        return self._on_mesh(Phantom(), self._contact(self._background))
+
+    def _empty(self, contact: complex) -> TankForward:
+        return self._plain if contact == self._plain.contact else replace(self._plain, contact=contact)
+
+    def _contact(self, background: complex) -> complex:
+        return over(self.tank.contact * background, self.tank.radius) if self.tank.contact else DEFAULT_CONTACT
+
+    def _on_mesh(self, phantom: Phantom, contact: complex) -> TankForward:
+        recipe = MeshRecipe.for_phantom(phantom, self._settings.mesh_size, self.tank)
+        return TankForward(recipe, self._comm, contact, order=self._settings.order or TankForward.ORDER)
+
+    @contextmanager
+    def _posed(self, given: PhantomLike | Array | None) -> Iterator[tuple[TankForward, Conductivity, complex]]:
+        """A model within the unit ball, the conductivity over its background there, and the unit of admittance."""
+        fem.prepare(self._comm)
+        with shared_cores(self._comm):
+            if isinstance(given, Phantom | str | os.PathLike):
+                phantom = self._domain.in_unit_ball(as_phantom(given, self._comm))
+                contact, is_empty = (
+                    self._contact(phantom.background_admittivity),
+                    not (phantom.inclusions or phantom.function),
+                )
+                model = self._empty(contact) if is_empty else self._on_mesh(phantom, contact)
+                yield model, Phantom() if is_empty else phantom, phantom.background_admittivity * self.tank.radius
+            else:
+                yield self._plain, self._relative(given), self._background * self.tank.radius
+
+    def _relative(self, given: PhantomLike | Array | None) -> Conductivity:
+        if given is None:
+            return Phantom()
+        if callable(given):
+            phantom = Phantom((), self._background.real, "", "m", given, self._background.imag)
+            return self._domain.in_unit_ball(phantom).relative
+        values, count = np.asarray(given), len(self._samples.points)
+        if values.shape != (count,) or values.dtype.kind not in "fiuc":
+            raise InputError(
+                f"the conductivity must be {count} numbers, one for each point, not {values.dtype} {values.shape}"
+            )
+        if not (np.isfinite(values) & (values.real > 0)).all():
+            raise InputError("the conductivity must be positive and finite everywhere, in its real part")
+        return lambda points: self._samples.interpolation(points) @ over(as_floats(values), self._background)

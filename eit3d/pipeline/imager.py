@@ -1,0 +1,121 @@
+"""`Imager`: the linear image of any frame, from one matrix."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from eit3d import fem
+from eit3d.boundary.data import BoundaryData
+from eit3d.electrodes.preparation import check_measurements
+from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
+from eit3d.electrodes.tank_fit import fitted_background
+from eit3d.errors import InputError
+from eit3d.fem.forward import tank_model
+from eit3d.geometry.admittivity import passive
+from eit3d.inverse.film import Film
+from eit3d.inverse.linear_fit import LinearFitter
+from eit3d.inverse.linear_image import conductivity_of
+from eit3d.pipeline.inputs import DataLike, ProtocolLike, TankLike, announce, as_data, as_handling, as_tank
+from eit3d.runtime.arrays import Array, joined
+from eit3d.runtime.parallel import Comm, shared_errors, world
+from eit3d.runtime.threads import shared_cores
+from eit3d.settings import ReconstructionSettings
+
+
+class Imager:
+    """Images of the change from a `reference` in a `tank`: those of `reconstruct(method="linear")`.
+
+    `regularization` is "smooth", "noser", "laplace", or a function from points (A, 3) and (B, 3) in metres to the prior
+    covariance (A, B). Without an `alpha`, it takes the likeliest one for the `example` readings, or else the one for a
+    change of 5% under the reference's noise. An example that is an array is like one that the imager is called with.
+    The other arguments are those of `reconstruct`. Making an imager is collective, and calling it is not.
+
+    Images are at the `points` (P, 3), in metres. They depart from the `background` in S/m, which is 1 if the gain is
+    unknown. `alpha` is the one in use.
+    """
+
+    def __init__(
+        self,
+        reference: DataLike,
+        *,
+        tank: TankLike,
+        example: DataLike | None = None,
+        regularization: str | Callable[[Array, Array], Array] = "smooth",
+        alpha: float | None = None,
+        protocol: ProtocolLike | None = None,
+        current: float | None = None,
+        exclude: str | Iterable[int] | None = None,
+        real: bool = False,
+        phase: float | None = None,
+        comm: Comm | None = None,
+    ) -> None:
+        settings, comm = ReconstructionSettings(regularization=regularization, alpha=alpha), world(comm)
+        handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
+        if vessel is None:
+            raise InputError("an Imager needs the tank that the reference was measured in")
+        empty = measurement(as_data(reference, comm, bare=True))
+        data: Measurement | Film | None = None
+        if isinstance(example, np.ndarray | list | tuple):
+            layout = as_frames(empty)
+            untimed = replace(layout, times=None) if isinstance(layout, Readings) else layout
+            data = Film(replace(untimed, values=_frames(example, len(layout.values))), own=False)
+        elif example is not None:
+            data = measurement(as_data(example, comm))
+        check_measurements(data.frames if isinstance(data, Film) else data, empty, handling, vessel)
+        fem.prepare(comm)
+        with shared_cores(comm):
+            model = tank_model(vessel, comm)
+            with shared_errors(comm):
+                self._set_up(LinearFitter(data, empty, handling, vessel, model, settings))
+        if data and all(each.estimate.alpha == np.inf for each in self._fit.parts):
+            raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
+        announce(self._diagnosis.findings.warnings, comm)
+
+    @classmethod
+    def _of(cls, fitter: LinearFitter) -> Self:
+        """This is not collective, and announces nothing."""
+        (imager := cls.__new__(cls))._set_up(fitter)
+        return imager
+
+    def _set_up(self, fitter: LinearFitter) -> None:
+        self._fit, tank = fitter.fit(), fitter.tank
+        self._diagnosis = self._fit.leading.comparison.diagnosis
+        self._admittivity, self._phase = fitted_background(self._diagnosis, fitter.handling, tank)
+        background = self._admittivity or 1.0
+        self.background = complex(background) if self._fit.is_complex else background.real
+        self.points = tank.vessel.center + tank.radius * fitter.model.samples.points
+        self.alpha = self._fit.parts[0].estimate.alpha
+
+    def __call__(self, values: Array) -> Array:
+        """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
+
+        A value that is NaN is predicted from its frame's others. A frame without any usable ones gives NaN.
+        """
+        fit = self._fit
+        changes = fit.changes(_frames(values, len(self._diagnosis.readings["data"].values)))
+        both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
+        images = conductivity_of(joined([matrix @ part.estimate.whitened(each) for matrix, part, each in both]))
+        images = passive(self.background * images, self.background)
+        images[:, np.isnan(changes).all(axis=0)] = np.nan
+        return images if np.ndim(values) == 2 else images[:, 0]
+
+    @cached_property
+    def _matrices(self) -> list[Array]:
+        return [each.estimate.matrix() for each in self._fit.parts]
+
+
+def measurement(data: BoundaryData | Measurement) -> Measurement:
+    """Refuse what has no frames."""
+    if isinstance(data, BoundaryData):
+        raise InputError("this needs electrode data, but it is a Dirichlet-to-Neumann map")
+    return data
+
+
+def _frames(values: Array, count: int) -> Array:
+    frames = as_values(values)
+    if frames.ndim not in (1, 2) or len(frames) != count or not frames.size:
+        raise InputError(f"the values must have the shape ({count},) or ({count}, frames), not {frames.shape}")
+    return frames.reshape(count, -1)

@@ -1,1 +1,0 @@
-"""Checking an image against its data, and fitting an image or objects to it."""
