@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from eit3d.geometry.tank import Electrode, Tank
     from eit3d.io.data_file import load_data, save_data
     from eit3d.io.phantom_file import load_phantom
-    from eit3d.io.result_files import load_result, save_qhat
+    from eit3d.io.results.result_files import load_result, save_qhat
     from eit3d.io.tank_file import load_tank
     from eit3d.pipeline.experiment import run
     from eit3d.pipeline.forward_model import ForwardModel
@@ -46,7 +46,7 @@ _HOMES = {
     "geometry.tank": "Electrode Tank",
     "io.data_file": "load_data save_data",
     "io.phantom_file": "load_phantom",
-    "io.result_files": "load_result save_qhat",
+    "io.results.result_files": "load_result save_qhat",
     "io.tank_file": "load_tank",
     "pipeline.experiment": "run",
     "pipeline.forward_model": "ForwardModel",

@@ -12,7 +12,7 @@ from eit3d.errors import ComputationError, InputError
 from eit3d.io.data_file import check_data_suffix, frequency_of, load_data, load_reference, save_data
 from eit3d.io.formats import Data, Source
 from eit3d.io.phantom_file import load_phantom
-from eit3d.io.result_files import SUMMARY, load_result, read_summary, save_qhat
+from eit3d.io.results.result_files import SUMMARY, load_result, read_summary, save_qhat
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
 from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation

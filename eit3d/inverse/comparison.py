@@ -108,8 +108,12 @@ class Comparison(ABC):
         else:
             noise = np.maximum(data, reference) + reference
             share = np.clip(self.diagnosis.calibration.misfit, _MODEL_ERROR[errors != "full"], _MODEL_ERROR[2])
-            share *= 1 if errors == "full" else self.LINEAR_ERROR
-            missed = share * (TYPICAL_CHANGE if errors == "typical" else max(rms(relative), 1e-3))
+            if errors == "full":
+                missed = share * np.maximum(self._level(part(changes)), 1e-3)
+            else:
+                missed = (
+                    share * self.LINEAR_ERROR * (TYPICAL_CHANGE if errors == "typical" else max(rms(relative), 1e-3))
+                )
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
             falls = self._corrected(self.baseline - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
@@ -119,6 +123,10 @@ class Comparison(ABC):
             # The square of a + ib has the imaginary part 2ab.
             variances += (_SECOND_ORDER * self._product(part(changes), (1 + imaginary) * changes.real)) ** 2
         return np.sqrt(variances)
+
+    def _level(self, change: Array) -> Array | float:
+        """How large a `change` is about each reading, over that reading's size."""
+        return rms(change / self.sizes)
 
     def _product(self, one: Array, other: Array) -> Array:
         """The size (R,) of the term of second order that two changes make."""
@@ -251,16 +259,25 @@ class Admittances(Comparison):
         values = example.reshape(-1, 1), baseline.reshape(-1, 1)
         return cls(diagnosis, patterns, merging, *values, np.array(variances), white, expected, sizes, combine)
 
+    def _level(self, change: Array) -> Array | float:
+        """The patterns' changes differ by orders of magnitude, so a reading has the geometric mean of its two."""
+        rows = np.mean(self._square(change) ** 2, axis=0) ** 0.25
+        return rows[self.patterns.first] * rows[self.patterns.second] / self.sizes
+
     def _product(self, one: Array, other: Array) -> Array:
-        """Multiple scattering changes each pattern by about its first order times the largest relative change."""
+        """Multiple scattering changes each admittance by about its first order times the largest relative change."""
         if self.diagnosis.is_absolute:
             return 0 * one
-        count = len(self.patterns.weights)
-        first, second = (((self.merging > 0).T @ each).reshape(count, count) for each in (one, other))
-        roots = np.sqrt(np.diag(self.baseline.real.reshape(count, count)))
-        largest = np.linalg.norm(second / np.outer(roots, roots), 2)
-        rows = np.sqrt(np.mean((first / np.outer(roots, roots) ** 2) ** 2, axis=0)) ** 0.5 * roots**2
-        return largest * rows[self.patterns.first] * rows[self.patterns.second]
+        eigenvalues = np.diag(self._square(self.merging @ self.baseline.real))
+        scales = np.outer(eigenvalues, eigenvalues)
+        largest, own = (
+            np.linalg.norm(self._square(other) / np.sqrt(scales), 2),
+            scales[self.patterns.first, self.patterns.second],
+        )
+        return largest * own * self.sizes * self._level(one / own)
+
+    def _square(self, readings: Array) -> Array:
+        return ((self.merging > 0).T @ readings).reshape(len(self.patterns.weights), -1)
 
     def _gaps(self) -> list[Array]:
         """No model has the gaps between large electrodes right, through which over a tenth of their current passes."""

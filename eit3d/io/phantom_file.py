@@ -11,10 +11,10 @@ from eit3d.errors import InputError
 from eit3d.geometry.family import random_phantom
 from eit3d.geometry.phantom import METRES_PER, Inclusion, Phantom
 from eit3d.geometry.shapes import SHAPES, Ball, Shape
-from eit3d.io import materials, toml
 from eit3d.io.builtin import locate
 from eit3d.io.text import PathLike, about
-from eit3d.io.units import size_of
+from eit3d.io.typed import materials, toml
+from eit3d.io.typed.units import size_of
 
 
 def load_phantom(source: PathLike, folder: PathLike = ".") -> Phantom:

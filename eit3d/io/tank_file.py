@@ -10,12 +10,12 @@ from eit3d.errors import InputError
 from eit3d.geometry.shapes import ORIGIN, Ball, Box, Cylinder, EllipticCylinder, set_numbers
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Electrode, Tank, Vessel, electrodes_of, scale_electrode
-from eit3d.io import materials, toml
 from eit3d.io.builtin import locate
-from eit3d.io.electrode_table import read_electrodes
 from eit3d.io.phantom_file import shape_to_table
 from eit3d.io.text import PathLike, about
-from eit3d.io.units import unit_size
+from eit3d.io.typed import materials, toml
+from eit3d.io.typed.electrode_table import read_electrodes
+from eit3d.io.typed.units import unit_size
 from eit3d.io.vessel_file import VesselFile, read_vessel
 from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array

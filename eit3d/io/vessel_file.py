@@ -10,11 +10,11 @@ from eit3d.errors import InputError
 from eit3d.geometry.mesh import outer_faces
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Stimulation
-from eit3d.io import archive
 from eit3d.io.formats import eidors
-from eit3d.io.numerals import plain_numbers
+from eit3d.io.instruments import archive
+from eit3d.io.instruments.variables import Variables, listing
 from eit3d.io.text import check_readable, read_text
-from eit3d.io.variables import Variables, listing
+from eit3d.io.typed.numerals import plain_numbers
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array, by_parts
 

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from eit3d.errors import Eit3dWarning, InputError
-from eit3d.io import result_files, series_files
+from eit3d.io.results import result_files, series_files
 from eit3d.io.text import PathLike
 from eit3d.pipeline.renderer import rendering
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of

@@ -18,7 +18,7 @@ from eit3d.inverse.direct import direct_image
 from eit3d.inverse.film import BATCH, Film
 from eit3d.inverse.linear_fit import LinearFit, LinearFitter
 from eit3d.io.formats import Data
-from eit3d.io.frames import with_frames
+from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_summary

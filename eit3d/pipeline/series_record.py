@@ -11,7 +11,7 @@ import numpy as np
 from eit3d.electrodes.faults import listed
 from eit3d.inverse import film
 from eit3d.inverse.linear_fit import LinearFit
-from eit3d.io import result_files, series_files
+from eit3d.io.results import result_files, series_files
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.output import staged
 from eit3d.result.features import OnMesh, find_features

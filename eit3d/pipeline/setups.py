@@ -12,13 +12,13 @@ from eit3d.geometry.admittivity import written
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Vector
 from eit3d.geometry.tank import Tank
-from eit3d.io import toml
-from eit3d.io.archive import open_archive
 from eit3d.io.builtin import builtin_files
 from eit3d.io.formats.eidors import structs
+from eit3d.io.instruments.archive import open_archive
 from eit3d.io.phantom_file import shape_to_table
 from eit3d.io.tank_file import load_tank, tank_to_table
 from eit3d.io.text import about, plain_name
+from eit3d.io.typed import toml
 
 
 def kind_of(name: str) -> str:

@@ -13,7 +13,7 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.geometry.phantom import Phantom
 from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
-from eit3d.io.result_files import plain_json
+from eit3d.io.results.result_files import plain_json
 from eit3d.io.tank_file import tank_to_table
 from eit3d.pipeline.experiment import Experiment
 from eit3d.result.reconstruction import Reconstruction

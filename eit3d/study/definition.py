@@ -16,12 +16,12 @@ from eit3d.electrodes.readings import Readings
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.tank import Tank
-from eit3d.io import toml
 from eit3d.io.builtin import locate
 from eit3d.io.data_file import load_protocol
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike, about, check_readable
+from eit3d.io.typed import toml
 from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.simulation import check_problem

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.io import result_files
-from eit3d.io.archive import FORMAT_VERSION, check_version
+from eit3d.io.instruments.archive import FORMAT_VERSION, check_version
+from eit3d.io.results import result_files
 from eit3d.io.text import about
 from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.result.summary import Summary

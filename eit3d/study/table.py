@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
-from eit3d.io.result_files import FIELDS
+from eit3d.io.results.result_files import FIELDS
 from eit3d.runtime.atomic import replacing
 from eit3d.study.case import Case
 from eit3d.study.definition import Study

@@ -14,7 +14,7 @@ import pyvista
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Ball, Box, Cylinder, EllipticCylinder, Shape
 from eit3d.geometry.surface import Surface
-from eit3d.io.result_files import load_result
+from eit3d.io.results.result_files import load_result
 from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.viz.colors import Scale, caption, scales_of, whole_field
 

@@ -9,7 +9,7 @@ import pytest
 from support import FAST, FAST_FLAGS, cli
 
 import eit3d
-from eit3d.io import result_files
+from eit3d.io.results import result_files
 from eit3d.runtime import cache
 from eit3d.runtime.atomic import locked
 from eit3d.viz import slices

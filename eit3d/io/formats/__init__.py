@@ -10,10 +10,10 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.errors import InputError
-from eit3d.io.archive import open_archive
-from eit3d.io.table import NumberTable, read_table
+from eit3d.io.instruments.archive import open_archive
+from eit3d.io.instruments.variables import Variables, listing
 from eit3d.io.text import read_text
-from eit3d.io.variables import Variables, listing
+from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
 from eit3d.settings import alternatives
 

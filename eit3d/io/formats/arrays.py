@@ -8,11 +8,11 @@ import numpy as np
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.readings import BareReadings, Readings, as_values, measured
 from eit3d.errors import InputError
-from eit3d.io import archive
 from eit3d.io.formats import Data, SeveralRecordings, Source
-from eit3d.io.frames import picked, with_frames
-from eit3d.io.frequencies import chosen_frequency
-from eit3d.io.variables import CURRENT_UNITS, VOLTAGE_UNITS, Variables, listing
+from eit3d.io.instruments import archive
+from eit3d.io.instruments.frames import picked, with_frames
+from eit3d.io.instruments.frequencies import chosen_frequency
+from eit3d.io.instruments.variables import CURRENT_UNITS, VOLTAGE_UNITS, Variables, listing
 from eit3d.runtime.arrays import Array
 
 TITLE = "arrays"

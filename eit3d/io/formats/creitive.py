@@ -9,7 +9,7 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.numerals import check_commas, plain_numbers
+from eit3d.io.typed.numerals import check_commas, plain_numbers
 from eit3d.limits import MAX_DEGREE
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing

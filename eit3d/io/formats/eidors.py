@@ -9,9 +9,9 @@ import numpy as np
 from eit3d.electrodes.readings import BareReadings, Readings, as_values, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import SeveralRecordings, Source
-from eit3d.io.frames import with_frames
+from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.variables import VOLTAGE_UNITS, Variables, listing
 from eit3d.io.text import plain_name
-from eit3d.io.variables import VOLTAGE_UNITS, Variables, listing
 from eit3d.runtime.arrays import Array
 
 TITLE = "EIDORS"

@@ -8,7 +8,7 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
+from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import check_readable
 from eit3d.limits import MAX_ARRAY_BYTES
 

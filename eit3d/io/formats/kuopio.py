@@ -5,7 +5,7 @@ import numpy as np
 from eit3d.electrodes.readings import Readings, as_values, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
+from eit3d.io.instruments.frames import with_frames
 
 TITLE = "Kuopio Tomography Challenge"
 SUFFIXES = (".mat",)

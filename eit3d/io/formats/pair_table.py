@@ -8,10 +8,10 @@ from eit3d.electrodes.protocols import fitted
 from eit3d.electrodes.readings import Readings, as_values
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
-from eit3d.io.numerals import real_number
-from eit3d.io.quantities import at_frequency, quantity, validity
-from eit3d.io.table import write_columns
+from eit3d.io.instruments.frames import with_frames
+from eit3d.io.typed.numerals import real_number
+from eit3d.io.typed.quantities import at_frequency, quantity, validity
+from eit3d.io.typed.table import write_columns
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_ELECTRODES
 
 TITLE = "table of pairs"

@@ -12,9 +12,9 @@ import numpy as np
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
-from eit3d.io.numerals import check_commas, numbers_in
+from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import about, head, read_text
+from eit3d.io.typed.numerals import check_commas, numbers_in
 from eit3d.limits import MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
 

@@ -9,10 +9,10 @@ import numpy as np
 from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
-from eit3d.io.frequencies import chosen_frequency
-from eit3d.io.numerals import check_commas, numbers_in
+from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frequencies import chosen_frequency
 from eit3d.io.text import head
+from eit3d.io.typed.numerals import check_commas, numbers_in
 
 TITLE = "Sciospec"
 SUFFIXES = (".eit",)

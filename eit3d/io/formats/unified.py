@@ -8,12 +8,12 @@ from eit3d.electrodes.protocols import fitted
 from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import with_frames
-from eit3d.io.layout import lay_out
-from eit3d.io.numerals import numbers_in
-from eit3d.io.quantities import validity
-from eit3d.io.table import NumberTable
+from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import head
+from eit3d.io.typed.layout import lay_out
+from eit3d.io.typed.numerals import numbers_in
+from eit3d.io.typed.quantities import validity
+from eit3d.io.typed.table import NumberTable
 from eit3d.runtime.arrays import Array
 
 TITLE = "pyGIMLi's unified format"

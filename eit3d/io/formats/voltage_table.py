@@ -12,13 +12,13 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.readings import BareReadings, Measurement, measured
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.frames import picked, with_frames
-from eit3d.io.layout import ELECTRODE_TITLES
-from eit3d.io.numerals import real_number
-from eit3d.io.quantities import at_frequency, has_quantity, quantity, validity
-from eit3d.io.table import NumberTable, read_table, write_columns
+from eit3d.io.instruments.frames import picked, with_frames
 from eit3d.io.text import about
-from eit3d.io.units import is_unit, plain_title
+from eit3d.io.typed.layout import ELECTRODE_TITLES
+from eit3d.io.typed.numerals import real_number
+from eit3d.io.typed.quantities import at_frequency, has_quantity, quantity, validity
+from eit3d.io.typed.table import NumberTable, read_table, write_columns
+from eit3d.io.typed.units import is_unit, plain_title
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.io.layout import ELECTRODE_TITLES
-from eit3d.io.table import Column, NumberTable, read_table
+from eit3d.io.typed.layout import ELECTRODE_TITLES
+from eit3d.io.typed.table import Column, NumberTable, read_table
 from eit3d.limits import MAX_ELECTRODES, MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
 

@@ -16,7 +16,7 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import EllipticCylinder
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
-from eit3d.io import archive
+from eit3d.io.instruments import archive
 from eit3d.io.formats import creitive
 from eit3d.io.phantom_file import phantom_from_table, phantom_to_table, phantom_to_toml
 from eit3d.io.tank_file import VESSEL_FILE, tank_from_table, tank_to_table

@@ -13,9 +13,9 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.readings import Measurement, Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Data
-from eit3d.io.frames import frame_indices
+from eit3d.io.instruments.frames import frame_indices
+from eit3d.io.instruments.variables import check_unpacked
 from eit3d.io.text import about
-from eit3d.io.variables import check_unpacked
 
 
 def frame_files(folder: Path, suffixes: Collection[str], selection: str | None) -> dict[int, Path]:

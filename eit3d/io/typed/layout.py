@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 
 from eit3d.errors import InputError
-from eit3d.io.numerals import complex_number, real_number
-from eit3d.io.units import is_unit, plain_title
+from eit3d.io.typed.numerals import complex_number, real_number
+from eit3d.io.typed.units import is_unit, plain_title
 from eit3d.limits import MAX_COLUMNS
 
 type Lines = list[tuple[int, str]]

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.io.frequencies import chosen_frequency
-from eit3d.io.table import Column, NumberTable
-from eit3d.io.units import size_of
+from eit3d.io.instruments.frequencies import chosen_frequency
+from eit3d.io.typed.table import Column, NumberTable
+from eit3d.io.typed.units import size_of
 from eit3d.runtime.arrays import Array
 
 type Columns = dict[str, Column]

@@ -11,8 +11,8 @@ from typing import IO, Any
 import numpy as np
 
 from eit3d.errors import InputError
+from eit3d.io.instruments.variables import Variable, Variables, damaged
 from eit3d.io.text import check_readable, plain_name
-from eit3d.io.variables import Variable, Variables, damaged
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
@@ -27,7 +27,7 @@ def open_archive(path: Path) -> Variables:
     kind = path.suffix.lower() if path.suffix.lower() in (".mat", ".npy") else ".npz"
     try:
         if kind == ".mat":
-            from eit3d.io.matlab import matlab_variables
+            from eit3d.io.instruments.matlab import matlab_variables
 
             return Variables(kind, matlab_variables(path))
         if kind == ".npy":

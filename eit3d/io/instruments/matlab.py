@@ -18,7 +18,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from eit3d.io.variables import Variable
+from eit3d.io.instruments.variables import Variable
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 

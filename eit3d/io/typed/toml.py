@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from eit3d.errors import InputError, unknown
-from eit3d.io.numerals import TWO_WAYS, Marks, ambiguity
 from eit3d.io.text import plain_characters, plain_name, read_text
+from eit3d.io.typed.numerals import TWO_WAYS, Marks, ambiguity
 from eit3d.limits import MAX_TEXT_BYTES
 
 type Table = dict[str, Any]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.io.variables import listing
+from eit3d.io.instruments.variables import listing
 from eit3d.runtime.arrays import Array
 
 _NEAR = 0.01

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.errors import Eit3dWarning, InputError
-from eit3d.io.layout import Layout, is_number, lay_out, split_unit
-from eit3d.io.numerals import TWO_WAYS, Marks, ambiguity, complex_number, real_number
 from eit3d.io.text import read_text
-from eit3d.io.units import is_unit, plain_title, size_of, stated_units, unit_size
+from eit3d.io.typed.layout import Layout, is_number, lay_out, split_unit
+from eit3d.io.typed.numerals import TWO_WAYS, Marks, ambiguity, complex_number, real_number
+from eit3d.io.typed.units import is_unit, plain_title, size_of, stated_units, unit_size
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.atomic import replacing
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.io.text import plain_name
-from eit3d.io.units import unit_size
+from eit3d.io.typed.units import unit_size
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 

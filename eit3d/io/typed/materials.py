@@ -6,8 +6,8 @@ from typing import Any
 
 from eit3d.errors import InputError
 from eit3d.geometry.admittivity import VACUUM_PERMITTIVITY
-from eit3d.io.numerals import complex_number
-from eit3d.io.toml import Table
+from eit3d.io.typed.numerals import complex_number
+from eit3d.io.typed.toml import Table
 
 KEYS = ["susceptivity", "permittivity"]
 ALIASES = {"relative_permittivity": "permittivity"}

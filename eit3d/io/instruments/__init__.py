@@ -1,0 +1,1 @@
+"""What the readers in `formats` share: archives and their variables, folders, frames and frequencies."""

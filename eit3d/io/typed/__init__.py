@@ -1,0 +1,1 @@
+"""Text that people type or export: numerals, units, tables and TOML."""
