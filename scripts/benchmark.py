@@ -20,6 +20,7 @@ from contextlib import chdir
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from timeit import repeat
 
 import numpy as np
 import scipy.linalg
@@ -172,6 +173,24 @@ def series(_: argparse.Namespace) -> None:
         )
 
 
+def imager(_: argparse.Namespace) -> None:
+    """The same chest, in this process."""
+    full, empty = (
+        eit3d.forward(each, tank="chest", protocol="skip-4") for each in ("chest-heart-lungs", "homogeneous")
+    )
+    image = eit3d.Imager(empty, tank="chest", example=full)
+    frames = empty.values + (full.values - empty.values) * np.random.default_rng(0).random(1000)
+    batch, single = (
+        np.median(repeat(partial(image, x), number=1, repeat=n)) for x, n in ((frames, 9), (frames[:, 0], 999))
+    )
+    say(f"Imager, {len(frames)} readings", f"{1000 / batch:.0f} frames a second", f"one frame {1000 * single:.2f} ms")
+    model = eit3d.ForwardModel("chest", "skip-4")
+    seconds = [
+        np.median(repeat(partial(x, model.conductivity), number=1, repeat=3)) for x in (model.predict, model.jacobian)
+    ]
+    say("ForwardModel", "predict {:.1f} s, jacobian {:.1f} s".format(*seconds))
+
+
 def scaling(_: argparse.Namespace) -> None:
     for size in (0.15, 0.0565):
         forget("meshes")
@@ -300,7 +319,7 @@ def creitive(args: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    functions = main_job, reconstruction, refinement, complex_values, tank, series, revision, creitive, scaling
+    functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, scaling
     functions += rank_speed, study_speed, study_memory, study_kills
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

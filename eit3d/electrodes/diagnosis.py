@@ -1,4 +1,7 @@
-"""Measurements, examined against physics, the empty tank's model and each other. What is unsound is left out."""
+"""Measurements, examined against physics, the empty tank's model and each other. What is unsound is left out.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -31,6 +34,7 @@ from eit3d.runtime.arrays import has_imaginary
 
 _SCALE_LIMIT = 1.1
 _SCALE_QUANTILES = 0.1, 0.9
+"""The data is on another scale if the readings between these quantiles have all changed by that factor."""
 
 
 @dataclass(frozen=True, eq=False)

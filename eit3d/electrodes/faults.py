@@ -1,4 +1,7 @@
-"""Readings that cannot be right: on driven electrodes, of dead channels and damaged drives, and single wild ones."""
+"""Readings that cannot be right: on driven electrodes, of dead channels and damaged drives, and single wild ones.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

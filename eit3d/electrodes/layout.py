@@ -1,4 +1,7 @@
-"""Which drive and which pair each value of a bare vector belongs to."""
+"""Which drive and which pair each value of a bare vector belongs to.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
+"""
 
 from dataclasses import replace
 

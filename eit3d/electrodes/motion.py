@@ -1,4 +1,7 @@
-"""Frames that are about to be averaged, but are not repeats of one measurement."""
+"""Frames that are about to be averaged, but are not repeats of one measurement.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
+"""
 
 import numpy as np
 

@@ -2,6 +2,8 @@
 
 A laboratory tank misses its model by about as much as a misnumbered ring adds. So each trial is judged by the
 readings alone that it changes.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
 """
 
 from collections.abc import Iterator
@@ -23,9 +25,8 @@ _WORST = 0.35
 """Nor may they still miss by more than this share of their sizes."""
 _TURNED, _LEAST_FLAW = 0.75, 0.005
 """A turn must leave less than this share of the difference from the reference, which must be at least that large."""
-_SUSPECTS = 6
-_ROUNDS = 4
-_MOST_STRAPPED = 64
+_SUSPECTS, _ROUNDS, _MOST_STRAPPED = 6, 4, 64
+"""They bound the time: the electrodes whose swaps are tried, the mistakes, and the electrodes of a belt."""
 
 
 @dataclass(frozen=True, eq=False)

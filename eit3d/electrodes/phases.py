@@ -2,6 +2,8 @@
 
 Without it the empty tank's readings are real. Then their real parts respond to the real part of γ over the background,
 and their imaginary parts to its imaginary part, through the same sensitivities. So each has a real fit of its own.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
 """
 
 from dataclasses import dataclass, field

@@ -1,4 +1,7 @@
-"""From measurements of any kind to `Readings` on the tank's electrodes, with an account of each decision."""
+"""From measurements of any kind to `Readings` on the tank's electrodes, with an account of each decision.
+
+The thresholds were set by trial, on the public recordings and on simulated faults.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -14,6 +17,7 @@ from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 
 _MOST_MARKS = 0.3
+"""More than this share of negative values are signs, and not marks among magnitudes."""
 _SURE_SIGN = 0.2
 """Below this share of its size, the model does not know the sign of a reading."""
 

@@ -1,6 +1,8 @@
 """Gauss–Newton on log γ under a prior of total variation, which keeps edges and assumes no shapes.
 
 The two parts of a complex log γ share their variation, and so their edges. Each has its own weight.
+
+The constants were set by trial, on the phantoms and the recordings that docs/refinement.md names.
 """
 
 from collections.abc import Callable

@@ -8,6 +8,7 @@ radius. So a ball is no special case, as it would be with angles.
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import combinations
 from typing import Self
 
 import numpy as np
@@ -20,10 +21,9 @@ from eit3d.runtime.arrays import Array
 COUNT = 11
 CENTER, SIZE, CONTRAST, SHAPE, PHASE = slice(3), 3, 4, slice(5, 10), 10
 
-_X, _Y, _Z = np.eye(3)
 _SHAPES = np.array(
     [np.diag([1, -1, 0]) / 2**0.5, np.diag([1, 1, -2]) / 6**0.5]
-    + [(np.outer(a, b) + np.outer(b, a)) / 2**0.5 for a, b in ((_X, _Y), (_X, _Z), (_Y, _Z))]
+    + [(np.outer(a, b) + np.outer(b, a)) / 2**0.5 for a, b in combinations(np.eye(3), 2)]
 )
 
 

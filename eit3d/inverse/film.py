@@ -10,6 +10,8 @@ from eit3d.runtime.arrays import Array, joined, parts
 
 BATCH = 64
 """The frames that are worked on together. More would take memory, and be no faster."""
+_WILD = 40
+"""In median deviations. That is 27 standard deviations, so only a broken frame gets there."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +25,14 @@ class Film:
         """One frame, which is what gets examined for faults.
 
         A frame of zeros was lost. A value stays out if it is further from its median than its own size, the typical
-        size and 40 median deviations together, which no breath or moving object takes it.
+        size and a wild deviation together.
         """
         values = self.frames.values
         some = np.ma.masked_invalid(values[:, :: -(-values.shape[1] // (4 * BATCH))])
         middle = joined([np.ma.median(each, axis=1, keepdims=True) for each in parts(some)])
-        limit = 40 * np.ma.median(abs(some - middle), axis=1, keepdims=True) + abs(middle) + np.ma.median(abs(middle))
+        limit = (
+            _WILD * np.ma.median(abs(some - middle), axis=1, keepdims=True) + abs(middle) + np.ma.median(abs(middle))
+        )
         sums, counts = np.zeros(len(values), values.dtype), np.zeros(len(values))
         for batch in self._batches():
             known = (abs(batch - np.ma.filled(middle, 0)) <= limit.filled(np.inf)) & np.nan_to_num(batch).any(axis=0)

@@ -13,14 +13,12 @@ from eit3d.inverse.tikhonov import Tikhonov
 from eit3d.runtime.arrays import Array
 
 ALPHAS = np.geomspace(1e-7, 1e3, 201)
-"""Those that are tried. Below them the samples' own error shows, and above them the image is blank."""
+"""Those that are tried. They span from singular values of 3e-4 of the largest, to an image that is nearly blank."""
 SIGNIFICANT = 5.0
 """In standard deviations. An image must beat noise alone by its square, in twice the log of the evidence."""
-_LEAD = 6.0, 15.0
-"""By that measure a prior with an open wall must beat all closed ones: 20 times for rods, and else 1,800 times. With
-less, simulated objects near a wall open it."""
-_REACHING = 0.8
-"""For the same reason its image must have this share of its peak at that wall."""
+_LEAD, _REACHING = (6.0, 15.0), 0.8
+"""By that measure a prior with an open wall must beat all closed ones, if it has rods and otherwise. Its image must
+have this share of its peak at that wall. They were set by trial, on objects near a wall and on it."""
 
 
 @dataclass(frozen=True, eq=False)

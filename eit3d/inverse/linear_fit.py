@@ -11,18 +11,25 @@ from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Measurement
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.comparison import TYPICAL_CHANGE, Comparison, Errors, comparisons
+from eit3d.inverse.admittances import Admittances
+from eit3d.inverse.comparison import TYPICAL_CHANGE, Comparison, Errors
 from eit3d.inverse.film import Film
 from eit3d.inverse.linear_estimate import SIGNIFICANT, LinearEstimate, LinearSystem
 from eit3d.inverse.linear_image import LinearImage
 from eit3d.inverse.misfit import Misfits
 from eit3d.inverse.priors import Covariance, Laplace, Noser, Prior
+from eit3d.inverse.ratios import Ratios
 from eit3d.runtime.arrays import Array, joined
 from eit3d.settings import ReconstructionSettings
 
 _THIN = 0.25
 """A half width below which an image of some 15 samples across could not tell an object from one that reaches both
 walls."""
+_POOR = 3.0, 0.5, 1e-4
+"""An imaginary part is poor if its residuals are so many times the real part's, this share of its change, and this rms.
+They were set by trial on simulated faults of that channel."""
+_MIXING = 1e-4, 0.98
+"""The sines of the phases between which the real channel differs from the real part, and still has a fifth of it."""
 _LEFT_OUT = "the imaginary part of the readings has errors that hide any signal; it is left out, and the result is real"
 
 
@@ -119,7 +126,8 @@ class LinearFitter:
         """Removing the phase turns the errors of a poor imaginary channel into the real part. Then it stays."""
         found = self._likeliest()
         (changed, missed), diagnosis = found.parts[0].shares, found.leading.comparison.diagnosis
-        if not (found.is_complex and missed <= changed / 2) and 1e-4 < abs(np.sin(diagnosis.phases.common)) < 0.98:
+        sound = found.is_complex and missed <= _POOR[1] * changed
+        if not sound and _MIXING[0] < abs(np.sin(diagnosis.phases.common)) < _MIXING[1]:
             other = replace(self, handling=replace(self.handling, real_channel=True))._likeliest()
             if other.leading.shares[1] < missed / (1 + found.is_complex):
                 (found := other).leading.comparison.diagnosis.findings.warnings.append(_LEFT_OUT)
@@ -147,7 +155,7 @@ class LinearFitter:
         if not comparison.diagnosis.phases.is_complex:
             return LinearFit((real,))
         imaginary, findings = self._part(comparison, True, real.estimate.prior), comparison.diagnosis.findings
-        if imaginary.shares[1] > max(3 * real.shares[1], imaginary.shares[0] / 2, 1e-4):
+        if imaginary.shares[1] > max(_POOR[0] * real.shares[1], _POOR[1] * imaginary.shares[0], _POOR[2]):
             findings.warnings.append(_LEFT_OUT)
             return LinearFit((real,))
         if imaginary.estimate.alpha == np.inf and not self._is_general:
@@ -159,14 +167,23 @@ class LinearFitter:
         return LinearFit((real, imaginary), is_complex=True)
 
     def _comparisons(self) -> list[Comparison]:
+        """Those that may suit, the usual one last. The first serves if its image reaches the electrodes' walls.
+
+        An object on an electrode changes its admittance far beyond the first order, and the others' ratios much less.
+        """
         data, reference = (self.data, self.reference) if self.data else (self.reference, None)
         assert data
         film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
         diagnosis = diagnose(mean, reference, self.handling, self.tank, self.model, rescale=not (film and film.own))
         if reference is None and (film or not self.data):
             diagnosis = diagnosis.against_itself()
-        has_gaps = film and np.isnan(film.frames.values).any()
-        return comparisons(replace(diagnosis, whole=False) if has_gaps else diagnosis)
+        matrices = {} if film and np.isnan(film.frames.values).any() else diagnosis.matrices
+        if not matrices:
+            return [Ratios.of(diagnosis)]
+        usual = Admittances.of(diagnosis, matrices["data"], matrices.get("reference"))
+        own = [np.diag(each.resistance()).real for each in matrices.values()]
+        touched = np.abs(own[0] / own[-1] / np.median(own[0] / own[-1]) - 1).max() > TYPICAL_CHANGE
+        return [Ratios.of(diagnosis), usual] if touched and not diagnosis.sound["data"].driven.any() else [usual]
 
     def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
         """A slight change of all readings alike is a drift between two recordings. Within one it may be a breath."""

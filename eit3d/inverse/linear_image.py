@@ -23,19 +23,19 @@ from eit3d.inverse.priors import Prior
 from eit3d.runtime.arrays import Array, by_parts, joined, parts
 
 DEGREE = 22
-
+"""Of D. Harmonics beyond it hardly meet the waves of the largest M."""
 _STEP = 0.08
 """Of the grid on which a continued image is summed. Its waves are far shorter than any that M lets through."""
-_HELD, _FADED = 0.1, 0.3
-"""How far beyond a wall the image keeps its values, and where it has faded, in radii of the tank."""
 _MARGIN = 0.2
-"""The least room between such a wall and the sphere."""
+"""The least room between an open wall and the sphere, in radii of the tank. The image goes on for half that
+distance, and then fades over all of it. It is about the resolution at the largest M."""
 _LEAST_DIVISOR = 2 / 3
 """It keeps the response along a metal rod finite."""
 _HOLLOW, _SPAN = 0.6, 0.35
-"""An object is hollow if its middle has less than this share of its log-contrast within that distance."""
+"""An object is hollow if its middle has less than this share of its log-contrast within that distance. Both were
+set by trial on large, strong balls."""
 _RIM = 0.88, 0.98
-"""The radii between which the image fades toward the sphere."""
+"""The radii between which the image fades toward the sphere: about one step of that grid."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ class LinearImage:
         axis = _STEP * np.arange(-int(1 / _STEP), int(1 / _STEP) + 1)
         points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
         beyond = self.samples.beyond(self.enclosure * points)
-        shares = np.interp(np.linalg.norm(beyond, axis=1), (_HELD, _FADED), (1, 0))
+        shares = np.interp(np.linalg.norm(beyond, axis=1), (_MARGIN / 2, 1.5 * _MARGIN), (1, 0))
         shares *= np.interp(np.linalg.norm(np.delete(beyond, self.open_axes, axis=1), axis=1), (0, _STEP / 2), (1, 0))
         shares *= np.interp(np.linalg.norm(points, axis=1), _RIM, (1, 0))
         points, shares = points[shares > 0], shares[shares > 0]

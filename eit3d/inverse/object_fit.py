@@ -1,4 +1,7 @@
-"""Least squares for a given number of disjoint ellipsoids."""
+"""Least squares for a given number of disjoint ellipsoids.
+
+The prior and the constraints were set by trial, on the phantoms that docs/refinement.md names.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -33,11 +33,11 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import progress_bars, track
 
-MAX_OBJECTS = 6
-
-_MAX_ROUNDS, _TRIAL_STEPS = 5, 12
-_TO_STAY, _TO_ENTER = 0.25, 0.5
-"""The share of what would be left without it that an object must explain. Else a box would gain one at each corner."""
+MAX_OBJECTS, _MAX_ROUNDS, _TRIAL_STEPS = 6, 5, 12
+"""They bound the time. A trial has half the steps of a whole fit."""
+_TO_ENTER = 0.5
+"""The share of what would be left without it that an object must explain, or half of it to stay. With less, a box
+would gain one at each corner."""
 _SETTLED = 0.1
 """A round that explains the data is the last if it changed the prediction by less than this share of the signal."""
 _LEAST_EXCESS = 2e-3
@@ -126,7 +126,7 @@ class _Search:
     def _fewer(self, fitter: Fitter, found: Residuals) -> Fit | None:
         for start in self._removals(found.fit.objects):
             trial = fitter.fit(start, _TRIAL_STEPS)
-            if not self._is_worth(found.fit, Residuals(trial, self._probes), _TO_STAY):
+            if not self._is_worth(found.fit, Residuals(trial, self._probes), _TO_ENTER / 2):
                 return trial
         return None
 

@@ -14,7 +14,7 @@ from eit3d.inverse.object_fit import Fit, Fitter
 from eit3d.runtime.arrays import Array
 
 _PLACES, _DEPTH = 500, 0.88
-"""Of the probes. They are about as far apart as the smallest object that shows, which keeps that far from the wall."""
+"""Of the probes. They are a fifth of the radius apart, and keep about half of that from the wall."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from eit3d.inverse.object_fit import Fitter
 from eit3d.runtime.arrays import Array
 
 _LENGTH = 4
-"""Of the stand-in, over its width."""
+"""Of the stand-in, over its width. It is the most slender ellipsoid that a mesh is quick to follow."""
 _OVERHANG = 6
 """The least length of the ellipsoid in the result, over the depth. Its radius then falls by 1.4% toward the lid."""
 

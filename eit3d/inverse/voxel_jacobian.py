@@ -20,9 +20,11 @@ from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
 
 _VOXELS = 64**3
+"""In the bounding box. Each is about a quarter of a cell of the model wide."""
 _REACH = 0.93
 """The share of the way to a closed wall within which γ may change. Beyond it the samples miss the sensitivities."""
 _PIVOTS = 1200
+"""The most singular vectors that are kept. It bounds the time."""
 _LAYERS = 6
 """Along a constant axis, a voxel's sensitivity is the mean at so many heights."""
 

@@ -1,0 +1,102 @@
+"""Any list of readings, compared by their ratios to a baseline."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from eit3d.electrodes.diagnosis import Diagnosis
+from eit3d.electrodes.faults import described, listed
+from eit3d.electrodes.patterns import Patterns
+from eit3d.electrodes.recording import Recording
+from eit3d.inverse.comparison import Comparison, mean_of_equals
+from eit3d.inverse.misfit import DataMisfit
+from eit3d.runtime.arrays import Array
+
+_OUTLYING = 4.0, 0.1
+"""Outliers miss this many times as far as other readings do, and by this share of their size. Simulated objects at a
+wall stay below that."""
+_NEAR_ZERO = 0.3
+"""The share of its size below which a reading is too near zero to be divided by."""
+
+
+@dataclass(frozen=True, eq=False)
+class Ratios(Comparison):
+    """Any list of sound `readings`. Each counts by its ratio to the baseline, in which its channel's gain cancels."""
+
+    readings: Recording
+    levels: Array
+
+    LOGARITHMIC, LINEAR_ERROR = True, 1.0
+
+    @classmethod
+    def of(cls, diagnosis: Diagnosis) -> Self:
+        """For the readings that the data and the reference both have."""
+        data, reference, empty = diagnosis.sound["data"], diagnosis.sound.get("reference"), diagnosis.empty_tank
+        if reference:
+            found = data.matches(reference)
+            data, reference = data[found >= 0].scaled(1 / diagnosis.factor), reference[found[found >= 0]]
+        expected, sizes = empty.readings(data.drive, data.sense), empty.sizes(data.drive, data.sense)
+        scaling: complex | Array = 1 / diagnosis.calibration.gain
+        if reference:
+            scaling = scaling * _channel_phases(data, reference, sizes / np.abs(scaling))
+            baseline = reference.scaled(scaling)
+        else:
+            baseline = data.with_values(expected + 1j * Patterns.of(data.drive, data.sense).read(empty.reactances))
+        data, (merging, first) = data.scaled(scaling), mean_of_equals(*data.patterns)
+        variances = np.array([[each.deviations, each.imaginary_deviations] for each in (data, baseline)]) ** 2
+        patterns = Patterns.of(data.drive[first], data.sense[first])
+        values = data.both[:, None], baseline.both[:, None]
+        levels = np.array([np.abs(expected), (_NEAR_ZERO * sizes) ** 2])[..., None]
+        return cls(
+            diagnosis,
+            patterns,
+            merging,
+            *values,
+            variances,
+            np.ones(len(data)),
+            expected[first],
+            sizes[first],
+            data,
+            levels,
+        )
+
+    def _combined(self, frames: Array) -> Array:
+        values = self.readings.mixing @ frames
+        return values if np.iscomplexobj(frames) else values.real
+
+    def _corrected(self, falls: Array, values: Array) -> Array:
+        """Dividing by the mean of the two makes it nearly the fall of the logarithm, times the model's reading."""
+        mean, (expected, floor) = (np.abs(values) + np.abs(self.baseline.real)) / 2, self.levels
+        return falls * ((expected * mean + floor) / (mean**2 + floor))
+
+    def without_outliers(self, misfit: DataMisfit, residuals: Array) -> "Ratios | None":
+        """An object's nonlinearity is spread wider than one electrode's readings, or than a few lone ones."""
+        readings = self.readings[mean_of_equals(*self.readings.patterns)[1]]
+        misses = np.abs(residuals) * misfit.deviations / self.sizes
+        uses = (readings.sense != 0) | ((readings.drive != 0) & ~readings.wide[:, None])
+        levels = [np.quantile(misses[each], 0.4) if 8 <= each.sum() < len(each) / 2 else 0 for each in uses.T]
+        wrong, name = uses[:, np.argmax(levels)], f"at {listed([int(np.argmax(levels)) + 1])}"
+        if not (max(levels) > _OUTLYING[1] and max(levels) > _OUTLYING[0] * np.quantile(misses[~wrong], 0.75)):
+            errors = np.abs(residuals)
+            wrong = (errors > max(_OUTLYING[0] * np.sort(errors)[-5:][0], errors.max() / 2)) & (misses > _OUTLYING[1])
+            name = f"of {described(readings, wrong.argmax())}"
+        if not wrong.any():
+            return None
+        diagnosis, wrong = self.diagnosis, self.merging.T @ wrong > 0
+        diagnosis.findings.warnings.append(f"no image explains the readings {name}; {wrong.sum()} are left out")
+        sound = diagnosis.sound["data"]
+        return Ratios.of(
+            replace(diagnosis, sound=diagnosis.sound | {"data": sound[sound.matches(self.readings[wrong]) < 0]})
+        )
+
+
+def _channel_phases(data: Recording, reference: Recording, sizes: Array) -> Array | float:
+    """What turns each of the reference's readings real, as far as its phase is the channel's and so the data's too."""
+    own, passing = (
+        np.median(np.abs(each) / sizes) for each in (reference.imaginary, data.imaginary - reference.imaginary)
+    )
+    if own <= 2**0.5 * passing:
+        return 1.0
+    angles = np.arctan2(reference.imaginary * reference.values, reference.values**2 + (_NEAR_ZERO * sizes) ** 2)
+    return np.exp(-1j * (1 - 2 * (passing / own) ** 2) * angles)
