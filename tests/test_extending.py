@@ -10,6 +10,8 @@ from support import FAST_FLAGS, ROOT, cli
 
 import eit3d
 
+pytestmark = pytest.mark.slow
+
 CONE = '''
 @dataclass(frozen=True)
 class Cone(Shape):

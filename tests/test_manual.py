@@ -33,6 +33,7 @@ def parsed(line):
     return re.sub(number, "#", line).split(), *re.findall(number, line)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_examples(page, tmp_path):
     environment = serial_environment() | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}

@@ -5,10 +5,13 @@ import re
 
 import nbformat
 import numpy as np
+import pytest
 from nbclient import NotebookClient
 from support import ROOT
 
 from eit3d.runtime.parallel import serial_environment
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_tutorial(tmp_path):

@@ -5,6 +5,7 @@ import pydoc
 import subprocess
 import sys
 
+import pytest
 from support import ROOT, cli
 
 import eit3d
@@ -22,6 +23,7 @@ def test_help_lists_them():
     assert all(each.help in text for each in ReconstructionSettings.options().values()) and "**options" not in text
 
 
+@pytest.mark.slow
 def test_a_type_checker_finds_a_wrong_one(tmp_path):
     calls = [
         'reconstruct("d.npz", truncation=9, refine="edges").plot(z=0)',

@@ -173,6 +173,7 @@ def test_tanks():
     assert counts == [32, 32, 64, 128]
 
 
+@pytest.mark.slow
 def test_the_steps_in_python():
     eit3d.write_mesh(phantom="off-center-ball", path="m.msh", tank=None, mesh_size=0.4, comm=ALONE)
     data = eit3d.forward(phantom="off-center-ball", tank=None, mesh="m.msh", comm=ALONE, **FORWARD)
@@ -219,6 +220,7 @@ def test_the_other_words(options):
     assert all(summary[{"truncation": "truncation_rule"}.get(key, key)] in (options[key], "given") for key in options)
 
 
+@pytest.mark.slow
 def test_the_commands():
     assert eit3d.__version__ in command("--version") and "doctor" in command("--help") and "-o" in command("mesh", "-h")
     command("mesh", "off-center-ball", "--mesh-size", 0.4, "--output", "m.msh")
@@ -236,6 +238,7 @@ def test_the_commands():
     assert "summary.json" in command("plot", "nowhere", "--show", status=2)
 
 
+@pytest.mark.slow
 def test_measurements():
     stored = eit3d.load_result(V1 / "tank-result")
     data, empty = (eit3d.load_data(V1 / "tank-result" / name) for name in ("sphere.npz", "homogeneous.npz"))
@@ -274,6 +277,7 @@ def test_measurements():
     assert eit3d.reconstruct(made, tank=stored.tank, reference="e.npz", **QUICK).summary["data"] == {"by": "me"}
 
 
+@pytest.mark.slow
 def test_studies():
     assert "16 cases" in command("study", "study-quick", "--dry-run")
     command("study", V1 / "study.toml", "--ranks-per-case", 1, "-o", "out")

@@ -15,7 +15,7 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm
 
 _BAD = 0.8
-"""Sound images leave up to a third of simulated data, and up to three quarters of some recordings."""
+"""Of the excess. Sound images of the manual's simulations and recordings stay below it."""
 _BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do not explain the data"
 
 

@@ -10,7 +10,6 @@ from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
-from scipy.special import ndtri
 
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis
@@ -99,7 +98,7 @@ class Comparison(ABC):
         part, (data, reference) = np.imag if imaginary else np.real, self.variances[:, int(imaginary)]
         relative = np.abs(part(changes)) / self.sizes
         if self.diagnosis.is_absolute:  # Objects change few readings, so the typical change is the model's error.
-            noise, missed = data, max(np.median(relative) / ndtri(0.75), _LEAST_CHANGE)
+            noise, missed = data, max(np.median(relative) / scipy.special.ndtri(0.75), _LEAST_CHANGE)
         else:
             noise = np.maximum(data, reference) + reference
             share = np.clip(self.diagnosis.calibration.misfit, _MODEL_ERROR[errors != "full"], _MODEL_ERROR[2])

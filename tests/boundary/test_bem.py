@@ -37,6 +37,7 @@ def test_an_ellipsoid_polarises_as_its_depolarisation_factors_say():
     np.testing.assert_allclose(np.diag(matrix)[[3, 1, 2]], radii.prod() * (s - 1) / (1 + (s - 1) * factors), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_estimate_bounds_the_error_near_the_boundary():
     phantom = Phantom(
         [Inclusion(Ellipsoid((0.65, 0, 0), (0.25, 0.4, 0.3)), 4), Inclusion(Ball((-0.5, 0, 0), 0.4), 0.2)]

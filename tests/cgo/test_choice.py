@@ -33,6 +33,7 @@ def test_shrinking_brings_the_data_closer(heart_lungs):
     assert np.linalg.norm(shrunk - exact) < 0.4 * np.linalg.norm(matrix - exact)
 
 
+@pytest.mark.slow
 def test_heart_lungs_beats_the_papers_best(heart_lungs):
     required = {1e-2: 0.150, 1e-3: 0.120, 1e-4: 0.103, 1e-6: 0.096}
     errors = [eit3d.reconstruct(noisy(heart_lungs, level), truth="heart-lungs").relative_l2_error for level in required]
@@ -40,6 +41,7 @@ def test_heart_lungs_beats_the_papers_best(heart_lungs):
     assert errors == sorted(errors, reverse=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "level", "model"), [(40, 1e-3, "relative"), (41, 1e-2, "pattern"), (42, 0, "white")])
 @pytest.mark.filterwarnings("ignore:M = .* is too large")
 def test_auto_keeps_most_of_the_best_gain(seed, level, model):

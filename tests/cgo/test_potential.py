@@ -68,6 +68,7 @@ def test_thresholding_rescues_too_large_a_radius(small):
     assert eit3d.reconstruct(data, **options).relative_l2_error > 0.19
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zeta", ["proportional", "fixed"])
 def test_a_right_prior_helps_and_a_wrong_one_harms(small, zeta):
     right, none, wrong = (

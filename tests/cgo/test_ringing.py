@@ -43,6 +43,7 @@ def test_the_last_step_turns_the_potential_of_sigma_into_its_exponential(peak, c
     np.testing.assert_allclose(last_step.solve(q, 0.0, sigma(points)).root, np.exp(peak * s**4), rtol=0.025)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("radius", "contrast"), [(0.5, 1e-4), (0.28, 4), (0.5, 10), (0.28, 100)])
 def test_a_ball_has_its_sign_and_gets_no_worse_with_less_noise(radius, contrast):
     phantom = ball((0.1, -0.15, 0.2), radius, contrast)

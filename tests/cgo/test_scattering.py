@@ -74,6 +74,7 @@ def test_the_grid_includes_its_rim():
     assert len(FrequencyGrid(9, 11).points) == len(FrequencyGrid(0.7, 11).points) == 515
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0, 1e-3])
 def test_the_paper_preset_against_dense_solves(heart_lungs, noise):
     data = eit3d.add_noise(heart_lungs, noise)

@@ -17,6 +17,8 @@ import eit3d
 from eit3d.cli.parser import parse
 from eit3d.runtime.parallel import serial_environment
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_main_job(tmp_path):
     done = cli("run", "heart-lungs", cwd=tmp_path)

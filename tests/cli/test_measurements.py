@@ -10,6 +10,8 @@ from support import BALL_IN_RINGS, FAST_FLAGS, as_read, cli, off_by
 
 import eit3d
 
+pytestmark = pytest.mark.slow
+
 
 def test_one_file_with_bare_vectors_on_two_ranks(in_rings, rings, tmp_path):
     data, reference = (np.abs(each.values) for each in as_read(in_rings, rings))

@@ -13,6 +13,8 @@ from support import FAST_FLAGS, ROOT, cli, command
 from eit3d.cli.parser import build_parser
 from eit3d.runtime.parallel import serial_environment
 
+pytestmark = pytest.mark.slow
+
 
 def test_show(rings, small_file, tmp_path):
     shapes = set()

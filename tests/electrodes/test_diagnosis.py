@@ -18,6 +18,8 @@ from eit3d.electrodes.protocols import scheme
 from eit3d.electrodes.readings import read_from
 from eit3d.fem.forward import tank_model
 
+pytestmark = pytest.mark.slow
+
 LINEAR = {"method": "linear", "image_mesh_size": 0.2}
 
 

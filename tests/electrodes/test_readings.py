@@ -64,6 +64,7 @@ def test_voltages_against_any_ground_give_the_same_differences(in_rings):
     assert np.nanmax(np.abs(recording.reciprocals - recording.values)) < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [9, 31])
 def test_patterns_of_any_rank_with_gaps(in_rings, rings, rank):
     """The data and its reference miss different voltages."""
@@ -77,6 +78,7 @@ def test_patterns_of_any_rank_with_gaps(in_rings, rings, rank):
     assert result.summary["background"] == pytest.approx(0.2, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", ["adjacent", "opposite", "skip-4"])
 def test_simulated_protocols_find_a_ball(in_rings, rings, protocol):
     data, reference = as_read(in_rings, rings, protocol)
@@ -171,6 +173,7 @@ def test_a_senseless_imaginary_part_is_left_out(in_rings, rings):
     np.testing.assert_allclose(first.conductivity, third.conductivity, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize(("step", "order"), [(1, "std"), (3, "rotate_meas"), (8, "fmmu")])
 def test_pyeit(step, order):

@@ -37,6 +37,7 @@ def test_reciprocity_conservation_and_convergence(tank_file, comm):
     np.testing.assert_allclose(filled.sum(axis=0), 0, atol=1e-11)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [4, 1 + 2j])
 def test_a_conductor_lowers_the_resistance_by_its_polarisability(tank_file, comm, value):
     """A small ball lowers the resistances by 4π a³ (s − 1)/(s + 2) ∇u_l·∇u_m, which also checks the sampled fields."""

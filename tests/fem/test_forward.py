@@ -30,6 +30,7 @@ def test_a_mirror_plane_of_the_phantom_parts_even_harmonics_from_odd_ones():
         assert low < eit3d.operator_norm(matrix * mixed) / eit3d.operator_norm(matrix) < high
 
 
+@pytest.mark.slow
 def test_strong_tilted_inclusions_near_the_boundary():
     first, second = (
         Ellipsoid((0.57, 0, 0), (0.45, 0.2, 0.15), TILTED),
@@ -40,6 +41,7 @@ def test_strong_tilted_inclusions_near_the_boundary():
     assert gap(solve(phantom, 25), solve(phantom, 25, solver="bem", tolerance=1e-5)) < 3e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [3, 2 + 1.5j])
 @pytest.mark.parametrize(("order", "rate"), [(1, 2), (2, 4)])
 def test_a_concentric_ball_converges_at_the_elements_rate(order, rate, value):
@@ -58,6 +60,7 @@ def test_a_covered_inclusion_has_no_effect():
     assert gap(solve(hidden), solve(ball(), solver="bem")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_smooth_conductivity_against_thin_shells():
     bump, edges = eit3d.load_phantom("smooth-bump"), np.linspace(0.8, 0, 201)
     values = bump.conductivity(np.outer(edges[1:] + edges[:-1], [0.5, 0, 0]))
@@ -73,6 +76,7 @@ def test_a_homogeneous_ball_stays_homogeneous():
     assert np.abs(result.conductivity - 1).max() < 1e-14
 
 
+@pytest.mark.slow
 def test_meshes_conform_to_overlapping_shapes(comm):
     shapes = [*(each.shape for each in eit3d.load_phantom("box-cylinder").inclusions), Ball((-0.1, 0.2, 0), 0.3)]
     phantom = Phantom([Inclusion(shape, 2) for shape in shapes])

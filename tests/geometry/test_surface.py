@@ -144,6 +144,7 @@ def originals(tmp_path_factory):
     return folder, {each.name: each.read_bytes() for each in folder.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is not Unicode")
 @pytest.mark.parametrize("name", ["binary.stl", "text.stl"])
 @settings(max_examples=TRIES)

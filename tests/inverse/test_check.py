@@ -26,6 +26,7 @@ def problem(request, tank_file, rings, comm):
     return problem_of(data, comm, reference, tank)
 
 
+@pytest.mark.slow
 def test_the_truth_explains_its_data_and_its_opposite_does_not(problem, comm):
     check, (mesh, truth) = Check.of(problem, comm), image_on(problem, BUMP, comm)
     right, halved, opposite = (check(mesh, truth**power) for power in (1, 0.5, -1))
@@ -60,6 +61,7 @@ def test_a_wrong_picture_comes_with_a_warning():
     assert result.data_misfit > 1 and any("explains the data badly" in str(each.message) for each in caught)
 
 
+@pytest.mark.slow
 def test_an_automatic_image_never_fits_worse_than_the_blank_one(small, comm):
     """The image is made of one matrix, and checked against its negative."""
 
@@ -75,6 +77,7 @@ def test_an_automatic_image_never_fits_worse_than_the_blank_one(small, comm):
     ]
 
 
+@pytest.mark.slow
 def test_a_plastic_rod_has_no_ghost(tank_file):
     rod = Phantom([Inclusion(eit3d.Cylinder((3, -2, 0), 1.5, 11.9), 2e-5)], 0.2, units="cm")
     data, empty = (eit3d.forward(each, tank=tank_file) for each in (rod, "homogeneous"))

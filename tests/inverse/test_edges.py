@@ -31,6 +31,7 @@ def test_denoising_a_slab_lowers_it_by_its_surface_over_its_volume():
     np.testing.assert_allclose(found, np.where(slab, 1 - 0.04 * 2 / 0.8, 0.04 / 0.6), atol=2e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_tank", [False, True])
 def test_the_jacobian_predicts_what_a_small_change_does_to_the_data(small, in_rings, rings, comm, in_tank):
     if in_tank:
@@ -52,6 +53,7 @@ def test_the_jacobian_predicts_what_a_small_change_does_to_the_data(small, in_ri
     assert predicted @ jacobian.residuals == pytest.approx((before - after) @ before, rel=0.05)
 
 
+@pytest.mark.slow
 def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
     phantom = eit3d.Phantom([eit3d.Inclusion(eit3d.Ellipsoid((0.2, 0.1, 0), (0.5, 0.3, 0.35)), 0.6)], background=2)
     result = eit3d.run(phantom, solver="bem", degree=9, noise=3e-3, refine="edges", image_mesh_size=0.18)
@@ -72,6 +74,7 @@ def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
     assert titles[:3] == ["truth", "direct", "refined"]
 
 
+@pytest.mark.slow
 def test_edges_leave_a_smooth_field_smooth():
     """Total variation alone would cut it into terraces, with four times the error."""
     summary = eit3d.run(
@@ -80,12 +83,14 @@ def test_edges_leave_a_smooth_field_smooth():
     assert summary["relative_l2_error"] < summary["direct_l2_error"] < 0.02
 
 
+@pytest.mark.slow
 def test_edges_sharpen_one_deep_ball():
     """Its direct image fits the data almost as well as a smooth field's does."""
     result = eit3d.run(ball((0.1, 0, 0.1), 0.4, 1.8), solver="bem", degree=8, noise=1e-3, refine="edges", **FAST)
     assert result.relative_l2_error < 0.8 * result.summary["direct_l2_error"]
 
 
+@pytest.mark.slow
 def test_edges_take_readings_on_two_ranks(in_rings, rings, tmp_path):
     for name, each in zip(("data", "empty"), as_read(in_rings, rings), strict=True):
         eit3d.save_data(each, tmp_path / f"{name}.npz")

@@ -10,6 +10,7 @@ import eit3d
 from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.patterns import Patterns
 from eit3d.fem.forward import tank_model
+from eit3d.runtime.cache import cache_directory
 
 
 @pytest.fixture(scope="module")
@@ -31,7 +32,7 @@ def assert_second_order(model, value):
     readings, slope = model.predict(here), model.jacobian(here) @ direction
     remainders = [np.linalg.norm(model.predict(here + h * direction) - readings - h * slope) for h in (1e-2, 1e-3)]
     assert np.log10(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.02)
-    assert remainders[1] < 1e-6 * np.linalg.norm(slope) * 5
+    assert remainders[1] < 5e-6 * np.linalg.norm(slope)
 
 
 @pytest.mark.parametrize("value", [2, 1.5 + 1j])
@@ -70,6 +71,7 @@ def test_every_kind_of_conductivity(model, tank_file):
     assert np.linalg.norm(sampled - change) < 0.25 * np.linalg.norm(change)
 
 
+@pytest.mark.slow
 def test_the_linear_image_samples_the_same_jacobian(tank_file, comm):
     """It takes the integrand at the points, from the reduced model."""
     model = eit3d.ForwardModel(tank_file)
@@ -105,6 +107,7 @@ empty = eit3d.Readings(model.protocol.drive, model.protocol.sense, model.predict
 image = eit3d.Imager(empty, tank=model.tank, alpha=1e-3)(model.predict(sigma))
 np.savez(str(MPI.COMM_WORLD.rank), jacobian=model.jacobian(sigma), image=image)
 """
+    (tmp_path / "forms").symlink_to(cache_directory("forms"))
     cli(program=("-c", code), ranks=2, cwd=tmp_path, env={"EIT3D_CACHE": str(tmp_path)})
     sigma = 0.2 + model.points[:, 0] / 2
     jacobian, empty = model.jacobian(sigma), replace(model.protocol, values=model.predict())

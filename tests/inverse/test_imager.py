@@ -66,6 +66,7 @@ def test_one_frame_and_one_alpha_give_one_image(request, rings, tmp_path, kind):
     np.testing.assert_allclose(interpolated[within], single.conductivity[within], atol=0.01 * contrast)
 
 
+@pytest.mark.slow
 def test_a_whole_matrix_has_one_contrast_as_a_frame_and_alone(in_rings, rings, tmp_path):
     options = {"reference": in_rings[1], "tank": rings, "truncation": 9, "directions": 1, "image_mesh_size": 0.2}
     (feature,) = eit3d.reconstruct(in_rings[0], **options).summary["features"]
@@ -129,6 +130,7 @@ def test_complex_frames(readings, rings):
     np.testing.assert_allclose(imaginary, 1j * real, atol=0.02 * np.abs(real).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("current", [1e-3, None])
 def test_a_stated_contact_impedance_counts_under_a_protocol(tank_file, current):
     """No reading shows the contact then. Without the current, the tank's background turns it into β."""
@@ -149,6 +151,7 @@ def test_the_linear_method_builds_no_boundary_data(readings, rings, tmp_path, mo
     assert eit3d.series(readings[0], tmp_path, plots=False, **options).features["frame"].size
 
 
+@pytest.mark.slow
 def test_a_series_takes_the_window(readings, rings, tmp_path):
     options = {"reference": readings[1], "tank": rings, "truncation": 8, "directions": 1, "image_mesh_size": 0.2}
     sharp, smooth = (

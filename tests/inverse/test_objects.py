@@ -30,6 +30,7 @@ def test_ten_numbers_hold_an_ellipsoid(comm):
     np.testing.assert_allclose(ellipsoids.shape_of(numbers).level(TILTED.skin(50)), 1)
 
 
+@pytest.mark.slow
 def test_objects_are_found_and_written_as_a_phantom(tmp_path):
     phantom = Phantom([Inclusion(TILTED, 0.6), Inclusion(Ball((0.45, -0.2, 0), 0.25), 6)], background=2)
     result = eit3d.reconstruct(noisy(phantom, 1e-3), truth=phantom, refine="objects", **FAST)
@@ -61,6 +62,7 @@ def test_standard_errors_are_the_scatter_over_many_draws_of_noise(comm):
     np.testing.assert_allclose(np.sqrt(np.mean(np.square(misses), axis=0)), 1, atol=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("inclusions", "start"),
     [
@@ -77,11 +79,13 @@ def test_the_data_decides_the_number(inclusions, start, comm):
     assert found.warnings == []
 
 
+@pytest.mark.slow
 def test_what_is_no_ellipsoid_gets_a_warning():
     with pytest.warns(eit3d.Eit3dWarning, match="ellipsoids do not explain the data"):
         eit3d.reconstruct(noisy("shell", 1e-3), refine="objects", **FAST)
 
 
+@pytest.mark.slow
 def test_a_ball_in_a_tank_from_readings_on_two_ranks(in_rings, rings, tmp_path):
     for name, each in zip(("data", "empty"), as_read(in_rings, rings), strict=True):
         eit3d.save_data(each, tmp_path / f"{name}.npz")
@@ -94,6 +98,7 @@ def test_a_ball_in_a_tank_from_readings_on_two_ranks(in_rings, rings, tmp_path):
     np.testing.assert_allclose(100 * only.shape.half_widths, 2, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_objects_in_a_flat_tank_are_rods(tmp_path):
     lines = (
         'shape = "cylinder"',
@@ -111,6 +116,7 @@ def test_objects_in_a_flat_tank_are_rods(tmp_path):
     assert found["conductivity"] == pytest.approx(0.1, rel=0.25) and result.data_misfit < 0.1
 
 
+@pytest.mark.slow
 def test_the_agar_sphere():
     files = {"reference": outside("act5/saline_opt.mat"), "tank": "act5-box"}
     (sphere,) = quietly(outside("act5/1targ_opt.mat"), refine="objects", **files).objects.inclusions
@@ -128,6 +134,7 @@ def test_a_failure_leaves_the_direct_result(small, monkeypatch):
     assert result.objects is None
 
 
+@pytest.mark.slow
 def test_a_study_compares_refinements(tmp_path):
     lines = 'phantoms = "random-wide-3..3"', 'refine = ["none", "objects"]', 'solver = "bem"', "degree = 8"
     (tmp_path / "study.toml").write_text("\n".join([*lines, "noise = 1e-3", "image_mesh_size = 0.25"]))

@@ -31,6 +31,7 @@ def folder(tmp_path_factory):
     return shutil.copytree(STORED, tmp_path_factory.mktemp("fuzz") / "v1")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(is not Unicode|is not used|parts two entries)")
 @pytest.mark.parametrize("name", READERS)
 @settings(max_examples=TRIES)

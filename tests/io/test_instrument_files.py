@@ -284,6 +284,7 @@ def originals(tmp_path_factory):
     return folder, files | {"a.get": goe_frames().tobytes(), "e.mat": (folder / "e.mat").read_bytes()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*is not used")
 @pytest.mark.parametrize("name", [*TEXTS, "s.eit", "a.get", "e.mat"])
 @settings(max_examples=TRIES)

@@ -37,6 +37,7 @@ def test_tank_and_measurements():
     assert archived.electrode_count == 6 and archived.reciprocity()[0] < 1e-9
 
 
+@pytest.mark.slow
 def test_a_study_and_its_results(tmp_path):
     directory = shutil.copytree(V1 / "study", tmp_path / "study")
     outcome = eit3d.run_study(V1 / "study.toml", directory)
@@ -48,6 +49,7 @@ def test_a_study_and_its_results(tmp_path):
     assert len(eit3d.plot(directory / outcome.rows[0]["directory"])) == 3
 
 
+@pytest.mark.slow
 def test_an_older_study_says_so_and_can_be_brought_up_to_date(tmp_path):
     directory = shutil.copytree(V1 / "study", tmp_path / "study")
     stored = eit3d.load_result(next((directory / "cases").iterdir()))
@@ -76,6 +78,7 @@ def test_a_case_that_fails_when_computed_again_is_kept(tmp_path, monkeypatch):
     assert eit3d.load_result(directory / row["directory"]).relative_l2_error == row["relative_l2_error"]
 
 
+@pytest.mark.slow
 def test_a_result_from_a_tank(tmp_path):
     result = eit3d.load_result(V1 / "tank-result")
     assert (len(result.tank.electrodes), result.tank.vessel.radius, result.phantom.units) == (16, 0.08, "m")
@@ -116,6 +119,7 @@ def test_data_of_version_2():
         np.testing.assert_equal((each.drive, each.sense, each.values), (first.drive, first.sense, first.values))
 
 
+@pytest.mark.slow
 def test_results_of_version_2(tmp_path):
     tank, result = eit3d.load_tank(V2 / "tank.toml"), eit3d.load_result(V2 / "tank-result")
     assert result.tank == tank and (tank.electrodes[7].radius, tank.contact) == (pytest.approx(0.015), 0.005 - 0.001j)

@@ -15,6 +15,8 @@ from eit3d import BoundaryData
 from eit3d.boundary import harmonics
 from eit3d.viz.slices import draw_slices
 
+pytestmark = pytest.mark.slow
+
 PHANTOM = "complex-heart-lungs"
 METHODS = [
     {},

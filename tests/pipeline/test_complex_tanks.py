@@ -11,6 +11,8 @@ from viewers import browsing
 import eit3d
 from eit3d import Ball, Inclusion, Phantom, Readings
 
+pytestmark = pytest.mark.slow
+
 LIQUID, CONDUCTIVE, SUSCEPTIVE = 0.2 + 0.02j, (4, -2, 1), (-3.5, 3.5, -1.5)
 BALLS = Phantom(
     [Inclusion(Ball(CONDUCTIVE, 2.5), 0.5 + 0.02j), Inclusion(Ball(SUSCEPTIVE, 2.5), 0.2 + 0.12j)], LIQUID, units="cm"

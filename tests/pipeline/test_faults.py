@@ -88,6 +88,7 @@ def test_the_cache_computes_once_and_mends_itself(comm):
     assert calls == ["a", "a", "b"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("damage", ["killed compiler", "truncated library"])
 def test_compiled_forms_recover(results, small_file, tmp_path, damage):
     copy, forms = tmp_path / "cache", cache.cache_directory("forms")
@@ -110,6 +111,7 @@ def test_compiled_forms_recover(results, small_file, tmp_path, damage):
     np.testing.assert_allclose(eit3d.load_result(tmp_path).conductivity, results[0].conductivity)
 
 
+@pytest.mark.slow
 def test_a_home_that_cannot_be_written(small_file, tmp_path):
     environment = {"HOME": str(small_file / "home"), "EIT3D_CACHE": "", "XDG_CACHE_HOME": ""}
     done = cli("reconstruct", small_file, "-o", tmp_path, "--truncation", 5, *FAST_FLAGS, env=environment)

@@ -11,6 +11,8 @@ from support import cli, off_by, outside, quietly
 import eit3d
 from eit3d import Cylinder, Electrode, Tank
 
+pytestmark = pytest.mark.slow
+
 
 def between(path, data, reference, tank, **options):
     recordings = [eit3d.load_data(outside(path), **each) for each in (data, reference)]

@@ -18,6 +18,8 @@ from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.patterns import Patterns
 from eit3d.fem.forward import tank_model
 
+pytestmark = pytest.mark.slow
+
 NAME = "<script>document.title='x'</script>"
 COUNT = 200
 ANGLES = 2 * np.pi * np.arange(COUNT) / COUNT

@@ -6,6 +6,9 @@ from support import ball, cli, outside
 
 import eit3d
 from eit3d import ElectrodeData
+from eit3d.runtime.cache import cache_directory
+
+pytestmark = pytest.mark.slow
 
 OPTIONS = {"image_mesh_size": 0.12, "directions": 1}
 CENTER = np.array([3.0, -2.0, 1.5])
@@ -107,6 +110,8 @@ def test_two_ranks_in_a_tank(tank_file, tmp_path):
         "0.2",
     ]
     cli(*arguments, "-o", tmp_path / "one")
+    (tmp_path / "cache").mkdir()
+    (tmp_path / "cache" / "forms").symlink_to(cache_directory("forms"))
     cli(*arguments, "-o", tmp_path / "two", "--no-plots", ranks=2, env={"EIT3D_CACHE": str(tmp_path / "cache")})
     one, two = (eit3d.load_result(tmp_path / name) for name in ("one", "two"))
     np.testing.assert_allclose(two.conductivity, one.conductivity, rtol=1e-5)

@@ -12,6 +12,8 @@ import eit3d
 from eit3d import Box, Cylinder, Electrode, EllipticCylinder, Inclusion, Phantom, Surface, Tank
 from eit3d.viz.slices import draw_slices
 
+pytestmark = pytest.mark.slow
+
 ORIGIN = (0, 0, 0)
 
 
@@ -109,7 +111,7 @@ def test_objects_keep_their_contrast_at_a_wall_a_floor_and_a_lid(rings, shape, c
 
 def test_the_chest_in_a_study_on_two_ranks(tmp_path):
     (tmp_path / "s.toml").write_text(
-        'phantoms="chest-heart-lungs"\ntanks="chest"\nprotocols="skip-4"\nsnr=1e4\nranks_per_case=2'
+        'phantoms="chest-heart-lungs"\ntanks="chest"\nprotocols="skip-4"\nsnr=1e4\nranks_per_case=2\nmesh_size=0.3'
     )
     cli("study", "s.toml", "-o", "study", ranks=2, cwd=tmp_path)
     (row,) = csv.DictReader((tmp_path / "study" / "results.csv").read_text().splitlines())
@@ -169,7 +171,7 @@ def test_a_ball_under_a_scalp(tmp_path):
     (tmp_path / "t.toml").write_text(f'shape="mesh"\nunits="mm"\nfile="{wall}"\n[[electrode]]\nfile="{electrodes}"')
     tank = eit3d.load_tank(tmp_path / "t.toml")
     center = 100 * np.array(tank.vessel.center) + [2, -1, 1.5]
-    result = eit3d.run(ball(center, 1.2, 0.2, units="cm"), tank=tank, protocol=protocol, snr=1e4)
+    result = eit3d.run(ball(center, 1.2, 0.2, units="cm"), tank=tank, protocol=protocol, snr=1e4, mesh_size=0.3)
     assert off_by(result.summary["features"][0], center) < 1
 
 

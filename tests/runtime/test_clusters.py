@@ -26,6 +26,7 @@ def python(code, **options):
     return cli(program=("-c", code), **options)
 
 
+@pytest.mark.slow
 def test_all_ranks_work_together_after_one_has_worked_alone():
     code = f"""
 import eit3d
@@ -37,6 +38,7 @@ assert alone is None or abs(together.dtn_difference - alone.dtn_difference).max(
     python(code, ranks=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [errno.ENOSYS, 524])
 def test_ranks_compile_side_by_side_without_locks(tmp_path, number):
     code = f"""

@@ -50,6 +50,7 @@ def test_or_else_once_the_mesh_is_known(monkeypatch, options):
     assert budget.needed_bytes(1e5, True) > 2 * budget.needed_bytes(1e5, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("value", [1e-6, 1e-3, 1.001, 1e6, 2 + 1j])
 def test_compressed_factors_give_the_same_data(monkeypatch, value):
     whole = eit3d.forward(phantom := ball(conductivity=value), degree=6).dtn_difference
@@ -57,6 +58,7 @@ def test_compressed_factors_give_the_same_data(monkeypatch, value):
     assert 0 < gap(eit3d.forward(phantom, degree=6).dtn_difference, whole) < 1e-7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["_mesh", "KSPSetUp"])
 def test_ctrl_c_does_not_wait_for_gmsh_or_mumps(tmp_path, call):
     """The signal comes just after the library has started, and must be heeded while that is still at work."""

@@ -10,6 +10,8 @@ import eit3d
 from eit3d.runtime.atomic import locked
 from eit3d.runtime.cache import cache_directory
 
+pytestmark = pytest.mark.slow
+
 IN_TURN = """
 import os, shlex, sys
 from eit3d.cli.main import main
@@ -55,7 +57,6 @@ electrode = [{ ring = 4, z = -3, size = [7, 4] }, { ring = 4, z = 3, angle = 45,
 STUDY = 'phantoms = "off-center-ball"\nsolver = "bem"\ndegree = 4\ntruncation = 4\nimage_mesh_size = 0.4'
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("domain", COMMANDS)
 def test_every_command_with_an_empty_cache(tmp_path, domain):
     """Each has a cache of its own. They share only the forms that they compile, which the first one lacks too."""
@@ -69,7 +70,6 @@ def test_every_command_with_an_empty_cache(tmp_path, domain):
     assert eit3d.load_result(tmp_path / "out").summary["ranks"] == 2
 
 
-@pytest.mark.slow
 def test_a_run_after_a_study(tmp_path):
     (tmp_path / "study.toml").write_text(STUDY)
     (tmp_path / "forms").symlink_to(cache_directory("forms"))
@@ -82,7 +82,6 @@ print(eit3d.run("off-center-ball", solver="bem", degree=4, truncation=4, image_m
     assert done.stdout.replace("\n", "") == "22"
 
 
-@pytest.mark.slow
 def test_ranks_wait_for_no_lock(tmp_path, monkeypatch):
     """This process holds them all, as a rank might that works alone before it joins the others."""
     options = {"degree": 2, "order": 1, "mesh_size": 0.4}

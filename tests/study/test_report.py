@@ -12,6 +12,8 @@ from viewers import browsing, pvpython, ranges_in_paraview
 import eit3d
 from eit3d.study.case import Case
 
+pytestmark = pytest.mark.slow
+
 NAMES = ["<script>document.title='x'</script> $\\frac{$", "=1+1"]
 
 

@@ -13,6 +13,8 @@ from eit3d.runtime.atomic import locked
 from eit3d.runtime.parallel import serial_environment
 from eit3d.study.definition import load_study
 
+pytestmark = pytest.mark.slow
+
 PHANTOM = '[[inclusion]]\nshape = "ball"\ncenter = [0.3, 0, 0]\nradius = 0.3\nconductivity = 2\n'
 STUDY = """phantoms = ["mine.toml", "shell"]
 solver = "bem"
