@@ -70,8 +70,12 @@ class Comparison(ABC):
         return None
 
     def values(self, frames: Array) -> Array:
-        """The values (N, F) for `frames` (·, F) in the order of the data's file. Both parts are NaN if one is."""
+        """The values (N, F) for `frames` (·, F) in the order of the data's file.
+
+        A frame of zeros was lost, and gives NaN. Both parts are NaN if one is.
+        """
         values = self._combined(self.diagnosis.phases.removed(frames))
+        values[:, ~np.nan_to_num(frames).any(axis=0)] = np.nan
         return np.where(np.isnan(values), complex(np.nan, np.nan), values) if np.iscomplexobj(values) else values
 
     def strengths(self, frames: Array, imaginary: bool) -> Array:

@@ -92,10 +92,12 @@ class LinearEstimate:
     alpha: float
     negative_log_evidence: float
 
-    def expecting(self, readings: Array) -> Self:
-        """With the α under which the prior's typical signal is as strong as these `readings` (R,)."""
-        energy = np.sum((readings / self.system.misfit.deviations) ** 2)
-        return replace(self, alpha=float(self.tikhonov.eigenvalues.sum() / self.tikhonov.largest / energy))
+    def expecting(self, change: float, variance: float) -> Self:
+        """With the α for images that have this rms `change` under the prior, and whitened errors of this `variance`."""
+        shown = self.prior.shown(self.system.samples, self.factor)
+        return replace(
+            self, alpha=float(variance * (shown**2).sum() / shown.shape[0] / change**2 / self.tikhonov.largest)
+        )
 
     def solve(self, whitened: Array) -> Array:
         """δγ (P, ...) for `whitened` readings (R, ...)."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import diagnose
@@ -54,15 +55,17 @@ class Part:
     def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
         """δγ (P, F) for `changes` (R, F), the norms (F,) of those and of their residuals, and which are noise.
 
-        That is a weak frame with no more than twice as much explained as noise alone would have. One without any
-        readings has NaN for its residual.
+        That is a weak frame with no more explained than twice what noise has on average, or than it has once in a
+        thousand frames. One without any readings has NaN for its residual.
         """
         estimate, misfit = self.estimate, self.estimate.system.misfit
         images = estimate.solve(data := estimate.whitened(changes))
         signals = np.linalg.norm(np.nan_to_num(changes).T / misfit.deviations, axis=1)
         left, whole = (np.sum(each**2, axis=0) for each in (data - estimate.system.jacobian @ images, data))
         followed = np.sum(1 - (1 - estimate.tikhonov.filter_factors(estimate.alpha)) ** 2)
-        faint = (whole - left) * (len(data) - followed) < 2 * followed * left
+        rest = max(len(data) - misfit.nuisance_basis.shape[1] - followed, 1)
+        chance = scipy.special.fdtri(max(followed, 1), rest, 0.999)
+        faint = (whole - left) * rest < max(2, chance) * followed * left
         weak = whole < np.sum(misfit.residuals() ** 2) / 4
         return images, signals, np.where(np.isnan(changes).all(axis=0), np.nan, np.sqrt(left)), faint & weak
 
@@ -141,8 +144,10 @@ class LinearFitter:
         """An α that is given must mean the same for every frame, so the weights are those of a typical change."""
         system = self._system(part.comparison, part.estimate.system.misfit.imaginary, part.drift, "typical")
         estimate = system.estimate(part.estimate.prior, self.settings.alpha)
-        typical = TYPICAL_CHANGE * part.comparison.sizes
-        return replace(part, estimate=estimate if self.settings.alpha else estimate.expecting(typical))
+        if not self.settings.alpha:  # One frame is noisier than the reference's mean.
+            frames = part.comparison.diagnosis.readings["data"].values.shape[1]
+            estimate = estimate.expecting(TYPICAL_CHANGE, variance=(1 + frames) / 2)
+        return replace(part, estimate=estimate)
 
     def _likeliest(self) -> LinearFit:
         for comparison in self._comparisons():

@@ -87,9 +87,16 @@ class Covariance(Prior):
     center: tuple[float, ...]
     radius: float
 
+    def __reduce__(self) -> tuple[type, tuple[tuple[int, ...]]]:
+        """Another process needs only its walls, and the function may be one that cannot be sent."""
+        return Prior, (self.open_axes,)
+
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
         points = self.center + self.radius * samples.points
-        matrix = np.asarray(self.function(points, points))
+        try:
+            matrix = np.asarray(self.function(points, points))
+        except Exception as error:  # It may run on one rank alone, and all must hear of it.
+            raise InputError(f"the regularization failed on two sets of points: {error!r}") from error
         if matrix.shape != (len(points),) * 2 or matrix.dtype.kind not in "fiub" or not np.isfinite(matrix).all():
             raise InputError(
                 "the regularization must map points (A, 3) and (B, 3) to finite, real covariances (A, B), "

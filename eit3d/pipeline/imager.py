@@ -9,6 +9,7 @@ import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData
+from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.preparation import check_measurements
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
 from eit3d.electrodes.tank_fit import fitted_background
@@ -29,9 +30,9 @@ class Imager:
     """Images of the change from a `reference` in a `tank`: those of `reconstruct(method="linear")`.
 
     `regularization` is "smooth", "noser", "laplace", or a function from points (A, 3) and (B, 3) in metres to the prior
-    covariance (A, B). Without an `alpha`, it takes the likeliest one for the `example` readings, or else the one for a
-    change of 5% under the reference's noise. An example that is an array is like one that the imager is called with.
-    The other arguments are those of `reconstruct`. Making an imager is collective, and calling it is not.
+    covariance (A, B). Without an `alpha`, it takes the likeliest one for the `example` readings, or else the one for
+    images that vary by 5% under the reference's noise. An example that is an array is like one that the imager is
+    called with. The other arguments are those of `reconstruct`. Making an imager is collective, and calling it is not.
 
     Images are at the `points` (P, 3), in metres. They depart from the `background` in S/m, which is 1 if the gain is
     unknown. `alpha` is the one in use.
@@ -72,6 +73,8 @@ class Imager:
                 self._set_up(LinearFitter(data, empty, handling, vessel, model, settings))
         if data and all(each.estimate.alpha == np.inf for each in self._fit.parts):
             raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
+        if self._fit.is_complex and len(self._fit.parts) == 1:
+            announce(["the example's imaginary part holds no signal, so no image shows any; give an alpha"], comm)
         announce(self._diagnosis.findings.warnings, comm)
 
     @classmethod
@@ -89,12 +92,12 @@ class Imager:
         self.points = tank.vessel.center + tank.radius * fitter.model.samples.points
         self.alpha = self._fit.parts[0].estimate.alpha
 
-    def __call__(self, values: Array) -> Array:
+    def __call__(self, values: Array | Readings | ElectrodeData) -> Array:
         """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
 
         A value that is NaN is predicted from its frame's others. A frame without any usable ones gives NaN.
         """
-        fit = self._fit
+        fit, values = self._fit, as_frames(values).values if isinstance(values, Readings | ElectrodeData) else values
         changes = fit.changes(_frames(values, len(self._diagnosis.readings["data"].values)))
         both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
         images = conductivity_of(joined([matrix @ part.estimate.whitened(each) for matrix, part, each in both]))

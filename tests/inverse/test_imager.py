@@ -9,7 +9,7 @@ import pytest
 import pyvista
 from scipy.interpolate import interpn
 from scipy.spatial import KDTree
-from support import BALL_IN_RINGS, as_read, cli, off_by, quietly
+from support import BALL_IN_RINGS, as_read, ball, cli, off_by, quietly
 
 import eit3d
 from eit3d.electrodes.readings import as_frames
@@ -68,7 +68,7 @@ def test_one_frame_and_one_alpha_give_one_image(request, rings, tmp_path, kind):
 
 @pytest.mark.slow
 def test_a_whole_matrix_has_one_contrast_as_a_frame_and_alone(in_rings, rings, tmp_path):
-    options = {"reference": in_rings[1], "tank": rings, "truncation": 9, "directions": 1, "image_mesh_size": 0.2}
+    options = {"reference": in_rings[1], "tank": rings, "truncation": 12, "directions": 1, "image_mesh_size": 0.2}
     (feature,) = eit3d.reconstruct(in_rings[0], **options).summary["features"]
     series = eit3d.series(in_rings[0], tmp_path, full=True, plots=False, **options)
     assert series.features["contrast"] == pytest.approx([feature["contrast"]], rel=1e-5)
@@ -170,3 +170,51 @@ def test_the_options_in_a_study_and_where_they_do_not_apply(tank_file, tmp_path)
     peaks = {(each["regularization"], each["alpha"]): each["conductivity_max"] for each in rows}
     assert all(peaks[name, 1e-4] > peaks[name, 1] > 0.2 for name in ("smooth", "noser"))
     assert "are for electrodes" in cli("run", "shell", "--alpha", 0.1, "-o", tmp_path / "ball", status=2).stderr
+
+
+@pytest.fixture(scope="module")
+def noisy_matrices(tank_file):
+    """Ten empty frames and ten with a ball, and a reference of eight, at 60 dB."""
+    phantoms = ball(BALL_IN_RINGS, 2.5, 0.4, background=0.2, units="cm"), "homogeneous"
+    data, empty = (eit3d.forward(each, tank=tank_file, mesh_size=0.3) for each in phantoms)
+    voltages = np.concatenate([np.repeat(each.voltages, n, axis=2) for each, n in ((empty, 18), (data, 10))], axis=2)
+    voltages += 1e-3 * voltages.std() * np.random.default_rng(0).normal(size=voltages.shape)
+    return replace(empty, voltages=voltages[..., 8:]), replace(empty, voltages=voltages[..., :8])
+
+
+def test_matrices_of_noise_list_nothing_and_a_lost_one_is_named(noisy_matrices, tank_file, tmp_path):
+    film, reference = noisy_matrices
+    film = replace(film, voltages=film.voltages * (np.arange(20) != 14))
+    with pytest.warns(eit3d.Eit3dWarning, match="frame 15 are missing"):
+        series = eit3d.series(film, tmp_path, tank=tank_file, reference=reference, plots=False, **LINEAR)
+    assert set(series.features["frame"]) == set(range(11, 21)) - {15}
+
+
+def test_a_noisy_matrix_without_an_example(noisy_matrices, tank_file):
+    imager = eit3d.Imager(noisy_matrices[1], tank=tank_file)
+    images = imager(noisy_matrices[0]) - imager.background
+    assert max(peak(imager, each) for each in images.T[10:]) < 2
+    assert np.abs(images[:, :10]).max() < 0.6 * images[:, 10:].max(axis=0).min()
+    assert np.isnan(imager(np.zeros(18 * 17))).all()
+
+
+def test_an_example_without_an_imaginary_signal_is_named(readings, rings):
+    data, reference = (replace(each, values=each.values * np.exp(0.1j)) for each in readings)
+    with pytest.warns(eit3d.Eit3dWarning, match="no image shows any"):
+        eit3d.Imager(reference, tank=rings, example=data)
+
+
+@pytest.mark.slow
+def test_a_lambda_as_the_prior_on_two_ranks(noisy_matrices, tank_file, tmp_path):
+    eit3d.save_data(noisy_matrices[0], tmp_path / "film.npz")
+    code = f"""
+import eit3d
+options = dict(tank={str(tank_file)!r}, reference_frames="1-10", plots=False, **{LINEAR})
+print(eit3d.series("film.npz", "out", regularization=lambda a, b: a @ b.T, **options).summary["regularization"])
+try:
+    eit3d.series("film.npz", "out", regularization=lambda a: a, **options)
+except eit3d.InputError:
+    print("refused")
+"""
+    printed = cli(program=("-W", "ignore", "-c", code), ranks=2, cwd=tmp_path).stdout
+    assert printed.count("custom") == printed.count("refused") == 2

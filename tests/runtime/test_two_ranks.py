@@ -91,7 +91,8 @@ def test_ranks_wait_for_no_lock(tmp_path, monkeypatch):
     assert len(locks) == 2
     shutil.rmtree(tmp_path / "meshes")
     (tmp_path / "meshes").mkdir()
-    code = f"import eit3d; print(eit3d.operator_norm(eit3d.forward('concentric-ball', **{options}).dtn_difference), '')"
+    code = f"import eit3d; data = eit3d.forward('concentric-ball', **{options})\n"
+    code += "print(f'{eit3d.operator_norm(data.dtn_difference)} ')"
     with ExitStack() as stack:
         assert all(stack.enter_context(locked(each)) for each in locks)
         printed = cli(ranks=2, program=("-c", code)).stdout.split()
