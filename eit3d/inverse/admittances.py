@@ -79,7 +79,7 @@ class Admittances(Comparison):
         return ((self.merging > 0).T @ readings).reshape(len(self.patterns.weights), -1)
 
     def _gaps(self) -> list[Array]:
-        """No model has the gaps between close electrodes right, so a change in their conductance is no object."""
+        """No model has the gaps between close electrodes right. These are the changes of their conductances."""
         empty, patterns = self.diagnosis.empty_tank, self.patterns
         admittance = empty.model.admittance(empty.contact)
         first, second = np.nonzero(np.triu(-admittance > _CLOSE * np.sqrt(np.outer(*[np.diag(admittance)] * 2))))

@@ -93,9 +93,14 @@ class Comparison(ABC):
         changes, patterns = self.changes(self.example, errors != "full")[:, 0], self.patterns
         contacts = patterns.weights[patterns.first] * patterns.weights[patterns.second]
         nuisances = np.column_stack([self.expected, contacts[:, contacts.any(axis=0)]])[:, : len(changes) // 2]
-        nuisances = np.column_stack([nuisances[:, 0 if drift else 1 :], *(self._gaps() if errors == "full" else [])])
         measured, deviations = changes.imag if imaginary else changes.real, self._deviations(changes, imaginary, errors)
-        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, self.diagnosis.calibration.misfit)
+        error, correlated = self.diagnosis.calibration.misfit, None
+        if errors == "full" and (gaps := self._gaps()):  # Each may be off by as much as the model misses of the change.
+            size = error * np.linalg.norm(measured / deviations)
+            correlated = np.column_stack([each * size / np.linalg.norm(each / deviations) for each in gaps])
+        return DataMisfit(
+            patterns, measured, deviations, nuisances[:, 0 if drift else 1 :], imaginary, error, correlated
+        )
 
     def _deviations(self, changes: Array, imaginary: bool, errors: Errors) -> Array:
         """The noise and the model's error together (R,), for one part of some `changes`."""
@@ -130,7 +135,7 @@ class Comparison(ABC):
         return one * np.minimum(np.abs(other) / self.sizes, 1)
 
     def _gaps(self) -> list[Array]:
-        """Further nuisances (R,) for the full model."""
+        """The shapes (R,) of the full model's correlated errors."""
         return []
 
     def _shown_noise(self, values: Array) -> Array:

@@ -19,8 +19,8 @@ _MESH_ERROR = 1e-4
 class DataMisfit:
     """The `measured` readings (R,) of a change, or their `imaginary` part, with independent errors of `deviations`.
 
-    Any combination of the `nuisances` (R, ·) may be in them too. The model misses the empty domain by the share
-    `model_error`.
+    Any combination of the `nuisances` (R, ·) may be in them too, and so may the `correlated` errors (R, ·), each
+    with a coefficient of variance 1. The model misses the empty domain by the share `model_error`.
     """
 
     patterns: Patterns
@@ -29,16 +29,27 @@ class DataMisfit:
     nuisances: Array
     imaginary: bool = False
     model_error: float = 0.0
+    correlated: Array | None = None
 
     @cached_property
     def nuisance_basis(self) -> Array:
         """Orthonormal columns that span the whitened nuisances."""
         return scipy.linalg.orth(self.nuisances / self.deviations[:, None], 1e-10)
 
+    @cached_property
+    def _reduction(self) -> tuple[Array, Array]:
+        """Orthonormal columns, and the share of each that whitening takes away."""
+        free = self.nuisance_basis
+        if self.correlated is None:
+            return free, np.ones(free.shape[1])
+        columns = self.correlated / self.deviations[:, None]
+        basis, sizes, _ = np.linalg.svd(columns - free @ (free.T @ columns), full_matrices=False)
+        return np.hstack([free, basis]), np.append(np.ones(free.shape[1]), 1 - 1 / np.hypot(1, sizes))
+
     def whitened(self, readings: Array) -> Array:
-        """Some `readings` (R, ...) over their errors, and without what the nuisances explain."""
-        values = (readings.T / self.deviations).T
-        values -= self.nuisance_basis @ (self.nuisance_basis.T @ values)
+        """Some `readings` (R, ...) with errors of variance 1, and without what the nuisances explain."""
+        values, (basis, shares) = (readings.T / self.deviations).T, self._reduction
+        values -= basis * shares @ (basis.T @ values)
         return values
 
     def residuals(self, change: Array | None = None) -> Array:

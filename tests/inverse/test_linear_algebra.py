@@ -70,6 +70,15 @@ def test_the_kernel_of_boundary_data_is_that_of_its_listed_jacobian():
         np.testing.assert_allclose(reduced.T @ left, jacobian.T @ residuals, atol=1e-7)
 
 
+def test_whitening_inverts_the_covariance_of_the_errors():
+    """A nuisance is a correlated error of unbounded variance."""
+    misfit = system_of(np.zeros(len(SAMPLES.points)), 1.0)[0].misfit
+    misfit = replace(misfit, correlated=np.random.default_rng(1).normal(size=(45, 3)))
+    columns, whitening = np.hstack([misfit.correlated, 1e4 * misfit.nuisances]), misfit.whitened(np.eye(45))
+    covariance = np.diag(misfit.deviations**2) + columns @ columns.T
+    np.testing.assert_allclose(whitening.T @ whitening, np.linalg.inv(covariance), atol=1e-5)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_posterior(shape):
     random = np.random.default_rng(0)
