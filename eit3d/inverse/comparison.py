@@ -110,12 +110,12 @@ class Comparison(ABC):
             noise, missed = data, max(np.median(relative) / scipy.special.ndtri(0.75), _LEAST_CHANGE)
         else:
             noise = np.maximum(data, reference) + reference
-            share = np.clip(self.diagnosis.calibration.misfit, _MODEL_ERROR[errors != "full"], _MODEL_ERROR[2])
+            share = min(self.diagnosis.calibration.misfit, _MODEL_ERROR[2])
+            change = TYPICAL_CHANGE if errors == "typical" else max(rms(relative), _LEAST_CHANGE)
             if errors == "full":
-                missed = share * np.maximum(self._level(part(changes)), _LEAST_CHANGE)
+                missed = np.maximum(_MODEL_ERROR[0] * change, share * self._level(part(changes)))
             else:
-                change = TYPICAL_CHANGE if errors == "typical" else max(rms(relative), _LEAST_CHANGE)
-                missed = share * self.LINEAR_ERROR * change
+                missed = max(_MODEL_ERROR[1], share) * self.LINEAR_ERROR * change
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
             falls = self._corrected(self.baseline - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
