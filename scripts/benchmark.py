@@ -282,7 +282,7 @@ def by_turns(jobs: list[Callable[[], Cost]], without_meshes: bool) -> np.ndarray
 
 
 def rank_speed(_: argparse.Namespace) -> None:
-    """Even a single-threaded rank meshes, imports and renders on any core that is idle, unless it is kept from that."""
+    """Even a single-threaded rank renders on any core that is idle, unless it is kept from that."""
     one, two = (command("run heart-lungs -o out", each) for each in (1, 2))
     confined = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *one]
     *singles, both = by_turns([partial(measure, each, **SINGLE_THREADED) for each in (confined, one, two)], True)
