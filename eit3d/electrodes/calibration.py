@@ -9,12 +9,10 @@ from eit3d.electrodes.data import invert_on_zero_sums
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
+from eit3d.electrodes.tolerances import MODEL_LIMIT
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
-
-_SPREAD_SHARE = 0.25
-"""Of the integral of a reading's absolute sensitivity, which stands in for its size where its terms cancel."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,18 +38,15 @@ class EmptyTank:
         """∇u (P, 3, L) at the model's samples, for a unit current into each electrode in turn."""
         return self.model.fields(self.contact) @ self.resistance
 
-    def readings(self, drive: Array, sense: Array) -> Array:
-        """The values (R,) for these rows of weights."""
-        return Patterns.of(drive, sense).read(self.resistance)
+    def readings(self, patterns: Patterns) -> tuple[Array, Array]:
+        """The values (R,), and the sizes that their errors are measured against.
 
-    def sizes(self, drive: Array, sense: Array) -> Array:
-        """What errors of each reading are measured against. A reading that is near zero by symmetry is not small."""
-        patterns, stride = Patterns.of(drive, sense), 7
-        spreads = (
-            np.abs(patterns.jacobian(self.fields[::stride])).sum(axis=1) * stride * self.model.samples.volumes.mean()
-        )
-        sizes = np.maximum(np.abs(patterns.read(self.resistance)), _SPREAD_SHARE * spreads)
-        return np.maximum(sizes, 1e-6 * sizes.max(initial=0))
+        A reading that is near zero by symmetry is not small, so a share of its absolute sensitivity stands in for it.
+        """
+        values, stride = patterns.read(self.resistance), 7
+        spreads = np.abs(patterns.jacobian(self.fields[::stride])).sum(axis=1) * self.model.samples.volumes.mean()
+        sizes = np.maximum(np.abs(values), MODEL_LIMIT * stride * spreads)
+        return values, np.maximum(sizes, 1e-6 * sizes.max(initial=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +61,7 @@ class Calibration:
 
 def calibrate(recording: Recording, empty: EmptyTank) -> Calibration:
     """The gain, and the share of the readings that the empty tank leaves unexplained with it."""
-    expected, sizes = (each(recording.drive, recording.sense) for each in (empty.readings, empty.sizes))
+    expected, sizes = empty.readings(recording.pairs)
     gain = fit_gain(recording.values, expected, sizes)
     misfit = np.linalg.norm(recording.values / gain - expected) / np.linalg.norm(expected)
     return Calibration(expected, sizes, gain, float(misfit))
@@ -75,10 +70,8 @@ def calibrate(recording: Recording, empty: EmptyTank) -> Calibration:
 def fit_contact(recording: Recording, model: TankModel) -> float:
     """The β of least relative misfit. It takes readings on driven electrodes, since others hardly depend on it."""
 
-    patterns = Patterns.of(recording.drive, recording.sense)
-
     def misfit(contact: float) -> float:
-        expected = patterns.read(EmptyTank(model, contact).resistance)
+        expected = recording.pairs.read(EmptyTank(model, contact).resistance)
         sizes = np.abs(expected) + np.median(np.abs(expected))
         return (np.abs(recording.values / fit_gain(recording.values, expected, sizes) - expected) / sizes).sum()
 
@@ -99,9 +92,9 @@ def with_stated_contact(recording: Recording, empty: EmptyTank, tank: Tank, rela
 def fit_reactance(recording: Recording, empty: EmptyTank) -> float:
     """The imaginary part of β, from the readings that depend on it most. They are nearly linear in it."""
     step, gain = 1e-3 * empty.contact, calibrate(recording, empty).gain
-    slopes = (recording.drive @ EmptyTank(empty.model, empty.contact, step).reactances * recording.sense).sum(axis=1)
+    slopes = recording.pairs.read(EmptyTank(empty.model, empty.contact, step).reactances)
     telling = np.abs(slopes) > 0.1 * np.abs(slopes).max()
-    return step * weighted_median(recording.imaginary[telling] / slopes[telling], slopes[telling] ** 2) / gain
+    return step * weighted_median(recording.impedances.imag[telling] / slopes[telling], slopes[telling] ** 2) / gain
 
 
 def fit_gain(values: Array, expected: Array, sizes: Array) -> float:

@@ -67,7 +67,7 @@ class ElectrodeData:
         voltages, frames = _centred(self.voltages), self.voltages.shape[2]
         if self.noise_level is not None:
             return np.full(self.currents.shape, stated_noise(self.noise_level, voltages) / np.sqrt(frames))
-        return by_parts(lambda part: part.std(axis=2, ddof=1), voltages) / np.sqrt(frames) if frames > 2 else None
+        return mean_frame(voltages)[1] if frames > 2 else None
 
     def reciprocity(self) -> tuple[float, int]:
         """The antisymmetric share of the resistance matrix, and the electrode (from 1) that has most of it."""
@@ -112,6 +112,16 @@ def noise_report(provenance: Mapping[str, Any], settings: NoiseSettings) -> tupl
     report = {"model": settings.noise_model, "seed": settings.seed, "level": level, "relative_level": level}
     describes_all = settings.noise_model == "white" and "forward" in provenance and "noise" not in provenance
     return {**provenance, "noise": report | {"snr": 1 / level}}, level if describes_all else None
+
+
+def mean_frame(frames: Array) -> tuple[Array, Array]:
+    """The mean along the last axis of whatever was measured, and each part's deviation, or 0 if under three tell."""
+    known = np.isfinite(frames)
+    counts, filled = known.sum(axis=-1), np.where(known, frames, 0)
+    means = filled.sum(axis=-1) / np.maximum(counts, 1)
+    scatter = by_parts(lambda part: np.linalg.norm(part, axis=-1), (filled - means[..., None]) * known)
+    deviations = scatter / np.sqrt(np.maximum(counts * (counts - 1), 1))
+    return np.where(counts > 0, means, np.nan), np.where(counts > 2, deviations, 0)
 
 
 def stated_noise(level: float, values: Array) -> complex:

@@ -19,22 +19,19 @@ from eit3d.electrodes.calibration import (
     is_unsigned,
     with_stated_contact,
 )
-from eit3d.electrodes.data import ElectrodeData, rms
+from eit3d.electrodes.data import ElectrodeData, mean_frame, rms
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.numbering import renumber, turned_by
 from eit3d.electrodes.phases import Phases, mixing_warnings
 from eit3d.electrodes.preparation import Findings, Handling, as_readings, signed
 from eit3d.electrodes.protocols import prescribed, ring_size
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
-from eit3d.electrodes.recording import Recording, mean_frame
+from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
+from eit3d.electrodes.tolerances import ASYMMETRY, DRIFT
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import has_imaginary
-
-_SCALE_LIMIT = 1.1
-_SCALE_QUANTILES = 0.1, 0.9
-"""The data is on another scale if the readings between these quantiles have all changed by that factor."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,24 +84,17 @@ class Diagnosis:
 
     def against_itself(self) -> "Diagnosis":
         """With the data as its own reference."""
-        readings, sound = (
-            self.readings | {"reference": self.readings["data"]},
-            self.sound | {"reference": self.sound["data"]},
-        )
+        readings, sound = (each | {"reference": each["data"]} for each in (self.readings, self.sound))
         angles = dict.fromkeys(sound, self.phases.common) if self.phases else {}
-        return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))
+        return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))  # type: ignore[arg-type]
 
     def quality(self) -> tuple[float | None, float | None]:
         """The data's noise level and its reciprocity error, where it shows them."""
         if matrix := self.matrices.get("data"):
-            noise = matrix.voltage_noise()
-            return None if noise is None else rms(noise) / float(
-                matrix.voltages.std(axis=0).mean()
-            ), matrix.reciprocity()[0]
+            noise, typical = matrix.voltage_noise(), float(matrix.voltages.std(axis=0).mean())
+            return None if noise is None else rms(noise) / typical, matrix.reciprocity()[0]
         sound = self.sound["data"]
-        return rms(np.hypot(sound.deviations, sound.imaginary_deviations)) / rms(sound.both) or None, reciprocity_error(
-            sound
-        )
+        return rms(sound.noise) / rms(sound.impedances) or None, reciprocity_error(sound)
 
 
 def diagnose(
@@ -139,7 +129,7 @@ def diagnose(
     steady = {name: _steady(each, name, findings) for name, each in turned.items()}
     recordings = {name: Recording.of(signed(each, empty, findings)) for name, each in steady.items()}
     if not empty and all(is_unsigned(each.values) for each in steady.values()):
-        recordings = {name: replace(each, values=np.abs(each.values)) for name, each in recordings.items()}
+        recordings = {name: replace(each, impedances=np.abs(each.values)) for name, each in recordings.items()}
 
     states = {
         name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(each)
@@ -165,12 +155,19 @@ def diagnose(
         sound[name] = _sound_part(recordings[name], name, sound.get("reference"), empty, ring, findings)
         if readings[name].noise_level:  # A stated level is a share of the values, which wild ones must not inflate.
             share = min(rms(sound[name].values) / rms(recordings[name].values), 1)
-            sound[name] = sound[name].with_noise_times(share)
+            sound[name] = replace(sound[name], noise=share * sound[name].noise)
     lessened = any(len(sound[name]) < len(recordings[name]) or steady[name] is not turned[name] for name in sound)
     whole = not (handling.exclude or any(states.values()) or lessened)
     factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
     plane = _check_use(sound["data"], tank, findings) if tank else None
-    return Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases, plane)
+    diagnosis = Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases, plane)
+    for name, matrix in diagnosis.matrices.items():  # These count as they are, since no single channel is at fault.
+        error, electrode = matrix.reciprocity()
+        if error > ASYMMETRY:
+            findings.warnings.append(
+                f"the {name} breaks reciprocity by {error:.1%}, most of all at electrode {electrode}; check its wiring"
+            )
+    return diagnosis
 
 
 def reciprocity_error(recording: Recording) -> float | None:
@@ -263,7 +260,7 @@ def _sound_part(
     _check_enough(recording, name)
     values = recording.values
     if empty and ring:
-        sizes = empty.sizes(recording.drive, recording.sense)
+        sizes = empty.readings(recording.pairs)[1]
         wired = renumber(recording, empty.resistance, sizes, ring)
         if wired.reasons:
             findings.warnings.append(
@@ -272,9 +269,8 @@ def _sound_part(
             )
         elif reference and (shift := turned_by(recording, reference, sizes, ring)):
             findings.warnings.append(
-                "the electrodes seem to be in another order in the data than in the reference, "
-                "which makes a false image: "
-                f"all are shifted, so that 1 sits at {shift % ring + 1}"
+                "the electrodes seem to be in another order in the data than in the reference, which makes a false "
+                f"image: all are shifted, so that 1 sits at {shift % ring + 1}"
             )
         # What the order explains is no fault of a channel.
         back = np.argsort(wired.order)
@@ -302,27 +298,25 @@ def _sound_part(
 
 def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | None, findings: Findings) -> float:
     """The factor nearest to 1 that nearly all readings share. Objects change some readings, and a gain all."""
-    found = data.matches(reference)
-    if not (found >= 0).any():
+    data, reference = data.in_common(reference)
+    if not len(data):
         raise InputError("the data and the reference have no sound reading in common; they need the same protocol")
-    data, reference = data[found >= 0], reference[found[found >= 0]]
     telling = np.abs(data.values * reference.values) > 0
     if empty:
-        telling &= np.abs(empty.readings(data.drive, data.sense)) > 0.5 * empty.sizes(data.drive, data.sense)
+        telling &= np.abs(np.divide(*empty.readings(data.pairs))) > 0.5
     if not telling.any():
         return 1.0
     ratios = data.values[telling] / reference.values[telling]
     sign = 1.0 if np.median(ratios) > 0 else -1.0
-    low, middle, high = np.quantile(np.abs(ratios), [_SCALE_QUANTILES[0], 0.5, _SCALE_QUANTILES[1]])
-    factor = sign * float(np.clip(1, low, high))
-    if 1 / _SCALE_LIMIT < factor < _SCALE_LIMIT:
+    low, middle, high = np.quantile(np.abs(ratios), [0.1, 0.5, 0.9])
+    factor, limit = sign * float(np.clip(1, low, high)), 1 + 2 * DRIFT  # Both recordings may have drifted.
+    if 1 / limit < factor < limit:
         return 1.0
-    if high < _SCALE_LIMIT**3 * low or not 0.1 < middle < 10:  # Then the gain accounts for the typical reading too.
+    if high < limit**3 * low or not 0.1 < middle < 10:  # Then the gain accounts for the typical reading too.
         factor = sign * float(middle)
     findings.warnings.append(
         f"the data's scale is {factor:.3g} times the reference's; that is taken for a change of units, "
-        "of gain or of the "
-        "whole liquid, and the image does not show it"
+        "of gain or of the whole liquid, and the image does not show it"
     )
     return factor
 

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from eit3d.electrodes.data import mean_frame
 from eit3d.electrodes.readings import Readings
-from eit3d.electrodes.recording import Recording, groups, mean_frame
+from eit3d.electrodes.recording import Recording, groups
+from eit3d.electrodes.tolerances import ASYMMETRY, MOST
 from eit3d.runtime.arrays import Array
 
 _PLATEAU = 0.005
 """Readings that are clipped lie within this share of the largest."""
-_MOST = 0.7
-"""The share of a group's readings that must be wrong for the group to be at fault."""
 _LEAST_PAIRED = 8
 """Reciprocity is judged from no fewer readings, since each pair of them counts twice."""
-_ASYMMETRY = 0.01, 6.0
+_ASYMMETRY = ASYMMETRY, 6.0
 _DEVIATION = 0.6, 4.0
 _WILD_ASYMMETRY = 0.25, 20.0
 """Each is the least error that counts, as a share of a reading's size and as a multiple of the median error."""
@@ -67,11 +67,8 @@ def driven_state(recording: Recording) -> str | None:
     paired = levels + others > 0
     errors = np.abs(levels - others) / np.where(paired, levels + others, 1)
     if (paired & driven).any() and (paired & ~driven).any():
-        return (
-            "invalid"
-            if np.median(errors[paired & driven]) > max(0.1, 5 * np.median(errors[paired & ~driven]))
-            else None
-        )
+        on, off = (np.median(errors[paired & each]) for each in (driven, ~driven))
+        return "invalid" if on > max(0.1, 5 * off) else None
     return None
 
 
@@ -143,18 +140,13 @@ class _Search:
         found = []
         for subject, driving, sensing in self._subjects():
             for role in (driving | sensing, sensing, driving):
+                roles = driving & role, sensing & role
                 if _mostly(silent, role):
-                    found.append(
-                        (np.count_nonzero(role & silent), 2, subject, driving & role, sensing & role, "is dead")
-                    )
+                    found.append((np.count_nonzero(role & silent), 2, subject, *roles, "is dead"))
                 elif _mostly(deviant, role & known) and _mostly(impossible, role & telling, 0.25):
-                    found.append(
-                        (np.count_nonzero(role & deviant), 1, subject, driving & role, sensing & role, "reads nonsense")
-                    )
-            if (
-                _mostly(asymmetric, group := (driving | sensing) & np.isfinite(asymmetry))
-                and group.sum() >= _LEAST_PAIRED
-            ):
+                    found.append((np.count_nonzero(role & deviant), 1, subject, *roles, "reads nonsense"))
+            group = (driving | sensing) & np.isfinite(asymmetry)
+            if _mostly(asymmetric, group) and group.sum() >= _LEAST_PAIRED:
                 found.append((np.count_nonzero(group & asymmetric), 0, subject, *self._blamed(driving, sensing), ""))
         if not found:
             return None
@@ -173,12 +165,8 @@ class _Search:
         better = np.abs(values - self.expected) < np.abs(others - self.expected)
         asymmetry = self._asymmetry()
         noise = np.nanmedian(asymmetry) if np.isfinite(asymmetry).any() else 0
-        return huge | (
-            self._outliers(asymmetry, _WILD_ASYMMETRY)
-            & (asymmetry > _WILD_ASYMMETRY[1] * noise)
-            & ~better
-            & (self.recording.numbers > 0)
-        )
+        apart = self._outliers(asymmetry, _WILD_ASYMMETRY) & (asymmetry > _WILD_ASYMMETRY[1] * noise)
+        return huge | (apart & ~better & (self.recording.numbers > 0))
 
     def _subjects(self) -> Iterator[tuple[str, Array, Array]]:
         """Each electrode and each pattern, with the readings that drive it and those that sense it."""
@@ -204,7 +192,7 @@ class _Search:
         known = self.left & np.isfinite(errors)
         shares = errors / self.sizes
         limit = max(limits[0], limits[1] * np.median(shares[known])) if known.any() else np.inf
-        return known & (shares > limit) & (errors > 5 * self.recording.deviations)
+        return known & (shares > limit) & (errors > 5 * self.recording.noise.real)
 
     def _blamed(self, driving: Array, sensing: Array) -> tuple[Array, Array]:
         """Reciprocity condemns both roles. Keep one if it is clearly nearer to what is expected."""
@@ -215,6 +203,6 @@ class _Search:
         return driving & (other <= 1.5 * one), sensing & (one <= 1.5 * other)
 
 
-def _mostly(wrong: Array, group: Array, share: float = _MOST) -> bool:
+def _mostly(wrong: Array, group: Array, share: float = MOST) -> bool:
     count = np.count_nonzero(group)
     return bool(count >= 3 and np.count_nonzero(wrong & group) >= share * count)

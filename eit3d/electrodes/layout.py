@@ -8,18 +8,17 @@ from dataclasses import replace
 import numpy as np
 
 from eit3d.electrodes.calibration import common_phase, fit_gain
+from eit3d.electrodes.data import mean_frame
 from eit3d.electrodes.protocols import Layout, Protocol, layouts, on_driven
 from eit3d.electrodes.readings import BareReadings, Readings
-from eit3d.electrodes.recording import Recording, mean_frame
+from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tolerances import CLEARLY, MOST, WORST_MISFIT
 from eit3d.errors import InputError
 from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
 
-_WORST_MISFIT = 0.4, 0.7
-"""Without and with reciprocal readings that agree to within `_WORST_ASYMMETRY`."""
-_WORST_ASYMMETRY = 0.1
-_MARGIN = 0.75
-"""The share of its nearest rival's misfit that the chosen layout must stay below."""
+_BODY = 0.7, 0.1
+"""A body may miss its uniform model by the first share, if its reciprocal readings agree to within the second."""
 
 
 def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | None) -> Layout:
@@ -44,11 +43,11 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
     else:
         expected = {each: _predicted(pairs, resistance) for each, pairs in suited.items()}
         scores = {each: _misfit(values, expected[each]) for each in suited}
-    limit = _WORST_MISFIT[0]
+    limit = WORST_MISFIT
     if resistance is not None and min(scores.values()) > limit:
         # A body is far from its uniform model, but it is still reciprocal in the right order.
-        vouched = {each: score for each, score in scores.items() if _asymmetry(suited[each], values) < _WORST_ASYMMETRY}
-        scores, limit = (vouched, _WORST_MISFIT[1]) if vouched else (scores, limit)
+        vouched = {each: score for each, score in scores.items() if _asymmetry(suited[each], values) < _BODY[1]}
+        scores, limit = (vouched, _BODY[0]) if vouched else (scores, limit)
     # Of layouts that predict the same, the first is the usual one.
     least = min(scores, key=scores.__getitem__)
     alike = [each for each in scores if _alike(expected[each], expected[least])]
@@ -59,7 +58,7 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
             f"{judge} fits these values in no order of the protocol {name}: "
             f"the best misses by {scores[least]:.0%}; {advice}"
         )
-    rivals = [each for each in scores if each not in alike and _MARGIN * scores[each] <= scores[least]]
+    rivals = [each for each in scores if each not in alike and CLEARLY * scores[each] <= scores[least]]
     # In a symmetric tank, other layouts can predict the same while they mean other electrodes.
     rivals += [
         each for each in alike if each.transposed == alike[0].transposed and _differ(suited[each], suited[alike[0]])
@@ -97,7 +96,7 @@ def _misfit(values: Array, expected: Array) -> float:
         return 1.0
     values, expected = values[known], expected[known]
     sizes, misfits = np.abs(expected) + np.quantile(np.abs(expected), 0.25), []
-    for each in (expected, np.abs(expected)) if np.mean(values < 0) < 0.3 else (expected,):
+    for each in (expected, np.abs(expected)) if np.mean(values >= 0) > MOST else (expected,):
         errors = np.minimum(np.abs(values / fit_gain(values, each, sizes) - each), sizes)
         misfits.append(max(np.mean(errors / sizes), errors.sum() / np.abs(expected).sum()))
     return float(min(misfits))

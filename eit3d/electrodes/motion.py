@@ -5,11 +5,9 @@ The thresholds were set by trial, on the public recordings and on simulated faul
 
 import numpy as np
 
+from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE, MOST
 from eit3d.runtime.arrays import Array
 
-_LEAST_CHANGE = 0.002
-"""Of the typical reading. Anything less is taken for drift."""
-_FEW_FRAMES = 0.03
 _STRAY = 8.0, 0.2
 """A frame strays if it is this many times as far from the median frame as the typical one, and so few frames are."""
 _MOTION = 3.0, 9.0
@@ -22,7 +20,7 @@ def stray_frames(values: Array) -> Array:
     stray = zeros > zeros.min() + 0.2
     if values.shape[1] >= 5 and (shares := _shares(values)).size:
         distances = np.sqrt(np.mean(shares**2, axis=0))
-        far = distances > max(_STRAY[0] * np.median(distances), _LEAST_CHANGE)
+        far = distances > max(_STRAY[0] * np.median(distances), LEAST_CHANGE)
         stray |= far & (far.mean() <= _STRAY[1])
     return stray
 
@@ -32,11 +30,11 @@ def is_moving(values: Array) -> bool:
     if not (shares := _shares(values)).size:
         return False
     if values.shape[1] < 5:  # So few have no pattern in time, but no usable instrument scatters as much.
-        return bool(np.mean(np.ptp(shares, axis=1) > _FEW_FRAMES) > 0.3)
+        return bool(np.mean(np.ptp(shares, axis=1) > DRIFT) > 1 - MOST)
     variances, steps = shares.var(axis=1), np.diff(shares, axis=1) ** 2
     smooth = variances > _MOTION[0] * steps.mean(axis=1) / 2
     sudden = variances > _MOTION[1] * np.median(steps, axis=1) / 0.91
-    return bool(np.mean((smooth | sudden) & (variances > _LEAST_CHANGE**2)) > 0.3)
+    return bool(np.mean((smooth | sudden) & (variances > LEAST_CHANGE**2)) > 1 - MOST)
 
 
 def _shares(values: Array) -> Array:

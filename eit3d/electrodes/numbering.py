@@ -15,18 +15,15 @@ import numpy as np
 from eit3d.electrodes.calibration import fit_gain
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tolerances import CLEARLY, LEAST_CHANGE, WORST_MISFIT
 from eit3d.runtime.arrays import Array
 
 _CHANGED = 0.15
 """The share of its size by which a trial must change a reading for that to count."""
 _GAIN = 0.55
 """The share of those readings' misfit that a trial must get below."""
-_WORST = 0.35
-"""Nor may they still miss by more than this share of their sizes."""
-_TURNED, _LEAST_FLAW = 0.75, 0.005
-"""A turn must leave less than this share of the difference from the reference, which must be at least that large."""
-_SUSPECTS, _ROUNDS, _MOST_STRAPPED = 6, 4, 64
-"""They bound the time: the electrodes whose swaps are tried, the mistakes, and the electrodes of a belt."""
+_SUSPECTS, _MOST_STRAPPED = 6, 64
+"""They bound the time: the electrodes whose swaps are tried and the mistakes, and the electrodes of a belt."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +48,8 @@ def renumber(recording: Recording, resistance: Array, sizes: Array, ring: int) -
         values = recording.values / fit_gain(recording.values, expected, sizes)
         return np.minimum(np.abs(values - expected) / np.maximum(sizes, np.abs(expected)), 1)
 
-    uses = (recording.drive != 0) & ~recording.wide[:, None] | (recording.sense != 0)
-    used = uses.any(axis=0) | recording.drive.any(axis=0)
-    for _ in range(_ROUNDS):
+    uses, used = recording.uses, recording.uses.any(axis=0) | recording.drive.any(axis=0)
+    for _ in range(_SUSPECTS):
         now = predicted(order)
         before = errors(now)
         found: list[tuple[float, int, Array, str]] = []
@@ -64,8 +60,8 @@ def renumber(recording: Recording, resistance: Array, sizes: Array, ring: int) -
             expected = predicted(order[trial])
             changed = np.abs(expected - now) > _CHANGED * sizes
             if changed.sum() >= 6:
-                after = errors(expected)
-                if after[changed].mean() < min(_GAIN * before[changed].mean(), _WORST) and after.sum() < before.sum():
+                after, limit = errors(expected), min(_GAIN * before[changed].mean(), WORST_MISFIT)
+                if after[changed].mean() < limit and after.sum() < before.sum():
                     found.append((after.sum(), len(found), order[trial], reason))
         if not found:
             break
@@ -117,7 +113,7 @@ def turned_by(data: Recording, reference: Recording, sizes: Array, ring: int) ->
 
     A symmetric model cannot see that. But no real tank is quite symmetric, and its flaws move along.
     """
-    same, unturned, shares = np.arange(data.drive.shape[1]), data.matches(reference), {0: _TURNED}
+    same, unturned, shares = np.arange(data.drive.shape[1]), data.matches(reference), {0: CLEARLY}
 
     def gap(one: Array, other: Array, scales: Array) -> float:
         ratios = one[other != 0] / other[other != 0]
@@ -129,6 +125,6 @@ def turned_by(data: Recording, reference: Recording, sizes: Array, ring: int) ->
         found = turned.matches(reference)
         if (both := (found >= 0) & (unturned >= 0)).mean() > 0.5:
             before = gap(data.values[both], reference.values[unturned[both]], sizes[both])
-            if before > _LEAST_FLAW:
+            if before > LEAST_CHANGE:
                 shares[shift] = gap(turned.values[both], reference.values[found[both]], sizes[both]) / before
     return min(shares, key=shares.__getitem__)

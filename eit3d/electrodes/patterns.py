@@ -22,8 +22,7 @@ class Patterns:
     @classmethod
     def of(cls, drive: Array, sense: Array) -> Self:
         """From one row (R, L) of each for every reading."""
-        rows, known = np.vstack([drive, sense]), dict[bytes, int]()
-        numbers = np.array([known.setdefault(row.tobytes(), len(known)) for row in rows], int)
+        numbers = numbered(rows := np.vstack([drive, sense]))
         return cls(rows[np.unique(numbers, return_index=True)[1]], *numbers.reshape(2, -1))
 
     def read(self, matrix: Array) -> Array:
@@ -41,8 +40,13 @@ class Patterns:
         """
         jacobian = np.zeros((len(self.first), len(gradients)), gradients.dtype)
         for start in range(0, len(gradients), 128):  # So few stay in the processor's cache.
-            for component in self.weights @ gradients[start : start + 128, :, : self.weights.shape[1]].transpose(
-                1, 2, 0
-            ):
+            block = gradients[start : start + 128, :, : self.weights.shape[1]]
+            for component in self.weights @ block.transpose(1, 2, 0):
                 jacobian[:, start : start + 128] += component[self.first] * component[self.second]
         return jacobian
+
+
+def numbered(rows: Array) -> Array:
+    """A number for each distinct row, counted from 0 as they first appear."""
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows], int)

@@ -14,16 +14,13 @@ from eit3d.electrodes.calibration import EmptyTank, calibrate, common_phase
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tolerances import DRIFT
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array, has_imaginary
 
-_LEAST_SHIFT = 0.05
-"""In radians. A smaller one between two recordings is left to the fit, as a slight change of gain is."""
-_ALIGNED = 0.1
-"""Values lie on one line if the typical one is within this angle of it."""
-_SLIGHT = np.radians(10)
-"""Readings that are within this of opposing their currents have the wrong sign, and no phase."""
+_SLIGHT = 0.1
+"""In radians. Values within this of one line lie on it, and within this of opposing their currents have no phase."""
 _MIXED = np.radians(20)
 """From this phase on, over a third of the imaginary part's signal is in the real part as it came."""
 _STEEPEST = np.radians(60)
@@ -47,12 +44,9 @@ class Phases:
             return cls()
         recordings = {name: _telling(Recording.of(each)) for name, each in readings.items()}
         base = recordings.get("reference", recordings["data"])
-        angle = _against_model(base, empty) if empty else common_phase(base.both)
-        if (
-            empty
-            and (abs(angle) > _SLIGHT or handling.phase)
-            and calibrate(base.scaled(np.exp(-1j * angle)), empty).gain < 0
-        ):
+        angle = _against_model(base, empty) if empty else common_phase(base.impedances)
+        is_turned = abs(angle) > _SLIGHT or handling.phase
+        if empty and is_turned and calibrate(base.scaled(np.exp(-1j * angle)), empty).gain < 0:
             angle -= float(np.copysign(np.pi, angle))
         shift = _shift(recordings["data"], base) if rescale and "reference" in recordings else 0.0
         return cls(dict.fromkeys(readings, angle) | {"data": angle + shift}, handling.real_channel)
@@ -108,12 +102,12 @@ def mixing_warnings(angle: float) -> list[str]:
 
 def _against_model(recording: Recording, empty: EmptyTank) -> float:
     """The `common_phase`. If the values do not lie on one line, the model tells them from their errors."""
-    values, angle = recording.both, common_phase(recording.both)
+    values, angle = recording.impedances, common_phase(recording.impedances)
     if not values.imag.any():
         return 0.0
     turned = values * np.exp(-1j * angle)
-    if np.median(np.abs(turned.imag)) > _ALIGNED * np.median(np.abs(turned.real)):
-        expected, sizes = (each(recording.drive, recording.sense) for each in (empty.readings, empty.sizes))
+    if np.median(np.abs(turned.imag)) > _SLIGHT * np.median(np.abs(turned.real)):
+        expected, sizes = empty.readings(recording.pairs)
         shares = values / sizes
         shares /= np.maximum(np.abs(shares) / np.quantile(np.abs(shares[shares != 0]), 0.9), 1)
         angle = float(np.angle((shares @ (expected / sizes)) ** 2)) / 2
@@ -123,15 +117,15 @@ def _against_model(recording: Recording, empty: EmptyTank) -> float:
 def _telling(recording: Recording) -> Recording:
     """The readings that have no contact impedance in them, if there are enough."""
     paired = (recording.in_pairs() if recording.wide.any() else None) or recording
-    return paired[~paired.driven] if np.count_nonzero(paired.both[~paired.driven]) >= 8 else paired
+    return paired[~paired.driven] if np.count_nonzero(paired.impedances[~paired.driven]) >= 8 else paired
 
 
 def _shift(data: Recording, reference: Recording) -> float:
-    found = data.matches(reference)
-    products = data.both[found >= 0] * reference.both[found[found >= 0]].conj()
+    data, reference = data.in_common(reference)
+    products = data.impedances * reference.impedances.conj()
     if not products.any():
         return 0.0
     middle = common_phase(products)
     large = products[np.abs(products) >= np.median(np.abs(products))]
     low, high = middle + np.quantile(np.angle((large * np.exp(-1j * middle)) ** 2) / 2, [0.1, 0.9])
-    return middle if low > _LEAST_SHIFT or high < -_LEAST_SHIFT else 0.0
+    return middle if low > DRIFT or high < -DRIFT else 0.0

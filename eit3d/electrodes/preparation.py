@@ -1,25 +1,18 @@
-"""From measurements of any kind to `Readings` on the tank's electrodes, with an account of each decision.
-
-The thresholds were set by trial, on the public recordings and on simulated faults.
-"""
+"""From measurements of any kind to `Readings` on the tank's electrodes, with an account of each decision."""
 
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank
-from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.data import ElectrodeData, mean_frame
 from eit3d.electrodes.layout import decide, laid_out
+from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.protocols import Protocol, driven_at, fitted
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
-from eit3d.electrodes.recording import mean_frame
+from eit3d.electrodes.tolerances import MODEL_LIMIT, MOST
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
-
-_MOST_MARKS = 0.3
-"""More than this share of negative values are signs, and not marks among magnitudes."""
-_SURE_SIGN = 0.2
-"""Below this share of its size, the model does not know the sign of a reading."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +52,8 @@ def check_measurements(data: Measurement | None, reference: Measurement | None, 
             raise each.unexplained()
         if each and isinstance(frames := as_frames(each), Readings):
             fitted(frames, len(tank.electrodes), name)
-        if (
-            isinstance(each, ElectrodeData)
-            and np.isrealobj(each.voltages)
-            and np.median(np.diag(each.resistance())) <= 0
-        ):
+        is_real_matrix = isinstance(each, ElectrodeData) and np.isrealobj(each.voltages)
+        if is_real_matrix and np.median(np.diag(each.resistance())) <= 0:  # type: ignore[union-attr]
             raise InputError(
                 f"the {name}'s voltages are zero or oppose the currents; count currents into the tank as positive"
             )
@@ -101,14 +91,14 @@ def signed(readings: Readings, empty: EmptyTank | None, findings: Findings) -> R
     values = readings.values
     if empty is None or (np.count_nonzero(readings.sense, axis=1) == 1).any():
         return readings
-    shares = empty.readings(readings.drive, readings.sense) / empty.sizes(readings.drive, readings.sense)
-    means, sure = mean_frame(values.real)[0], np.abs(shares) > _SURE_SIGN
+    shares = np.divide(*empty.readings(Patterns.of(readings.drive, readings.sense)))
+    means, sure = mean_frame(values.real)[0], np.abs(shares) > MODEL_LIMIT
     telling = sure & (np.abs(means) > 0) & ~(readings.drive * readings.sense).any(axis=1)
     if not (shares[telling] < 0).any():
         return readings
     # A few negative values among magnitudes mark what is missing.
     negative, unlike = np.mean(means[telling] < 0), np.mean(means[telling] * shares[telling] < 0)
-    if negative > min(unlike, 1 - unlike, _MOST_MARKS):
+    if negative > min(unlike, 1 - unlike, 1 - MOST):
         return readings
     findings.note("the values are magnitudes, and take their signs from the empty tank's model")
     if marks := np.count_nonzero(values.real[telling] < 0):

@@ -8,6 +8,7 @@ from itertools import product
 import numpy as np
 
 from eit3d.electrodes.readings import Readings
+from eit3d.electrodes.tolerances import ASYMMETRY
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
@@ -128,3 +129,17 @@ def fitted(readings: Readings, count: int, name: str) -> Readings:
         raise InputError(f"the {name} has {readings.electrode_count} electrodes, but the tank has {count}")
     drive, sense = (np.pad(each, [(0, 0), (0, missing)]) for each in (readings.drive, readings.sense))
     return replace(readings, drive=drive, sense=sense) if missing else readings
+
+
+def values_as(readings: Readings, other: Readings) -> Array:
+    """Their values for the `other`'s weights, which may differ in sign, and in size if both have a known gain."""
+    readings, factors = fitted(readings, other.electrode_count, "record"), np.ones(len(other.drive))
+    if len(readings.drive) != len(other.drive):
+        raise InputError(f"the record has {len(readings.drive)} readings, but the imager is for {len(other.drive)}")
+    for own, wanted in ((readings.drive, other.drive), (readings.sense, other.sense)):
+        ratios = np.vecdot(own, wanted) / np.vecdot(own, own)
+        wrong = np.abs(ratios[:, None] * own - wanted).sum(axis=1) > ASYMMETRY * np.abs(wanted).sum(axis=1)
+        if wrong.any():
+            raise InputError(f"reading {wrong.argmax() + 1} of the record has other electrodes than the imager's")
+        factors *= np.sign(ratios) if readings.relative or other.relative else ratios
+    return factors[:, None] * readings.values

@@ -8,6 +8,7 @@ import numpy as np
 
 from eit3d.boundary.data import check_finite
 from eit3d.electrodes.data import ElectrodeData, check_patterns, noise_for, noise_report, rms
+from eit3d.electrodes.patterns import Patterns
 from eit3d.errors import InputError
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_ELECTRODES, MAX_READINGS
@@ -195,7 +196,7 @@ def check_size(readings: int, electrodes: int) -> None:
 
 def read_from(data: ElectrodeData, scheme: Readings) -> Readings:
     """What complete `data` gives for the drives and pairs of a `scheme`."""
-    values = (scheme.sense @ data.resistance() * scheme.drive).sum(axis=1)
+    values = Patterns.of(scheme.sense, scheme.drive).read(data.resistance())
     return Readings(scheme.drive, scheme.sense, values, provenance=data.provenance)
 
 

@@ -7,29 +7,27 @@ from typing import Self
 import numpy as np
 import scipy
 
-from eit3d.electrodes.data import stated_noise
+from eit3d.electrodes.data import mean_frame, stated_noise
+from eit3d.electrodes.patterns import Patterns, numbered
 from eit3d.electrodes.readings import Readings
 from eit3d.runtime.arrays import Array, by_parts
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """Transfer resistances `values`, with the `deviations` of their noise, or 0 where that is unknown.
+    """Complex transfer `impedances`, with the standard deviation of each part's `noise`, or 0 where that is unknown.
 
     Each row of `drive` and `sense` sums to zero, carries one unit, and begins with a positive entry. `numbers` says
     which of the file's drives a reading had, from 1, and is 0 for a drive that was combined from others.
-    `mixing` takes any frame of the file's values to these readings. Those of complex data have an `imaginary` part,
-    with its own deviations.
+    `mixing` takes any frame of the file's values to these readings.
     """
 
     drive: Array
     sense: Array
-    values: Array
-    deviations: Array
+    impedances: Array
+    noise: Array
     numbers: Array
     mixing: "scipy.sparse.csr_array"
-    imaginary: Array
-    imaginary_deviations: Array
 
     @classmethod
     def of(cls, readings: Readings) -> Self:
@@ -39,47 +37,35 @@ class Recording:
         single = known & (np.count_nonzero(readings.sense, axis=1) == 1)
         first, second = _neighbours(readings, single)
         rows = np.flatnonzero(known & ~single)
-        weights = np.where(single, readings.sense.sum(axis=1), 1)
-        chosen = scipy.sparse.diags_array(1 / weights).tocsr()
+        chosen = scipy.sparse.diags_array(1 / np.where(single, readings.sense.sum(axis=1), 1)).tocsr()
         mixing = scipy.sparse.vstack([chosen[rows], chosen[first] - chosen[second]], "csr")
         frames, origins = mixing @ readings.values, np.concatenate([rows, first])
-        values, deviations = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
+        values, noise = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
         if readings.noise_level and np.isfinite(values).any():
-            deviations[:] = stated_noise(readings.noise_level, values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
+            noise[:] = stated_noise(readings.noise_level, values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
         (drive, amperes), (sense, gains) = _standard(readings.drive[origins]), _standard(mixing @ readings.sense)
-        whole = cls(drive, sense, values.real, deviations.real, numbers[origins], mixing, values.imag, deviations.imag)
+        whole = cls(drive, sense, values, noise, numbers[origins], mixing)
         return whole.scaled(1 / (amperes * gains))[np.isfinite(values)]
 
     @property
-    def both(self) -> Array:
-        """The values with their imaginary parts."""
-        return self.values + 1j * self.imaginary
-
-    def with_values(self, values: Array) -> Self:
-        """With other values, real or complex."""
-        return replace(self, values=values.real, imaginary=values.imag)
-
-    def with_noise_times(self, factor: float) -> Self:
-        """With the deviations of both parts multiplied."""
-        return replace(
-            self, deviations=factor * self.deviations, imaginary_deviations=factor * self.imaginary_deviations
-        )
+    def values(self) -> Array:
+        """The real parts, which are what the diagnosis examines."""
+        return self.impedances.real
 
     def __len__(self) -> int:
-        return len(self.values)
+        return len(self.impedances)
 
     def __getitem__(self, chosen: Array) -> Self:
         return type(self)(*(getattr(self, each.name)[chosen] for each in fields(self)))
 
     def scaled(self, factor: complex | Array) -> Self:
-        """With its values multiplied."""
-        mixing = (
-            scipy.sparse.diags_array(np.full(len(self), factor)).tocsr() @ self.mixing if len(self) else self.mixing
-        )
-        deviations = np.hypot(factor.real * self.deviations, factor.imag * self.imaginary_deviations)
-        others = np.hypot(factor.imag * self.deviations, factor.real * self.imaginary_deviations)
-        turned = self.with_values(factor * self.both)
-        return replace(turned, deviations=deviations, imaginary_deviations=others, mixing=mixing)
+        """With its impedances multiplied."""
+        mixing, noise = self.mixing, self.noise
+        if len(self):
+            mixing = scipy.sparse.diags_array(np.full(len(self), factor)).tocsr() @ mixing
+        real = np.hypot(factor.real * noise.real, factor.imag * noise.imag)
+        imaginary = np.hypot(factor.imag * noise.real, factor.real * noise.imag)
+        return replace(self, impedances=factor * self.impedances + 0j, noise=real + 1j * imaginary, mixing=mixing)
 
     def turned(self, order: Array) -> Self:
         """As if electrode k had been `order`[k]."""
@@ -97,9 +83,19 @@ class Recording:
         return np.count_nonzero(self.drive, axis=1) > 2
 
     @cached_property
+    def uses(self) -> Array:
+        """Which readings (R, L) a fault of each electrode would spoil. One in a wide drive spoils all, or none."""
+        return (self.sense != 0) | ((self.drive != 0) & ~self.wide[:, None])
+
+    @cached_property
     def patterns(self) -> Array:
         """Numbers (2, R) for the drives and the senses, which are equal where their weights are."""
         return groups(np.vstack([self.drive, self.sense])).reshape(2, -1)
+
+    @cached_property
+    def pairs(self) -> Patterns:
+        """What reads these from a model's matrix."""
+        return Patterns.of(self.drive, self.sense)
 
     @cached_property
     def reciprocals(self) -> Array:
@@ -115,42 +111,35 @@ class Recording:
         same = _lookup(own, others)
         return np.where(same >= 0, same, _lookup(own[:, ::-1], others))
 
+    def in_common(self, other: "Recording") -> tuple[Self, "Recording"]:
+        """The readings of both that match, in this one's order."""
+        found = self.matches(other)
+        return self[found >= 0], other[found[found >= 0]]
+
     def in_pairs(self) -> "Recording | None":
         """The same for drives between neighbours, if the drives of each sense span all currents."""
-        count, parts, mixings = self.drive.shape[1], [], []
-        pairs = np.eye(count) - np.roll(np.eye(count), 1, axis=1)
-        pairs = _standard(pairs)[0]
-        last, weights = np.zeros(0), np.zeros(0)
-        for number in np.unique(self.patterns[1]):
-            part = self[self.patterns[1] == number]
-            if not np.array_equal(part.drive, last):
-                last, weights = part.drive, pairs @ np.linalg.pinv(part.drive, rcond=1e-6)
-            if not np.allclose(weights @ part.drive, pairs, atol=0.02):
+        count, blocks = self.drive.shape[1], []
+        pairs = _standard(np.eye(count) - np.roll(np.eye(count), 1, axis=1))[0]
+        last, weights, order = np.zeros(0), np.zeros(0), np.argsort(self.patterns[1], kind="stable")
+        firsts = np.unique(self.patterns[1][order], return_index=True)[1]
+        for drive in np.split(self.drive[order], firsts[1:]) if len(self) else ():
+            if not np.array_equal(drive, last):
+                last, weights = drive, pairs @ np.linalg.pinv(drive, rcond=1e-6)
+            if not np.allclose(weights @ drive, pairs, atol=0.02):
                 return None
-            deviations = [np.sqrt(weights**2 @ each**2) for each in (part.deviations, part.imaginary_deviations)]
-            parts.append((pairs, np.tile(part.sense[0], (count, 1)), weights @ part.both, *deviations))
-            mixings.append(scipy.sparse.csr_array(weights) @ part.mixing)
-        if not parts:
+            blocks.append(weights)
+        if not blocks:
             return None
-        drive, sense, values, real, imaginary = map(np.concatenate, zip(*parts, strict=True))
-        numbers, mixing = np.zeros(len(values), int), scipy.sparse.vstack(mixings, "csr")
-        return Recording(drive, sense, values.real, real, numbers, mixing, values.imag, imaginary)
-
-
-def mean_frame(frames: Array) -> tuple[Array, Array]:
-    """The mean (R,) of whatever was measured, and each part's deviation, or 0 if under three frames tell."""
-    known = np.isfinite(frames)
-    counts, filled = known.sum(axis=1), np.where(known, frames, 0)
-    means = filled.sum(axis=1) / np.maximum(counts, 1)
-    scatter = by_parts(lambda part: np.linalg.norm(part, axis=1), (filled - means[:, None]) * known)
-    deviations = scatter / np.sqrt(np.maximum(counts * (counts - 1), 1))
-    return np.where(counts > 0, means, np.nan), np.where(counts > 2, deviations, 0)
+        combining, own = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks)), self[order]
+        drives, senses = np.tile(pairs, (len(blocks), 1)), np.repeat(own.sense[firsts], count, axis=0)
+        noise = by_parts(lambda part: np.sqrt(combining**2 @ part**2), own.noise)
+        numbers = np.zeros(len(drives), int)
+        return Recording(drives, senses, combining @ own.impedances, noise, numbers, combining @ own.mixing)
 
 
 def groups(rows: Array) -> Array:
-    """A number for each distinct row, counted from 0 as they first appear."""
-    numbers: dict[bytes, int] = {}
-    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in np.round(rows, 4) + 0.0], int)
+    """A number for each row, which is the same for those that agree to four decimals."""
+    return numbered(np.round(rows, 4) + 0.0)
 
 
 def _lookup(wanted: Array, rows: Array) -> Array:

@@ -6,10 +6,9 @@ import numpy as np
 
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.tolerances import MODEL_LIMIT
 from eit3d.geometry.tank import Tank
 
-_MISFIT_LIMIT = 0.25
-"""Laboratory tanks miss their model by up to 15%."""
 _BACKGROUNDS = 1e-6, 100.0
 """In S/m, from the purest water to beyond brine. A fit outside of these has a gain in it."""
 
@@ -42,7 +41,7 @@ def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> t
 
     Doubts join the diagnosis's findings.
     """
-    if (misfit := diagnosis.calibration.misfit) > _MISFIT_LIMIT:
+    if (misfit := diagnosis.calibration.misfit) > MODEL_LIMIT:
         diagnosis.findings.warnings.append(
             f"the empty tank's model misses the {'data' if diagnosis.is_absolute else 'reference'} by {misfit:.0%}; "
             "check the tank's size, the order of its electrodes and the protocol"

@@ -75,12 +75,8 @@ class ElectrodeProblem:
             self._coefficient.x.array[:], self._weights.value[:] = values[:-1], (stiffness, values[-1])
             yield self._form
 
-    def admittance(self, contact: complex) -> Array:
-        """Y (L, L), on every rank."""
-        return self.solve(contact)[0]
-
     def solve(self, contact: complex) -> tuple[Array, Array]:
-        """That, and the u_l at this rank's dofs."""
+        """Y (L, L) on every rank, and the u_l at this rank's dofs."""
         potentials = self.indicators - self.corrections(contact)
         return total(self.space.comm, self.sources.T @ potentials), potentials
 

@@ -10,7 +10,8 @@ from eit3d.geometry.shapes import UNIT_BALL, Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
 
-_SLENDER = 4
+SLENDER = 4
+"""The length over the width of the most slender ellipsoid that cells can follow in seconds."""
 _GRAZING = 0.999, 1.02
 """The shares of the way to the wall between which an inclusion neither stays clear of it nor clearly crosses it."""
 
@@ -66,7 +67,7 @@ class MeshRecipe:
     @property
     def is_quick_to_follow(self) -> bool:
         """Whether cells can follow the inclusions in seconds. At the rim of a thin ellipsoid they become tiny."""
-        slender = any(each.half_widths.max() > _SLENDER * each.half_widths.min() for each in self.shapes)
+        slender = any(each.half_widths.max() > SLENDER * each.half_widths.min() for each in self.shapes)
         return not (self.loose or slender or isinstance(self.domain, Surface))
 
     def least_unknowns(self, order: int) -> float:

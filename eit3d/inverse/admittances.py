@@ -52,10 +52,8 @@ class Admittances(Comparison):
         combine = data.inverse_currents @ weights.T / (gain * diagnosis.factor)
         example, baseline = weights @ data.voltages.mean(axis=2) @ combine, weights @ resistance @ weights.T
         white = spread(reference or data, gain, np.ones((reference or data).currents.shape))
-        expected = patterns.read(empty.resistance)
-        if reference:
-            sizes = empty.sizes(weights[patterns.first], weights[patterns.second])
-        else:  # Far-apart electrodes have tiny admittances, but not tiny errors.
+        expected, sizes = empty.readings(patterns)
+        if not reference:  # Far-apart electrodes have tiny admittances, but not tiny errors.
             sizes = np.abs(expected) + np.median(np.abs(expected))
         values = example.reshape(-1, 1), baseline.reshape(-1, 1)
         return cls(diagnosis, patterns, merging, *values, np.array(variances), white, expected, sizes, combine)

@@ -6,6 +6,7 @@ A change is compared in coordinates in which its errors are nearly independent, 
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -15,6 +16,7 @@ from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import groups
+from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE
 from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
 
@@ -22,11 +24,6 @@ type Errors = Literal["full", "own", "inner", "typical"]
 """Those of the full model, or of the linear one: for the example's own change, for that without the term of second
 order, or for a typical change. The last suit any frame."""
 
-TYPICAL_CHANGE = 0.05
-"""Of a reading, over its size. It is also the most that is put down to a drift of the gain, or of the liquid by some
-2 degrees."""
-_LEAST_CHANGE = 1e-3
-"""A smaller one counts as this, so that even exact data has errors. It is the noise of an instrument at 60 dB."""
 _MODEL_ERROR = 0.003, 0.02, 0.15
 """A model misses a change by the share by which it misses the empty tank: at least by the error of a coarse mesh, or
 if it is linear by that of its samples, and at most as laboratory tanks do."""
@@ -64,6 +61,12 @@ class Comparison(ABC):
     @abstractmethod
     def _corrected(self, falls: Array, values: Array) -> Array:
         """The `falls` from the baseline to some `values`, without the larger part of their nonlinearity."""
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """That (R, P) of the change, by δγ at the samples of the empty tank."""
+        empty = self.diagnosis.empty_tank
+        return self.patterns.jacobian(empty.fields) * empty.model.samples.volumes
 
     def without_outliers(self, misfit: DataMisfit, residuals: Array) -> "Comparison | None":
         """Without the readings that no image explains, given a `misfit`'s `residuals`. None if there are none."""
@@ -107,11 +110,11 @@ class Comparison(ABC):
         part, (data, reference) = np.imag if imaginary else np.real, self.variances[:, int(imaginary)]
         relative = np.abs(part(changes)) / self.sizes
         if self.diagnosis.is_absolute:  # Objects change few readings, so the typical change is the model's error.
-            noise, missed = data, max(np.median(relative) / scipy.special.ndtri(0.75), _LEAST_CHANGE)
+            noise, missed = data, max(np.median(relative) / scipy.special.ndtri(0.75), LEAST_CHANGE)
         else:
             noise = np.maximum(data, reference) + reference
             share = min(self.diagnosis.calibration.misfit, _MODEL_ERROR[2])
-            change = TYPICAL_CHANGE if errors == "typical" else max(rms(relative), _LEAST_CHANGE)
+            change = DRIFT if errors == "typical" else max(rms(relative), LEAST_CHANGE)
             if errors == "full":
                 missed = np.maximum(_MODEL_ERROR[0] * change, share * self._level(part(changes)))
             else:

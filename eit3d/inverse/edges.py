@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from eit3d.electrodes.tolerances import LEAST_CHANGE
 from eit3d.errors import ComputationError
 from eit3d.inverse.gauss_newton import gauss_newton
 from eit3d.inverse.misfit import Misfits, noise_variance
@@ -45,8 +46,6 @@ _LONGEST = 2.0
 """No step changes log γ by more than this anywhere."""
 _LIMITS = np.log(1e3), 1.5
 """Of the two parts of log γ. The data cannot tell larger contrasts apart, and a passive phase is under π/2."""
-_FAINT = 1.001
-"""An image of less contrast is blank."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +67,7 @@ def fit_edges(start: Array, unknowns: Unknowns, misfits: Misfits, comm: Comm) ->
     """From log γ = `start` at the `unknowns`. Collective."""
     objective = _Objective(unknowns, misfits, comm)
     found = gauss_newton(objective, start.astype(complex) if misfits[1:] else start, track(range(_MAX_STEPS), "Edges"))
-    if not (found.steps and np.abs(found.unknowns).max() > np.log(_FAINT)):
+    if not (found.steps and np.abs(found.unknowns).max() > LEAST_CHANGE):
         raise ComputationError("the data is too weak for it" if found.steps else "no step fits the data better")
     return Edges(partial(unknowns.conductivity, found.unknowns), found.solution[0], found.steps, found.converged)
 

@@ -34,10 +34,9 @@ class LinearSystem:
     nuisance_fit: Array
 
     @classmethod
-    def of(cls, misfit: DataMisfit, samples: Samples, gradients: Array) -> Self:
-        """For fields that have these `gradients` at the samples."""
-        jacobian, deviations = misfit.patterns.jacobian(gradients) * samples.volumes, misfit.deviations
-        inverse = np.linalg.pinv(misfit.nuisances / deviations[:, None]) / deviations
+    def of(cls, misfit: DataMisfit, samples: Samples, jacobian: Array) -> Self:
+        """From the `jacobian` (R, P) of the misfit's readings, before it is whitened."""
+        inverse = np.linalg.pinv(misfit.nuisances / misfit.deviations[:, None]) / misfit.deviations
         nuisance_fit = np.column_stack([inverse @ misfit.measured, inverse @ jacobian])
         return cls(misfit, samples, misfit.whitened(jacobian), nuisance_fit)
 

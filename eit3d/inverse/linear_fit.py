@@ -7,13 +7,15 @@ import numpy as np
 import scipy
 
 from eit3d.electrodes.data import rms
-from eit3d.electrodes.diagnosis import diagnose
+from eit3d.electrodes.diagnosis import Diagnosis, diagnose
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Measurement
+from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
+from eit3d.electrodes.tolerances import DRIFT
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.admittances import Admittances
-from eit3d.inverse.comparison import TYPICAL_CHANGE, Comparison, Errors
+from eit3d.inverse.comparison import Comparison, Errors
 from eit3d.inverse.film import Film
 from eit3d.inverse.linear_estimate import SIGNIFICANT, LinearEstimate, LinearSystem
 from eit3d.inverse.linear_image import LinearImage
@@ -72,10 +74,25 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """The real one of the `parts`, and the imaginary one if that holds a signal. `is_complex` holds even if not."""
+    """The real one of the `parts`, and the imaginary one if that holds a signal. `is_complex` holds even if not.
+
+    The readings show the liquid's `admittivity` in S/m if their gain is known, and an `instrument_phase` in degrees.
+    """
 
     parts: tuple[Part, ...]
     is_complex: bool = False
+    admittivity: complex | None = None
+    instrument_phase: float = 0.0
+
+    @property
+    def diagnosis(self) -> Diagnosis:
+        """That of the readings, with all that was found on the way."""
+        return self.leading.comparison.diagnosis
+
+    @property
+    def background(self) -> complex:
+        """What images depart from."""
+        return complex(self.admittivity or 1.0) if self.is_complex else (self.admittivity or 1.0).real
 
     @cached_property
     def leading(self) -> Part:
@@ -128,13 +145,14 @@ class LinearFitter:
     def fit(self) -> LinearFit:
         """Removing the phase turns the errors of a poor imaginary channel into the real part. Then it stays."""
         found = self._likeliest()
-        (changed, missed), diagnosis = found.parts[0].shares, found.leading.comparison.diagnosis
+        (changed, missed), diagnosis = found.parts[0].shares, found.diagnosis
         sound = found.is_complex and missed <= _POOR[1] * changed
         if not sound and _MIXING[0] < abs(np.sin(diagnosis.phases.common)) < _MIXING[1]:
             other = replace(self, handling=replace(self.handling, real_channel=True))._likeliest()
             if other.leading.shares[1] < missed / (1 + found.is_complex):
-                (found := other).leading.comparison.diagnosis.findings.warnings.append(_LEFT_OUT)
-        return replace(found, parts=tuple(map(self._for_any_frame, found.parts))) if self._is_general else found
+                (found := other).diagnosis.findings.warnings.append(_LEFT_OUT)
+        parts = tuple(map(self._for_any_frame, found.parts)) if self._is_general else found.parts
+        return LinearFit(parts, found.is_complex, *fitted_background(found.diagnosis, self.handling, self.tank))
 
     @property
     def _is_general(self) -> bool:
@@ -146,7 +164,7 @@ class LinearFitter:
         estimate = system.estimate(part.estimate.prior, self.settings.alpha)
         if not self.settings.alpha:  # One frame is noisier than the reference's mean.
             frames = part.comparison.diagnosis.readings["data"].values.shape[1]
-            estimate = estimate.expecting(TYPICAL_CHANGE, variance=(1 + frames) / 2)
+            estimate = estimate.expecting(DRIFT, variance=(1 + frames) / 2)
         return replace(part, estimate=estimate)
 
     def _likeliest(self) -> LinearFit:
@@ -187,7 +205,7 @@ class LinearFitter:
             return [Ratios.of(diagnosis)]
         usual = Admittances.of(diagnosis, matrices["data"], matrices.get("reference"))
         own = [np.diag(each.resistance()).real for each in matrices.values()]
-        touched = np.abs(own[0] / own[-1] / np.median(own[0] / own[-1]) - 1).max() > TYPICAL_CHANGE
+        touched = np.abs(own[0] / own[-1] / np.median(own[0] / own[-1]) - 1).max() > DRIFT
         return [Ratios.of(diagnosis), usual] if touched and not diagnosis.sound["data"].driven.any() else [usual]
 
     def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
@@ -204,13 +222,12 @@ class LinearFitter:
                 # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
                 system = self._system(comparison, imaginary, drift, "inner")
             estimate = system.estimate(chosen)
-            if np.abs(estimate.nuisances[:1]).sum() <= TYPICAL_CHANGE:
+            if np.abs(estimate.nuisances[:1]).sum() <= DRIFT:
                 break
         return Part(comparison, estimate, drift, typical)
 
     def _system(self, comparison: Comparison, imaginary: bool, drift: bool, errors: Errors) -> LinearSystem:
-        misfit = comparison.misfit(imaginary, drift, errors)
-        return LinearSystem.of(misfit, self.model.samples, comparison.diagnosis.empty_tank.fields)
+        return LinearSystem.of(comparison.misfit(imaginary, drift, errors), self.model.samples, comparison.jacobian)
 
     def _prior(self, system: LinearSystem, blind_axis: int | None) -> Prior:
         """Walls are always open across a plane of electrodes, and across a thin tank."""
@@ -227,7 +244,7 @@ def _doubt_a_blank(part: Part) -> None:
     comparison, estimate = part.comparison, part.estimate
     unexplained = np.quantile(np.abs(estimate.residuals) * estimate.system.misfit.deviations / comparison.sizes, 0.9)
     noise = np.quantile(np.sqrt(comparison.merging @ comparison.variances[0, 0]) / comparison.sizes, 0.9)
-    if estimate.alpha == np.inf and unexplained > max(TYPICAL_CHANGE, SIGNIFICANT * noise):
+    if estimate.alpha == np.inf and unexplained > max(DRIFT, SIGNIFICANT * noise):
         absolute = comparison.diagnosis.is_absolute
         advice = "give a --reference, which cancels the model's errors" if absolute else "check the instrument"
         comparison.diagnosis.findings.warnings.append(

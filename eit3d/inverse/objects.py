@@ -11,6 +11,7 @@ from itertools import combinations
 
 import numpy as np
 
+from eit3d.electrodes.tolerances import LEAST_CHANGE
 from eit3d.geometry.phantom import Inclusion
 from eit3d.geometry.shapes import separation
 from eit3d.inverse.check import BAD_OBJECTS
@@ -40,8 +41,6 @@ _TO_ENTER = 0.5
 would gain one at each corner."""
 _SETTLED = 0.1
 """A round that explains the data is the last if it changed the prediction by less than this share of the signal."""
-_LEAST_EXCESS = 2e-3
-"""Less than this share of the signal may be the forward model's error."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +63,7 @@ class Objects:
     @property
     def warnings(self) -> list[str]:
         """One if the conductivity is something else than ellipsoids."""
-        if self.unexplained <= _LEAST_EXCESS:
+        if self.unexplained <= LEAST_CHANGE:
             return []
         return [
             f"{BAD_OBJECTS}: they leave {self.unexplained:.1%} of the change beyond its errors, so "
@@ -106,9 +105,7 @@ class _Search:
                 found = Residuals(fitter.fit(better.objects), self._probes)
             self.searched.append(found.excess)
         final = fitter.rounded(found.fit)
-        if final.objects[:, SHAPE][
-            :, fitter.MOVABLE[SHAPE]
-        ].any():  # A shape may only be making up for the model's error.
+        if (final.objects * fitter.MOVABLE)[:, SHAPE].any():  # A shape may only be making up for the model's error.
             balls = Residuals(fitter.as_balls(final.objects, np.ones(len(final.objects), bool)), self._probes)
             if not self._is_worth(found.fit, balls, _TO_ENTER):
                 final, found = balls.fit, balls
@@ -116,7 +113,7 @@ class _Search:
         moved = np.linalg.norm(final.residuals - fitter.residuals(exact)) / signal
         same = len(final.objects) == len(objects) and np.abs(final.objects - objects).max() < 0.3
         unexplained = found.excess**0.5 / signal
-        allowed = max(unexplained / 2, _LEAST_EXCESS) if found.excess else _SETTLED
+        allowed = max(unexplained / 2, LEAST_CHANGE) if found.excess else _SETTLED
         if number < _MAX_ROUNDS and not (same and moved < allowed):
             return found.fit.objects, None
         order = np.argsort([-self._strength(each) for each in final.objects])
@@ -135,9 +132,8 @@ class _Search:
         starts = [] if candidate is None else [np.vstack([objects, candidate])]
         if found.excess:
             longest = max(range(len(objects)), key=lambda index: shape_of(objects[index]).outer_radius)
-            starts.append(
-                np.vstack([np.delete(objects, longest, axis=0), _halves(objects[longest], fitter.FIRST_AXIS)])
-            )
+            halves = _halves(objects[longest], fitter.FIRST_AXIS)
+            starts.append(np.vstack([np.delete(objects, longest, axis=0), halves]))
         trials = [fitter.fit(each, _TRIAL_STEPS) for each in starts if len(each) <= MAX_OBJECTS]
         # What clings to the wall or to another object makes up for an error of the model or of the shape.
         worthy = [each for each in trials if not each.constrained[-1] and self._is_worth(each, found, _TO_ENTER)]

@@ -7,8 +7,8 @@ import numpy as np
 
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.faults import described, listed
-from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tolerances import MODEL_LIMIT
 from eit3d.inverse.comparison import Comparison, mean_of_equals
 from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
@@ -16,8 +16,6 @@ from eit3d.runtime.arrays import Array
 _OUTLYING = 4.0, 0.1
 """Outliers miss this many times as far as other readings do, and by this share of their size. Simulated objects at a
 wall stay below that."""
-_NEAR_ZERO = 0.3
-"""The share of its size below which a reading is too near zero to be divided by."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,32 +32,19 @@ class Ratios(Comparison):
         """For the readings that the data and the reference both have."""
         data, reference, empty = diagnosis.sound["data"], diagnosis.sound.get("reference"), diagnosis.empty_tank
         if reference:
-            found = data.matches(reference)
-            data, reference = data[found >= 0].scaled(1 / diagnosis.factor), reference[found[found >= 0]]
-        expected, sizes = empty.readings(data.drive, data.sense), empty.sizes(data.drive, data.sense)
+            data, reference = data.scaled(1 / diagnosis.factor).in_common(reference)
+        expected, sizes = empty.readings(data.pairs)
         scaling: complex | Array = 1 / diagnosis.calibration.gain
         if reference:
-            scaling = scaling * _channel_phases(data, reference, sizes / np.abs(scaling))
+            scaling = scaling * _channel_phases(data.impedances, reference.impedances, sizes / np.abs(scaling))
             baseline = reference.scaled(scaling)
         else:
-            baseline = data.with_values(expected + 1j * Patterns.of(data.drive, data.sense).read(empty.reactances))
+            baseline = replace(data, impedances=expected + 1j * data.pairs.read(empty.reactances))
         data, (merging, first) = data.scaled(scaling), mean_of_equals(*data.patterns)
-        variances = np.array([[each.deviations, each.imaginary_deviations] for each in (data, baseline)]) ** 2
-        patterns = Patterns.of(data.drive[first], data.sense[first])
-        values = data.both[:, None], baseline.both[:, None]
-        levels = np.array([np.abs(expected), (_NEAR_ZERO * sizes) ** 2])[..., None]
-        return cls(
-            diagnosis,
-            patterns,
-            merging,
-            *values,
-            variances,
-            np.ones(len(data)),
-            expected[first],
-            sizes[first],
-            data,
-            levels,
-        )
+        values = data.impedances[:, None], baseline.impedances[:, None]
+        noise = np.array([[each.noise.real, each.noise.imag] for each in (data, baseline)]) ** 2, np.ones(len(data))
+        levels = np.array([np.abs(expected), (MODEL_LIMIT * sizes) ** 2])[..., None]
+        return cls(diagnosis, data[first].pairs, merging, *values, *noise, expected[first], sizes[first], data, levels)
 
     def _combined(self, frames: Array) -> Array:
         values = self.readings.mixing @ frames
@@ -74,9 +59,8 @@ class Ratios(Comparison):
         """An object's nonlinearity is spread wider than one electrode's readings, or than a few lone ones."""
         readings = self.readings[mean_of_equals(*self.readings.patterns)[1]]
         misses = np.abs(residuals) * misfit.deviations / self.sizes
-        uses = (readings.sense != 0) | ((readings.drive != 0) & ~readings.wide[:, None])
-        levels = [np.quantile(misses[each], 0.4) if 8 <= each.sum() < len(each) / 2 else 0 for each in uses.T]
-        wrong, name = uses[:, np.argmax(levels)], f"at {listed([int(np.argmax(levels)) + 1])}"
+        levels = [np.quantile(misses[each], 0.4) if 8 <= each.sum() < len(each) / 2 else 0 for each in readings.uses.T]
+        wrong, name = readings.uses[:, np.argmax(levels)], f"at {listed([int(np.argmax(levels)) + 1])}"
         if not (max(levels) > _OUTLYING[1] and max(levels) > _OUTLYING[0] * np.quantile(misses[~wrong], 0.75)):
             errors = np.abs(residuals)
             wrong = (errors > max(_OUTLYING[0] * np.sort(errors)[-5:][0], errors.max() / 2)) & (misses > _OUTLYING[1])
@@ -85,18 +69,14 @@ class Ratios(Comparison):
             return None
         diagnosis, wrong = self.diagnosis, self.merging.T @ wrong > 0
         diagnosis.findings.warnings.append(f"no image explains the readings {name}; {wrong.sum()} are left out")
-        sound = diagnosis.sound["data"]
-        return Ratios.of(
-            replace(diagnosis, sound=diagnosis.sound | {"data": sound[sound.matches(self.readings[wrong]) < 0]})
-        )
+        kept = diagnosis.sound["data"].matches(self.readings[wrong]) < 0
+        return Ratios.of(replace(diagnosis, sound=diagnosis.sound | {"data": diagnosis.sound["data"][kept]}))
 
 
-def _channel_phases(data: Recording, reference: Recording, sizes: Array) -> Array | float:
+def _channel_phases(data: Array, reference: Array, sizes: Array) -> Array | float:
     """What turns each of the reference's readings real, as far as its phase is the channel's and so the data's too."""
-    own, passing = (
-        np.median(np.abs(each) / sizes) for each in (reference.imaginary, data.imaginary - reference.imaginary)
-    )
+    own, passing = (np.median(np.abs(each.imag) / sizes) for each in (reference, data - reference))
     if own <= 2**0.5 * passing:
         return 1.0
-    angles = np.arctan2(reference.imaginary * reference.values, reference.values**2 + (_NEAR_ZERO * sizes) ** 2)
+    angles = np.arctan2(reference.imag * reference.real, reference.real**2 + (MODEL_LIMIT * sizes) ** 2)
     return np.exp(-1j * (1 - 2 * (passing / own) ** 2) * angles)

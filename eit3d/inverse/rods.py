@@ -1,20 +1,20 @@
 """Objects in a tank whose electrodes see no difference along z. There they are rods, from the floor to the lid.
 
 Boundary integrals need a closed surface, so each rod is stood in for by an upright ellipsoid with its cross-section.
-That lies in the fields of the middle plane, and its response is scaled to the tank's depth.
+That is as slender as a mesh is quick to follow. It lies in the fields of the middle plane, and its response is scaled
+to the tank's depth.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
+from eit3d.fem.recipe import SLENDER
 from eit3d.geometry.shapes import Shape
 from eit3d.inverse.ellipsoids import CENTER, contrast_of, numbers_of, squares_of
 from eit3d.inverse.object_fit import Fitter
 from eit3d.runtime.arrays import Array
 
-_LENGTH = 4
-"""Of the stand-in, over its width. It is the most slender ellipsoid that a mesh is quick to follow."""
 _OVERHANG = 6
 """The least length of the ellipsoid in the result, over the depth. Its radius then falls by 1.4% toward the lid."""
 
@@ -28,7 +28,7 @@ class RodFitter(Fitter):
 
     def with_room(self, objects: Array) -> Array:
         widths = [np.linalg.det(squares_of(each)[:2, :2]) ** 0.25 for each in objects]
-        return super().with_room(self._upright(objects, _LENGTH * np.array(widths)))
+        return super().with_room(self._upright(objects, SLENDER * np.array(widths)))
 
     def real(self, objects: Array) -> Array:
         lengths = [max(squares_of(each)[2, 2] ** 0.5, _OVERHANG * self.domain.half_widths[2]) for each in objects]

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from eit3d import fem
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.preparation import check_measurements
+from eit3d.electrodes.protocols import values_as
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
-from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.errors import InputError
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.admittivity import passive
@@ -70,35 +69,25 @@ class Imager:
         with shared_cores(comm):
             model = tank_model(vessel, comm)
             with shared_errors(comm):
-                self._set_up(LinearFitter(data, empty, handling, vessel, model, settings))
-        if data and all(each.estimate.alpha == np.inf for each in self._fit.parts):
+                self._fit = fit = LinearFitter(data, empty, handling, vessel, model, settings).fit()
+        self.background, self.alpha = fit.background, fit.parts[0].estimate.alpha
+        self.points = vessel.vessel.center + vessel.radius * model.samples.points
+        if data and all(each.estimate.alpha == np.inf for each in fit.parts):
             raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
-        if self._fit.is_complex and len(self._fit.parts) == 1:
+        if fit.is_complex and len(fit.parts) == 1:
             announce(["the example's imaginary part holds no signal, so no image shows any; give an alpha"], comm)
-        announce(self._diagnosis.findings.warnings, comm)
-
-    @classmethod
-    def _of(cls, fitter: LinearFitter) -> Self:
-        """This is not collective, and announces nothing."""
-        (imager := cls.__new__(cls))._set_up(fitter)
-        return imager
-
-    def _set_up(self, fitter: LinearFitter) -> None:
-        self._fit, tank = fitter.fit(), fitter.tank
-        self._diagnosis = self._fit.leading.comparison.diagnosis
-        self._admittivity, self._phase = fitted_background(self._diagnosis, fitter.handling, tank)
-        background = self._admittivity or 1.0
-        self.background = complex(background) if self._fit.is_complex else background.real
-        self.points = tank.vessel.center + tank.radius * fitter.model.samples.points
-        self.alpha = self._fit.parts[0].estimate.alpha
+        announce(fit.diagnosis.findings.warnings, comm)
 
     def __call__(self, values: Array | Readings | ElectrodeData) -> Array:
         """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
 
-        A value that is NaN is predicted from its frame's others. A frame without any usable ones gives NaN.
+        A record must have the same drives and senses, up to their sizes and signs. A value that is NaN is predicted
+        from its frame's others. A frame without any usable ones gives NaN.
         """
-        fit, values = self._fit, as_frames(values).values if isinstance(values, Readings | ElectrodeData) else values
-        changes = fit.changes(_frames(values, len(self._diagnosis.readings["data"].values)))
+        fit, own = self._fit, self._fit.diagnosis.readings["data"]
+        if isinstance(values, Readings | ElectrodeData):
+            values = values_as(as_frames(values), own)  # type: ignore[arg-type]
+        changes = fit.changes(_frames(values, len(own.values)))
         both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
         images = conductivity_of(joined([matrix @ part.estimate.whitened(each) for matrix, part, each in both]))
         images = passive(self.background * images, self.background)

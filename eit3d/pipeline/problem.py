@@ -17,10 +17,9 @@ from eit3d.fem.forward import tank_model
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.tank import Tank
 from eit3d.inverse import linear_image
-from eit3d.inverse.linear_fit import LinearFitter
+from eit3d.inverse.linear_fit import LinearFit, LinearFitter
 from eit3d.inverse.problem import BallProblem, Problem, TankProblem
 from eit3d.io.formats import Data
-from eit3d.pipeline.imager import Imager
 from eit3d.result.summary import NoiseFacts, Summary
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import timed
@@ -48,11 +47,11 @@ def pose(
         raise InputError("electrode data needs the --tank that it was measured in")
     if isinstance(reference, BoundaryData):
         raise InputError("the --reference must be electrode data too")
-    both = with_noise_level(data, settings), reference and with_noise_level(reference, settings)
+    both = with_noise_level(data, reference, settings)
     with timed(seconds := dict[str, float](), "completion"):
         check_measurements(*both, handling, tank)
         fitter = LinearFitter(*both, handling, tank, tank_model(tank, comm), settings)
-        problem, summary = on_root(comm, lambda: in_tank(Imager._of(fitter), tank, data.provenance))
+        problem, summary = on_root(comm, lambda: in_tank(fitter.fit(), tank, data.provenance))
     return problem, replace(summary, seconds=seconds)
 
 
@@ -64,9 +63,13 @@ def check_method(settings: ReconstructionSettings, tank: Tank | None) -> None:
         raise InputError("--regularization and --alpha are for electrodes; here --truncation regularizes")
 
 
-def with_noise_level[T: Measurement](data: T, settings: ReconstructionSettings) -> T:
-    """With the one that the user states, if any."""
-    return replace(data, noise_level=settings.noise_level) if settings.noise_level else data
+def with_noise_level(
+    data: Measurement, reference: Measurement | None, settings: ReconstructionSettings
+) -> tuple[Measurement, Measurement | None]:
+    """Both with the one that the user states, if any."""
+    if not (level := settings.noise_level):
+        return data, reference
+    return replace(data, noise_level=level), reference and replace(reference, noise_level=level)
 
 
 def _in_ball(data: BoundaryData, settings: ReconstructionSettings) -> tuple[Problem, Summary]:
@@ -88,25 +91,25 @@ def _in_ball(data: BoundaryData, settings: ReconstructionSettings) -> tuple[Prob
     )
 
 
-def in_tank(imager: Imager, tank: Tank, provenance: Mapping[str, Any]) -> tuple[TankProblem, Summary]:
-    """The problem that an imager's example sets."""
-    fit, is_complex = imager._fit, imager._fit.is_complex
-    diagnosis, alphas = imager._diagnosis, [x.estimate.alpha if x.estimate.alpha < np.inf else None for x in fit.parts]
+def in_tank(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[TankProblem, Summary]:
+    """The problem that a fit's example sets."""
+    diagnosis, is_complex = fit.diagnosis, fit.is_complex
+    alphas = [each.estimate.alpha if each.estimate.alpha < np.inf else None for each in fit.parts]
     empty, plane, (level, reciprocity) = diagnosis.empty_tank, diagnosis.blind_axis, diagnosis.quality()
-    known = diagnosis.fitted and imager._admittivity is not None
-    contact = complex(empty.contact, empty.reactance) * tank.radius / (imager._admittivity or 1)
+    known = diagnosis.fitted and fit.admittivity is not None
+    contact = complex(empty.contact, empty.reactance) * tank.radius / (fit.admittivity or 1)
     facts = TankFit(
         image="absolute" if diagnosis.is_absolute else "difference",
         contact_impedance=contact.real if known else None,
         model_misfit=diagnosis.calibration.misfit,
         frames=diagnosis.readings["data"].values.shape[1],
         reciprocity_error=reciprocity,
-        relative=imager._admittivity is None,
+        relative=fit.admittivity is None,
         unknown_axis=None if plane is None else "xyz"[plane],
         open_axes="".join("xyz"[axis] for axis in fit.image.open_axes),
         ball_radius=tank.radius * fit.image.enclosure,
         contact_reactance=contact.imag if known and is_complex else None,
-        instrument_phase=imager._phase if is_complex else None,
+        instrument_phase=fit.instrument_phase if is_complex else None,
         susceptivity_alpha=alphas[1] if alphas[1:] else None,
     )
     constant = plane if empty.model.is_constant_along(plane) else None
@@ -114,8 +117,8 @@ def in_tank(imager: Imager, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
         format_version=1 + is_complex,
         settings={"alpha": alphas[0]},
         degree=linear_image.DEGREE,
-        background=imager.background.real,
-        background_susceptivity=imager.background.imag if is_complex else None,
+        background=fit.background.real,
+        background_susceptivity=fit.background.imag if is_complex else None,
         noise_level=level,
         fit=facts,
         data=dict(provenance),

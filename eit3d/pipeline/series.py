@@ -23,7 +23,7 @@ from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_summary
 from eit3d.pipeline.frames import Framing
-from eit3d.pipeline.imager import Imager, measurement
+from eit3d.pipeline.imager import measurement
 from eit3d.pipeline.inputs import (
     DataLike,
     ProtocolLike,
@@ -78,9 +78,8 @@ def series(
     def load() -> tuple[Measurement, Measurement | None]:
         own = as_data(data, alone(), bare=True)
         other = own if reference is None else as_reference(reference, own, alone(), bare=True)
-        return picked(own, frames), picked(
-            other, reference_frames
-        ) if reference is not None or reference_frames else None
+        has_reference = reference is not None or reference_frames
+        return picked(own, frames), picked(other, reference_frames) if has_reference else None
 
     with shared_errors(comm):
         recordings = load() if comm.rank == 0 else None
@@ -107,10 +106,7 @@ def write_series(
         if recordings:
             check_kind(directory, series=True)
             check_measurements(*recordings, handling, tank)
-            data, reference = (
-                with_noise_level(recordings[0], settings),
-                recordings[1] and with_noise_level(recordings[1], settings),
-            )
+            data, reference = with_noise_level(*recordings, settings)
             film = Film(as_frames(data), own_reference)
     fem.prepare(comm)
     with shared_cores(comm), ExitStack() as stack:
@@ -118,8 +114,8 @@ def write_series(
             model, fit, posed = tank_model(tank, comm), None, None
             with shared_errors(comm):
                 if recordings:
-                    imager = Imager._of(LinearFitter(film, reference, handling, tank, model, settings))
-                    fit, posed = imager._fit, (*in_tank(imager, tank, data.provenance), film.frames.values.shape[1])
+                    fit = LinearFitter(film, reference, handling, tank, model, settings).fit()
+                    posed = *in_tank(fit, tank, data.provenance), film.frames.values.shape[1]
             problem, summary, count = comm.bcast(posed)
         direct = direct_image(problem, settings, None, comm)
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)

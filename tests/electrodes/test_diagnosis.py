@@ -246,3 +246,11 @@ def test_marks_among_magnitudes(in_rings, rings):
     result = quietly(data, reference=reference, tank=rings, protocol="adjacent", **LINEAR)
     assert result.warnings == ["2 of the magnitudes are negative, and are left out"]
     assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
+
+
+@pytest.mark.parametrize(("spread", "count"), [(0.002, 0), (0.06, 1)])
+def test_a_whole_matrix_whose_channels_all_differ_a_little(in_rings, examine, spread, count):
+    """No channel stands out, so none is left out."""
+    gains = 1 + spread * np.random.default_rng(0).normal(size=(32, 1, 1))
+    warnings = examine(replace(in_rings[0], voltages=gains * in_rings[0].voltages), in_rings[1])
+    assert len(warnings) == count and all("the data breaks reciprocity by" in each for each in warnings)

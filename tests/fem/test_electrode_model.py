@@ -15,7 +15,7 @@ from eit3d.geometry.shapes import UNIT_BALL, spiral
 
 def admittance(tank, phantom, size, comm, contact=0.02):
     space = Space.on(mesh_of(MeshRecipe.for_phantom(phantom, size, tank), comm), 2, comm)
-    return ElectrodeProblem(space, phantom, len(tank.electrodes)).admittance(contact)
+    return ElectrodeProblem(space, phantom, len(tank.electrodes)).solve(contact)[0]
 
 
 @pytest.mark.parametrize(("liquid", "contact"), [(0.5, 0.03), (0.5, 0.03 - 0.1j), (0.5 + 0.4j, 0.03)])

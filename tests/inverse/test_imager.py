@@ -218,3 +218,14 @@ except eit3d.InputError:
 """
     printed = cli(program=("-W", "ignore", "-c", code), ranks=2, cwd=tmp_path).stdout
     assert printed.count("custom") == printed.count("refused") == 2
+
+
+def test_a_record_counts_by_its_own_drives_and_senses(imager, readings):
+    data = readings[0]
+    other = replace(data, drive=2 * data.drive, sense=-data.sense, values=-2 * data.values)
+    np.testing.assert_allclose(imager(other), imager(data))
+    backwards = replace(data, drive=data.drive[::-1], sense=data.sense[::-1], values=data.values[::-1])
+    with pytest.raises(eit3d.InputError, match="reading 1 of the record has other electrodes"):
+        imager(backwards)
+    with pytest.raises(eit3d.InputError, match="has 927 readings, but the imager is for 928"):
+        imager(eit3d.Readings(data.drive[1:], data.sense[1:], data.values[1:]))

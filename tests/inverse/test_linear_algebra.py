@@ -33,7 +33,7 @@ def system_of(change, noise, seed=0):
     deviations, nuisances = noise * random.uniform(0.5, 2, 45), random.normal(size=(45, 2))
     jacobian = patterns.jacobian(gradients) * SAMPLES.volumes
     measured = jacobian @ change + nuisances @ [3, -2] + deviations * random.normal(size=45)
-    return LinearSystem.of(DataMisfit(patterns, measured, deviations, nuisances), SAMPLES, gradients), jacobian
+    return LinearSystem.of(DataMisfit(patterns, measured, deviations, nuisances), SAMPLES, jacobian), jacobian
 
 
 @pytest.mark.parametrize("count", [3, 40])
