@@ -35,7 +35,7 @@ def execute(args: Namespace, options: Options, comm: Comm) -> None:
     if getattr(args, "output", None) and not getattr(args, "dry_run", False):
         on_root(comm, lambda: _check_writable(args.output, args.command in ("run", "reconstruct", "series", "study")))
         if args.command in ("run", "reconstruct"):
-            on_root(comm, lambda: output.check_kind(args.output, series=False))
+            on_root(comm, lambda: output.check_directory(args.output, series=False))
     if getattr(args, "qhat", None):
         on_root(comm, lambda: _check_writable(args.qhat, directory=False))
     with progress_bars(comm.rank == 0):

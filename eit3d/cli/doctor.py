@@ -2,6 +2,7 @@
 
 import os
 import platform
+import re
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -106,5 +107,13 @@ def _try(check: _Check) -> tuple[bool, str]:
         done = subprocess.run(command, input="", capture_output=True, text=True, timeout=120, env=serial_environment())
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, "timed out" if isinstance(error, subprocess.TimeoutExpired) else str(error)
-    lines = (done.stdout if done.returncode == 0 else done.stderr).strip().splitlines()
-    return done.returncode == 0, lines[-1] if lines else f"ended with status {done.returncode}"
+    return done.returncode == 0, _finding(done.stdout if done.returncode == 0 else done.stderr, done.returncode)
+
+
+def _finding(output: str, status: int) -> str:
+    """The last line that says something. Open MPI puts its messages between rules, and there the first one does."""
+    if "allow-run-as-root" in output:
+        return "Open MPI refuses to run as root; set OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
+    framed = re.findall(r"(?m)^-{20,}\n(?!-)((?:.*\w.*\n)+)(?s:.*?)^-{20,}$", output)
+    lines = [each for each in re.sub(r"(?ms)^-{20,}$.*?^-{20,}$", "", output).splitlines() if re.search(r"\w", each)]
+    return lines[-1] if lines else " ".join(framed[0].split()) if framed else f"ended with status {status}"

@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from eit3d.cli.parser import parse
-from eit3d.errors import ComputationError, Eit3dWarning, InputError
+from eit3d.errors import ComputationError, Eit3dWarning, InputError, OutOfMemory, message_of
 from eit3d.runtime.interrupts import is_busy
 from eit3d.runtime.parallel import launched_as, wait_until
 from eit3d.runtime.progress import tell
@@ -74,7 +74,7 @@ def _start_mpi() -> Any:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    tell(f"eit3d: warning: {message}")
+    tell(f"eit3d: warning: {message_of(message)}")
 
 
 def _fail(error: BaseException, roll_call: Any) -> int:
@@ -103,8 +103,8 @@ def _fail(error: BaseException, roll_call: Any) -> int:
 def _describe(error: BaseException) -> tuple[int, str]:
     if isinstance(error, KeyboardInterrupt):
         return 128 + error.args[0] if isinstance(error, _Terminated) else 130, "interrupted; finished results are kept"
-    if isinstance(error, InputError | ComputationError):
-        return 2 if isinstance(error, InputError) else 1, f"error: {error}"
+    if isinstance(error, InputError | ComputationError | OutOfMemory):
+        return 2 if isinstance(error, InputError) else 1, f"error: {message_of(error)}"
     if isinstance(error, OSError):
         return 1, f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}"
     if isinstance(error, MemoryError):

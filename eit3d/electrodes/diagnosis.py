@@ -159,7 +159,7 @@ def diagnose(
     lessened = any(len(sound[name]) < len(recordings[name]) or steady[name] is not turned[name] for name in sound)
     whole = not (handling.exclude or any(states.values()) or lessened)
     factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
-    plane = _check_use(sound["data"], tank, findings) if tank else None
+    plane = _check_use(sound["data"], readings["data"], tank, findings) if tank else None
     diagnosis = Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases, plane)
     for name, matrix in diagnosis.matrices.items():  # These count as they are, since no single channel is at fault.
         error, electrode = matrix.reciprocity()
@@ -321,10 +321,10 @@ def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | Non
     return factor
 
 
-def _check_use(recording: Recording, tank: Tank, findings: Findings) -> int | None:
+def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Findings) -> int | None:
     """The axis across the plane of the electrodes in use, if they have one."""
     used = recording.drive.any(axis=0) | recording.sense.any(axis=0)
-    if (idle := ~(recording.sense.any(axis=0) if used.all() else used)).any():
+    if (idle := given.sense.any(axis=0) & ~recording.sense.any(axis=0) if used.all() else ~used).any():
         which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
         findings.note(f"no reading senses on {which}" if used.all() else f"no sound reading uses {which}")
     if (plane := tank.plane_of(used)) is not None:

@@ -4,6 +4,7 @@ The thresholds were set by trial, on the public recordings and on simulated faul
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from eit3d.electrodes.data import mean_frame
 from eit3d.electrodes.protocols import Layout, Protocol, layouts, on_driven
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tolerances import CLEARLY, MOST, WORST_MISFIT
+from eit3d.electrodes.tolerances import CLEARLY, MOST, SLIGHT_PHASE, WORST_MISFIT
 from eit3d.errors import InputError
 from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
@@ -21,22 +22,15 @@ _BODY = 0.7, 0.1
 """A body may miss its uniform model by the first share, if its reciprocal readings agree to within the second."""
 
 
-def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | None) -> Layout:
-    """The layout in which the empty tank's `resistance` matrix explains the values, or else reciprocity does."""
+def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | None) -> tuple[Layout, str]:
+    """The layout in which the empty tank's `resistance` matrix explains the values, or else reciprocity does.
+
+    If none does, it is the usual one, with a doubt that says so.
+    """
     values = mean_frame(bare.values)[0]
-    values = (values * np.exp(-1j * common_phase(values))).real
-    if resistance is None:
-        counts = [
-            count for count in range(4, MAX_ELECTRODES + 1) if count * (count - 4) <= 2 * len(values) <= 2 * count**2
-        ]
-    else:
-        counts = [len(resistance)]
-    known = {each: each.pairs() for count in counts for each in layouts(name, count, ring or count)}
-    suited = {each: pairs for each, pairs in known.items() if len(pairs) == len(values)}
-    if not suited:
-        lengths = " or ".join(map(str, sorted({len(pairs) for pairs in known.values()}))) or "none"
-        where = "any number of electrodes" if resistance is None else f"{counts[0]} electrodes, which gives {lengths}"
-        raise InputError(f"{len(values)} values do not fit the protocol {name} on {where}")
+    phase = common_phase(values)
+    values = (values * np.exp(-1j * phase)).real
+    suited = _of_length(len(values), name, None if resistance is None else len(resistance), ring)
     if resistance is None:  # Reciprocity cannot tell the pairs' order, but neither does a description need it.
         scores = {each: _asymmetry(pairs, values) for each, pairs in suited.items() if not each.transposed}
         expected = {each: suited[each].ravel() for each in scores}
@@ -54,10 +48,9 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
     judge = "reciprocity" if resistance is None else "the empty tank's model"
     if scores[least] > limit:
         advice = "give the --tank" if resistance is None else "check the protocol, the tank and its electrodes' order"
-        raise InputError(
-            f"{judge} fits these values in no order of the protocol {name}: "
-            f"the best misses by {scores[least]:.0%}; {advice}"
-        )
+        usual = min(suited, key=lambda each: not each.driven or values[on_driven(suited[each])].any())
+        misses = f"the best misses by {scores[least]:.0%}"
+        return usual, f"{judge} fits these values in no order of the protocol {name}: {misses}; {advice}"
     rivals = [each for each in scores if each not in alike and CLEARLY * scores[each] <= scores[least]]
     # In a symmetric tank, other layouts can predict the same while they mean other electrodes.
     rivals += [
@@ -68,18 +61,53 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
             f"{judge} cannot tell whether the values are for {alike[0]}, or for {rivals[0]}; "
             "check the protocol's name, or give a file that lists a, b, m and n"
         )
-    return alike[0]
+    known = np.isfinite(values + expected[alike[0]]) if resistance is not None and abs(phase) < SLIGHT_PHASE else []
+    # Values that are all positive may as well be magnitudes, which get their signs later.
+    is_opposed = any(known) and (values[known] < 0).any() and np.mean((values * expected[alike[0]])[known] < 0) > MOST
+    return replace(alike[0], backward=bool(is_opposed)), ""
+
+
+def _of_length(length: int, name: str, count: int | None, ring: int | None) -> dict[Layout, Array]:
+    """The layouts that have so many readings, with their pairs, and with the least margin that any has."""
+    others = set[int]()
+    for margin in range(4):  # EIDORS offers these.
+        fewest = (each * (each - 4 - 8 * margin) / 2 for each in range(MAX_ELECTRODES + 1))
+        counts = [count] if count else [k for k, least in enumerate(fewest) if k >= 4 and least <= length <= k**2]
+        known = {each: each.pairs() for k in counts for each in layouts(name, k, ring or k, margin)}
+        if suited := {each: pairs for each, pairs in known.items() if len(pairs) == length}:
+            return suited
+        others = others or {len(pairs) for pairs in known.values()}
+    where = f"{count} electrodes, which gives {' or '.join(map(str, sorted(others))) or 'none'}"
+    raise InputError(
+        f"{length} values do not fit the protocol {name} on {where if count else 'any number of electrodes'}"
+    )
+
+
+def lengths(protocol: Readings) -> set[int]:
+    """Those of the vectors that it explains: its own, and any that EIDORS's `meas_select` picks its readings from."""
+    return {len(protocol.drive), len(protocol.provenance.get("meas_select", protocol.drive))}
+
+
+def noted(protocol: Readings) -> dict[str, Any]:
+    """What its values' provenance inherits."""
+    return {key: value for key, value in protocol.provenance.items() if key == "caveat"}
 
 
 def laid_out(bare: BareReadings, protocol: Layout | Protocol) -> Readings:
     """The values with their drives and pairs. They are `relative` unless the protocol's file states the current."""
     assert not isinstance(protocol, str)
-    facts = {"noise_level": bare.noise_level, "provenance": bare.provenance}
+    facts: dict[str, Any] = {"noise_level": bare.noise_level, "provenance": bare.provenance}
     if isinstance(protocol, Layout):
-        return Readings.from_pairs(protocol.pairs(), bare.values, **facts)  # type: ignore[arg-type]
-    if len(protocol.drive) != len(bare.values):
+        return Readings.from_pairs(protocol.pairs(), bare.values, **facts)
+    if len(bare.values) not in lengths(protocol):
         raise InputError(f"there are {len(bare.values)} values, but the protocol lists {len(protocol.drive)} readings")
-    return replace(protocol, values=bare.values, times=None, **facts)  # type: ignore[arg-type]
+    chosen = np.array(protocol.provenance["meas_select"] if len(bare.values) > len(protocol.drive) else True)
+    rows = np.cumsum(np.broadcast_to(chosen, len(bare.values))) - 1  # The others stay in their places, as gaps.
+    values, facts["provenance"] = (
+        np.where(chosen[..., None], bare.values, np.nan),
+        noted(protocol) | {**bare.provenance},
+    )
+    return replace(protocol, drive=protocol.drive[rows], sense=protocol.sense[rows], values=values, times=None, **facts)
 
 
 def _predicted(pairs: Array, resistance: Array) -> Array:

@@ -14,13 +14,11 @@ from eit3d.electrodes.calibration import EmptyTank, calibrate, common_phase
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tolerances import DRIFT
+from eit3d.electrodes.tolerances import DRIFT, SLIGHT_PHASE
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array, has_imaginary
 
-_SLIGHT = 0.1
-"""In radians. Values within this of one line lie on it, and within this of opposing their currents have no phase."""
 _MIXED = np.radians(20)
 """From this phase on, over a third of the imaginary part's signal is in the real part as it came."""
 _STEEPEST = np.radians(60)
@@ -45,7 +43,7 @@ class Phases:
         recordings = {name: _telling(Recording.of(each)) for name, each in readings.items()}
         base = recordings.get("reference", recordings["data"])
         angle = _against_model(base, empty) if empty else common_phase(base.impedances)
-        is_turned = abs(angle) > _SLIGHT or handling.phase
+        is_turned = abs(angle) > SLIGHT_PHASE or handling.phase
         if empty and is_turned and calibrate(base.scaled(np.exp(-1j * angle)), empty).gain < 0:
             angle -= float(np.copysign(np.pi, angle))
         shift = _shift(recordings["data"], base) if rescale and "reference" in recordings else 0.0
@@ -106,7 +104,7 @@ def _against_model(recording: Recording, empty: EmptyTank) -> float:
     if not values.imag.any():
         return 0.0
     turned = values * np.exp(-1j * angle)
-    if np.median(np.abs(turned.imag)) > _SLIGHT * np.median(np.abs(turned.real)):
+    if np.median(np.abs(turned.imag)) > SLIGHT_PHASE * np.median(np.abs(turned.real)):
         expected, sizes = empty.readings(recording.pairs)
         shares = values / sizes
         shares /= np.maximum(np.abs(shares) / np.quantile(np.abs(shares[shares != 0]), 0.9), 1)

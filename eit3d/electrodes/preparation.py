@@ -19,7 +19,8 @@ from eit3d.geometry.tank import Tank
 class Handling:
     """What the user has said about measurements: the options of the same names.
 
-    `real_channel` is no option. It asks for the real part as it came, but on the scale that the phase calls for.
+    Two are no options. `real_channel` asks for the real part as it came, but on the scale that the phase calls for.
+    `difference` says that the data is to be its own reference, if it has no other.
     """
 
     protocol: Protocol | None = None
@@ -28,6 +29,7 @@ class Handling:
     real: bool = False
     phase: float | None = None
     real_channel: bool = False
+    difference: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.protocol or self.current or self.exclude or self.phase is not None)
@@ -73,7 +75,14 @@ def as_readings(
     if bare and protocol is None:
         raise bare[0].unexplained()
     if isinstance(protocol, str):
-        layout = decide(bare[-1], protocol, empty.resistance if empty else None, ring)
+        layout, doubt = decide(bare[-1], protocol, empty.resistance if empty else None, ring)
+        if doubt and not (handling.difference or len(given) > 1):
+            raise InputError(doubt)
+        if doubt:
+            findings.warnings.append(
+                f"{doubt}. If each channel has a scale of its own, a difference image is still right"
+            )
+        layout = replace(layout, backward=False) if handling.phase else layout
         findings.note(f"the values are read as {layout}")
     result = {}
     for name, each in given.items():
@@ -81,6 +90,8 @@ def as_readings(
         if isinstance(frames, BareReadings):
             frames = laid_out(frames, layout or protocol)  # type: ignore[arg-type]
         result[name] = driven_at(frames, handling.current)
+        if isinstance(caveat := frames.provenance.get("caveat"), str):
+            findings.note(caveat)
         if empty:
             result[name] = fitted(result[name], len(empty.resistance), name)
     return result

@@ -25,7 +25,8 @@ class Layout:
 
     The readings on `driven` electrodes may be listed. Each drive's list starts at electrode 1, or else is `rotating`
     with the drive. With `half`, drives that reverse an earlier one are left out. A `transposed` list runs over the
-    drives first.
+    drives first. Without the driven electrodes, it may lack those within a `margin` of them too. A `backward` current
+    enters at the later electrode of its pair, as in EIDORS.
     """
 
     count: int
@@ -36,6 +37,8 @@ class Layout:
     rotating: bool = False
     half: bool = False
     transposed: bool = False
+    margin: int = 0
+    backward: bool = False
 
     def pairs(self) -> Array:
         """The rows (a, b, m, n), from 1."""
@@ -44,7 +47,9 @@ class Layout:
         m = self._after(m, a) if self.rotating else m
         rows = np.stack([a, self._after(a, self.drive_step), m, self._after(m, self.sense_step)], axis=-1)
         rows = (rows.transpose(1, 0, 2) if self.transposed else rows).reshape(-1, 4)
-        return 1 + (rows if self.driven else rows[~on_driven(rows)])
+        for shift in range(-self.margin, self.margin + 1) if not self.driven else ():
+            rows = rows[~on_driven(np.hstack([self._after(rows[:, :2], shift), rows[:, 2:]]))]
+        return 1 + (rows[:, [1, 0, 2, 3]] if self.backward else rows)
 
     def _after(self, electrodes: Array, steps: Array | int) -> Array:
         return electrodes - electrodes % self.ring + (electrodes + steps) % self.ring
@@ -52,9 +57,10 @@ class Layout:
     def __str__(self) -> str:
         parts = [
             f"{self.count} electrodes" + (f" paired within rings of {self.ring}" if self.ring < self.count else ""),
-            f"drives (k, k+{self.drive_step})" + (" without their reverses" if self.half else ""),
+            ("drives (k+{}, k)" if self.backward else "drives (k, k+{})").format(self.drive_step)
+            + " without their reverses" * self.half,
             f"pairs (j, j+{self.sense_step})",
-            f"{'with' if self.driven else 'without'} those on driven electrodes",
+            f"{'with' if self.driven else 'without'} those on {'or near ' * bool(self.margin)}driven electrodes",
             f"in {'rotating' if self.rotating else 'absolute'} order" + (", pair by pair" if self.transposed else ""),
         ]
         return ", ".join(parts)
@@ -79,7 +85,7 @@ def ring_size(tank: Tank) -> int:
     return sizes.pop() if len(sizes) == 1 and min(sizes) >= 4 else len(heights)
 
 
-def layouts(name: str, count: int, ring: int) -> Iterator[Layout]:
+def layouts(name: str, count: int, ring: int, margin: int = 0) -> Iterator[Layout]:
     """Every usual way to list a named protocol, beginning with the one that eit3d simulates."""
     opposite = name == "opposite"
     for size in dict.fromkeys((ring, count) if opposite else (count, ring)):
@@ -88,16 +94,16 @@ def layouts(name: str, count: int, ring: int) -> Iterator[Layout]:
             continue
         senses = dict.fromkeys((1, step) if opposite else (step, 1))
         halves = (False, True) if 2 * step == size else (False,)
-        for sense, half, driven, rotating in product(senses, halves, (False, True), (False, True)):
+        for sense, half, driven, rotating in product(senses, halves, (False, True)[: 2 - bool(margin)], (False, True)):
             for transposed in (False, True) if driven and not half else (False,):
-                yield Layout(count, size, step, sense, driven, rotating, half, transposed)
+                yield Layout(count, size, step, sense, driven, rotating, half, transposed, margin)
 
 
 def prescribed(tank: Tank | None) -> Readings | None:
     """The protocol that a tank's own file has."""
     if not (tank and (own := tank.stimulation)):
         return None
-    return Readings(own.drive, own.sense, np.full(len(own.drive), np.nan))
+    return Readings(own.drive, own.sense, np.full(len(own.drive), np.nan), provenance=own.facts)
 
 
 def scheme(protocol: Protocol, tank: Tank, current: float | None = None) -> Readings:

@@ -5,6 +5,8 @@ LEAST_CHANGE = 2e-3
 DRIFT = 0.05
 """The most that the gain and the liquid drift by, in size or in radians: saline gains 2% for each degree. It is also
 what an object typically changes."""
+SLIGHT_PHASE = 0.1
+"""In radians. Values within this of one line lie on it, and within this of opposing their currents have no phase."""
 ASYMMETRY = 0.01
 """Sound instruments are reciprocal to within this, as all the public recordings but the damaged ones are."""
 MODEL_LIMIT = 0.25

@@ -10,9 +10,6 @@ is Y = χᵀKχ − (Kχ)ᵀ w. Unlike the usual block system, this cancels no d
 Both γ and β may be complex.
 """
 
-from collections.abc import Iterator
-from typing import Any
-
 import dolfinx
 import numpy as np
 import ufl
@@ -22,7 +19,7 @@ from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import ComputationError
 from eit3d.fem.budget import check_memory
 from eit3d.fem.forms import compile_form
-from eit3d.fem.solvers import assembled, solved
+from eit3d.fem.solvers import from_rows, solved
 from eit3d.fem.space import Space
 from eit3d.geometry.mesh import Conductivity
 from eit3d.geometry.samples import Samples
@@ -35,7 +32,10 @@ _SNAPSHOTS = (4e-4, 8e-3, 0.2)
 
 
 class ElectrodeProblem:
-    """The model for one mesh and one conductivity, and any contact. All calls are collective."""
+    """The model for one mesh and one conductivity, and any contact. All calls are collective.
+
+    `stiffness` and `mass` are what this rank's cells add to K and M.
+    """
 
     def __init__(self, space: Space, conductivity: Conductivity, electrode_count: int) -> None:
         self.space = space
@@ -46,34 +46,28 @@ class ElectrodeProblem:
         numbers = mesh.electrodes[nodes].min(axis=1)
         if len(np.unique(mesh.electrodes)) != electrode_count + 1:
             raise ComputationError("the mesh lacks some of the tank's electrodes; try another --mesh-size")
-        self._coefficient, self._gamma = space.conductivity(conductivity)
-        check_memory(space.comm, space.size, np.iscomplexobj(self._gamma), 2 * space.size * electrode_count)
+        coefficient, gamma = space.conductivity(conductivity)
+        check_memory(space.comm, space.size, np.iscomplexobj(gamma), 2 * space.size * electrode_count)
         self.indicators = np.zeros((space.local_size, electrode_count))
         for number in range(1, electrode_count + 1):
             self.indicators[fem.locate_dofs_topological(space.functions, 2, facets[numbers == number]), number - 1] = 1
 
         covered = dolfinx.mesh.meshtags(domain, 2, facets[numbers > 0], 1)
         ds = ufl.Measure("ds", domain, subdomain_data=covered, metadata=space.dx.metadata())(1)
-        self._weights = fem.Constant(domain, np.array([1.0, 0.0]))
         u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        energy = ufl.inner(self._coefficient * ufl.grad(u), ufl.grad(v))
-        self._form = compile_form(space.comm, self._weights[0] * energy * space.dx + self._weights[1] * u * v * ds)
-        self.sources = self.times(self.indicators, stiffness=1, mass=0)
-
-    def times(self, columns: Array, stiffness: float, mass: float) -> Array:
-        """This rank's part of (`stiffness` K + `mass` M) times `columns`."""
-        return joined([self.space.local_matrix(form) @ columns for form in self._forms(stiffness, mass)])
+        energy, stiffness = compile_form(space.comm, ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * space.dx), []
+        for part in parts(gamma):
+            coefficient.x.array[:] = part
+            stiffness.append(space.matrices(energy))
+        self.stiffness, self._stiffness_rows = (joined(each) for each in zip(*stiffness, strict=True))
+        self.mass, self._mass_rows = space.matrices(compile_form(space.comm, u * v * ds))
+        self.sources = self.stiffness @ self.indicators
 
     def corrections(self, contact: complex) -> Array:
         """The w_l, at this rank's dofs."""
-        matrices, space = [assembled(form) for form in self._forms(1, 1 / contact)], self.space
+        rows, space = self._stiffness_rows + self._mass_rows / contact, self.space
+        matrices = [from_rows(each, space.comm) for each in parts(rows)]
         return space.with_ghosts(solved(matrices, space.add_ghosts(self.sources), space.comm))
-
-    def _forms(self, stiffness: float, mass: complex) -> Iterator[Any]:
-        """The form of each part in turn."""
-        for values in parts(np.append(self._gamma, mass)):
-            self._coefficient.x.array[:], self._weights.value[:] = values[:-1], (stiffness, values[-1])
-            yield self._form
 
     def solve(self, contact: complex) -> tuple[Array, Array]:
         """Y (L, L) on every rank, and the u_l at this rank's dofs."""
@@ -85,7 +79,7 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
     """Project the model of an empty tank onto its solutions for a few contacts. Collective."""
     comm = problem.space.comm
     snapshots = np.hstack([problem.corrections(contact) for contact in _SNAPSHOTS])
-    stiffness, mass = (total(comm, snapshots.T @ problem.times(snapshots, *weights)) for weights in ((1, 0), (0, 1)))
+    stiffness, mass = (total(comm, snapshots.T @ (each @ snapshots)) for each in (problem.stiffness, problem.mass))
 
     def diagonalise() -> Array:
         values, vectors = np.linalg.eigh(stiffness + mass / _SNAPSHOTS[1])

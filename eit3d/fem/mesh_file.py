@@ -15,8 +15,13 @@ from eit3d.errors import InputError
 from eit3d.fem.gmsh_model import current_mesh, gmsh, session
 from eit3d.fem.untangling import inverted_cells
 from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.triangles import among
+from eit3d.limits import MAX_TRIANGLES
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.interrupts import interruptible
+
+_CUTS = 6
+"""Of a curved edge. The volume that flat faces miss falls with its square."""
 
 
 def read_mesh(path: Path, names: list[str]) -> Mesh:
@@ -24,10 +29,7 @@ def read_mesh(path: Path, names: list[str]) -> Mesh:
 
     Physical volumes are matched by name if all of them can be, and otherwise by number.
     """
-    # In version 2 each cell has its own physical tag, and Gmsh would pool those of one elementary volume.
-    with path.open("rb") as file:
-        switched = bool(re.match(rb"\$MeshFormat\s+2", file.read(64)))
-    with _opened(path, switched):
+    with _opened(path) as switched:
         mesh = current_mesh(False, switched)
         if count := len(inverted_cells()):
             raise InputError(f"{count} cells are flat or inverted; refine the mesh or optimise its curved cells")
@@ -43,38 +45,95 @@ def read_mesh(path: Path, names: list[str]) -> Mesh:
     return replace(mesh, regions=_regions(mesh.regions + 1, labels, [name.lower() for name in names]))
 
 
-def read_cells(path: Path) -> tuple[Array, Array, dict[int, Array]]:
-    """Any mesh's points, the corners of its tetrahedra or else triangles, and the points of each "electrode K"."""
-    with _opened(path):
-        mesh, dimension = gmsh.model.mesh, 3 if len(gmsh.model.mesh.getElementTypes(3)) else 2
+def read_wall(path: Path) -> tuple[Array, Array, Array, dict[int, Array]]:
+    """The points and the flat triangles of any mesh's wall, their electrodes, and the centre of each "electrode K".
+
+    Curved faces are cut into smaller ones.
+    """
+    with _opened(path) as switched:
+        mesh = gmsh.model.mesh
         numbers, coordinates, _ = mesh.getNodes()
-        order, blocks = np.argsort(numbers), []
-        for kind, _, nodes in zip(*mesh.getElements(dimension), strict=True):
-            name, _, _, count, _, corners = mesh.getElementProperties(kind)
-            if corners != dimension + 1:
-                raise InputError(f"it has cells of the kind {name}, but must consist of tetrahedra or of triangles")
-            blocks.append(nodes.reshape(-1, count)[:, :corners])
-        if not blocks:
-            raise InputError("it has neither tetrahedra nor triangles")
-        names = {tag: gmsh.model.getPhysicalName(2, tag).lower() for _, tag in gmsh.model.getPhysicalGroups(2)}
-        found = {
-            int(match[1]): tag
-            for tag, name in names.items()
-            if (match := re.fullmatch(r"electrode[ _-]?([0-9]{1,9})", name))
-        }
-        groups = {number: mesh.getNodesForPhysicalGroup(2, tag)[0] for number, tag in found.items()}
-    electrodes = {number: np.searchsorted(numbers[order], nodes) for number, nodes in groups.items()}
-    return coordinates.reshape(-1, 3)[order], np.searchsorted(numbers[order], np.vstack(blocks)), electrodes
+        points = coordinates.reshape(-1, 3)[np.argsort(numbers)]
+        numbers, faces = np.sort(numbers), _outer_faces()
+        patches, centers = np.zeros(len(faces), int), {}
+        for number, surfaces in sorted(_electrode_surfaces(switched).items()):
+            if blocks := [each for surface in surfaces for each in _cells(2, surface)]:
+                patches[among(faces[:, :3], corners := np.vstack([each[:, :3] for each in blocks]))] = number
+                centers[number] = points[np.searchsorted(numbers, np.unique(corners))].mean(axis=0)
+        corners = _flattened(points[np.searchsorted(numbers, faces)])
+    triangles = np.arange(corners.size // 3).reshape(-1, 3)
+    return corners.reshape(-1, 3), triangles, np.repeat(patches, len(triangles) // len(faces)), centers
+
+
+def _cells(dimension: int, entity: int = -1) -> Iterator[Array]:
+    """Their nodes, for each kind."""
+    for kind, _, nodes in zip(*gmsh.model.mesh.getElements(dimension, entity), strict=True):
+        name, _, _, count, _, corners = gmsh.model.mesh.getElementProperties(kind)
+        if corners != dimension + 1:
+            raise InputError(f"it has cells of the kind {name}, but must consist of tetrahedra or of triangles")
+        yield nodes.reshape(-1, count)
+
+
+def _outer_faces() -> Array:
+    """Their nodes, with the corners first. A cell that has two tags is in the file twice."""
+    if not (blocks := list(_cells(3)) or list(_cells(2))):
+        raise InputError("it has neither tetrahedra nor triangles")
+    if len(blocks) > 1:
+        raise InputError("its cells are of several orders; mesh it again with one")
+    solid = gmsh.model.mesh.getElementTypes(3)
+    once = np.sort(np.unique(np.sort(blocks[0], axis=1), axis=0, return_index=True)[1])
+    if not len(solid):
+        return blocks[0][once]
+    faces = gmsh.model.mesh.getElementFaceNodes(solid[0], 3).reshape(len(blocks[0]), 4, -1)[once]
+    faces = faces.reshape(4 * len(once), -1)
+    _, firsts, counts = np.unique(np.sort(faces[:, :3], axis=1), axis=0, return_index=True, return_counts=True)
+    return faces[firsts[counts == 1]]
+
+
+def _electrode_surfaces(switched: bool) -> dict[int, list[int]]:
+    if switched:
+        groups = {tag: [tag] for _, tag in gmsh.model.getEntities(2)}
+    else:
+        groups = {tag: gmsh.model.getEntitiesForPhysicalGroup(2, tag) for _, tag in gmsh.model.getPhysicalGroups(2)}
+    names = {
+        tag: re.fullmatch(r"(?i)electrode[ _-]?([0-9]{1,9})", gmsh.model.getPhysicalName(2, tag)) for tag in groups
+    }
+    return {int(name[1]): list(groups[tag]) for tag, name in names.items() if name}
+
+
+def _flattened(nodes: Array) -> Array:
+    """The corners (T, 3, 3) of flat triangles that follow those with these `nodes` (F, ·, 3), face by face."""
+    order = {3: 1, 6: 2, 10: 3, 15: 4, 21: 5}.get(nodes.shape[1], 1)
+    cuts = int(np.clip((MAX_TRIANGLES / 4 / len(nodes)) ** 0.5, 1, _CUTS))
+    lower = [((i, j), (i + 1, j), (i, j + 1)) for i in range(cuts) for j in range(cuts - i)]
+    upper = [((i + 1, j), (i + 1, j + 1), (i, j + 1)) for i in range(cuts) for j in range(cuts - i - 1)]
+    local = np.pad(np.reshape(lower + upper, (-1, 2)) / cuts, [(0, 0), (0, 1)]).ravel()
+
+    def placed(degree: int) -> Array:
+        shapes = gmsh.model.mesh.getBasisFunctions(
+            gmsh.model.mesh.getElementType("Triangle", degree), local, "Lagrange"
+        )
+        weights = shapes[1].reshape(len(local) // 3, -1)
+        return (weights @ nodes[:, : weights.shape[1]]).reshape(-1, 3, 3)
+
+    is_flat = order == 1 or np.abs(placed(order) - placed(1)).max() < 1e-6 * np.ptp(nodes)
+    return nodes[:, :3] if is_flat else placed(order)
 
 
 @contextmanager
-def _opened(path: Path, switched: bool = False) -> Iterator[None]:
+def _opened(path: Path) -> Iterator[bool]:
+    """Whether its two kinds of tag are switched.
+
+    In version 2 each cell has its own physical tag, and Gmsh would pool those of one elementary entity.
+    """
     _check_is_mesh(path)
+    with path.open("rb") as file:
+        switched = bool(re.match(rb"\$MeshFormat\s+2", file.read(64)))
     with session(InputError, "Gmsh cannot read it; it may be truncated"), tempfile.TemporaryDirectory() as folder:
         gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
         # Gmsh would also run a script named like the file with ".opt" added, so it gets a copy to read.
         interruptible(partial(gmsh.merge, str(shutil.copyfile(path, Path(folder, "mesh.msh")))))
-        yield
+        yield switched
 
 
 def _check_is_mesh(path: Path) -> None:

@@ -12,6 +12,7 @@ from eit3d.fem.gmsh_model import current_mesh, gmsh, session
 from eit3d.fem.grading import distance_field, grade
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.untangling import straighten_inverted_cells, untangle
+from eit3d.geometry.bands import Band
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid, EllipticCylinder, Shape
@@ -135,12 +136,31 @@ def _add_electrodes(recipe: MeshRecipe, domain: tuple[int, int]) -> list[Entitie
     occ = gmsh.model.occ
     occ.synchronize()
     walls = [(2, tag) for tag in _boundary([domain])]
-    patches = []
-    for prism in recipe.prisms:  # One that spans its wall meets the next one too.
-        gaps = [np.linalg.norm(gmsh.model.getClosestPoint(*wall, prism.center)[0] - prism.center) for wall in walls]
-        own = [wall for wall, gap in zip(walls, gaps, strict=True) if gap < min(gaps) + 1e-7]
-        patches.append(occ.intersect(occ.copy(own), [_add_solid(prism)])[0])
-    return patches
+    return [_add_band(each, walls) if isinstance(each, Band) else _add_shadow(each, walls) for each in recipe.prisms]
+
+
+def _add_shadow(prism: Shape, walls: Entities) -> Entities:
+    """A prism that spans its wall meets the next one too. Now and then the kernel misses a cut along its seam."""
+    occ = gmsh.model.occ
+    gaps = [np.linalg.norm(gmsh.model.getClosestPoint(*wall, prism.center)[0] - prism.center) for wall in walls]
+    own, (a, b, _) = [wall for wall, gap in zip(walls, gaps, strict=True) if gap < min(gaps) + 1e-7], prism.half_widths
+    for turn in (0, 1, 2) if isinstance(prism, Cylinder) else (0, np.pi):
+        solid = _add_solid(prism)
+        if turn:
+            occ.rotate([solid], *prism.center, *prism.frame[2], turn)
+        faces = occ.intersect(occ.copy(own), [solid])[0]
+        if sum(occ.getMass(*each) for each in faces) > 0.98 * a * b * (np.pi if isinstance(prism, Cylinder) else 4):
+            return faces
+        occ.remove(faces, recursive=True)
+    raise ComputationError(f"Gmsh cannot cut out the electrode at {np.round(prism.center, 3)} radii; move it a little")
+
+
+def _add_band(band: Band, walls: Entities) -> Entities:
+    occ = gmsh.model.occ
+    wedge = 3, occ.addCylinder(0, 0, band.center[2] - band.height / 2, 0, 0, band.height, 2, angle=band.span)
+    occ.rotate([wedge], 0, 0, 0, 0, 0, 1, band.start)
+    sides = [each for each in walls if np.ptp(occ.getBoundingBox(*each)[2::3]) > 1e-5]
+    return occ.intersect(occ.copy(sides), [wedge])[0]
 
 
 def _boundary(entities: Entities) -> list[int]:

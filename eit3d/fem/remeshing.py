@@ -26,6 +26,8 @@ _CHARTS = (_SHARP, 5000), (_SHARP / 2, 3500), (np.pi, 2400), (_SHARP, 1600), (_S
 Now and then Gmsh cannot close a border, or folds a rough part of the wall. Then the next pair is tried.
 """
 _ATTEMPTS = 6
+_MOST_TRIANGLES = 30_000
+"""Of the wall that Gmsh gets, whose time grows faster than their number. They miss a sphere by 1e-4 of its radius."""
 _TRIANGLE, _QUADRATIC_TRIANGLE = 2, 9
 
 type _Level = Callable[[Array], Array]
@@ -34,7 +36,8 @@ type _Level = Callable[[Array], Array]
 
 def mesh(recipe: MeshRecipe, wall: Surface) -> None:
     """Fill Gmsh's model with quadratic tetrahedra, and tag the electrodes."""
-    tidy = without_needles(wall.points, wall.triangles)  # Gmsh may try forever to split a chart with a needle in it.
+    plain = wall.simplified(_MOST_TRIANGLES)
+    tidy = without_needles(plain.points, plain.triangles)  # Gmsh may try forever to split a chart with a needle in it.
     for charts in _CHARTS:
         try:
             return _attempt(recipe, wall, tidy, *charts)

@@ -176,7 +176,18 @@ class Space:
 
     def local_matrix(self, form: Any) -> "scipy.sparse.csr_array":
         """What this rank's cells add to a bilinear form, over its owned and ghost dofs. Collective."""
-        matrix = fem.assemble_matrix(form)
+        return self._local_part(fem.assemble_matrix(form))
+
+    def matrices(self, form: Any) -> tuple["scipy.sparse.csr_array", "scipy.sparse.csr_array"]:
+        """That, and the rows of the whole matrix that this rank owns, with all columns. Collective."""
+        local = self._local_part(matrix := fem.assemble_matrix(form))
+        matrix.scatter_reverse()
+        starts = matrix.indptr[: self.owned + 1]
+        columns = matrix.index_map(1).local_to_global(np.array(matrix.indices[: starts[-1]], np.int32))
+        rows = scipy.sparse.csr_array((matrix.data[: starts[-1]], columns, starts), (self.owned, self.size), copy=True)
+        return local, rows
+
+    def _local_part(self, matrix: Any) -> "scipy.sparse.csr_array":
         shape = len(matrix.indptr) - 1, max(self.local_size, matrix.indices.max(initial=0) + 1)
         local = scipy.sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape, copy=True)
         local.eliminate_zeros()

@@ -74,6 +74,12 @@ class Mesh:
         raised[middles] = np.maximum(values[middles], (ends.sum(axis=-1) + 0.1 * ends.min(axis=-1)) / 4)
         return raised
 
+    def kept_within(self, values: Array) -> Array:
+        """Real values whose parabolas stay between the least and the largest, by the same coefficients."""
+        ends, middles, kept = values[self.cells[:, EDGES]].mean(axis=-1), self.cells[:, 4:], values.copy()
+        kept[middles] = np.clip(values[middles], (ends + values.min()) / 2, (ends + values.max()) / 2)
+        return kept
+
     @cached_property
     def _locator(self) -> tuple[Array, Array, "scipy.spatial.KDTree"]:
         corners = self.points[self.cells[:, :4]]

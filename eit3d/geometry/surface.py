@@ -9,7 +9,7 @@ import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.geometry.shapes import Shape, Vector, unit
-from eit3d.geometry.triangles import check_closed, edges_of, merged, normals_of
+from eit3d.geometry.triangles import check_closed, check_simple, edges_of, merged, normals_of
 from eit3d.limits import MAX_TRIANGLES, VESSEL_SIZES
 from eit3d.runtime.arrays import Array
 
@@ -50,7 +50,8 @@ class Surface(Shape):
         check_closed(points, triangles)
         if np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[2] < 1e-3 * size:
             raise InputError("the surface is flat, and holds no volume")
-        vars(self).update(points=points, triangles=_outward(points, triangles))
+        check_simple(points, triangles := _outward(points, triangles))
+        vars(self).update(points=points, triangles=triangles)
         vars(self)["patches"] = patches[kept].astype(int) if patches.any() else None
 
     def __repr__(self) -> str:
@@ -100,6 +101,24 @@ class Surface(Shape):
     def without_patches(self) -> Self:
         """The wall alone."""
         return self._with(self.points, None)
+
+    def simplified(self, most: int) -> "Surface":
+        """Nearly the same wall in at `most` so many triangles, or this one if that spoils it."""
+        from vtkmodules.util.numpy_support import vtk_to_numpy
+        from vtkmodules.vtkFiltersCore import vtkQuadricDecimation
+
+        if len(self.triangles) <= most:
+            return self
+        decimation = vtkQuadricDecimation()
+        decimation.SetInputData(_polygons(self.points, self.triangles))
+        decimation.SetTargetReduction(1 - most / len(self.triangles))
+        decimation.Update()
+        found = decimation.GetOutput()
+        arrays = vtk_to_numpy(found.GetPoints().GetData()), vtk_to_numpy(found.GetPolys().GetConnectivityArray())
+        try:
+            return Surface(arrays[0], arrays[1].reshape(-1, 3))
+        except InputError:
+            return self
 
     def outline(self) -> Array:
         return self.points

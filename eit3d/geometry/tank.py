@@ -1,13 +1,16 @@
 """A tank: a vessel with electrodes on its wall."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations, pairwise
+from typing import Any
 
 import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.geometry.admittivity import number, set_parts
+from eit3d.geometry.bands import Band
 from eit3d.geometry.phantom import METRES_PER, Phantom
 from eit3d.geometry.shapes import (
     COORDINATE_AXES,
@@ -41,7 +44,7 @@ class Electrode:
     """A patch of the wall around `center`: round with a `radius`, or a rectangle of `size` = (width, height).
 
     The patch is the shadow of that flat figure along the wall's normal. Its width is horizontal, and
-    runs along x on a top or bottom.
+    runs along x on a top or bottom. A rectangle on a side that is too wide for that is bent round the wall.
     """
 
     center: Vector
@@ -71,10 +74,11 @@ class Electrode:
 
 @dataclass(frozen=True, eq=False)
 class Stimulation:
-    """The weights (R, L) of the readings that a tank's file prescribes, with the `drive` in amperes."""
+    """The weights (R, L) that a tank's file prescribes, with the `drive` in amperes, and other `facts` of it."""
 
     drive: Array
     sense: Array
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -118,7 +122,8 @@ class Tank(Pictured):
             return
         if isinstance(self.vessel, Surface):
             object.__setattr__(self, "electrodes", self._snapped(self.vessel))
-        self._check_overlaps([self._checked_outline(index) for index in range(len(self.electrodes))])
+        self._check_places()
+        self._check_overlaps(self.outlines)
 
     @property
     def radius(self) -> float:
@@ -193,11 +198,26 @@ class Tank(Pictured):
 
     @cached_property
     def outlines(self) -> list[Array]:
-        """The `outline` of each electrode."""
-        return [self.outline(index) for index in range(len(self.electrodes))]
+        """Points on the wall around each electrode."""
+        return [band.rim(self.vessel) if band else self.outline(index) for index, band in enumerate(self._bands)]
+
+    @cached_property
+    def _bands(self) -> list[Band | None]:
+        bands: list[Band | None] = [None] * len(self.electrodes)
+        for index, each in enumerate(() if isinstance(self.vessel, Ball | Surface) else self.electrodes):
+            center, frame = self.wall_frame(index)
+            if each.size and frame[2, 2] == 0 and not self._fits(index):
+                bands[index] = Band.on(self.vessel, center, each.size)
+        return bands
+
+    def _fits(self, index: int) -> bool:
+        grown = 1 / _FLUSH if self.electrodes[index].size else _FLUSH
+        return bool(self.vessel.level(self.outline(index, grown)).max() < 1 + 1e-6)
 
     def prism(self, index: int) -> Shape:
         """A solid that meets the electrode's wall in exactly this electrode."""
+        if band := self._bands[index]:
+            return band
         electrode, (center, frame) = self.electrodes[index], self.wall_frame(index)
         depth = np.abs((center - self.outline(index)) @ frame[2]).max()
         rough = isinstance(self.vessel, Surface)
@@ -225,20 +245,19 @@ class Tank(Pictured):
             for each, new, same in zip(self.electrodes, moved, still, strict=True)
         )
 
-    def _checked_outline(self, index: int) -> Array:
-        level = float(self.vessel.level(np.array(self.electrodes[index].center)))
-        if abs(level - 1) > _OFF_SURFACE:
-            raise InputError(
-                f"electrode {index + 1} is off the surface: its center lies at {level:.3g} of the way to the wall; "
-                "check its position and the units, and mind that the tank is centred on the origin"
-            )
-        grown = 1 / _FLUSH if self.electrodes[index].size else _FLUSH
-        if not self.vessel.level(self.outline(index, grown)).max() < 1 + 1e-6:
-            raise InputError(
-                f"electrode {index + 1} is off the surface: it reaches the edge of its wall; "
-                "shrink it, or mind that the origin is the tank's centre"
-            )
-        return self.outline(index)
+    def _check_places(self) -> None:
+        for index, each in enumerate(self.electrodes):
+            if abs((level := float(self.vessel.level(np.array(each.center)))) - 1) > _OFF_SURFACE:
+                raise InputError(
+                    f"electrode {index + 1} is off the surface: its center lies at {level:.3g} of the way to the wall; "
+                    "check its position and the units, and mind that the tank is centred on the origin"
+                )
+        for index, band in enumerate(self._bands):
+            if not (band or self._fits(index)):
+                raise InputError(
+                    f"electrode {index + 1} is off the surface: it reaches the edge of its wall; "
+                    "shrink it, or mind that the origin is the tank's centre"
+                )
 
     def _check_overlaps(self, outlines: list[Array]) -> None:
         prisms = [self.prism(index) for index in range(len(outlines))]

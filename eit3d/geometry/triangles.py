@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from eit3d.errors import InputError
+from eit3d.geometry.shapes import unit
 from eit3d.runtime.arrays import Array
 
 _SAME_POINT = 1e-6
@@ -72,8 +73,16 @@ def edges_of(triangles: Array) -> Array:
     return np.sort(np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1).reshape(-1, 2), axis=1)
 
 
+def among(triangles: Array, others: Array) -> Array:
+    """Which triangles have the same three corners as one of some `others`."""
+    wanted = set(map(tuple, np.sort(others, axis=1).tolist()))
+    found = np.isin(triangles, others).all(axis=1)
+    found[found] = [tuple(each) in wanted for each in np.sort(triangles[found], axis=1).tolist()]
+    return found
+
+
 def check_closed(points: Array, triangles: Array) -> None:
-    """Refuse a surface that has holes, branches or several parts, or that crosses itself."""
+    """Refuse a surface that has holes, branches or several parts."""
     edges, counts = np.unique(edges_of(triangles), axis=0, return_counts=True)
     for wrong, fault in ((counts == 1, "is open"), (counts > 2, "branches, or has a triangle twice,")):
         if wrong.any():
@@ -83,6 +92,17 @@ def check_closed(points: Array, triangles: Array) -> None:
             )
     if (parts := len(np.unique(_components(len(points), edges)[triangles]))) != 1:
         raise InputError(f"the surface has {parts} separate parts; keep only the wall of one vessel")
+
+
+def check_simple(points: Array, triangles: Array) -> None:
+    """Refuse a closed surface that crosses itself. Its `triangles` all face the same way.
+
+    One that its centre sees from inside alone, and just once in each direction, cannot.
+    """
+    a, b, c = unit(points - points.mean(axis=0))[triangles].transpose(1, 0, 2)
+    angles = 2 * np.arctan2(np.vecdot(np.cross(a, b), c), 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
+    if (angles > 0).all() and angles.sum() < 6 * np.pi:
+        return
     if (crossing := next(crossings(points, triangles), None)) is not None:
         raise InputError(f"the surface crosses itself near {_place(points[triangles[crossing]])}; mend it")
 

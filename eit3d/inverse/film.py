@@ -43,11 +43,15 @@ class Film:
         return replace(self.frames, values=mean)
 
     def strongest(self, strengths_of: Callable[[Array], Array]) -> int:
-        """The frame of the greatest strength that lasts for three frames, since a shorter one may be a glitch."""
+        """The frame of the greatest strength that lasts for three frames, or that a fifth of all frames reach.
+
+        Any other may be a glitch. The second serves a change that swings within a few frames.
+        """
         strengths = np.concatenate([strengths_of(each) for each in self._batches()])
         runs = np.lib.stride_tricks.sliding_window_view(strengths, 3 if len(strengths) > 9 else 1)
         first = int(runs.min(axis=1).argmax())
-        return first + int(runs[first].argmin())
+        lasting, common = first + int(runs[first].argmin()), int(np.argsort(strengths)[4 * len(strengths) // 5])
+        return common if strengths[common] > strengths[lasting] else lasting
 
     def _batches(self) -> list[Array]:
         return np.split(self.frames.values, range(BATCH, self.frames.values.shape[1], BATCH), axis=1)

@@ -197,8 +197,9 @@ class LinearFitter:
         data, reference = (self.data, self.reference) if self.data else (self.reference, None)
         assert data
         film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
-        diagnosis = diagnose(mean, reference, self.handling, self.tank, self.model, rescale=not (film and film.own))
-        if reference is None and (film or not self.data):
+        handling = replace(self.handling, difference=bool(film or not self.data))
+        diagnosis = diagnose(mean, reference, handling, self.tank, self.model, rescale=not (film and film.own))
+        if reference is None and handling.difference:
             diagnosis = diagnosis.against_itself()
         matrices = {} if film and np.isnan(film.frames.values).any() else diagnosis.matrices
         if not matrices:

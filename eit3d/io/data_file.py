@@ -67,6 +67,8 @@ def load_reference(path: PathLike, frequency: float | None, **keys: Any) -> Data
 
 def read_source(source: Source) -> tuple[Data, str]:
     """The data of a file or a folder, and the title of its format."""
+    if (source.path / "protocol.dat").is_file():  # ResIPy keeps a survey in a folder.
+        return read_source(replace(source, path=source.path / "protocol.dat"))
     if source.path.is_dir():
         suffixes = {suffix for each in formats().values() for suffix in each.SUFFIXES}
         paths = list(frame_files(source.path, suffixes, source.frames).values())

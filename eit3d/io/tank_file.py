@@ -28,7 +28,7 @@ _VESSELS: dict[str, tuple[type[Vessel], list[str]]] = {
     "box": (Box, ["size"]),
     "cylinder": (Cylinder, ["radius", "height"]),
     "elliptic_cylinder": (EllipticCylinder, ["radii", "height"]),
-    "mesh": (Surface, ["file", "snap_distance", "digest"]),
+    "mesh": (Surface, ["file", "variable", "snap_distance", "digest"]),
 }
 _POINT_SIZE = 0.02, 0.2
 """The radius of an electrode that is given as a point: of the vessel's radius, or if less, of the least spacing."""
@@ -117,7 +117,7 @@ def tank_from_table(table: toml.Table, path: Path) -> Tank:
         if "file" not in table:
             raise InputError("file is missing; name the vessel's .stl, .msh or EIDORS .mat file")
         with about(named := path.parent / str(table["file"]).replace("\\", "/")):
-            given = read_vessel(named, metres)
+            given = read_vessel(named, metres, str(table.get("variable", "")))
         return _meshed_tank(table, given, metres, path)
     vessel = toml.build(kind, table | {"center": ORIGIN})
     return Tank(vessel.scaled(metres), _all_electrodes(table, vessel, metres, path.parent), **_facts(table, path))
@@ -182,7 +182,7 @@ def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list
         raise InputError(f"{min(stray)} belongs to a ring")
     elif "file" in table:
         with about(path := folder / str(table["file"]).replace("\\", "/")):
-            places = read_electrodes(path, metres)
+            places = read_electrodes(path, metres, sized=bool(table.keys() & {"radius", "size"}))
     else:
         places = [
             {"center": each} for each in (toml.as_list(table["centers"]) if "centers" in table else [table["center"]])

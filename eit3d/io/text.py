@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import Eit3dWarning, InputError, OutOfMemory, message_of
 
 type PathLike = str | os.PathLike[str]
 
+_NO_MEMORY = "out of memory while reading it; split it, or use a machine with more"
 _LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
 
 
@@ -20,10 +21,11 @@ def about(subject: object) -> Iterator[None]:
     """Say which file, or which part of one, the errors of a block are about."""
     try:
         yield
-    except InputError as error:
-        raise InputError(
-            f"{repr(str(subject))[1:-1] if not str(subject).isprintable() else subject}: {error}"
-        ) from None
+    except (InputError, MemoryError) as error:
+        name = str(subject) if str(subject).isprintable() else repr(str(subject))[1:-1]
+        if isinstance(error, InputError):
+            raise InputError(f"{name}: {message_of(error)}") from None
+        raise OutOfMemory(f"{name}: {error if isinstance(error, OutOfMemory) else _NO_MEMORY}") from None
 
 
 def check_readable(path: Path, limit: int) -> None:

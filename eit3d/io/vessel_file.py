@@ -1,15 +1,17 @@
 """Vessels of any shape: an STL surface, a Gmsh mesh, an EIDORS forward model, or the arrays that a result keeps."""
 
 import re
-from dataclasses import dataclass, field
+import warnings
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError, unknown
 from eit3d.geometry.mesh import outer_faces
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Stimulation
+from eit3d.geometry.triangles import among
 from eit3d.io.formats import eidors
 from eit3d.io.instruments import archive
 from eit3d.io.instruments.variables import Variables, listing
@@ -31,22 +33,22 @@ class VesselFile:
     stimulation: Stimulation | None = None
 
 
-def read_vessel(path: Path, metres: float) -> VesselFile:
-    """A file whose unit of length is so many `metres`."""
+def read_vessel(path: Path, metres: float, variable: str | None = None) -> VesselFile:
+    """A file whose unit of length is so many `metres`. A `variable` names one of several EIDORS models."""
     check_readable(path, MAX_ARRAY_BYTES)
     match path.suffix.lower():
         case ".stl":
             points = _stl_corners(path)
             return VesselFile(Surface(metres * points, np.arange(len(points)).reshape(-1, 3)))
         case ".msh":
-            from eit3d.fem.mesh_file import read_cells
+            from eit3d.fem.mesh_file import read_wall
 
-            points, cells, groups = read_cells(path)
+            points, triangles, patches, groups = read_wall(path)
             if sorted(groups) != list(range(1, len(groups) + 1)):
                 raise InputError("its electrodes' numbers must count up from 1, without gaps")
-            return _with_electrodes(metres * points, cells, [groups[each] for each in sorted(groups)])
+            return _with_electrodes(metres * points, triangles, patches, metres * np.array([*groups.values()]))
         case ".mat":
-            return _eidors_model(archive.open_archive(path), metres)
+            return _eidors_model(path, metres, variable)
         case ".npz":
             arrays = archive.open_archive(path)
             if not {"points", "triangles"} <= arrays.entries.keys():
@@ -63,11 +65,12 @@ def write_vessel(surface: Surface, path: Path) -> None:
 
 def _stl_corners(path: Path) -> Array:
     raw = path.read_bytes()
-    if len(raw) == 84 + _STL_TRIANGLE.itemsize * int.from_bytes(raw[80:84], "little"):
+    count, is_text = int.from_bytes(raw[80:84], "little"), b"endsolid" in raw[-1000:].lower().replace(b"\0", b"")
+    if (spare := len(raw) - 84 - _STL_TRIANGLE.itemsize * count) == 0 or (spare > 0 and count and not is_text):
         with np.errstate(invalid="ignore"):
-            return np.frombuffer(raw, _STL_TRIANGLE, offset=84)["corners"].reshape(-1, 3).astype(float)
+            return np.frombuffer(raw, _STL_TRIANGLE, count, offset=84)["corners"].reshape(-1, 3).astype(float)
     damaged = InputError("not a whole STL file; it may be truncated")
-    if b"endsolid" not in raw[-1000:].lower().replace(b"\0", b""):
+    if not is_text:
         raise damaged
     rows = re.findall(r"(?i)\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", read_text(path, MAX_ARRAY_BYTES))
     try:
@@ -76,50 +79,73 @@ def _stl_corners(path: Path) -> Array:
         raise damaged from None
 
 
-def _with_electrodes(points: Array, cells: Array, electrodes: list[Array]) -> VesselFile:
-    """An electrode is every triangle of the wall whose corners it lists. If some have none, all count as points."""
-    triangles = outer_faces(np.unique(np.sort(cells, axis=1), axis=0)) if cells.shape[1] == 4 else cells
-    patches = np.zeros(len(triangles), int)
-    for number, nodes in enumerate(electrodes, start=1):
-        patches[np.isin(triangles, nodes).all(axis=1)] = number
-    if len(np.unique(patches[patches > 0])) == len(electrodes):
+def _with_electrodes(points: Array, triangles: Array, patches: Array, centers: Array) -> VesselFile:
+    """If some electrode has no triangle of the wall, all count as points at their `centers`."""
+    if len(np.unique(patches[patches > 0])) == len(centers):
         return VesselFile(Surface(points, triangles, patches))
-    return VesselFile(Surface(points, triangles), np.array([points[each].mean(axis=0) for each in electrodes]))
+    return VesselFile(Surface(points, triangles), centers)
 
 
-def _eidors_model(variables: Variables, metres: float) -> VesselFile:
-    names = [name for name in eidors.structs(variables, "elems") if f"{name}.nodes" in variables.entries]
-    names = [name for name in names if variables.entries[f"{name}.nodes"].shape[1:] == (3,)]
-    if not names:
-        raise InputError("it has no three-dimensional EIDORS forward model, which is a struct with nodes and elems")
-    name = names[0]
+def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile:
+    variables = archive.open_archive(path)
+    name = _model_name(variables, variable)
     points, cells = variables[f"{name}.nodes"], variables[f"{name}.elems"]
-    if not all(np.array_equal(variables[f"{other}.nodes"], points) for other in names):
-        raise InputError(f"it has several forward models, {listing(names)}; save the one that is meant by itself")
     if points.dtype.kind not in "fiu" or cells.shape[1:] != (4,):
         raise InputError(f"{name} must have numbers as its nodes, and tetrahedra as its elems")
-    electrodes, impedances = [], []
-    for each in eidors.structs(variables, "nodes").get(f"{name}.electrode", []):
-        nodes = variables[f"{each}.nodes"].ravel()
-        if not nodes.size and f"{each}.faces" in variables.entries:
-            nodes = variables[f"{each}.faces"].ravel()
-        electrodes.append(np.unique(_indices(nodes[nodes != 0], len(points), each)))  # Zeros are padding.
-        if (
-            (contact := variables.get(f"{each}.z_contact")) is not None
-            and contact.size == 1
-            and contact.dtype.kind in "fiuc"
-        ):
+    triangles = outer_faces(np.unique(np.sort(_indices(cells, len(points), f"{name}.elems"), axis=1), axis=0))
+    patches, centers, impedances = np.zeros(len(triangles), int), [], []
+    for number, each in enumerate(_electrode_names(variables, name), start=1):
+        nodes = _nodes_of(variables, each)
+        nodes = _indices(nodes if nodes.ndim == 2 else nodes[nodes != 0], len(points), each)  # Zeros are padding.
+        patches[among(triangles, nodes) if nodes.ndim == 2 else np.isin(triangles, nodes).all(axis=1)] = number
+        centers.append(points[np.unique(nodes)].mean(axis=0))
+        contact = variables.get(f"{each}.z_contact")
+        if contact is not None and contact.size == 1 and contact.dtype.kind in "fiuc":
             impedances.append(1.0 * contact.item())
-    found = _with_electrodes(metres * points, _indices(cells, len(points), f"{name}.elems"), electrodes)
-    elements = eidors.structs(variables, "stim_pattern").get(f"{name}.stimulation")
-    scheme = eidors.stimulation(variables, elements) if elements else None
+    found = _with_electrodes(metres * points, triangles, patches, metres * np.array(centers).reshape(-1, 3))
     impedance = by_parts(np.median, np.array(impedances)).item() * metres**2 if impedances else 0.0
-    return VesselFile(
-        found.surface,
-        found.centers,
-        impedance if impedance.real > 0 else None,
-        Stimulation(scheme.drive, scheme.sense) if scheme else None,
+    found = replace(found, contact_impedance=impedance if impedance.real > 0 else None)
+    if elements := eidors.structs(variables, "stim_pattern").get(f"{name}.stimulation"):
+        try:
+            scheme = eidors.stimulation(variables, elements)
+            return replace(found, stimulation=Stimulation(scheme.drive, scheme.sense, scheme.provenance))
+        except InputError as error:
+            warnings.warn(f"{path}: only its geometry is used, since {error}", Eit3dWarning, stacklevel=1)
+    return found
+
+
+def _model_name(variables: Variables, variable: str | None) -> str:
+    """Models with electrodes come before those without, such as the `rec_model` that holds an image."""
+    names = [name for name in eidors.structs(variables, "elems") if f"{name}.nodes" in variables.entries]
+    if not (names := [name for name in names if variables.entries[f"{name}.nodes"].shape[1:] == (3,)]):
+        raise InputError("it has no three-dimensional EIDORS forward model, which is a struct with nodes and elems")
+    if variable:
+        if not (named := [name for name in names if name in (variable, f"{variable}.fwd_model")]):
+            raise unknown("variable", variable, names)
+        return named[0]
+    names = [x for x in names if _electrode_names(variables, x)] or [x for x in names if "rec_model" not in x] or names
+    first, *others = (
+        [variables[f"{name}.nodes"], *(_nodes_of(variables, each) for each in _electrode_names(variables, name))]
+        for name in names
     )
+    if not all(len(each) == len(first) and all(map(np.array_equal, each, first)) for each in others):
+        raise InputError(
+            f"it has several forward models that differ, {listing(names)}; which is meant? "
+            f'Name it in a tank file with shape = "mesh", as in variable = "{names[0]}"'
+        )
+    return max(names, key=lambda name: f"{name}.stimulation" in eidors.structs(variables, "stim_pattern"))
+
+
+def _electrode_names(variables: Variables, model: str) -> list[str]:
+    return eidors.structs(variables, "nodes", "faces", "z_contact").get(f"{model}.electrode", [])
+
+
+def _nodes_of(variables: Variables, electrode: str) -> Array:
+    """Its faces (F, 3), which EIDORS prefers, or else its nodes (N,). Version 7.3 files list no empty field."""
+    faces, nodes = (
+        variables[x] if x in variables.entries else np.zeros(0) for x in (f"{electrode}.faces", f"{electrode}.nodes")
+    )
+    return faces if faces.size and faces.shape[1:] == (3,) else nodes.ravel()
 
 
 def _indices(numbers: Array, count: int, name: str) -> Array:

@@ -13,7 +13,7 @@ from eit3d.electrodes.preparation import Findings, Handling
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
-from eit3d.errors import InputError
+from eit3d.errors import InputError, message_of
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.admittivity import written
 from eit3d.geometry.tank import Tank
@@ -110,11 +110,11 @@ def _examined(
         return Description(title, rows + described(data))
     try:
         with about(title):
-            diagnosis = diagnose(data, reference, handling, tank, model)
+            diagnosis = diagnose(data, reference, replace(handling, difference=bool(tank)), tank, model)
     except InputError as error:
         if isinstance(data, BareReadings) and not one_of_several:
             raise
-        return Description(title, rows + described(data), Findings([str(error).removeprefix(f"{title}: ")]))
+        return Description(title, rows + described(data), Findings([message_of(error).removeprefix(f"{title}: ")]))
     rows += described(diagnosis.readings["data"] if isinstance(data, BareReadings) else data)
     sound = diagnosis.sound["data"]
     if (asymmetry := reciprocity_error(sound)) is not None:

@@ -1,22 +1,21 @@
 """Result directories. A new result is built beside the old one, and replaces it only when it is complete."""
 
 import errno
-import shutil
 import signal
-import tempfile
 import threading
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.results import result_files, series_files
+from eit3d.io.tank_file import VESSEL_FILE
 from eit3d.io.text import PathLike
 from eit3d.pipeline.renderer import rendering
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
-from eit3d.runtime.atomic import flush, replacing
+from eit3d.runtime.atomic import flush, private_folder, replacing
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import status
 from eit3d.runtime.threads import cores_of_node
@@ -45,24 +44,41 @@ def _write(result: Reconstruction, directory: Path, plots: bool, cores: set[int]
         _fill(amended(result, pictures=[]), stage, plots, cores)
 
 
-def check_kind(directory: Path, series: bool) -> None:
-    """A series and a single result would share their summary, so neither replaces the other."""
+def check_directory(directory: Path, series: bool) -> None:
+    """Only an earlier result of the same kind is replaced. A series and a single one would share their summary."""
     if (directory / (result_files.FIELDS if series else series_files.FIELDS)).exists():
         raise InputError(f"{directory} holds a {'single result' if series else 'series'}; choose another output")
+    _refuse_others(directory, [*series_files.tables(False), series_files.FIELDS] if series else _PICTURES)
+
+
+def _earlier_files(directory: Path) -> set[str]:
+    """The names that belong to the result in a directory, if there is one."""
+    try:
+        table = result_files.read_summary(directory)
+    except InputError:  # The fields come first, so with those even a damaged summary is eit3d's.
+        is_own = any((directory / each.FIELDS).exists() for each in (result_files, series_files))
+        table = {"objects": [], "susceptivity_range": [], "tank": {"digest": ""}} if is_own else {}
+    names = [*_PICTURES, result_files.FIELDS, result_files.SCATTERING, result_files.SUMMARY]
+    if "typical_frame" in table or (directory / series_files.FIELDS).exists():
+        names += [series_files.FIELDS, series_files.PAGE, *series_files.tables("susceptivity_range" in table)]
+    names += [result_files.OBJECTS] * ("objects" in table) + [VESSEL_FILE] * ("digest" in (table.get("tank") or {}))
+    return set(names) if table else set()
+
+
+def _refuse_others(directory: Path, names: Iterable[str]) -> None:
+    others = sorted({*names, result_files.SUMMARY} - _earlier_files(directory))
+    if found := [name for name in others if (directory / name).is_file()]:
+        raise InputError(f"{directory / found[0]} is not part of an eit3d result; move it, or choose another output")
 
 
 @contextmanager
 def staged(directory: Path, series: bool) -> Iterator[Path]:
     """Give a folder to fill, whose files move into `directory` if the block succeeds."""
-    check_kind(directory, series)
-    directory.mkdir(parents=True, exist_ok=True)
-    for leftover in directory.glob(f"{_STAGE}*"):  # of a run that was killed
-        if time.time() - leftover.stat().st_mtime > 3600:
-            shutil.rmtree(leftover, ignore_errors=True)
+    check_directory(directory, series)
     try:
-        with tempfile.TemporaryDirectory(prefix=_STAGE, dir=directory) as stage:
-            yield Path(stage)
-            _commit(Path(stage), directory)
+        with private_folder(directory, _STAGE) as stage:
+            yield stage
+            _commit(stage, directory)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(directory)) from error
 
@@ -84,14 +100,9 @@ def _fill(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> 
 
 
 def _commit(stage: Path, directory: Path) -> None:
-    try:
-        earlier = result_files.read_summary(directory)
-    except InputError:
-        earlier = {}
-    stale = [*_PICTURES, series_files.PAGE] if earlier else []  # They would show the earlier result.
-    stale += [result_files.OBJECTS] if "objects" in earlier else []
-    stale += [series_files.SUSCEPTIVITY_FEATURES] if "susceptivity_range" in earlier else []
     files = sorted(stage.glob("[!.]*"), key=lambda path: path.name == result_files.SUMMARY)
+    _refuse_others(directory, [each.name for each in files])
+    stale = _earlier_files(directory) - {each.name for each in files} - {VESSEL_FILE}  # A tank file may name that.
     for path in files:
         flush(path)
         if (directory / path.name).is_dir():

@@ -6,7 +6,7 @@ from typing import Unpack
 
 from eit3d import fem
 from eit3d.electrodes.preparation import Handling
-from eit3d.errors import ComputationError, InputError
+from eit3d.errors import ComputationError, InputError, message_of
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.inverse.check import Agreement, Check, is_about_the_fit
@@ -105,7 +105,7 @@ def _refined(result: Reconstruction, problem: Problem, direct: Direct, method: s
                 raise ComputationError("the direct image is blank")
             refined = METHODS[method](problem, direct, summary.background_admittivity, comm)
     except (ComputationError, InputError) as error:
-        failure = f"--refine {method} failed, so the result is the direct image: {error}"
+        failure = f"--refine {method} failed, so the result is the direct image: {message_of(error)}"
         return amended(result, warnings=[*summary.warnings, failure], seconds=summary.seconds)
     found = comm.bcast(Agreement.of(problem.misfits(Check.DEGREE), refined.change))
     kept = [each for each in summary.warnings if not is_about_the_fit(each)]

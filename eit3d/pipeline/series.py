@@ -34,7 +34,7 @@ from eit3d.pipeline.inputs import (
     as_reference,
     as_tank,
 )
-from eit3d.pipeline.output import check_kind
+from eit3d.pipeline.output import check_directory
 from eit3d.pipeline.problem import in_tank, with_noise_level
 from eit3d.pipeline.series_record import Batch, SeriesRecord
 from eit3d.result.series import Frame, Series
@@ -104,7 +104,7 @@ def write_series(
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
     with shared_errors(comm):
         if recordings:
-            check_kind(directory, series=True)
+            check_directory(directory, series=True)
             check_measurements(*recordings, handling, tank)
             data, reference = with_noise_level(*recordings, settings)
             film = Film(as_frames(data), own_reference)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.electrodes.description import Rows
-from eit3d.errors import InputError, unknown
+from eit3d.errors import Eit3dWarning, InputError, message_of, unknown
 from eit3d.geometry.admittivity import written
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Vector
@@ -31,7 +31,8 @@ def kind_of(name: str) -> str:
             return "tank"
         return "study" if keys & {"phantom", "phantoms"} else "phantom"
     if path.exists() or path.suffix or len(path.parts) > 1:
-        is_bare_model = _has_field(name, "elems") and not _has_field(name, "stim_pattern", "meas")
+        is_bare_model = _has_field(name, "elems") and not _has_field(name, "meas")
+        is_bare_model = is_bare_model and (_has_field(name, "volt_pattern") or not _has_field(name, "stim_pattern"))
         return "tank" if is_bare_model else "data"
     kinds = {each: kind for kind in ("phantom", "tank", "study") for each in builtin_files(kind)}
     if plain.startswith("random-") or plain in kinds:
@@ -43,9 +44,12 @@ def has_vessel(name: str) -> bool:
     """Whether a file has an EIDORS model that can serve as a tank."""
     if not _has_field(name, "elems"):
         return False
-    with suppress(InputError):
-        return bool(load_tank(name))
-    return False
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return bool(load_tank(name))
+    except InputError as error:
+        warnings.warn(f"it cannot serve as a tank: {message_of(error)}", Eit3dWarning, stacklevel=1)
+        return False
 
 
 def _has_field(name: str, *fields: str) -> bool:

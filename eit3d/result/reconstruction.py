@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +32,7 @@ IMAGINARY_PARTS = {
     "direct_conductivity": "direct_susceptivity",
 }
 """The fields at the points of the mesh, each with its imaginary part."""
+TRUTHS = "truth", "truth_susceptivity"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -113,7 +115,9 @@ class Reconstruction(Pictured):
         fields = fields_of(self) | {"admittivity": self.admittivity}
         if field not in fields:
             raise unknown("field", field, fields)
-        return sampled(self.mesh, self.domain, fields[field], points)
+        if field in TRUTHS and self.phantom:
+            return sampled(self.domain, partial(_truth, self.phantom, field), points)
+        return sampled(self.domain, lambda at: self.mesh.interpolation(at, curved=True) @ fields[field], points)
 
     def sample_grid(
         self, shape: int | tuple[int, int, int] = 64, field: str = "conductivity"
@@ -136,9 +140,21 @@ class Reconstruction(Pictured):
 
 
 def fields_of(result: Reconstruction) -> dict[str, Array]:
-    """Those that it has at the points of its mesh, by name."""
+    """Those that it has at the points of its mesh, by name. The truth's jumps are eased, or they would overshoot."""
     names = [*IMAGINARY_PARTS, *IMAGINARY_PARTS.values()]
-    return {name: values for name in names if (values := getattr(result, name)) is not None}
+    fields = {name: values for name in names if (values := getattr(result, name)) is not None}
+    return fields | {name: result.mesh.kept_within(fields[name]) for name in TRUTHS if name in fields}
+
+
+def with_exact_truth(result: Reconstruction) -> Reconstruction:
+    """With its phantom's own values again, where it has one."""
+    names = [name for name in TRUTHS if getattr(result, name) is not None]
+    exact: dict[str, Any] = {name: _truth(result.phantom, name, result.points) for name in names if result.phantom}
+    return replace(result, **exact)
+
+
+def _truth(phantom: Phantom, field: str, points: Array) -> Array:
+    return (np.real, np.imag)[TRUTHS.index(field)](phantom.admittivity(points))
 
 
 def summary_of(result: Reconstruction) -> Summary:

@@ -1,6 +1,6 @@
 """Fields on a mesh, for other programs: at any points, or as VTK's grid."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,8 +18,8 @@ _WALL = 1e-6, 5e-3
 """How far beyond the wall a point still counts as inside. A mesh follows a `Surface` only roughly."""
 
 
-def sampled(mesh: Mesh, domain: Shape, values: Array, points: Any) -> Array:
-    """The field of these `values` at `points` (..., 3), with NaN outside the `domain`."""
+def sampled(domain: Shape, field: Callable[[Array], Array], points: Any) -> Array:
+    """A `field` at `points` (..., 3), with NaN outside the `domain`."""
     try:
         places = np.asarray(points, float)
     except (TypeError, ValueError):
@@ -27,12 +27,12 @@ def sampled(mesh: Mesh, domain: Shape, values: Array, points: Any) -> Array:
     if places.shape[-1:] != (3,):
         raise InputError(f"the points must have the shape (..., 3), not {places.shape}")
     flat = places.reshape(-1, 3)
-    found = np.full(len(flat), np.nan, values.dtype)
+    found = np.full(len(flat), np.nan, field(np.array([domain.center])).dtype)
     near = np.flatnonzero((np.abs(flat - domain.center) <= 1.01 * domain.half_widths).all(axis=1))
     for start in range(0, len(near), _AT_ONCE):
         own = near[start : start + _AT_ONCE]
         own = own[domain.level(flat[own]) <= 1 + _WALL[isinstance(domain, Surface)]]
-        found[own] = mesh.interpolation(flat[own], curved=True) @ values
+        found[own] = field(flat[own]) if len(own) else 0
     return found.reshape(places.shape[:-1])
 
 

@@ -4,8 +4,12 @@ import errno
 import fcntl
 import os
 import secrets
+import shutil
+import socket
+import tempfile
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 
@@ -49,3 +53,26 @@ def locked(path: Path, wait: bool = True) -> Iterator[bool]:
         except OSError:  # Each of them has its own error for that, and Cray's is not even in errno.h.
             held = False
         yield held
+
+
+@contextmanager
+def private_folder(parent: Path, prefix: str) -> Iterator[Path]:
+    """A new folder that goes with the block. So do those with this `prefix` whose processes were killed."""
+    parent.mkdir(parents=True, exist_ok=True)
+    for other in parent.glob(f"{prefix}*"):
+        with suppress(OSError):  # Its writer holds the lock, or has just removed it.
+            if _is_abandoned(other):
+                shutil.rmtree(other)
+    with tempfile.TemporaryDirectory(prefix=prefix, dir=parent) as name, locked(Path(name, ".lock")):
+        Path(name, ".lock").write_text(f"{socket.gethostname()} {os.getpid()}")
+        yield Path(name)
+
+
+def _is_abandoned(folder: Path) -> bool:
+    """The lock tells that, or where there are no locks the writer's process. Of another machine's only its age does."""
+    host, _, process = ((folder / ".lock").read_text() if (folder / ".lock").exists() else "").partition(" ")
+    if process.isdecimal():
+        with locked(folder / ".lock", wait=False) as held:
+            if held or host == socket.gethostname():
+                return held or not Path("/proc", process).exists()
+    return time.time() - max(each.stat().st_mtime for each in (folder, *folder.iterdir())) > 3600

@@ -1,5 +1,6 @@
 """Sharing a node's cores among ranks, and a rank's cores among small dense problems."""
 
+import math
 import os
 import sys
 import threading
@@ -10,6 +11,7 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
+from eit3d.runtime.cgroups import core_quota
 from eit3d.runtime.interrupts import await_interrupted
 from eit3d.runtime.parallel import Comm, on_node
 from eit3d.runtime.progress import track
@@ -31,7 +33,7 @@ def thread_count() -> int:
 
 @contextmanager
 def shared_cores(comm: Comm) -> Iterator[None]:
-    """Keep ranks × threads within a node's cores, unless the user has set a count. Collective."""
+    """Keep ranks × threads within a node's cores and any quota, unless the user has set a count. Collective."""
     with ONE_AT_A_TIME, _blas().limit(limits=_share(comm)):
         await_interrupted()
         yield
@@ -46,9 +48,9 @@ def cores_of_node(comm: Comm) -> tuple[set[int], int]:
 
 def _share(comm: Comm) -> int:
     count, (cores, ranks) = thread_count(), cores_of_node(comm)
-    if comm.size == 1 or any(os.environ.get(name) for name in _VARIABLES):
+    if any(os.environ.get(name) for name in _VARIABLES):
         return count
-    return max(1, min(len(cores) // ranks, count))
+    return max(1, min(math.ceil(min(len(cores), core_quota())) // ranks, count))
 
 
 @contextmanager

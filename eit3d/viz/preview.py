@@ -157,7 +157,10 @@ def _draw_unrolled(axes: Axes, vessel: Shape, outlines: list[Array], centers: Ar
 
     for number, (outline, angle, height) in enumerate(zip(outlines, *placed(centers), strict=True), start=1):
         across, up = placed(outline, angle)
-        if np.ptp(across) > 270:  # It covers a pole.
+        if sides:  # A band may go all the way round.
+            across = np.unwrap(across, period=360)
+            across -= 360 * np.round((across.mean() - angle) / 360)
+        if np.ptp(across) > 270 and not sides:  # It covers a pole.
             across, up = placed(outline)
             axes.fill_between(np.sort(across), up[across.argsort()], 90 * np.sign(height), color="gold", alpha=0.6)
             angle, height = 180, (up.mean() + 90 * np.sign(height)) / 2

@@ -71,5 +71,5 @@ def test_rotation_and_scaling(seed, polar, azimuth, factor):
     ("name", "reason"), [("head-stroke", "overlap"), ("box-cylinder", "is a box"), ("smooth-bump", "varies smoothly")]
 )
 def test_unsuitable_phantoms_get_the_reason(name, reason):
-    with pytest.raises(eit3d.InputError, match=f"{reason}.*--solver fem"):
+    with pytest.raises(eit3d.InputError, match=f'{reason}.*`solver="fem"`'):
         solve(name)

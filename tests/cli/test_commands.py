@@ -14,6 +14,7 @@ from mpi4py import MPI
 from support import FAST_FLAGS, cli, command
 
 import eit3d
+from eit3d.cli.doctor import _finding
 from eit3d.cli.parser import parse
 from eit3d.runtime.parallel import serial_environment
 
@@ -154,3 +155,21 @@ def test_only_rank_0_fails_at_a_bad_option():
     for rank, status in ((0, 2), (1, 0)):
         done = cli("run", "shell", "--degree", 0, status=status, env={"PMI_RANK": str(rank), "PMI_SIZE": "2"})
         assert bool(done.stderr) == bool(status)
+
+
+@pytest.mark.parametrize(
+    ("output", "finding"),
+    [
+        (
+            "{0}\nmpirun has detected an attempt to run as root.\n\nAdd --allow-run-as-root.\n{0}\n",
+            "refuses to run as root",
+        ),
+        (
+            "{0}\nThere are not enough slots\navailable.\n\nAsk for fewer.\n{0}\n",
+            "There are not enough slots available.",
+        ),
+        ("AssertionError: separate jobs\n{0}\nprterun detected a failure\n{0}\n", "AssertionError: separate jobs"),
+    ],
+)
+def test_the_doctor_reads_open_mpis_messages(output, finding):
+    assert finding in _finding(output.format("-" * 74), 1)

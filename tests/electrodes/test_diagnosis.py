@@ -14,7 +14,7 @@ from eit3d import Readings
 from eit3d.electrodes.diagnosis import diagnose
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.protocols import scheme
+from eit3d.electrodes.protocols import Layout, scheme
 from eit3d.electrodes.readings import read_from
 from eit3d.fem.forward import tank_model
 
@@ -248,9 +248,30 @@ def test_marks_among_magnitudes(in_rings, rings):
     assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
 
 
-@pytest.mark.parametrize(("spread", "count"), [(0.002, 0), (0.06, 1)])
-def test_a_whole_matrix_whose_channels_all_differ_a_little(in_rings, examine, spread, count):
+@pytest.mark.parametrize(("spread", "count"), [(0.002, 0), (0.03, 1)])
+def test_a_whole_matrix_that_is_nowhere_quite_reciprocal(in_rings, examine, spread, count):
     """No channel stands out, so none is left out."""
-    gains = 1 + spread * np.random.default_rng(0).normal(size=(32, 1, 1))
-    warnings = examine(replace(in_rings[0], voltages=gains * in_rings[0].voltages), in_rings[1])
+    gains = 1 + spread * np.random.default_rng(0).normal(size=in_rings[0].voltages.shape)
+    warnings = examine(replace(in_rings[0], voltages=gains * in_rings[0].voltages))
     assert len(warnings) == count and all("the data breaks reciprocity by" in each for each in warnings)
+
+
+@pytest.mark.parametrize(("margin", "count"), [(1, 736), (2, 544)])
+def test_a_belt_that_leaves_out_the_neighbours_of_driven_electrodes(in_rings, rings, margin, count):
+    pairs = Layout(32, 32, 5, 5, margin=margin).pairs()
+    wanted = Readings.from_pairs(pairs, np.zeros(count), 1e-3)
+    data, reference = (read_from(each, wanted).values for each in in_rings)
+    result = eit3d.reconstruct(data, reference=reference, tank=rings, protocol="skip-4", **LINEAR)
+    assert (
+        off_by(result.summary["features"][0], BALL_IN_RINGS) < 1 and "on or near driven" in result.summary["notes"][0]
+    )
+
+
+def test_channels_that_each_have_a_scale_of_their_own(in_rings, rings):
+    data, reference = (each.values for each in as_read(in_rings, rings, snr=1e5))
+    gains = np.random.default_rng(0).uniform(0.5, 2, data.shape) / np.abs(reference)
+    options = {"tank": rings, "protocol": "adjacent", **LINEAR}
+    result = quietly(gains * data, reference=gains * reference, **options)
+    assert "in no order" in result.warnings[0] and off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
+    with pytest.raises(eit3d.InputError, match="in no order"):
+        eit3d.reconstruct(gains * data, **options)

@@ -114,11 +114,12 @@ def test_the_model_decides_each_layout_or_refuses(in_rings, rings, comm, name, m
         values = read_from(in_rings[0], Readings.from_pairs(pairs, np.zeros(len(pairs)))).values[:, 0]
         values = np.where(on_driven(pairs), 7, -300 * values) * random.normal(1, 0.03, len(pairs))
         try:
-            found = decide(BareReadings.of(np.abs(values) if magnitudes else values), name, resistance, 16)
+            found, doubt = decide(BareReadings.of(np.abs(values) if magnitudes else values), name, resistance, 16)
         except InputError as error:
             assert "cannot tell" in str(error)
         else:
-            assert np.array_equal(found.pairs(), pairs)
+            assert np.array_equal(replace(found, backward=False).pairs(), pairs) and not doubt
+            assert magnitudes or found.backward == (values[~on_driven(pairs)] < 0).any()
             decided += 1
     assert decided >= len(candidates) / 2
 
@@ -143,7 +144,7 @@ def test_bare_vectors_that_fit_nothing_are_refused(in_rings, rings):
         (np.random.default_rng(0).permutation(values), {"protocol": "adjacent"}, "in no order"),
         (values, {"protocol": "skip-4"}, "in no order"),
         (values[:-1], {"protocol": "adjacent"}, "927 values do not fit"),
-        (BareReadings.of(values), {}, "give --protocol"),
+        (BareReadings.of(values), {}, "give `protocol`"),
         (values, {"protocol": "adjacnet"}, "did you mean 'adjacent'"),
         (in_rings[0], {"protocol": "adjacent"}, "is for bare vectors"),
         (in_rings[0], {"current": 1e-3}, "but this one does"),

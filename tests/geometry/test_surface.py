@@ -163,3 +163,11 @@ def test_the_scalp_in_the_wrong_units(tmp_path):
     (tmp_path / "t.toml").write_text(TANK.format(outside("scalp/NNscalp.STL")).replace("mm", "m"))
     with pytest.raises(InputError, match="126 m across"):
         eit3d.load_tank(tmp_path / "t.toml")
+
+
+def test_a_fine_wall_is_simplified_for_gmsh():
+    sphere = pyvista.Sphere(radius=0.1, theta_resolution=100, phi_resolution=60)
+    wall = Surface(sphere.points, sphere.regular_faces)
+    plain = wall.simplified(3000)
+    assert len(plain.triangles) <= 3000 and np.abs(np.linalg.norm(plain.points, axis=1) - 0.1).max() < 2e-4
+    assert wall.simplified(20_000) is wall

@@ -14,7 +14,7 @@ FAR = Electrode((-1, 0, 0), 0.1)
     [
         (SPHERE, Electrode((0.9, 0, 0), 0.1), "electrode 2 is off the surface"),
         (SPHERE, Electrode((1, 0, 0), 1.2), "electrode 2 is off the surface"),
-        (CUBE, Electrode((1, 0.9, 0), size=(0.4, 0.1)), "edge of its wall"),
+        (CUBE, Electrode((1, 0, 0.9), size=(0.1, 0.4)), "edge of its wall"),
         (CAN, Electrode((1, 0, 0.9), 0.2), "edge of its wall"),
         (CAN, Electrode((0.9, 0, 1), 0.2), "edge of its wall"),
         (CUBE, Electrode((-1, 0.15, 0), 0.1), "electrodes 1 and 2 overlap"),

@@ -128,7 +128,7 @@ def test_a_failure_leaves_the_direct_result(small, monkeypatch):
         raise ComputationError("no room")
 
     monkeypatch.setattr(refinement, "fit_objects", fail)
-    with pytest.warns(eit3d.Eit3dWarning, match="--refine objects failed, so the result is the direct image: no room"):
+    with pytest.warns(eit3d.Eit3dWarning, match='objects"` failed, so the result is the direct image: no room'):
         result = eit3d.reconstruct(small, refine="objects", truncation=7, **FAST)
     np.testing.assert_array_equal(result.conductivity, eit3d.reconstruct(small, truncation=7, **FAST).conductivity)
     assert result.objects is None

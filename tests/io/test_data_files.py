@@ -128,7 +128,7 @@ def test_measurements_in_archives(tmp_path, name, write):
         eit3d.load_data(path, frames="3-6")
     write(path, {"I": CURRENTS, "U": VOLTAGES[..., 0]})
     assert np.array_equal(eit3d.load_data(path, current_key="I", voltage_key="U").currents, CURRENTS)
-    with pytest.raises(InputError, match="only I, U; name one with --voltage-key"):
+    with pytest.raises(InputError, match="only I, U; name one with `voltage_key`"):
         eit3d.load_data(path)
 
 

@@ -32,7 +32,7 @@ def folder(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*(is not Unicode|is not used|parts two entries)")
+@pytest.mark.filterwarnings("ignore::eit3d.Eit3dWarning")
 @pytest.mark.parametrize("name", READERS)
 @settings(max_examples=TRIES)
 @given(EDITS)

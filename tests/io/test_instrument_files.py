@@ -14,6 +14,7 @@ from hypothesis import given, settings
 
 import eit3d
 from eit3d import InputError, Readings
+from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import BareReadings
 from eit3d.io.data_file import load_protocol
 
@@ -99,7 +100,7 @@ def test_readings_round_trip_as_version_2(tmp_path):
     assert_same(eit3d.load_data(tmp_path / "r.mat"))
 
 
-def sciospec(number, drives=((1, 2), (2, 3)), mode=1):
+def sciospec(number, drives=((1, 2), (2, 3), (3, 4), (4, 1)), mode=1):
     header = [
         "2",
         "x",
@@ -285,7 +286,7 @@ def originals(tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*is not used")
+@pytest.mark.filterwarnings("ignore::eit3d.Eit3dWarning")
 @pytest.mark.parametrize("name", [*TEXTS, "s.eit", "a.get", "e.mat"])
 @settings(max_examples=TRIES)
 @given(EDITS)
@@ -303,3 +304,45 @@ def test_tables_without_titles(tmp_path):
     assert eit3d.load_data(path).relative and np.array_equal(eit3d.load_data(path).values[:, 0], VOLTS)
     np.savetxt(path, np.column_stack([np.arange(40), np.sin(np.arange(40))]))
     assert np.array_equal(eit3d.load_data(path).values[:, 0], np.sin(np.arange(40)))
+
+
+def test_files_that_end_part_way(tmp_path):
+    rows = [f"{frame},{','.join(map(str, each))},0.5" for frame in (1, 2) for each in Layout(6, 6, 1, 1).pairs()]
+    for name, text, message in [
+        ("t.csv", "\n".join(["frame,a,b,m,n,u", *rows[:-5]]), "its last frame has 13 readings, and the others 18"),
+        ("t.csv", "\n".join(["frame,a,b,m,n,u", *rows[:14]]), "its last drive has 2 readings, and the others 3"),
+        ("s.eit", sciospec(1, [(1, 2), (2, 3), (3, 4)]), "its drives end at electrode 3 of 4"),
+        ("s.eit", sciospec(1)[:-4], "its last line has no end"),
+    ]:
+        (tmp_path / name).write_text(text)
+        with pytest.warns(eit3d.Eit3dWarning, match=f"{message}; is the file truncated"):
+            eit3d.load_data(tmp_path / name)
+
+
+def test_a_label_of_milliamperes_counts_unless_eidors_simulated_the_data(tmp_path):
+    stimulation = {"stimulation": "mA", "stim_pattern": [[1], [-1], [0], [0]], "meas_pattern": [[0, 0, 1, -1]]}
+    for name, amperes in ("tank 2", 1e-3), ("solved by fwd_solve_1st_order", 1):
+        scipy.io.savemat(path := tmp_path / "e.mat", {"stim": stimulation, "data": {"meas": 0.5, "name": name}})
+        assert (data := eit3d.load_data(path)).drive.max() == amperes and "ignores" in data.provenance["caveat"]
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_the_weights_of_many_electrodes_take_little_room(tmp_path, suffix):
+    pairs = Layout(64, 64, 1, 1).pairs()
+    data = Readings.from_pairs(pairs, np.random.default_rng(0).normal(size=len(pairs)), 1e-3)
+    eit3d.save_data(data, path := tmp_path / f"d.{suffix}")
+    assert_same(eit3d.load_data(path), data)
+    assert path.stat().st_size < 3 * data.values.nbytes
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", " "])
+def test_a_long_table_has_the_same_rules_all_through(tmp_path, delimiter):
+    """Its later lines are split a block at a time, unless they hold more than rows."""
+    pairs, values = np.tile(Layout(16, 16, 1, 1).pairs(), (200, 1)), np.random.default_rng(0).normal(size=41_600)
+    rows = [delimiter.join(map(str, [1 + k // 208, *each, values[k]])) for k, each in enumerate(pairs.tolist())]
+    lines = [delimiter.join(["frame", *"abmnu"]), *rows[:25_000], "# a pause", "", *rows[25_000:]]
+    (path := tmp_path / "t.csv").write_text("\n".join(lines).replace(".", "," if delimiter == ";" else "."))
+    assert np.array_equal(eit3d.load_data(path).values.T.ravel(), values)
+    path.write_text("\n".join([*lines[:35_000], lines[35_000] + "x", *lines[35_001:]]))
+    with pytest.raises(InputError, match=r"line 35001, column 6: .* is not a number"):
+        eit3d.load_data(path)

@@ -69,14 +69,8 @@ def test_variants_of_a_phantom(tmp_path, text, encoding):
         ("2.0", '"high"', "conductivity must be a number"),
         ('"ball"', "ball", 'not valid TOML.*line 3.*add quotes, as in "ball"'),
         ("0.3", "3 cm", "line 5.*without their units"),
-        ("2.0", "1,000", "line 6: 1,000 is ambiguous.*write 1000 or 1.0000"),
-        ("2.0", "1,000  # a metal", "line 6: 1,000 is ambiguous"),
         *(("2.0", each, "without thousands separators") for each in ("1 000", "1,000,000", "1.000,5", "1'000")),
-        (
-            "0.1, 0.0, -0.25]\nradius = 0.3\nconductivity = 2.0",
-            "0;0;0]\nradius = 0,3\nconductivity = 1.000",
-            "ambiguous",
-        ),
+        ("[[inclusion]]", "[inclusion]\n[inclusion]", r"write \[\[inclusion\]\]"),
         (PHANTOM, "# nothing", "nothing in it"),
         ("2.0", "1" + "0" * 400, "conductivity must be a number"),
         ("name =", 'units = "cm"\nname =', "background is missing"),
@@ -85,6 +79,18 @@ def test_variants_of_a_phantom(tmp_path, text, encoding):
 def test_errors_name_the_file_and_the_field(tmp_path, old, new, message):
     with pytest.raises(InputError, match=f"p.toml: .*{message}"):
         eit3d.load_phantom(saved(tmp_path / "p.toml", PHANTOM.replace(old, new)))
+
+
+@pytest.mark.parametrize(("radius", "value"), [("0.3", "2,000"), ("0.3", "2,000  # a metal"), ("0,3", "2.000")])
+def test_a_mark_that_may_part_thousands(tmp_path, radius, value):
+    with pytest.warns(eit3d.Eit3dWarning, match="line 6: 2.000 is read as 2; write no thousands separators"):
+        phantom = eit3d.load_phantom(
+            saved(
+                tmp_path / "p.toml",
+                PHANTOM.replace("0.1, 0.0, -0.25", "0, 0, 0").replace("0.3", radius).replace("2.0", value),
+            )
+        )
+    assert phantom.inclusions[0].conductivity == 2
 
 
 @pytest.mark.parametrize(
@@ -148,9 +154,10 @@ def test_lists_in_a_study(tmp_path):
 
     assert listed('truncation = [7,5; "auto"]')["truncation"] == [7.5, "auto"]
     assert listed("snr = [1,000; 2,5]")["snr"] == [1, 2.5]
-    for line in ("snr = 1,000", "snr = [1,000; 100]", "snr = [1,000, 100]"):
-        with pytest.raises(InputError, match=r"line 2.*thousands separator"):
-            listed(line)
+    with pytest.warns(eit3d.Eit3dWarning, match="line 2: 1,000 is read as 1;"):
+        assert listed("snr = [1,000; 100]")["snr"] == [1, 100]
+    with pytest.raises(InputError, match=r"line 2.*thousands separator"):
+        listed("snr = [1,000, 100]")
     with pytest.warns(eit3d.Eit3dWarning, match=r"each comma in \[7,5, 9\] parts two entries"):
         assert listed("truncation = [7,5, 9]")["truncation"] == [7, 5, 9]
 

@@ -1,4 +1,6 @@
-"""Whatever could change a number in a typed table is used, or named."""
+"""Titles, units and plain statements decide what a typed table holds. The rest earns a warning at most."""
+
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -69,6 +71,15 @@ def first(data):
         TITLES + ",,mA,mV\n" + ROWS.replace("\n", " # loose, again\n", 1),
         "pattern,electrode,current_mA,voltage_mV,id\n1,1,1.000,500.000,1.200.300\n1,2,-1.000,-500.000,1.200.301\n",
         "pattern;electrode;current_mA;voltage_mV;note\n1;1;1,000;500,000;of 1,000,000\n1;2;-1,000;-500,000;\n",
+        (TITLES + "mA mV\n" + ROWS),
+        "Tank 2: voltages of the saline in mV against ground; ACT5 currents (mA)\n" + TITLES + ROWS,
+        "# I/mA U/mV\n" + TITLES + ROWS,
+        "# currents are given in mA. Voltages converted to mV\n" + TITLES + ROWS,
+        "# current_unit = mA\n# voltage unit: millivolt\n" + TITLES + ROWS,
+        "Settings,1,2,3\n1 kHz,2 mA\npattern,electrode,current_mA,voltage_mV\n" + ROWS,
+        'pattern,electrode,note,"current\n(mA)","voltage\n(mV)"\n1,1,"a\n\nb",1,500\n1,2,5" pipe,-1,-500\n',
+        "pattern,electrode,current_mA,voltage_mV,current_source\n1,1,1,500,a;b,more\n1,2,-1,-500,c;d\n",
+        "drive pattern,electrode no.,injected current (mA),measured voltage (mV)\n" + ROWS,
         "Full scale: 5 V\nDate (dd/mm/yyyy),24/12/2021\npattern,electrode,current_mA,voltage_mV\n" + ROWS,
     ],
 )
@@ -80,41 +91,79 @@ def test_a_milliampere_and_half_a_volt(load, text):
     ("text", "message"),
     [
         (TITLES + ",,mA,furlongs\n" + ROWS, "voltage has the unknown unit 'furlongs'"),
-        (TITLES + ",,ticks,furlongs\n" + ROWS, "unknown unit 'ticks'"),
         *((f"{TITLES},,{each},mV\n{ROWS}", f"unknown unit '{each}'") for each in ("n/a", "NA")),
         (",,mA,counts\n" + TITLES + ROWS, "unknown unit 'counts'"),
-        ((TITLES + "mA furlongs\n" + ROWS).replace(",", " "), "line 2 has the unknown unit 'furlongs'"),
-        ("units: furlongs\n" + TITLES + ROWS, "unknown unit 'furlongs'"),
-        (TITLES + "mA,mV\n" + ROWS, "electrode cannot be in mV"),
+        (TITLES + "mA,mV,-\n" + ROWS, "electrode cannot be in mV"),
         (TITLES + ",,1e-3,1e-3\n" + ROWS, "line 2"),
         ("pattern,electrode,current (mV),voltage (mA)\n" + ROWS, "is in 'mv', which is no current"),
         ("pattern,electrode,current,voltage (%)\n" + ROWS, "unknown unit 'percent'"),
         ("pattern,electrode,current,voltage (mVpp)\n" + ROWS, "unknown unit 'mvpp'"),
         ("pattern,electrode,current,voltage (V)\n,,A,mV\n" + ROWS, "the units v and mV; keep one"),
-        ("# read in mV and converted to volts\n" + TITLES + ROWS, "speaks of mV and line 1 speaks of volts"),
-        (TITLES + ROWS.replace("\n", "\n# from here on in mV\n", 1), "line 3 speaks of mV"),
         (TITLES + "1,1,1,500 mV\n1,2,-1,-500\n", "line 3: the column voltage has no unit"),
-        *(
-            (f"# {each}\n{TITLES}{ROWS}", "line 1 states")
-            for each in ("in units of 10 uV", "amplifier x100", "values × 10^-3")
-        ),
-        (TITLES + ROWS.replace("\n", " # mV\n", 1), "line 2 speaks of mV"),
-        ("a,b,m,n,voltage,note\n1,2,3,4,1,250\n1,2,4,5,980,ok\n", "line 2: 1,250 is ambiguous"),
-        ("a b m n voltage note\n1 2 3 4 1 250\n1 2 4 5 980\n", "line 2: 1 250 is ambiguous|line 3 has 5 cells"),
-        ("Gain: 1000\n" + TITLES + ROWS, "line 1 states 'Gain: 1000'"),
-        (TITLES.replace("\n", ",scale\n") + ROWS.replace("\n", ",0.001\n"), "scale would change the values"),
-        (TITLES.replace("\n", ",unit\n") + ROWS.replace("\n", ",ticks\n"), "'ticks', which is an unknown unit"),
-        (TITLES + '1,1,900,"1,250"\n1,2,-900,-980\n', "line 2, column 4: 1,250 is ambiguous.*1250 or 1.2500"),
         (TITLES + "1,1,900,1,250\n1,2,-900,-980\n", "line 2 has 5 cells.*thousands"),
-        (TITLES.replace(",", ";") + "1;1;900;1.250\n1;2;-900;-980\n", "1.250 is ambiguous"),
-        (TITLES.replace(",", ";") + "1;1;900;1,250\n1;2;-900;-980\n", "1,250 is ambiguous"),
-        (TITLES.replace(",", ";") + "1;1;0,9;1.250\n1;2;-0,9;-1.250\n", "1.250 is ambiguous"),
-        (TITLES.replace(",", "\t") + "1\t1\t0.9\t1,250\n1\t2\t-0.9\t-1,250\n", "1,250 is ambiguous"),
+        (TITLES + "1,1,1,500\n1,2,-1,-500\n2,1,", "line 4 has 3 cells.*truncated"),
     ],
 )
-def test_doubt_is_an_error(load, text, message):
+def test_damage_and_wrong_units_are_errors(load, text, message):
     with pytest.raises(InputError, match=message):
         load(text)
+
+
+@pytest.mark.parametrize(
+    "remark",
+    [
+        "# converted from mV",
+        "# noise floor: a few uV",
+        "# read in mV and converted to volts",
+        "# voltages in mV, converted to V by the logger",
+        "# voltages originally in mV",
+        "# not in mV",
+        "# offset voltage in mV: 3",
+        "# noise, in uV",
+        "# voltages in mV\n# voltages in uV",
+        "# in units of 10 uV",
+        "# amplifier x100",
+        "# values × 10^-3",
+        "Gain: 1000",
+        "units: furlongs",
+    ],
+)
+def test_prose_changes_nothing_and_is_quoted(load, remark):
+    with pytest.warns(Eit3dWarning, match="line [12] says") as caught:
+        assert first(load(f"{remark}\n{TITLES}{ROWS}")) == (1, 500)
+    assert repr(remark.split("\n")[0]) in str(caught[0].message)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (TITLES + ",,ticks,furlongs\n" + ROWS, "line 2 is passed over: ',,ticks,furlongs'"),
+        (TITLES + ROWS + "Total,,,0\nEnd of data\n", "line [45] is passed over"),
+        (TITLES + ROWS.replace("\n", "\n# from here on in mV\n", 1), "line 3 says '# from here on in mV'"),
+        (TITLES + ROWS.replace("\n", " # mV\n", 1), "line 2 says 'mV'"),
+        (TITLES.replace("\n", ",scale\n") + ROWS.replace("\n", ",0.001\n"), "scale is not used, which has '0.001'"),
+        (TITLES.replace("\n", ",unit\n") + ROWS.replace("\n", ",ticks\n"), "unit is not used, which has 'ticks'"),
+        (TITLES.replace("\n", ",valid\n") + ROWS.replace("\n", ",maybe\n"), "valid is not used, which has 'maybe'"),
+        (TITLES.replace("\n", ",note\n") + "1,1,1,500,250\n1,2,-1,-500,ok\n", "note is not used, which has '250'"),
+    ],
+)
+def test_other_lines_and_columns_change_nothing_and_are_quoted(load, text, message):
+    with pytest.warns(Eit3dWarning, match=message):
+        assert first(load(text)) == (1, 500)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TITLES + '1,1,900,"1,250"\n1,2,-900,-980\n',
+        *(TITLES.replace(",", ";") + f"1;1;900;1{each}250\n1;2;-900;-980\n" for each in ".,"),
+        TITLES.replace(",", ";") + "1;1;0,9;1.250\n1;2;-0,9;-1.250\n",
+        TITLES.replace(",", "\t") + "1\t1\t0.9\t1,250\n1\t2\t-0.9\t-1,250\n",
+    ],
+)
+def test_a_mark_that_may_part_thousands_begins_the_decimals(load, text):
+    with pytest.warns(Eit3dWarning, match=r"line 2: 1[.,]250 is read as 1\.25"):
+        assert load(text).voltages[0, 0, 0] == 1.25
 
 
 @pytest.mark.parametrize(
@@ -161,9 +210,10 @@ def test_no_column_of_a_matrix_is_lost(load):
         load("5,#REF!,1\n7,#REF!,3\n")
 
 
-def test_a_matrix_with_some_units_is_refused(load):
-    with pytest.raises(InputError, match="the column P2 has no unit"):
-        load("electrode,P1 (mV),P2\n1,500,1\n2,-500,1\n3,0,-2\n", "1,1\n-1,1\n0,-2\n")
+def test_a_matrix_with_some_units(load):
+    with pytest.warns(Eit3dWarning, match="the column P2 has no unit, though others have, so it is read as V"):
+        data = load("electrode,P1 (mV),P2\n1,500,1\n2,-500,1\n3,0,-2\n", "1,1\n-1,1\n0,-2\n")
+    assert data.voltages[0, :, 0].tolist() == [0.5, 1]
 
 
 @pytest.mark.parametrize(
@@ -220,8 +270,8 @@ def test_units_in_the_unified_format(load, header, cells):
     "text", ["1\n1 3 4 1 2 1,250\n", "4\n0 0\n1 0\n2 0\n3 0\n1\n# a b m n r\n1 2 3 4 1,250\n", "1\n" + "1,250 " * 8]
 )
 def test_thousands_in_the_formats_of_other_programs(load, text):
-    with pytest.raises(InputError, match="1,250 is ambiguous"):
-        load(text, name="d.dat")
+    with pytest.warns(Eit3dWarning, match="1,250 is read as 1.25"), suppress(InputError):
+        assert load(text, name="d.dat").values[0, 0] == 1.25
 
 
 @pytest.mark.parametrize("delimiter", ", ")
@@ -238,8 +288,8 @@ def test_units_beside_arrays(tmp_path, save):
     assert first(eit3d.load_data(path)) == (1e-3, 0.5)
     with path.open("wb") as file:
         save(file, arrays | {"voltage_units": "counts"})
-    with pytest.raises(InputError, match=r"voltage_units.*unknown unit 'counts'"):
-        eit3d.load_data(path)
+    with pytest.warns(Eit3dWarning, match="voltage_units says 'counts', but values are read as V"):
+        assert first(eit3d.load_data(path)) == (1e-3, 500)
 
 
 @pytest.mark.parametrize(
@@ -286,18 +336,33 @@ def test_sizes_of_electrodes(electrodes, titles, one, other, widths):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        *((f"x,y,z\n{row}\n-2.5,0,-5\n0,3,-5\n", "line 2") for row in ("2.5,,", "2.5", "?,?,?", "-,-,-", "2.5,a,b")),
-        *((f"{row}\n-2.5,0,-5\n0,3,-5\n", "line 1") for row in ("2.5,,", "2.5,n/a,n/a")),
-        ("x,y,z\n2.5,0,-5\n?,?,?\n0,3,-5\n", "line 3"),
-        ("x,y,z\nn/a,n/a,n/a\n2.5,0,-5\n0,3,-5\n", "unknown unit 'n/a'"),
-        ("x,y,z (mm)\n25,0,-50\n-25,0,-50\n", "the column x has no unit"),
-        ("y x z\n1 0 2.5 -5 1\n2 0 -2.5 -5 1\n", "line 1 has 3 titles, but the rows have 5"),
-        ("x,y,z,diameter\nmm,mm,mm,\n25,0,-50,5\n-25,0,-50,5\n", "the column diameter has no unit"),
-        ("x,y,z,area\n2.5,0,-5,1\n-2.5,0,-5,1\n", "area is no radius"),
-        ("x,y,z,width\n2.5,0,-5,1\n-2.5,0,-5,1\n", "line 2 has width; give"),
+        *((f"x,y,z\n{row}\n-2.5,0,-5\n0,3,-5\n", "line 2") for row in ("2.5,,", "2.5,0", "2.5,0,b", "n/a,n/a,n/a")),
+        ("2.5,n/a,n/a\n-2.5,0,-5\n0,3,-5\n", "line 1"),
+        ("y x z\n1 0 2.5 -5 1\n2 0 -2.5 -5 1\n", "line 2 has 5 cells, but the header has 3"),
         ("x,y,z\n" + "1,2,3\n" * 257, "more than the limit of 256"),
     ],
 )
 def test_no_electrode_is_lost(electrodes, text, message):
     with pytest.raises(InputError, match=message):
         electrodes(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *((f"x,y,z\n{row}\n2.5,0,-5\n-2.5,0,-5\n", "line 2 is passed") for row in ("2.5", "?,?,?", "-,-,-", "2,a,b")),
+        ("2.5,,\n2.5,0,-5\n-2.5,0,-5\n", "line 1 is passed over"),
+        ("x,y,z\n2.5,0,-5\n?,?,?\n-2.5,0,-5\n", "line 3 is passed over"),
+        ("x,y,z (mm)\n2.5,0,-50\n-2.5,0,-50\n", "the column [xy] has no unit, though others have, so it is read as cm"),
+        ("# z in mm\nx,y,z\n2.5,0,-5\n-2.5,0,-5\n", "line 1 says '# z in mm', but values are read as cm"),
+        ("x,y,z,diameter\nmm,mm,mm,\n25,0,-50,5\n-25,0,-50,5\n", "the column diameter"),
+        ("x,y,z,area\n2.5,0,-5,3\n-2.5,0,-5,3\n", "the column area is not used"),
+        ("x,y,z,width\n2.5,0,-5,1\n-2.5,0,-5,1\n", "the tank file's sizes count, since line 2 has width"),
+        ("x,y,z,radius\n2.5,0,-5,2.5\n-2.5,0,-5,2.5\n", "distance from the axis|radius is not used"),
+        ("cable,x,y,z\nC2,2.5,0,-5\nC1,-2.5,0,-5\n", "the column cable does not decide the order"),
+    ],
+)
+def test_what_is_no_place_of_an_electrode_is_quoted(electrodes, text, message):
+    with pytest.warns(Eit3dWarning, match=message):
+        found = electrodes(text)
+    np.testing.assert_allclose([(*x.center, x.radius) for x in found], [[s * 0.025, 0, -0.05, 0.007] for s in (1, -1)])

@@ -2,13 +2,17 @@
 
 import errno
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
 import pytest
+import pyvista
 from support import FAST, FAST_FLAGS, cli
 
 import eit3d
+from eit3d.errors import message_of
 from eit3d.io.results import result_files
 from eit3d.runtime import cache
 from eit3d.runtime.atomic import locked
@@ -116,3 +120,65 @@ def test_a_home_that_cannot_be_written(small_file, tmp_path):
     environment = {"HOME": str(small_file / "home"), "EIT3D_CACHE": "", "XDG_CACHE_HOME": ""}
     done = cli("reconstruct", small_file, "-o", tmp_path, "--truncation", 5, *FAST_FLAGS, env=environment)
     assert done.stderr.count("\n") == 1 and "set EIT3D_CACHE" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["summary.json", "slices.png"])
+def test_a_file_of_the_users_own_is_not_replaced(results, tmp_path, name):
+    (tmp_path / name).write_text("{}")
+    with pytest.raises(eit3d.InputError, match=f"{name} is not part of an eit3d result"):
+        eit3d.save_result(results[0], tmp_path)
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["{}"]
+
+
+@pytest.mark.parametrize("name", ["summary.json", "features.csv", "curve.csv"])
+def test_nor_by_a_series(tank_file, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(eit3d.InputError, match=f"{name} is not part of an eit3d result"):
+        eit3d.series(np.ones(270), tmp_path, tank=tank_file, protocol="adjacent")
+    assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
+
+
+def test_what_a_killed_run_left_goes_but_not_what_another_is_writing(results, tmp_path):
+    code = f"""
+import pathlib, sys
+from eit3d.runtime.atomic import private_folder
+with private_folder(pathlib.Path({str(tmp_path)!r}), ".partial-result-"):
+    print(flush=True)
+    sys.stdin.read()
+"""
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
+        writer.stdout.readline()
+        eit3d.save_result(results[0], tmp_path, plots=False)
+        assert len(list(tmp_path.glob(".partial-*"))) == 1
+        writer.kill()
+    eit3d.save_result(results[0], tmp_path, plots=False)
+    assert not list(tmp_path.glob(".partial-*"))
+
+
+def test_the_truth_stays_within_its_range(small, tmp_path):
+    result = eit3d.reconstruct(small, truth="random-wide-1", truncation=3, **FAST)
+    eit3d.save_result(result, tmp_path, plots=False)
+    exact, stored = result.phantom.conductivity(result.points), eit3d.load_result(tmp_path)
+    assert np.array_equal(stored.truth, exact) and np.array_equal(result.truth, exact)
+    grid = stored.sample_grid(40, field="truth")[3]
+    assert (np.nanmin(grid), np.nanmax(grid)) == (exact.min(), exact.max())
+    between = stored.mesh.sample(pyvista.read(tmp_path / "conductivity.vtu")["truth"])
+    assert (
+        exact.min() - 1e-12 <= between.min() and between.max() <= exact.max() + 1e-12 < stored.mesh.sample(exact).max()
+    )
+
+
+@pytest.mark.parametrize(
+    ("message", "in_python"),
+    [
+        ("give --noise or --snr", "give `noise` or `snr`"),
+        ("use --solver fem, or raise --mesh-size.", 'use `solver="fem"`, or raise `mesh_size`.'),
+        ("--no-plots; consider --real", "`plots=False`; consider `real=True`"),
+        (
+            "a--b.csv, --x.csv and '--y': see `eit3d series --help`",
+            "a--b.csv, --x.csv and '--y': see `eit3d series --help`",
+        ),
+    ],
+)
+def test_python_names_options_as_it_spells_them(message, in_python):
+    assert str(error := eit3d.InputError(message)) == in_python and message_of(error) == message

@@ -6,7 +6,7 @@ from support import ball, cli, gap
 
 import eit3d
 from eit3d.fem import budget, solvers
-from eit3d.runtime import memory
+from eit3d.runtime import cgroups, memory, threads
 from eit3d.runtime.cache import cache_directory
 
 
@@ -28,9 +28,37 @@ def test_the_memory_that_is_left_is_the_least_of_the_node_and_the_job(tmp_path, 
     write(tmp_path, {"proc/meminfo": "MemTotal: 99 kB\nMemAvailable: 8 kB\n", "proc/self/cgroup": f"3:cpu:/\n{line}\n"})
     assert memory.available(tmp_path) == 8192
     for group, limit in (("job", 5000), ("job/step", "max")):
-        files = {names[0]: limit, names[1]: 1000, "memory.stat": f"anon 700\n{names[2]} 300\n"}
+        files = {
+            names[0]: limit,
+            names[1]: 1000,
+            "memory.stat": f"anon 700\n{names[2]} 100\n{names[2].replace('in', '', 1)} 200\n",
+        }
         write(tmp_path / "sys/fs/cgroup" / folder / group, files)
     assert memory.available(tmp_path) == 4300
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        ("0::/job/step", {"job/cpu.max": "150000 100000", "job/step/cpu.max": "max 100000"}),
+        ("3:cpu,cpuacct:/job", {"cpu/job/cpu.cfs_quota_us": 150000, "cpu/job/cpu.cfs_period_us": 100000}),
+    ],
+)
+def test_a_quota_of_cores_limits_the_threads(tmp_path, monkeypatch, comm, line, files):
+    assert cgroups.core_quota(tmp_path) == np.inf
+    write(tmp_path, {"proc/self/cgroup": line} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()})
+    monkeypatch.setattr(threads, "core_quota", lambda: cgroups.core_quota(tmp_path))
+    monkeypatch.setattr(threads, "thread_count", lambda: 64)
+    monkeypatch.setattr(threads, "cores_of_node", lambda _: (set(range(64)), 1))
+    monkeypatch.setattr(threads, "_VARIABLES", ())
+    assert cgroups.core_quota(tmp_path) == 1.5 and threads._share(comm) == 2
+
+
+def test_running_out_of_memory_names_the_file(tmp_path):
+    np.save(tmp_path / "big.npy", np.ones(208))
+    code = "import sys, numpy; numpy.load = lambda *_, **__: bytearray(2**60); from eit3d.cli.main import main"
+    done = cli("info", tmp_path / "big.npy", program=("-c", f"{code}; sys.exit(main())"), status=1)
+    assert "big.npy: out of memory while reading it" in done.stderr
 
 
 def test_what_cannot_fit_is_refused_before_meshing_on_every_rank(tmp_path):

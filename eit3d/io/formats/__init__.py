@@ -12,7 +12,7 @@ from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.errors import InputError
 from eit3d.io.instruments.archive import open_archive
 from eit3d.io.instruments.variables import Variables, listing
-from eit3d.io.text import read_text
+from eit3d.io.text import check_readable, read_text
 from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
 from eit3d.settings import alternatives
@@ -25,7 +25,9 @@ class SeveralRecordings(InputError):
     """A file has several variables that could be the data, under these `names`."""
 
     def __init__(self, names: list[str]) -> None:
-        super().__init__(f"the data could be {listing(names)}; name one with --voltage-key or --reference-key")
+        super().__init__(
+            f"the data could be {listing(names)}; name one with --voltage-key, or for a reference --reference-key"
+        )
         self.names = names
 
     def __reduce__(self) -> tuple[type, tuple[list[str]]]:
@@ -52,6 +54,18 @@ class Source:
     def variables(self) -> Variables:
         """The file as named arrays."""
         return open_archive(self.path)
+
+    @cached_property
+    def start(self) -> bytes:
+        """Enough of the file to tell its format."""
+        with self.path.open("rb") as file:
+            return file.read(8192)
+
+    @cached_property
+    def content(self) -> bytes:
+        """The whole of a binary file."""
+        check_readable(self.path, MAX_ARRAY_BYTES)
+        return self.path.read_bytes()
 
     @cached_property
     def text(self) -> str:

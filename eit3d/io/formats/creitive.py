@@ -36,7 +36,11 @@ def read(source: Source) -> BoundaryData:
     first_line = text.count("\n", 0, header.end()) + 1
     lines = enumerate(text[header.end() :].split("\n"), start=first_line)
     width = 2 * side if header[2] else side
-    rows = [_row(line, number, width) for number, line in lines if line.strip(" \t;,") and line.lstrip()[0] != "#"]
+    rows = [
+        _row(line, number, width, source.path)
+        for number, line in lines
+        if line.strip(" \t;,") and line.lstrip()[0] != "#"
+    ]
     if len(rows) != side:
         hint = "; the file is truncated" if len(rows) < side else ""
         raise InputError(f"N = {degree} needs {side} rows, but there are {len(rows)}{hint}")
@@ -44,13 +48,13 @@ def read(source: Source) -> BoundaryData:
     return BoundaryData.from_point_cloud(np.array(rows).view(complex if header[2] else float))
 
 
-def _row(line: str, number: int, side: int) -> Array:
+def _row(line: str, number: int, side: int, path: Path) -> Array:
     if "(" in line or re.search(r"\d[ij]\b", line[:200]):
         raise InputError(_COMPLEX)
     # A row has side − 1 commas if they part its numbers. Any others are decimal marks.
     if line.strip(" \t,").count(",") == side - 1 and ";" not in line and not re.search(r"\d[ \t]+[-+]?\d", line):
         line = line.replace(",", " ")
-    check_commas(line, number)
+    check_commas(line.replace(";", " "), path, number)
     cells = plain_numbers(line).replace(";", " ").split()
     if len(cells) == 2 * side:
         raise InputError(f"line {number} has twice as many numbers as N needs; {_COMPLEX}")

@@ -1,6 +1,7 @@
 """Raw `.get` files of the Goe-MF II: frames of 256 little-endian floats, without a header."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
@@ -8,9 +9,8 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
-from eit3d.io.text import check_readable
-from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.io.instruments.frames import float_frames, with_frames
+from eit3d.io.text import head
 
 TITLE = "Goe-MF II"
 SUFFIXES = (".get",)
@@ -22,24 +22,31 @@ _AMPERES = 0.00512
 
 def recognises(source: Source) -> bool:
     """Other instruments' `.get` files begin with text."""
-    with source.path.open("rb") as file:
-        return not re.fullmatch(rb"[ -~\s]{16}", file.read(16))
+    return not re.fullmatch(rb"[ -~\s]{16}", source.start[:16])
 
 
 def read(source: Source) -> Readings:
     """Magnitudes of unknown gain, from the pair after each drive on. Changes of the current are divided out."""
-    check_readable(source.path, MAX_ARRAY_BYTES // 2)
-    if (size := source.path.stat().st_size) % (4 * _FRAME):
-        raise InputError(
-            f"its {size} bytes are no whole number of frames of {4 * _FRAME}; it is truncated, or not Goe-MF II's"
-        )
-    with np.errstate(invalid="ignore"):
-        frames = np.fromfile(source.path, "<f4").reshape(-1, _FRAME).T.astype(float)
-    currents = _AMPERES * np.repeat(frames[_READINGS : _READINGS + _DRIVES], _READINGS // _DRIVES, axis=0)
+    frames, pairs = float_frames(source.content, _FRAME, "Goe-MF II's"), Layout(16, 16, 1, 1, rotating=True).pairs()
+    currents, measured = _AMPERES * frames[_READINGS : _READINGS + _DRIVES], pairs[:, 2] > pairs[:, 0]
+    if frames[:_READINGS][~measured].any():
+        measured[:] = True
+    else:  # The fast mode has no reciprocal readings, and states no current for its last drive, the 14th.
+        currents[13] = currents[12]
+    currents = currents[pairs[measured, 0] - 1]
     flowing = (currents > 1e-9) & (currents < 1)
     if flowing.mean() < 0.5:
         raise InputError("its frames state no currents, so it is not a file of the Goe-MF II")
-    typical = float(np.median(currents[flowing]))
-    values = frames[:_READINGS] * typical / np.where(flowing, currents, np.nan)
-    pairs = Layout(_DRIVES, _DRIVES, 1, 1, rotating=True).pairs()
-    return with_frames(Readings.from_pairs(pairs, values, typical, relative=True, open_ended=False), source.frames)
+    typical, rate = float(np.median(currents[flowing])), _frame_rate(source.path)
+    values = frames[:_READINGS][measured] * typical / np.where(flowing, currents, np.nan)
+    times = np.arange(frames.shape[1]) / rate if rate else None
+    readings = Readings.from_pairs(pairs[measured], values, typical, times=times, relative=True, open_ended=False)
+    return with_frames(readings, source.frames)
+
+
+def _frame_rate(path: Path) -> float | None:
+    """In Hz, from the `.prl` file of the same name."""
+    for beside in filter(Path.is_file, (path.with_suffix(".prl"), path.with_suffix(".PRL"))):
+        if found := re.search(r"(?i)frame ?rate\D{0,20}(\d{1,6}(?:[.,]\d+)?)", head(beside)):
+            return float(found[1].replace(",", "."))
+    return None

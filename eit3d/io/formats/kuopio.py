@@ -19,14 +19,17 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Readings:
     """`Inj` has a column of milliamperes for each drive, under which `Uel` has a reading for each column of `Mpat`."""
+    order = -1 if (source.voltage_key or "").lower() == "uelref" else 1
+    return from_patterns(source, ("Inj", "Injref")[::order], "Mpat", ("Uel", "Uelref"))
+
+
+def from_patterns(source: Source, drives: tuple[str, ...], pairs: str, voltages: tuple[str, ...]) -> Readings:
+    """From the variables of these names, unless the user has named others."""
     variables, key = source.variables, source.voltage_key
-    order = -1 if key and key.lower() == "uelref" else 1
-    currents = variables.pick(
-        (source.current_key,) if source.current_key else ("Inj", "Injref")[::order], "--current-key"
-    )
-    senses, values = variables["Mpat"], as_values(variables.pick((key,) if key else ("Uel", "Uelref"), "--voltage-key"))
+    currents = variables.pick((source.current_key,) if source.current_key else drives, "--current-key")
+    senses, values = variables[pairs], as_values(variables.pick((key,) if key else voltages, "--voltage-key"))
     if currents.ndim != 2 or senses.ndim != 2 or currents.dtype.kind not in "fiu":
-        raise InputError("Inj and Mpat must be matrices with a row for each electrode")
+        raise InputError(f"{drives[0]} and {pairs} must be matrices with a row for each electrode")
     check_size(count := currents.shape[1] * senses.shape[1], len(currents))
     if values.size % count:
         raise InputError(

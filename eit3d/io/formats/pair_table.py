@@ -1,21 +1,23 @@
 """A CSV table with a row for each reading: its electrodes a, b, m and n, and a voltage or a resistance."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.electrodes.protocols import fitted
 from eit3d.electrodes.readings import Readings, as_values
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.typed.numerals import real_number
 from eit3d.io.typed.quantities import at_frequency, quantity, validity
-from eit3d.io.typed.table import write_columns
+from eit3d.io.typed.table import NumberTable, write_columns
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_ELECTRODES
+from eit3d.runtime.arrays import Array
 
 TITLE = "table of pairs"
-SUFFIXES = (".csv", ".tsv", ".txt")
+SUFFIXES = (".csv", ".tsv", ".txt", ".prt")
 
 
 def recognises(source: Source) -> bool:
@@ -24,17 +26,17 @@ def recognises(source: Source) -> bool:
     if source.currents:
         return False
     if table.titles:
-        return all(name in table.titles for name in "abmn")
-    if len(numeric := table.numeric()) not in (4, 5):
+        return bool(_electrodes(table))
+    if len(numeric := table.numeric) not in (4, 5):
         return False
-    numbers = {real_number(row[index]) for row in table.cells for index in numeric[:4]}
+    numbers = {real_number(each) for index in numeric[:4] for each in set(table.texts(index))}
     return numbers <= set(range(MAX_ELECTRODES + 1))
 
 
 def read(source: Source) -> Readings:
     """A frame may lack readings, or have them in another order. A table without values is a protocol."""
     table, facts = at_frequency(source.table, source.frequency)
-    columns = [table.titles.index(name) for name in "abmn"] if table.titles else table.numeric()
+    columns = _electrodes(table) or table.numeric
     pairs = np.column_stack([table.numbering(index) for index in columns[:4]])
     voltage, current, resistance = (quantity(table, name) for name in ("voltage", "current", "resistance"))
     if len(columns) == 5:
@@ -44,21 +46,16 @@ def read(source: Source) -> Readings:
     if resistance is not None and (voltage is None or current is None):
         voltage, current = resistance, np.ones(len(pairs))
     if voltage is None:
-        if others := [
-            title for title in table.titles if title not in "abmn" and not source.as_protocol and current is None
-        ]:
-            raise InputError(f"it has the column {others[0]}, but none that is titled voltage or resistance")
+        others = [index for index in table.numeric if index not in table.read]
+        if others and not source.as_protocol and current is None:
+            raise InputError(f"it has {table.name(others[0])}, but none that is titled voltage or resistance")
         voltage = np.full(len(pairs), np.nan)
-    voltage, found = voltage * validity(table), table.find("frame")
+    voltage, found = voltage * validity(table), table.find("frame", loose=True)
     numbers, frames = np.unique(table.numbering(found[0]) if found else np.ones(len(pairs)), return_inverse=True)
     table.check_rest()
+    _check_end(pairs, frames, source.path)
 
-    seen: dict[tuple[float, ...], int] = {}
-    places: dict[tuple[float, ...], int] = {}
-    rows = np.empty(len(pairs), int)
-    for index, key in enumerate(map(tuple, np.column_stack([pairs, frames]).tolist())):
-        seen[key] = seen.get(key, 0) + 1  # A frame may repeat a reading.
-        rows[index] = places.setdefault((*key[:4], seen[key]), len(places))
+    rows, places = _readings(pairs, frames)
     if 8 * len(places) * len(numbers) > MAX_ARRAY_BYTES:
         raise InputError("its frames have too few readings in common")
     amperes = None
@@ -69,9 +66,34 @@ def read(source: Source) -> Readings:
         voltage = voltage * (amperes[rows] / np.where(flowing, current, np.nan))
     values = np.full((len(places), len(numbers)), np.nan, voltage.dtype)
     values[rows, frames] = voltage
-    return with_frames(
-        Readings.from_pairs(np.array(list(places))[:, :4], values, amperes, provenance=facts), source.frames, numbers
-    )
+    return with_frames(Readings.from_pairs(pairs[places], values, amperes, provenance=facts), source.frames, numbers)
+
+
+def _electrodes(table: NumberTable) -> list[int]:
+    for names in ("a", "b", "m", "n"), ("c1", "c2", "p1", "p2"):
+        if set(names) <= set(table.titles):
+            return list(map(table.titles.index, names))
+    return []
+
+
+def _readings(pairs: Array, frames: Array) -> tuple[Array, Array]:
+    """Each row's reading, counted as they first appear, and each reading's first row. A frame may repeat one."""
+    keys = np.zeros(len(pairs), int)
+    for column in pairs.T:
+        keys = np.unique(keys * len(keys) + np.unique(column, return_inverse=True)[1], return_inverse=True)[1]
+    order = np.argsort(groups := frames * len(keys) + keys, kind="stable")
+    keys[order] += len(keys) * (np.arange(len(keys)) - np.searchsorted(groups[order], groups[order]))
+    _, firsts, rows = np.unique(keys, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(firsts))[rows], np.sort(firsts)
+
+
+def _check_end(pairs: Array, frames: Array, path: Path) -> None:
+    """Warn if the last frame, or in a single one the last drive, is shorter than all those before it."""
+    name, groups = ("frame", frames[:, None]) if frames.any() else ("drive", pairs[:, :2])
+    *before, last = np.diff(np.flatnonzero(np.diff(groups, axis=0).any(axis=1)), prepend=-1, append=len(groups) - 1)
+    if len(before) > (name == "drive") and last < min(before) and (name == "frame" or min(before) == max(before)):
+        message = f"{path}: its last {name} has {last} readings, and the others {min(before)}; is the file truncated?"
+        warnings.warn(message, Eit3dWarning, stacklevel=1)
 
 
 def write(readings: Readings, path: Path) -> None:

@@ -3,6 +3,7 @@
 In three dimensions each electrode is a string and a number on it.
 """
 
+import csv
 import re
 import warnings
 from pathlib import Path
@@ -24,21 +25,21 @@ SUFFIXES = (".dat",)
 
 def recognises(source: Source) -> bool:
     """Whether a count is followed by a short row that begins with five whole numbers from 1."""
-    rows = [line.split() for line in head(source.path).split("\n") if line.strip()]
-    if len(rows) < 2 or len(rows[0]) != 1 or not 5 <= len(rows[1]) <= 13:
-        return False
-    return all(re.fullmatch(r"[1-9][0-9]*", cell) for cell in [*rows[0], *rows[1][:5]])
+    count, row, *_ = [*(line.split() for line in head(source.path).split("\n") if line.strip()), [""], [""]]
+    is_alone = len(count) == 1 or (len(count) > 1 and not count[1][0].isdigit())  # A remark may follow it.
+    return is_alone and 5 <= len(row) <= 13 and all(re.fullmatch(r"[1-9][0-9]*", each) for each in [count[0], *row[:5]])
 
 
 def read(source: Source) -> Readings:
     """Resistances, as the voltages for one ampere. Without them it is a protocol, whose values are NaN."""
-    check_commas(source.text)
-    (_, first), *body = [(number, line) for number, line in enumerate(source.text.split("\n"), 1) if line.strip()]
-    if int(first) != len(body):
-        raise InputError(f"it announces {int(first)} readings, but has {len(body)}; is the file truncated?")
+    check_commas(source.text, source.path)
+    text = re.sub(r"(?<=\d)-(?=[\d.])", " -", source.text)  # Columns of fixed width may run into each other.
+    (_, first), *body = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+    if (count := int(first.split()[0])) != len(body):
+        raise InputError(f"it announces {count} readings, but has {len(body)}; is the file truncated?")
     table = np.array([numbers_in(line, number, len(body[0][1].split())) for number, line in body])
     strings = table.shape[1] >= 9 and not np.nan_to_num(table[:, 5:9] % 1, nan=1).any()
-    pairs = _numbers(table[:, 1:9].reshape(-1, 2), source.path).reshape(-1, 4) if strings else table[:, 1:5]
+    pairs = _numbers(table[:, 1 : 9 if strings else 5].reshape(-1, 1 + strings), source.path).reshape(-1, 4)
     rest = table[:, 9 if strings else 5 :]
     if rest[:, 1:].any():
         column = table.shape[1] - rest.shape[1] + 1
@@ -54,14 +55,19 @@ def read(source: Source) -> Readings:
 
 
 def _numbers(labels: Array, path: Path) -> Array:
-    """Electrodes on several strings are numbered as the rows of elec.csv are."""
-    if len(np.unique(labels[:, 0])) == 1:
-        return labels[:, 1]
+    """Electrodes go by their whole label, and are numbered as a tank numbers those of elec.csv."""
     with about(listed := path.with_name("elec.csv")):
-        if not listed.is_file():
-            raise InputError("this file must list the electrodes, since they are on several strings")
-        found = re.findall(r'(?m)^"?([0-9]{1,9}) ([0-9]{1,9})"?\s*[,;]', read_text(listed, MAX_TEXT_BYTES))
-        numbers = {(float(string), float(number)): index for index, (string, number) in enumerate(found, start=1)}
+        text = read_text(listed, MAX_TEXT_BYTES) if listed.is_file() else ""
+        rows = [row for row in csv.reader(text.replace(";", ",").split("\n"), skipinitialspace=True) if row]
+        column = rows[0].index("label") if rows and "label" in rows[0] else 0
+        cells = (re.fullmatch(r"([0-9]{1,9})(?: ([0-9]{1,9}))?", "".join(row[column : column + 1])) for row in rows)
+        known = [tuple(map(float, each[0].split())) for each in cells if each and (each[2] or "label" in rows[0])]
+        if not any(len(each) == labels.shape[1] for each in known):
+            if labels.shape[1] > 1 and len(np.unique(labels[:, 0])) > 1:
+                raise InputError("this file must list the electrodes' labels, since they are on several strings")
+            return labels[:, -1]
+        counts_up = labels.shape[1] == 1 and max(known)[0] - min(known)[0] == len(known) - 1
+        numbers = {label: index for index, label in enumerate(sorted(known) if counts_up else known, start=1)}
         if missing := set(map(tuple, labels.tolist())) - numbers.keys():
-            raise InputError("it has no label {:g} {:g}".format(*min(missing)))
-    return np.array([numbers[string, number] for string, number in labels.tolist()])
+            raise InputError(f"it has no label {' '.join(f'{each:g}' for each in min(missing))}")
+    return np.array([numbers[tuple(each)] for each in labels.tolist()])

@@ -1,27 +1,31 @@
 """One frame of a Sciospec instrument: a header, then for each drive its electrodes and a line for each frequency."""
 
 import re
+import warnings
 from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
 
 from eit3d.electrodes.readings import Readings, check_size
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.instruments.frequencies import chosen_frequency
 from eit3d.io.text import head
 from eit3d.io.typed.numerals import check_commas, numbers_in
+from eit3d.runtime.arrays import Array
 
 TITLE = "Sciospec"
 SUFFIXES = (".eit",)
 
 _DATE = r"\d{4}\.\d\d\.\d\d\.? \d\d:\d\d:\d\d"
-_LOWEST, _HIGHEST, _LOGARITHMIC, _FREQUENCIES, _AMPERES, _MODE = 1, 2, 3, 4, 5, 10
+_LOWEST, _HIGHEST, _LOGARITHMIC, _FREQUENCIES, _AMPERES, _MODE, _BOUNDARY = 1, 2, 3, 4, 5, 10, 11
 """Lines of the header, counted from that of the date."""
 _STEPS = {2: 1, 3: 3, 4: 5}
 """How far apart the electrodes of a channel are, in the differential modes: skip 0, 2 and 4."""
+_GROUP = 16
+"""With the internal boundary, 1, those pairs wrap round within each so many channels."""
 
 
 def recognises(source: Source) -> bool:
@@ -31,7 +35,7 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Readings:
     """The connected channels at one frequency."""
-    check_commas(source.text)
+    check_commas(source.text, source.path)
     lines = source.text.rstrip().split("\n")
     length = int(numbers_in(lines[0], 1, 1)[0])
     date = next(index for index, line in enumerate(lines) if re.match(_DATE, line))
@@ -66,12 +70,27 @@ def read(source: Source) -> Readings:
         raise InputError(f"the header's channels are not those of the {width // 2} voltages in a line")
     check_size(len(drives) * len(used), max(used))
     values = rows.view(complex)[:, [recorded.index(each) for each in used]]
-    senses = np.column_stack([used, np.roll(used, -_STEPS[int(mode)]) if mode > 1 else np.zeros(len(used))])
+    _check_end(source, drives, len(used), lines[-1], width)
+    senses = np.column_stack([used, np.zeros(len(used))])
+    groups = (senses[:, 0] - 1) // _GROUP * (mode > 1 and setting(_BOUNDARY) == 1)
+    for own in (groups == each for each in np.unique(groups) if mode > 1):
+        senses[own, 1] = np.roll(senses[own, 0], -_STEPS[int(mode)])
     pairs = np.hstack([np.repeat(drives, len(used), axis=0), np.tile(senses, (len(drives), 1))])
     readings = Readings.from_pairs(
         pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), open_ended=False, provenance=facts
     )
     return with_frames(readings, source.frames)
+
+
+def _check_end(source: Source, drives: Array, channels: int, last: str, width: int) -> None:
+    """The drives usually go once round the channels, or half way if they are opposite, and each line is ended."""
+    count, doubt = len(drives), ""
+    if (drives[:, 0] == 1 + np.arange(count)).all() and count < channels and (np.diff(drives) != count).any():
+        doubt = f"its drives end at electrode {count} of {channels}"
+    elif len(last.split()) < width or not source.text[-1].isspace():
+        doubt = "its last line has no end"
+    if doubt:
+        warnings.warn(f"{source.path}: {doubt}; is the file truncated?", Eit3dWarning, stacklevel=1)
 
 
 def _channels(header: list[str], title: str) -> list[int]:

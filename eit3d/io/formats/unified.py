@@ -17,20 +17,28 @@ from eit3d.io.typed.table import NumberTable
 from eit3d.runtime.arrays import Array
 
 TITLE = "pyGIMLi's unified format"
-SUFFIXES = (".ohm", ".shm", ".dat", ".data")
+SUFFIXES = (".ohm", ".shm", ".dat", ".data", ".udf")
 
 _ELECTRODES = "a|c1", "b|c2", "m|p1", "n|p2"
-_UNITS = {"i": "A", "u": "V", "r": "ohm", "rhoa": "ohm_m", "k": "m"}
+_COLUMNS = {
+    "i": ("i", "A"),
+    "u": ("u|v", "V"),
+    "r": ("r|rho|imp|z|u_i", "ohm"),
+    "rhoa": ("rhoa|rho_a|ra|rs|rhos", "ohm_m"),
+    "k": ("k", "m"),
+}
+"""All of pyGIMLi's titles for each, and its unit."""
 
 
 def recognises(source: Source) -> bool:
-    """Whether a count is followed by a place of two or three coordinates."""
+    """Whether a count is followed by a place of two or three coordinates, or under a suffix of its own by any."""
     rows = [cells for line in head(source.path).split("\n") if (cells := line.partition("#")[0].split())]
-    return len(rows) > 2 and len(rows[0]) == 1 and rows[0][0].isdecimal() and {len(rows[1]), len(rows[2])} <= {2, 3}
+    is_counted = len(rows) > 2 and len(rows[0]) == 1 and rows[0][0].isdecimal()
+    return is_counted and (source.path.suffix.lower() != ".dat" or {len(rows[1]), len(rows[2])} <= {2, 3})
 
 
 def read(source: Source) -> Readings:
-    """Resistances from r, from u and i, or from rhoa and k. Without any it is a protocol, whose values are NaN."""
+    """Resistances from rhoa and k, from r, or from u and i. Without any it is a protocol, whose values are NaN."""
     lines = list(enumerate(source.text.split("\n"), start=1))
     rows = [(number, text) for number, line in lines if (text := line.partition("#")[0].strip())]
     sensors = int(rows[0][1])
@@ -41,36 +49,42 @@ def read(source: Source) -> Readings:
     if not 1 <= count <= len(rows) - sensors - 2:
         raise InputError(f"it announces {count:g} readings, but has {len(rows) - sensors - 2}; is the file truncated?")
     first, last = rows[sensors + 1][0], rows[sensors + 1 + int(count)][0]
-    comment = [(first, "#" + lines[first - 1][1].partition("#")[2])]
-    body = [(number, line.partition("#")[0].strip() or line) for number, line in lines[first:last]]
-    table = NumberTable(source.path, lay_out(comment + body, least=2))
+    body = [line.partition("#")[0].strip() or line for _, line in lines[first:last]]
+    text = "\n" * (first - 1) + "\n".join(["#" + lines[first - 1][1].partition("#")[2], *body])
+    table = NumberTable(source.path, lay_out(text, least=2))
     source.tables.append(table)
     if table.titles:
         electrodes = [found[0] for each in _ELECTRODES if (found := table.find(each))]
     else:
-        electrodes = list(range(len(table.cells[0])))
+        electrodes = list(range(len(table.layout.columns)))
     if len(electrodes) != 4:
         raise InputError("its readings need the columns a, b, m and n, and a comment with the titles of any others")
     pairs = np.column_stack([table.numbering(each) for each in electrodes])
-    columns = {name: table.measures([at], base)[:, 0] for name, base in _UNITS.items() if (at := table.find(name))}
+    columns = {}
+    for name, (titles, base) in reversed(_COLUMNS.items()):
+        if found := table.find(titles, taken=table.read):
+            columns[name] = table.measures([found], base)[:, 0]
     if any((np.abs(each) > 1e30).any() for each in columns.values()):
         raise InputError("it has a number that is not finite, or huge")
-    known = {name for name, column in columns.items() if np.nan_to_num(column).any()}  # pyGIMLi fills others with 0.
-    current: Array | float | None = None
-    if known >= {"u", "i"}:
-        values, current = (
-            np.where(columns["i"] != 0, columns["u"], np.nan),
-            np.where(columns["i"] != 0, columns["i"], 1),
-        )
-    elif "r" in known:
-        values, current = columns["r"], 1.0
-    elif known >= {"rhoa", "k"}:
-        values, current = columns["rhoa"] / np.where(columns["k"] != 0, columns["k"], np.nan), 1.0
-    elif "rhoa" in known:
-        raise InputError("its apparent resistivities rhoa mean nothing without the factors k; save r, or u and i")
-    else:
-        values = columns["u"] if "u" in known else np.full(len(pairs), np.nan)
+    # pyGIMLi fills the columns that it lacks with 0.
+    values, current = _values({name: each for name, each in columns.items() if np.nan_to_num(each).any()}, len(pairs))
     values = values * validity(table)
     table.check_rest()
     readings = fitted(Readings.from_pairs(pairs, values, current), sensors, "list of readings")
     return with_frames(replace(readings, open_ended=False), source.frames)
+
+
+def _values(columns: dict[str, Array], count: int) -> tuple[Array, Array | None]:
+    """The voltages and their currents, from the first columns that pyGIMLi would take. A 0 in those is invalid."""
+    known = {name: np.where(each != 0, each, np.nan) for name, each in columns.items()}
+    currents = np.nan_to_num(known.get("i", np.ones(count)), nan=1)
+    is_whole = {name: bool(columns.get(name, np.zeros(1)).all()) for name in "uir"}
+    if known.keys() >= {"rhoa", "k"}:
+        return np.where(columns.get("r", 1) != 0, known["rhoa"] / known["k"] * currents, np.nan), currents
+    if "r" in known and (is_whole["r"] or not (is_whole["u"] and is_whole["i"])):
+        return known["r"] * currents, currents
+    if known.keys() >= {"u", "i"}:
+        return np.where(columns["i"] != 0, known["u"], np.nan), currents
+    if "rhoa" in known:
+        raise InputError("its apparent resistivities rhoa mean nothing without the factors k; save r, or u and i")
+    return known.get("u", np.full(count, np.nan)), None

@@ -1,5 +1,6 @@
 """Currents and voltages on all electrodes, or bare vectors, from CSV files."""
 
+import math
 import re
 from itertools import pairwise
 from pathlib import Path
@@ -17,13 +18,19 @@ from eit3d.io.text import about
 from eit3d.io.typed.layout import ELECTRODE_TITLES
 from eit3d.io.typed.numerals import real_number
 from eit3d.io.typed.quantities import at_frequency, has_quantity, quantity, validity
-from eit3d.io.typed.table import NumberTable, read_table, write_columns
-from eit3d.io.typed.units import is_unit, plain_title
+from eit3d.io.typed.table import Column, NumberTable, read_table, write_columns
+from eit3d.io.typed.units import plain_title, size_of
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 
 TITLE = "table of voltages"
 SUFFIXES = (".csv", ".tsv", ".txt")
+
+_INDICES = {
+    "electrode": "electrode",
+    "pattern": "(?:current_|drive_|injection_|stimulation_)?pattern",
+    "frame": "frame",
+}
 
 
 def read(source: Source) -> Measurement:
@@ -59,8 +66,8 @@ def _bare(table: NumberTable) -> Array:
             "or, if it is a matrix of voltages, give the matrix of currents with --currents"
         )
     else:
-        columns = table.numeric()
-        first = [row[columns[0]] for row in table.cells]
+        columns = table.numeric
+        first = table.texts(columns[0])
         counted = len(columns) > 1 < len(first) and _counts([real_number(each) for each in first])
         if counted:
             table.numbering(columns[0])
@@ -86,54 +93,53 @@ def _from_matrices(table: NumberTable, currents_path: Path, tables: list[NumberT
 
 def _matrix(table: NumberTable, base: str) -> Array:
     """The numbers of a table, without the column that numbers its rows, if it has one. A unit there is that of all."""
-    numbered = table.find(*ELECTRODE_TITLES) or ((0, "") if table.titles[:1] == [""] else None)
-    if numbered is None:
-        return _measures(table, table.numeric(), base)
-    numbers = table.numbering(numbered[0])
+    titled, first = _numbering(table), table.texts(0)
+    is_counted = len(first) > 2 and all(map(str.isdecimal, first)) and _counts(list(map(real_number, first[:3])))
+    if not (titled or is_counted or table.titles[:1] == [""]):
+        return _measures(table, table.numeric, base)
+    numbers = table.numbering(index := titled[0] if titled else 0)
     if not np.array_equal(numbers, np.resize(np.unique(numbers), len(numbers))):
         raise InputError("the electrodes must count up in each frame; sort the rows by number")
-    columns = [index for index in table.numeric() if index != numbered[0]]
-    return _measures(table, columns, base, _last_unit(table.titles[numbered[0]]))
+    unit = _last_unit("".join(table.layout.titles[index : index + 1]), base)
+    return _measures(table, [each for each in table.numeric if each != index], base, unit)
+
+
+def _numbering(table: NumberTable) -> Column | None:
+    """Several titles that begin alike, such as "electrode pair 2", are those of patterns."""
+    if sum(bool(re.match("|".join(ELECTRODE_TITLES), each)) for each in table.titles) > 1:
+        return next(((index, "") for index, each in enumerate(table.titles) if each in ELECTRODE_TITLES), None)
+    return table.find(*ELECTRODE_TITLES, loose=True)
 
 
 def _measures(table: NumberTable, columns: list[int], base: str, common: str = "") -> Array:
-    """Of columns with any titles. What ends one in brackets is its unit, and so is a last word that is known as one."""
-
-    def unit(index: int) -> str:
-        title = "".join(table.layout.titles[index : index + 1])
-        enclosed = re.search(r"[(\[]([^()\[\]]*[^()\[\]\d][^()\[\]]*)[)\]]$", title[-80:])
-        return plain_title(enclosed[1]) if enclosed else _last_unit(plain_title(title)) or common
-
+    """Of columns with any titles, which may end in their unit. Text between them is damage."""
     if not columns:
         raise InputError("it has no column of values")
-    between = [
-        index for index in range(columns[0], columns[-1] + 1) if index not in table.read
-    ]  # Text there is damage.
-    return table.measures([(index, unit(index)) for index in between], base, imaginary=True)
+    between = [index for index in range(columns[0], columns[-1] + 1) if index not in table.read]
+    units = [_last_unit("".join(table.layout.titles[index : index + 1]), base) or common for index in between]
+    return table.measures(list(zip(between, units, strict=True)), base, imaginary=True)
 
 
-def _last_unit(title: str) -> str:
-    """A single letter would as well be a pattern's name."""
-    word = title.rpartition("_")[2]
-    return word if len(word) > 1 and is_unit(word) else ""
+def _last_unit(title: str, base: str) -> str:
+    """In brackets, or a last word. A single letter would as well be a pattern's name, but then it changes nothing."""
+    endings = re.findall(r"[(\[]([^()\[\]]*)[)\]]$", title[-80:]) or [plain_title(title).rpartition("_")[2]]
+    return endings[0] if size_of(endings[0], base) else ""
 
 
 def _from_readings(table: NumberTable) -> tuple[Array, Array]:
     indices = []
-    for name in ("electrode", "pattern", "frame"):
-        found = table.find(name)
+    for name, words in _INDICES.items():
+        found = table.find(words, loose=True, taken=table.read)
         if not found and name != "frame":
             raise InputError(f"the column {name} is missing")
-        indices.append(
-            np.unique(table.numbering(found[0]) if found else np.zeros(len(table.cells)), return_inverse=True)[1]
-        )
+        indices.append(np.unique(table.numbering(found[0]) if found else np.zeros(len(table)), return_inverse=True)[1])
     shape = tuple(int(index.max()) + 1 for index in indices)
-    if len(np.unique(np.column_stack(indices), axis=0)) != len(table.cells) or len(table.cells) != np.prod(shape):
+    if len(table) != math.prod(shape) or np.bincount(places := np.ravel_multi_index(indices, shape)).max() > 1:
         raise InputError(
             f"{shape[0]} electrodes, {shape[1]} patterns and {shape[2]} frames need one row each, "
-            f"{np.prod(shape)} in all, but some of the {len(table.cells)} rows are missing or repeated"
+            f"{math.prod(shape)} in all, but some of the {len(table)} rows are missing or repeated"
         )
-    order = np.lexsort(indices[::-1])
+    order = np.argsort(places)
     columns = [quantity(table, name) for name in ("current", "voltage")]
     readings = [each[order].reshape(shape) for each in columns if each is not None]
     if len(readings) < 2:

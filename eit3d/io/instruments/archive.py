@@ -19,6 +19,7 @@ from eit3d.runtime.atomic import replacing
 
 FORMAT_VERSION = 2
 """The latest. A file that version 1 can express is still written as that."""
+_SPARSE = "drive", "sense"
 
 
 def open_archive(path: Path) -> Variables:
@@ -38,7 +39,7 @@ def open_archive(path: Path) -> Variables:
             return Variables(
                 kind, {each[:-4]: _variable(archive.open(each), partial(_unzip, path, each)) for each in members}
             )
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except Exception as error:  # NumPy, SciPy and h5py report damage through many unrelated classes.
         raise damaged(kind, error) from None
@@ -76,9 +77,13 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], provenance: Mapping[str,
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat
 
-            savemat(file, stated)
-        else:
-            np.savez(file, **stated)
+            savemat(file, stated, do_compression="drive" in stated)
+        else:  # The weights of readings are nearly all zeros, but measured values would take long and gain little.
+            with zipfile.ZipFile(file, "w") as archive:
+                for name, value in stated.items():
+                    (member := zipfile.ZipInfo(f"{name}.npy")).compress_type = zipfile.ZIP_DEFLATED * (name in _SPARSE)
+                    with archive.open(member, "w", force_zip64=True) as stream:
+                        np.lib.format.write_array(stream, np.asanyarray(value), allow_pickle=False)
 
 
 def read_provenance(variables: Variables) -> dict[str, Any]:

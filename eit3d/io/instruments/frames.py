@@ -1,13 +1,33 @@
-"""Picking frames of a recording."""
+"""The frames of a recording: finding them in a binary file, and picking some."""
 
 import re
+import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from eit3d.electrodes.readings import BareReadings, Readings
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.runtime.arrays import Array
+
+
+def float_frames(content: bytes, count: int, whose: str) -> Array:
+    """The frames (count, F) of a file that has nothing but little-endian floats."""
+    if len(content) % (4 * count):
+        raise InputError(
+            f"its {len(content)} bytes are no whole number of frames of {4 * count}; it is truncated, or not {whose}"
+        )
+    with np.errstate(invalid="ignore"):
+        return np.frombuffer(content, "<f4").reshape(-1, count).T.astype(float)
+
+
+def check_end(path: Path, count: int, is_cut: bool) -> None:
+    """A recording that was cut off keeps its `count` whole frames."""
+    if count < 1:
+        raise InputError("it has no whole frame; the file is truncated")
+    if is_cut:
+        warnings.warn(f"{path} is truncated within frame {count + 1}, which is left out", Eit3dWarning, stacklevel=1)
 
 
 def frame_indices(selection: str, numbers: Array) -> Array:

@@ -1,14 +1,16 @@
 """The variables of a file, by name. Each is read when it is asked for, after its size is checked."""
 
 import re
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.text import plain_name
-from eit3d.io.typed.units import unit_size
+from eit3d.io.typed.remarks import stated_sizes
+from eit3d.io.typed.units import is_unit, size_of
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 
@@ -54,7 +56,7 @@ class Variables:
         check_unpacked(self.entries[name].size)
         try:
             return np.asarray(self.entries[name].read())
-        except InputError:
+        except (InputError, MemoryError):
             raise
         except Exception as error:  # NumPy, SciPy and h5py report damage through many unrelated classes.
             raise damaged(self.kind, error) from None
@@ -70,11 +72,15 @@ class Variables:
         return array
 
     def unit(self, base: str, *names: str) -> float:
-        """The size of the unit in the text variable whose name matches one of the patterns `names`. Else 1."""
+        """The size of the unit in a text variable whose name matches one of the patterns `names`. Else 1."""
         for name, entry in self.entries.items():
             is_meant = not entry.numeric and any(re.fullmatch(each, plain_name(name)) for each in names)
             if is_meant and (text := " ".join(map(str, self[name].ravel()[:8])).strip()):
-                return unit_size(text, base, f"by the variable {name}, it")
+                if len(sizes := stated_sizes(text, base)) == 1 or size_of(text, base):
+                    return size_of(text, base) or sizes.pop()
+                if text.upper() != "SI" and (plain_name(name) not in ("unit", "units") or not is_unit(text)):
+                    message = f"the variable {name} says {text[:80]!r}, but values are read as {base}"
+                    warnings.warn(message, Eit3dWarning, stacklevel=1)
         return 1.0
 
 

@@ -8,77 +8,79 @@ import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.io.typed.layout import ELECTRODE_TITLES
-from eit3d.io.typed.table import Column, NumberTable, read_table
+from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ELECTRODES, MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
 
-_GROUPS = re.compile("ring|row|layer|level|plane|string")
 
-
-def read_electrodes(path: Path, metres: float) -> list[dict[str, Any]]:
+def read_electrodes(path: Path, metres: float, sized: bool) -> list[dict[str, Any]]:
     """The `center` and any `radius` or `size` of each, in the order of their numbers.
 
-    Lengths are in units of so many `metres`, as they are in the table unless it states others.
+    Lengths are in units of so many `metres`, as they are in the table unless it states others. If the electrodes are
+    `sized` elsewhere, columns that make no sizes are passed over.
     """
     table = read_table(path, MAX_TEXT_BYTES, most=40 * MAX_ELECTRODES)
-    if len(table.cells) > MAX_ELECTRODES:
-        raise InputError(f"its {len(table.cells)} electrodes are more than the limit of {MAX_ELECTRODES}")
-    columns, numeric = [found for name in "xyz" if (found := table.find(name))], table.numeric()
-    if not table.titles and len(numeric) in (3, 4):
-        columns = [(index, "") for index in numeric[-3:]]
+    if len(table) > MAX_ELECTRODES:
+        raise InputError(f"its {len(table)} electrodes are more than the limit of {MAX_ELECTRODES}")
+    columns = [found for name in "xyz" if (found := table.find(name))]
+    if not table.titles and len(table.numeric) in (3, 4):
+        columns = [(index, "") for index in table.numeric[-3:]]
     if len(columns) != 3:
         hint = "" if table.titles else "; with decimal commas, part the cells by semicolons"
         raise InputError(f"it needs the columns x, y and z{hint}")
-    centers = table.measures(columns, "m", metres) / metres
-    electrodes = [
-        {"center": center} | size for center, size in zip(centers.tolist(), _sizes(table, metres, columns), strict=True)
-    ]
+    centers, read = table.measures(columns, "m", metres) / metres, dict(table.read)
+    try:
+        sizes = _sizes(table, metres, centers)
+    except InputError as error:
+        if not sized:
+            raise
+        sizes, table = [{}] * len(table), NumberTable(path, table.layout, read, table.doubts)
+        table.doubts[f"the tank file's sizes count, since {error}"] = None
     order = _order(table)
     table.check_rest()
-    return [electrodes[index] for index in order]
+    return [{"center": centers[index].tolist()} | sizes[index] for index in order]
 
 
-def _sizes(table: NumberTable, metres: float, coordinates: list[Column]) -> list[dict[str, Any]]:
-    """An empty cell leaves the size to the tank file. If the `coordinates` have a unit of their own, sizes need one."""
+def _sizes(table: NumberTable, metres: float, centers: Array) -> list[dict[str, Any]]:
+    """An empty cell leaves the size to the tank file."""
     names = "radius", "diameter", "width", "height"
-    found = {name: column for name in names if (column := table.find(f"(?:electrode_)?{name}"))}
-    if other := table.find("(?:electrode_)?(?:size|area)"):
-        raise InputError(f"{table.name(other[0])} is no radius, diameter, or width and height; give one of those")
-    if not found:
-        return [{}] * len(table.cells)
+    if not (found := {name: column for name in names if (column := table.find(f"(?:electrode_)?{name}"))}):
+        return [{}] * len(table)
     sizes: list[dict[str, Any]] = []
-    rows = table.measures(list(found.values()), "m", metres, gaps=True, beside=coordinates) / metres
-    for line, row in zip(table.layout.lines, rows.tolist(), strict=True):
+    rows = table.measures(list(found.values()), "m", metres, gaps=True) / metres
+    if len(set(table.read.values())) > 1 and not all(unit or table.layout.units[k] for k, unit in found.values()):
+        raise InputError(f"the column {min(found)} has no unit, though others have; give each one")
+    for line, row, center in zip(table.layout.lines, rows.tolist(), centers, strict=True):
         given = {name: value for name, value in zip(found, row, strict=True) if not np.isnan(value)}
         if given.keys() == {"width", "height"}:
             sizes.append({"size": list(given.values())})
         elif len(given) > 1 or given.keys() & {"width", "height"}:
-            raise InputError(
-                f"line {line} has {' and '.join(given)}; give a radius, a diameter, or a width and a height"
-            )
+            raise InputError(f"line {line} has {' and '.join(given)}, but needs a radius, a diameter, or both sides")
         else:
             sizes.append({"radius": given["diameter"] / 2} if "diameter" in given else given)
+        if np.isclose(sizes[-1].get("radius", np.nan), np.hypot(*center[:2]), rtol=0.01):
+            raise InputError(f"line {line} has the distance from the axis as its {min(given)}")
     return sizes
 
 
 def _order(table: NumberTable) -> Array:
-    """By the column of numbers. Without a title that says so, it is one of distinct whole numbers, or of E1, E2, …"""
-    numbering = table.find(*ELECTRODE_TITLES, taken=table.read)
-    free = [index for index in range(len(table.cells[0])) if index not in table.read]
-    if numbering is None and not table.titles:
-        numbering = next(((index, "") for index in free if index in table.numeric()), None)
-    for index in free if numbering is None else ():
-        labels = [re.fullmatch(r"([A-Za-z #_]*)(\d{1,9})", row[index]) for row in table.cells]
-        if not all(labels) or _GROUPS.match("".join(table.titles[index : index + 1])):
-            continue
-        names, numbers = {each[1] for each in labels if each}, {int(each[2]) for each in labels if each}
-        counted = max(numbers) - min(numbers) == len(labels) - 1
-        if len(names) == 1 and len(numbers) == len(labels) and (index == 0 if names == {""} else counted):
-            numbering = index, ""
-            break
-    if numbering is None:
-        return np.arange(len(table.cells))
-    stated = table.numbering(numbering[0])
-    if not (np.diff(np.sort(stated)) == 1).all():
-        raise InputError("the electrodes' numbers must count up without gaps or repeats")
-    return np.argsort(stated)
+    """By the column of numbers. Labels such as E1 will do if they count up, and so will a first column of numbers."""
+    titled = table.find(*ELECTRODE_TITLES, taken=table.read)
+    if not table.titles and len(table.numeric) == 4:
+        titled = table.numeric[0], ""
+    for index in [titled[0]] if titled else sorted(set(range(len(table.layout.columns))) - table.read.keys()):
+        title, texts = "".join(table.titles[index : index + 1]), table.texts(index)
+        labels = [found for each in texts if (found := re.fullmatch(r"([A-Za-z #_]*)\d{1,9}", each))]
+        is_named = re.match(rf"$|e$|el$|ele[ck]|label|name|sensor|{'_|'.join(ELECTRODE_TITLES)}_", title)
+        is_group = re.match("ring|layer|level|plane", title)
+        is_first = index == 0 and all(map(str.isdecimal, texts)) and not is_group
+        if titled or (len(labels) == len(texts) and len({each[1] for each in labels}) == 1):
+            order = np.argsort(numbers := table.numbering(index))
+            if (counts := (np.diff(numbers[order]) == 1).all()) and (titled or is_named or is_first):
+                return order
+            if titled:
+                raise InputError("the electrodes' numbers must count up without gaps or repeats")
+            del table.read[index]
+            if counts and (np.diff(order) < 0).any() and not is_group:
+                table.doubts[f"{table.name(index)} does not decide the order; title it electrode if it is to"] = None
+    return np.arange(len(table))

@@ -1,12 +1,13 @@
 """Numbers as people write them: with decimal commas, thousands separators, Fortran's exponent or an i."""
 
 import re
-from dataclasses import dataclass
-from typing import Self
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.text import plain_characters
 from eit3d.runtime.arrays import Array
 
@@ -44,49 +45,51 @@ def complex_number(text: str) -> complex | None:
         return None
 
 
-@dataclass(frozen=True)
-class Marks:
-    """Those that some numbers show beyond doubt to be `decimal` marks, or `grouping` ones."""
+def thousands_mark(cells: list[tuple[int, str]], context: Iterable[str], delimiter: str) -> tuple[str, str]:
+    """The mark that parts thousands in some `cells` with their lines, if any, and a warning if one may do that.
 
-    decimal: set[str]
-    grouping: set[str]
-
-    @classmethod
-    def of(cls, text: str) -> Self:
-        """From the numbers in a text that has no commas or points between them."""
-        found = cls(set(), set())
-        for shape in set(re.findall(r"[\d.,]+(?:[eEdD][-+]?\d)?", re.sub("[2-9]", "1", text))):
-            if TWO_WAYS.fullmatch(shape):
-                continue
-            if grouped := _GROUPED.fullmatch(shape):
-                found.grouping.add(grouped[1])
-                found.decimal.update(grouped[2] or "")
-            elif plain := _DECIMAL.fullmatch(shape):
-                found.decimal.add(plain[1])
-        return found
-
-    def groups(self, mark: str) -> bool | None:
-        """Whether a mark parts thousands, or None if the numbers do not tell."""
-        return None if (mark in self.grouping) == (mark in self.decimal) else mark in self.grouping
-
-
-def ambiguity(number: re.Match[str], place: str) -> InputError:
-    """The error for a match of `TWO_WAYS`."""
-    whole, fraction = number[0].replace(number[1], ""), number[0].replace(",", ".")
-    return InputError(
-        f"{place}: {number[0]} is ambiguous, as it may have a thousands separator or a decimal mark; "
-        f"write {whole} or {fraction}0"
-    )
+    What 1,250 means, the other cells tell, or else their `context`. If nothing does, it has decimals.
+    """
+    numbers = [
+        (line, split[0]) for line, cell in cells if (split := re.match(r"[-+\d.,eEdD]+", plain_characters(cell)))
+    ]
+    doubtful = {each[1]: (line, each[0]) for line, text in numbers[::-1] if (each := TWO_WAYS.search(text))}
+    if not doubtful or (delimiter == "," and not any("," in text for _, text in numbers)):
+        return "", ""
+    own, others = _marks(text for _, text in numbers), _marks(context)
+    for mark, (line, text) in doubtful.items():
+        (decimal, grouping), *_ = [each for each in (own, others) if (mark in each[0]) != (mark in each[1])] or [own]
+        if mark in grouping - decimal:
+            return mark, ""
+        # Beside 980, the number 1.250 is nearer to its neighbours if it is read as 1250.
+        largest = max((abs(int(each)) for _, each in numbers if re.fullmatch(r"[-+]?\d{1,3}", each)), default=0)
+        nearest = max(float(x[0].replace(",", ".")) for _, each in numbers if (x := TWO_WAYS.search(each)))
+        usual = (mark == "." or delimiter == ";") and not (own[0] | others[0]) - {mark} and largest < 32 * nearest
+        if mark not in decimal - grouping and not usual:
+            return (
+                "",
+                f"line {line}: {text} is read as {float(text.replace(',', '.')):g}; write no thousands separators",
+            )
+    return "", ""
 
 
-def check_commas(text: str, first_line: int = 1) -> None:
-    """Refuse a text of numbers between spaces whose commas are not clearly decimal ones."""
-    if "," not in text:
-        return
-    text = re.sub("#.*", "", text)
-    doubtful = next((each for each in TWO_WAYS.finditer(text) if each[1] == ","), None)
-    if doubtful and Marks.of(text).groups(",") is not False:
-        raise ambiguity(doubtful, f"line {text.count('\n', 0, doubtful.start()) + first_line}")
+def _marks(texts: Iterable[str]) -> tuple[set[str], set[str]]:
+    """Those that some numbers show beyond doubt to be decimal marks, and grouping ones."""
+    decimal, grouping = set[str](), set[str]()
+    for shape in set(re.sub("[2-9]", "1", "\n".join(texts)).replace("-", "").replace("+", "").split("\n")):
+        if (grouped := _GROUPED.fullmatch(shape)) and not TWO_WAYS.fullmatch(shape):
+            grouping.add(grouped[1])
+            decimal.update(grouped[2] or "")
+        elif (plain := _DECIMAL.fullmatch(shape)) and not grouped:
+            decimal.add(plain[1])
+    return decimal, grouping
+
+
+def check_commas(text: str, path: Path, first_line: int = 1) -> None:
+    """Warn if the commas in a text of numbers between spaces are not clearly decimal ones."""
+    lines = enumerate(re.sub("#.*", "", text[:100_000]).split("\n") if "," in text else (), first_line)
+    if doubt := thousands_mark([(number, cell) for number, line in lines for cell in line.split()], (), " ")[1]:
+        warnings.warn(f"{path}: {doubt}", Eit3dWarning, stacklevel=1)
 
 
 def numbers_in(line: str, number: int, count: int) -> Array:

@@ -1,6 +1,7 @@
 """Measured quantities in the columns of a table, real or complex, and the rows of one frequency."""
 
 import re
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ type Columns = dict[str, Column]
 """For each part, or "" for the whole."""
 
 _QUANTITIES = {
-    "voltage": (("voltage", "u|v"), "V"),
-    "current": (("current", "i"), "A"),
+    "voltage": (("voltage", "u|v", "(?:measured|electrode|sensed)_voltage"), "V"),
+    "current": (("current", "i", "(?:injected|injection|drive|applied)_current"), "A"),
     "resistance": (("resistance", "r|resist", "impedance|z"), "ohm"),
 }
 """The first of a quantity's titles that a table has is the one that counts."""
@@ -65,17 +66,13 @@ def has_quantity(table: NumberTable, name: str) -> bool:
 
 def validity(table: NumberTable) -> Array:
     """1 for each row, or NaN where a column `valid` says no."""
-    if "valid" not in table.titles:
-        return np.ones(len(table.cells))
-    index, words = (
-        table.titles.index("valid"),
-        {"1": 1, "true": 1, "yes": 1, "0": np.nan, "false": np.nan, "no": np.nan},
-    )
-    texts = [re.sub(r"[.,]0*(e[-+]?0+)?$", "", row[index].lower()) for row in table.cells]
-    if others := set(texts) - words.keys():
-        raise InputError(f"the column valid must hold 1 or 0, not {min(others)!r}")
-    table.read[index] = ""
-    return np.array([words[each] for each in texts])
+    if "valid" in table.titles:
+        distinct, places = np.unique(table.layout.columns[index := table.titles.index("valid")], return_inverse=True)
+        words = [re.sub(rb"[.,]0*(e[-+]?0+)?$", b"", each.lower()) for each in distinct.tolist()]
+        if set(words) <= {b"1", b"true", b"yes", b"ok", b"0", b"false", b"no"}:
+            table.read[index] = ""
+            return np.where(np.isin(words, [b"0", b"false", b"no"]), np.nan, 1)[places]
+    return np.ones(len(table))
 
 
 def _unit(table: NumberTable, column: Column) -> str:
@@ -124,15 +121,16 @@ def at_frequency(table: NumberTable, wanted: float | None) -> tuple[NumberTable,
         return table, {}
     try:
         values = table.measures([column], "Hz")[:, 0]
+        chosen, facts = chosen_frequency(values, wanted)
     except InputError:
-        if len({row[column[0]].lower() for row in table.cells}) > 1:
+        if wanted:
             raise
+        table.read.pop(column[0], None)
         return table, {}
-    chosen, facts = chosen_frequency(values, wanted)
-    keys = [index for index, each in enumerate(table.titles) if re.match(r"[abmn]$|pattern|electrode", each)]
-    readings = [
-        {tuple(table.cells[row][key] for key in keys) for row in np.flatnonzero(each)} for each in (chosen, ~chosen)
-    ]
-    if readings[1] and not (wanted or readings[0] & readings[1]):  # Each drive has a frequency of its own.
+    keys = [table.layout.columns[k] for k, x in enumerate(table.titles) if re.match(r"[abmn]$|pattern|electrode", x)]
+    if chosen.all():
+        return table, facts
+    readings = reduce(lambda one, other: one + b"," + other, keys, np.zeros(len(table), "S1"))
+    if not (wanted or np.isin(readings[chosen], readings[~chosen]).any()):  # Each drive has a frequency of its own.
         return table, {}
-    return table.rows(np.flatnonzero(chosen)), facts
+    return table.rows(chosen), facts

@@ -1,4 +1,4 @@
-"""Tables of numbers from CSV files. Whatever could change a number is used, or named in an error or a warning."""
+"""Tables of numbers from CSV files. Titles, units and plain statements decide; the rest earns a warning at most."""
 
 import csv
 import re
@@ -6,36 +6,29 @@ import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.text import read_text
-from eit3d.io.typed.layout import Layout, is_number, lay_out, split_unit
-from eit3d.io.typed.numerals import TWO_WAYS, Marks, ambiguity, complex_number, real_number
-from eit3d.io.typed.units import is_unit, plain_title, size_of, stated_units, unit_size
+from eit3d.io.typed.cells import is_number, split_unit
+from eit3d.io.typed.layout import SAMPLE, Layout, is_known, lay_out
+from eit3d.io.typed.numerals import complex_number, real_number, thousands_mark
+from eit3d.io.typed.remarks import mentioned_sizes, stated_sizes, states_a_factor
+from eit3d.io.typed.units import is_unit, plain_title, size_of, unit_size
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.atomic import replacing
 
 type Column = tuple[int, str]
-"""Its index, and what follows the name in its title, which should be a unit."""
+"""Its index, and the unit in its title."""
 
-_GAPS = ("", "NA", "#N/A")
-_ASIDE = re.compile(r"(^|_)(st?d|stdev|dev|sigma|err|error|var|variance|noise|snr|uncertainty|min|max|units?)(_|$)")
-"""Columns that say something about a quantity, and are not that quantity."""
-_HARMLESS = re.compile(r"(ring|row|layer|level|plane|string|label|name|note|comment|temp|date|time|index|no|nr|id)")
-_FACTORS = r"(gain|scale|scaling|factor|multiplier|multipl(?:y|ied)[ _]by|divided?[ _]by|polarity|sign|offset|exponent)"
-_AMOUNT = r"([-+]?\d[\d.]*(?:,\d+)?(?:e[-+]?\d+|\^[-+]?\d+)?)"
-_REMARKED_FACTORS = [
-    re.compile(each, re.IGNORECASE)
-    for each in (
-        rf'(?<!full.)\b{_FACTORS}\b[\s:=,;"x×*]*{_AMOUNT}',
-        rf"\b((?:units|steps|multiples) of|(?:scaled|amplified) by) {_AMOUNT}",
-        rf"\b(amplifi\w+|voltages?|currents?|values?|readings?)[ :(\[]+[x×*] ?{_AMOUNT}",
-    )
-]
+_HARMLESS = re.compile(
+    r"(^|_)(st?d|stdev|dev|sigma|err|error|var|variance|noise|snr|uncertainty|min|max)(_|$)"
+    r"|^(ring|row|layer|level|plane|string|label|name|temp|date|time|index|no$|nr$|id$)"
+)
+"""Columns whose numbers cannot matter."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,154 +38,128 @@ class NumberTable:
     path: Path
     layout: Layout
     read: dict[int, str] = field(default_factory=dict)
+    doubts: dict[str, None] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.layout.lines)
 
     @cached_property
     def titles(self) -> list[str]:
         """In lower case, with underscores. There are none if the file has no header."""
         return [plain_title("number" if each == "#" else each) for each in self.layout.titles]
 
-    @property
-    def cells(self) -> list[list[str]]:
-        """The text of each, (rows, columns)."""
-        return self.layout.cells
+    def texts(self, index: int, most: int | None = SAMPLE) -> list[str]:
+        """The first cells of a column."""
+        return [each.decode(errors="ignore") for each in self.layout.columns[index][:most].tolist()]
 
     def name(self, index: int) -> str:
         """How messages refer to a column."""
-        return (
-            f"the column {self.layout.titles[index]}" if any(self.titles[index : index + 1]) else f"column {index + 1}"
-        )
+        title = "".join(self.layout.titles[index : index + 1])
+        return f"the column {title}" if title else f"column {index + 1}"
 
     def rows(self, chosen: Array) -> "NumberTable":
         """The table of these rows alone."""
-        cells, lines = ([each[row] for row in chosen] for each in (self.cells, self.layout.lines))
-        return NumberTable(self.path, replace(self.layout, cells=cells, lines=lines), self.read)  # type: ignore[arg-type]
+        columns = [each[chosen] for each in self.layout.columns]
+        return replace(self, layout=replace(self.layout, columns=columns, lines=self.layout.lines[chosen]))
 
-    def find(self, *names: str, taken: Collection[int] = ()) -> Column | None:
-        """The column whose title is one of `names`, which are patterns. One with a unit or nothing more comes first."""
-        pattern = re.compile(rf"(?:{'|'.join(names)})s?(?:_(?:position|pos|coordinate|coord|value))?(?:_(\w+))?")
-        matches = {index: pattern.fullmatch(title) for index, title in enumerate(self.titles) if index not in taken}
-        found = [(index, each[1] or "") for index, each in matches.items() if each and not _ASIDE.search(each[0])]
-        found = [each for each in found if not each[1] or is_unit(each[1])] or found
-        if len(found) > 1:
-            raise InputError(f"{len(found)} columns are titled like {self.layout.titles[found[0][0]]}; keep one")
-        return found[0] if found else None
+    def find(self, *names: str, taken: Collection[int] = (), loose: bool = False) -> Column | None:
+        """The column with the plainest title that is one of `names`, which are patterns.
 
+        A unit may follow, or if the title may be `loose` any words.
+        """
+        filler = "number|no|nr|id|index" if loose else "position|pos|coordinate|coord|value"
+        pattern, found = re.compile(rf"(?:{'|'.join(names)})(s)?(?:_(?:{filler}))?(?:_(\w+))?"), []
+        for index, title in enumerate(self.titles):
+            if index not in taken and (match := pattern.fullmatch(title)):
+                strange = bool(match[2]) and not is_unit(match[2])
+                is_meant = loose or re.search(r"[(\[/%]", self.layout.titles[index])
+                if not strange or (is_meant and not _HARMLESS.search(match[2])):
+                    found.append(((strange, bool(match[1])), index, match[2] or ""))
+        if len(best := [each[1:] for each in found if each[0] == min(found)[0]]) > 1:
+            raise InputError(f"{len(best)} columns are titled like {self.layout.titles[best[0][0]]}; keep one")
+        return best[0] if best else None
+
+    @cached_property
     def numeric(self) -> list[int]:
         """The columns that have any number."""
-        return [index for index in range(len(self.cells[0])) if any(is_number(row[index]) for row in self.cells)]
+        return [index for index in range(len(self.layout.columns)) if any(map(is_number, self.texts(index)))]
 
     def numbering(self, index: int) -> Array:
         """A column of numbers that may be written as labels, such as E1 and E2."""
         if is_unit(unit := self.layout.units[index]):
             raise InputError(f"{self.name(index)} cannot be in {unit}; put each unit above its own column")
-        texts = re.sub(r"(?m)^[A-Za-z #_]+(?=\d+$)", "", "\n".join(row[index] for row in self.cells)).split("\n")
-        numbers = self._numbers(index, texts, gaps=False, imaginary=False)
-        if not np.isfinite(numbers).all():
+        if not np.strings.isdigit(cells := self.layout.columns[index]).all():
+            labels, places = np.unique(cells, return_inverse=True)
+            cells = np.array([re.sub(rb"^[A-Za-z #_]+(?=\d+$)", b"", each) for each in labels.tolist()])[places]
+        numbers, units = self._numbers([index], cells[:, None], gaps=False, imaginary=False)
+        if units is not None or not np.isfinite(numbers).all():
             raise InputError(f"column {index + 1} must hold finite numbers")
         self.read[index] = ""
-        return numbers
+        return numbers[:, 0]
 
     def measures(
-        self,
-        columns: Sequence[Column],
-        base: str,
-        default: float = 1.0,
-        gaps: bool = False,
-        imaginary: bool = False,
-        beside: Sequence[Column] = (),
+        self, columns: Sequence[Column], base: str, default: float = 1.0, gaps: bool = False, imaginary: bool = False
     ) -> Array:
         """Columns of one kind, (rows, columns), in the `base` unit. With `gaps`, an empty cell is NaN.
 
-        A unit may stand in the cell, in a column of units, with the title, or in a remark. If there is none, its size
-        is the `default`, unless these columns or those `beside` them have another.
+        A unit may stand in the cell, in a column of units, with the title, or in a remark. Else its size is the
+        `default`.
         """
-        values, sizes = [], []
-        for index, titled in columns:
-            texts, own = [row[index] for row in self.cells], [""] * len(self.cells)
-            if re.search(r"(?m)[^\W\d_]$", "\n".join(texts)):
-                texts, own = map(list, zip(*map(split_unit, texts), strict=True))
-            values.append(self._numbers(index, texts, gaps, imaginary))
-            units = [one or other for one, other in zip(own, self._units_beside(index, base), strict=True)]
-            size = {unit: unit_size(unit, base, self.name(index)) for unit in set(units) - {""}}
-            size[""] = self._titled_size(index, titled, base) or np.nan
-            sizes.append([size[unit] for unit in units])
-        numbers, scales = np.column_stack(values), np.array(sizes).T
-        unstated = np.isnan(scales) & ~np.isnan(numbers)
-        stated = set(scales[~np.isnan(scales)].tolist()) | {
-            self._titled_size(*each, base) or default for each in beside
-        }
-        general = self._remarked_size(base, default) if unstated.any() else None
-        if unstated.any() and not general and stated - {default}:
-            row, column = np.argwhere(unstated)[0]
-            where = f"line {self.layout.lines[row]}: " * (not unstated[:, column].all())
-            raise InputError(f"{where}{self.name(columns[column][0])} has no unit, though others have; give each one")
-        scales[np.isnan(scales)] = general or default
-        for (index, _), own_scales in zip(columns, scales.T, strict=True):
-            self.read[index] = (
-                f" as {_written(own_scales[0], base)}" if np.ptp(own_scales) == 0 else " in several units"
-            )
-        with np.errstate(over="ignore", invalid="ignore"):
-            return numbers * scales
+        indices = [index for index, _ in columns]
+        values, own = self._numbers(indices, np.array([self.layout.columns[k] for k in indices]).T, gaps, imaginary)
+        remarked = cache(lambda: self._remarked_size(base, default))
+        titled = [self._titled_size(index, unit, base) for index, unit in columns]
+        for place, index in enumerate(indices):
+            units, name = self._units_beside(index, base), self.name(index)
+            if own is not None:
+                units = own[:, place] if units is None else np.where(own[:, place], own[:, place], units)
+            kinds, rows = np.unique([b""] if units is None else units, return_inverse=True)
+            sizes = np.array([unit_size(x.decode(), base, name) if x else titled[place] or np.nan for x in kinds])[rows]
+            if (unstated := np.isnan(sizes) & ~np.isnan(values[:, place])).any():
+                if not (general := remarked()) and kinds.any():
+                    raise InputError(f"line {self.layout.lines[unstated.argmax()]}: {name} has no unit; give each one")
+                sizes = np.nan_to_num(sizes, nan=general or default)
+                if not general and set(titled) - {None, default}:
+                    self.doubts[f"{name} has no unit, though others have, so it is read{_as(default, base)}"] = None
+            self.read[index] = _as(sizes[0], base) if np.ptp(sizes) == 0 else " in several units"
+            with np.errstate(over="ignore", invalid="ignore"):
+                values[:, place] *= sizes
+        return values
 
-    def _numbers(self, index: int, texts: list[str], gaps: bool, imaginary: bool) -> Array:
-        texts = self._without_thousands(index, texts)
-        if "_" not in "".join(texts):
+    def _numbers(self, indices: list[int], cells: Array, gaps: bool, imaginary: bool) -> tuple[Array, Array | None]:
+        """The values of some `cells` (rows, columns) of these columns, and the unit in each if any has one."""
+        samples = [(self.layout.lines[row], cell) for k in indices[:50] for row, cell in enumerate(self.texts(k))]
+        context = (cell for k, title in enumerate(self.titles[:50]) if is_known(title) for cell in self.texts(k))
+        mark, doubt = thousands_mark(samples, context, self.layout.delimiter)
+        self.doubts.update({doubt: None} if doubt else {})
+        cells = np.strings.replace(cells, mark.encode(), b"") if mark else cells
+        cells = np.where(np.isin(cells, [b"", b"NA", b"#N/A"]), b"nan", cells) if gaps else cells
+        if (np.strings.find(cells, b"_") < 0).all():
             with suppress(ValueError):
-                return np.array(list(map(float, texts)))
-        values: list[complex | None] = [np.nan if gaps and each in _GAPS else real_number(each) for each in texts]
-        for row in [row for row, each in enumerate(values) if each is None]:
-            values[row] = complex_number(texts[row]) if imaginary else None
-            if values[row] is None:
-                line, cell = self.layout.lines[row], self.cells[row][index]
-                raise InputError(f"line {line}, column {index + 1}: {cell[:40]!r} is not a number")
-        return np.array(values)
-
-    @cached_property
-    def _marks(self) -> Marks:
-        """Those of the cells that are numbers alone."""
-        return Marks.of(" ".join(re.findall(r"(?m)^[-+\d.,eEdD]+$", "\n".join(map("\n".join, self.cells)))))
-
-    def _without_thousands(self, index: int, texts: list[str]) -> list[str]:
-        """What 1,250 means, the other numbers of its column tell, or those of the table, or else the delimiter."""
-        joined = "\n".join(texts)
-        doubtful = {each[1]: each for each in reversed(list(TWO_WAYS.finditer(joined)))}
-        if self.layout.delimiter == "," and "," not in joined:  # Such a file has decimal points.
-            return texts
-        for mark, first in doubtful.items():
-            groups = Marks.of(joined).groups(mark)
-            groups = self._marks.groups(mark) if groups is None else groups
-            if groups:
-                texts = [TWO_WAYS.sub(lambda each, mark=mark: each[0].replace(mark, ""), text) for text in texts]  # type: ignore[misc]
-            elif groups is None and not self._is_decimal(first, joined):
-                line = self.layout.lines[joined.count("\n", 0, first.start())]
-                raise ambiguity(first, f"line {line}, column {index + 1}")
-        return texts
-
-    def _is_decimal(self, number: re.Match[str], column: str) -> bool:
-        """Beside 980, the number 1.250 is nearer to its neighbours if it is read as 1250."""
-        mark, delimiter = number[1], self.layout.delimiter
-        largest = max(map(int, re.findall(r"(?m)^[-+]?(\d{1,3})$", column)), default=0)
-        values = (float(each[0].replace(",", ".")) for each in TWO_WAYS.finditer(column))
-        return (mark == "." or delimiter == ";") and not self._marks.decimal - {mark} and largest < 32 * max(values)
+                return np.strings.replace(cells, b",", b".").astype(float), None
+        distinct, places = np.unique(cells, return_inverse=True)
+        texts, units = zip(*(split_unit(each.decode(errors="ignore")) for each in distinct.tolist()), strict=True)
+        values = [complex_number(x) if (real := real_number(x)) is None and imaginary else real for x in texts]
+        if None in values:
+            row, column = np.argwhere(np.array([each is None for each in values])[places])[0]
+            cell = self.layout.columns[indices[column]][row].decode(errors="ignore")[:40]
+            raise InputError(f"line {self.layout.lines[row]}, column {indices[column] + 1}: {cell!r} is not a number")
+        return np.array(values)[places], np.array([each.encode() for each in units])[places] if any(units) else None
 
     @cached_property
     def _unit_columns(self) -> list[int]:
-        titles = self.titles or [""] * len(self.cells[0])
-        return [
-            index
-            for index, title in enumerate(titles)
-            if re.search(r"(^|_)units?$", title) or (not title and all(is_unit(row[index]) for row in self.cells))
-        ]
+        titles = self.titles or [""] * len(self.layout.columns)
+        return [k for k, title in enumerate(titles) if re.search(r"(^|_)units?$|^$", title) and k not in self.numeric]
 
-    def _units_beside(self, index: int, base: str) -> list[str]:
+    def _units_beside(self, index: int, base: str) -> Array | None:
         """Those in the next column of units that suits this one."""
         for other in sorted(self._unit_columns, key=lambda each: (each < index, each)):
             owner = re.sub(r"_?units?$", "", self.titles[other]) if self.titles else ""
-            units = [row[other] for row in self.cells]
-            if self.titles[index].startswith(owner) if owner else any(size_of(each, base) for each in set(units)):
+            suits = all(size_of(each, base) for each in set(self.texts(other)) - {""})
+            if self.titles[index].startswith(owner) if owner else suits:
                 self.read[other] = ""
-                return units
-        return [""] * len(self.cells)
+                return self.layout.columns[other]
+        return None
 
     def _titled_size(self, index: int, titled: str, base: str) -> float | None:
         units = [each for each in (titled, self.layout.units[index]) if each]
@@ -202,76 +169,55 @@ class NumberTable:
         return min(sizes, default=None)
 
     def _remarked_size(self, base: str, default: float) -> float | None:
-        """A remark between the rows could be meant for some of them alone, so it must agree with the rest."""
-        found = {
-            unit_size(unit, base, "the table"): (number, unit)
-            for number, line in self.layout.remarks
-            for unit in stated_units(line, base)
-        }
-        first, last = self.layout.lines[0], self.layout.lines[-1]
-        between = any(
-            first <= number <= last and first < last and size != default for size, (number, _) in found.items()
-        )
-        if len(found) > 1 or between:
-            said = " and ".join(f"line {number} speaks of {unit}" for number, unit in found.values())
-            raise InputError(f"{said}; put the unit into each column's title")
-        return min(found, default=None)
+        """That of plain statements above or below the rows, if they agree. Any other one is quoted."""
+        first, last = self.layout.lines[[0, -1]]
+        outside = [line for number, line in self.layout.remarks[:SAMPLE] if not first <= number < last + (first < last)]
+        sizes = {size for line in outside for size in stated_sizes(line, base)}
+        size = sizes.pop() if len(sizes) == 1 else None
+        for number, line in self.layout.remarks[:SAMPLE]:
+            if (stated_sizes(line, base) | (set() if size else mentioned_sizes(line, base))) - {size or default}:
+                advice = f"values are read{_as(size or default, base)}; put any other unit into the titles"
+                self.doubts[f"line {number} says {line.strip()[:80]!r}, but {advice}"] = None
+        return size
 
     def check_rest(self) -> None:
-        """Name whatever has not been read, unless it cannot matter."""
-        for number, line in self.layout.remarks:
-            for pattern in _REMARKED_FACTORS:
-                if (factor := pattern.search(line[:1000])) and real_number(factor[2]) != _neutral(factor[1].lower()):
-                    raise InputError(
-                        f"line {number} states {factor[0]!r}; apply that to the values, and delete the line"
-                    )
-            has_currents = any(each.endswith("A") for each in self.read.values())
+        """Warn of whatever has not been read, unless it cannot matter."""
+        has_currents = any(each.endswith("A") for each in self.read.values())
+        doubts = [*self.doubts, *(f"line {k} is passed over: {line.strip()[:80]!r}" for k, line in self.layout.strays)]
+        for number, line in self.layout.remarks[:SAMPLE]:
             if not has_currents and re.search(r"(?i)\b(current|drive)\b[^\d,;]{0,12}[,;]? *\d", line[:1000]):
-                message = (
-                    f"{self.path}: the current on line {number} is not used; give it as a column, or with --current"
-                )
-                warnings.warn(message, Eit3dWarning, stacklevel=1)
-        for index in sorted(set(range(len(self.cells[0]))) - self.read.keys()):
-            title, texts = "".join(self.titles[index : index + 1]), {row[index] for row in self.cells} - {""}
-            if factor := re.search(rf"(?:^|_){_FACTORS}(?:_|$)", title):
-                if {real_number(each) for each in texts} - {_neutral(factor[1])}:
-                    raise InputError(f"{self.name(index)} would change the values; apply it to them, and delete it")
-            elif index in self._unit_columns:
-                raise InputError(f"{self.name(index)} has {min(texts)!r}, which is an unknown unit for any other")
-            elif not (_ASIDE.search(title) or _HARMLESS.match(title)) and any(map(_is_nonzero, texts)):
-                warnings.warn(f"{self.path}: {self.name(index)} is not used", Eit3dWarning, stacklevel=1)
+                doubts.append(f"the current on line {number} is not used; give it as a column, or with --current")
+            elif states_a_factor(line):
+                doubts.append(f"line {number} says {line.strip()[:80]!r}, which is not applied to the values")
+        for index in sorted(set(range(len(self.layout.columns))) - self.read.keys()):
+            title, texts = "".join(self.titles[index : index + 1]), list(filter(None, self.texts(index)))
+            if not re.search(r"(^|_)units?$|^valid$", title):
+                texts = [] if _HARMLESS.search(title) else [x for x in texts if is_number(x)]
+            if texts and set(map(real_number, texts)) not in ({0}, {1}):
+                doubts.append(f"{self.name(index)} is not used, which has {texts[0]!r}")
+        for doubt in doubts[:10]:
+            warnings.warn(f"{self.path}: {doubt}", Eit3dWarning, stacklevel=1)
 
     def account(self) -> str:
         """The columns as they have been read."""
-        names = self.layout.titles or [str(index + 1) for index in range(len(self.cells[0]))]
+        names = self.layout.titles or [str(index + 1) for index in range(len(self.layout.columns))]
         used = [f"{names[index]}{how}" for index, how in sorted(self.read.items())]
         unused = [name for index, name in enumerate(names) if index not in self.read]
         shown = used if len(used) <= 12 else [*used[:3], "…", used[-1]]
         return "; ".join(filter(None, (", ".join(shown), "not used: " * bool(unused) + ", ".join(unused))))
 
 
-def _is_nonzero(cell: str) -> bool:
-    return is_number(cell) and real_number(cell) != 0
-
-
-def _neutral(factor: str) -> float:
-    return 0 if factor in ("offset", "exponent") else 1
-
-
-def _written(size: float, base: str) -> str:
+def _as(size: float, base: str) -> str:
     prefixes = {1: "", 1e-3: "m", 1e-6: "µ", 1e-9: "n", 1e-2: "c", 1e3: "k", 1e6: "M"}
-    return prefixes[size] + base if size in prefixes else f"{size:.4g} {base}"
+    return f" as {prefixes[size]}{base}" if size in prefixes else f" as {size:.4g} {base}"
 
 
 def read_table(path: Path, limit: int, least: int = 2, most: float = np.inf) -> NumberTable:
-    """Read past any title, comments and empty rows, up to a row with at `least` so many numbers.
-
-    The file may have `limit` bytes, and at `most` so many lines with a digit.
-    """
-    lines = read_text(path, limit).split("\n")
-    if len(lines) > most and (count := sum(bool(re.search(r"\d", each)) for each in lines)) > most:
+    """With `least` as in `lay_out`, from a file of up to `limit` bytes and at `most` so many lines with a digit."""
+    text = read_text(path, limit)
+    if text.count("\n") > most and (count := sum(1 for _ in re.finditer(r"\d.*", text))) > most:
         raise InputError(f"its {count:,} lines are more than the limit of {most:,}")
-    return NumberTable(path, lay_out(list(enumerate(lines, 1)), least))
+    return NumberTable(path, lay_out(text, least))
 
 
 def write_columns(path: Path, columns: dict[str, Array]) -> None:

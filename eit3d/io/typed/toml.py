@@ -2,15 +2,16 @@
 
 import re
 import tomllib
+import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from eit3d.errors import InputError, unknown
+from eit3d.errors import Eit3dWarning, InputError, unknown
 from eit3d.io.text import plain_characters, plain_name, read_text
-from eit3d.io.typed.numerals import TWO_WAYS, Marks, ambiguity
+from eit3d.io.typed.numerals import thousands_mark
 from eit3d.limits import MAX_TEXT_BYTES
 
 type Table = dict[str, Any]
@@ -34,6 +35,7 @@ _HINTS = {
     r"\d[ ,.'’]\d{3}(?!\d)": "write numbers without thousands separators, and decimals with a point",
     r"\d ?(?![eE][-+]?\d)[^\W\d_]": "write numbers without their units",
     r"[=\[,] *(?!(?:true|false|inf|nan)\b)([^\W\d][^\s,;=\]}\0]*) *(?:[,;\]}\0]|$)": 'add quotes, as in "{}"',
+    r"^\s*\[\s*(\w+)\s*\]": "write [[{}]] above each table of which there are several",
 }
 
 
@@ -47,31 +49,27 @@ def read_toml(path: Path) -> Table:
             raise InputError(f"not valid TOML: {error}") from None
     parts = _STRING_OR_COMMENT.split(text)
     code = typed = plain_characters(_HIDDEN.join(parts[::2]))
-    _check_thousands(code)
     for pattern, replacement in _RESPELLINGS:
         code = re.sub(pattern, replacement, code)
     parts[::2] = code.split(_HIDDEN)
     parts[1::2] = [f'"{each[1:-1]}"' if each[0] in "“„" else each for each in parts[1::2]]
     try:
-        return tomllib.loads("".join(parts))
+        table = tomllib.loads("".join(parts))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         hint = _hint(typed.rstrip().split("\n")[: int(place[1]) if place else None][-1][:1000])
         hint = hint or ("write paths with forward slashes, and save it as UTF-8" if "\\" in text else "")
         raise InputError(f"not valid TOML: {error}" + f"; {hint}" * bool(hint)) from None
+    _check_thousands(typed, path)
+    return table
 
 
-def _check_thousands(code: str) -> None:
-    """Where a comma would be taken for a decimal one, 1,000 is that only if other numbers have such commas."""
-    numbers = [each for pattern in (_LONE, _LIST) for each in re.finditer(pattern, code)]
-    marks = Marks.of(" ".join(each[0] for each in numbers))
-    for place in numbers:
-        doubtful = next((each for each in TWO_WAYS.finditer(place[0]) if each[1] == ","), None)
-        if doubtful and marks.groups(",") is not False:
-            raise ambiguity(doubtful, f"line {code.count('\n', 0, place.start()) + 1}")
-    if "," in marks.decimal and "." not in Marks.of(code).decimal:
-        for each in (each for each in TWO_WAYS.finditer(code) if each[1] == "."):
-            raise ambiguity(each, f"line {code.count('\n', 0, each.start()) + 1}")
+def _check_thousands(code: str, path: Path) -> None:
+    """Where a comma is taken for a decimal one, 1,000 may yet be a thousand, and so may 1.000 beside it."""
+    places = [each for pattern in (_LONE, _LIST, r"\d+\.\d+") for each in re.finditer(pattern, code)]
+    cells = [(code.count("\n", 0, each.start()) + 1, x) for each in places for x in re.findall(r"[\d.,]+", each[0])]
+    if any("," in each for _, each in cells) and (doubt := thousands_mark(cells, (), " ")[1]):
+        warnings.warn(f"{path}: {doubt}", Eit3dWarning, stacklevel=1)
 
 
 def _hint(line: str) -> str:

@@ -1,9 +1,8 @@
-"""Units as people write them: with any prefix, as symbols or as words, in a title or in a remark."""
+"""Units as people write them: with any prefix, as symbols or as words."""
 
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
 from functools import lru_cache
 
 from eit3d.errors import InputError
@@ -37,12 +36,6 @@ _IRREGULAR = {
 }
 _UNUSABLE = re.compile(r"counts?|lsb|adc|db[a-z]{0,2}|percent|a_?u|[a-z]?[av]_?(pp|pk|peak)")
 """They are units, but of no known size."""
-_SYMBOL = re.compile(r"[nuµμmk](?:V|A|Ω|[Oo]hms?)|[mc]m|(?i:(?:nano|micro|milli|centi|kilo)\w+)")
-"""What is a unit even in the middle of a sentence."""
-_NUMBER = re.compile(r"[-+]?[\d.]+([eE][-+]?\d+)?")
-_OTHER_SUBJECT = re.compile(
-    r"(?i)\b(noise|resolution|range|accuracy|precision|error|tolerance|std|limit|tank)s?( is| are)? \S*$"
-)
 
 
 def plain_title(text: str) -> str:
@@ -86,23 +79,3 @@ def unit_size(unit: str, base: str, subject: str) -> float:
     if any(size_of(unit, other) for other in _BASES):
         raise InputError(f"{subject} is in {unit!r}, which is no {_BASES[base][0]}; use {examples}")
     raise InputError(f"{subject} has the unknown unit {unit!r}; use {examples}")
-
-
-def stated_units(remark: str, base: str) -> Iterator[str]:
-    """The units of one kind that a line says its table is in. "10 cm" and "Noise in µV: 5" say no such thing."""
-    remark = remark[:1000]
-    named = re.match(r'(?i)\W*units?"?\s*[:=,;\t]\W*(\w+)\W*$', remark)
-    if named and not is_unit(named[1]) and named[1].upper() != "SI":
-        unit_size(named[1], base, "the table")
-    words = [word.strip(".:") for word in re.findall(r'[(\[]|[^\s,;|"=()\[\]#%]+', remark) if word.strip(".:")]
-    listed = all(is_unit(word) or word.lower() in ("(", "[", "-", "unit", "units") for word in words)
-    for index, word in enumerate(words):
-        before, after = words[index - 1].lower() if index else "", words[index + 1 : index + 3]
-        name, _, unit = word.replace("_", "/").rpartition("/")
-        if not size_of(unit, base) or _NUMBER.fullmatch(before) or (name and not name.isalpha()):  # as in dd/mm/yyyy
-            continue
-        has_value = after and _NUMBER.fullmatch(after[0]) and (len(after) == 1 or re.search(r"[:=] *[-+.]?\d", remark))
-        marked = listed or before in ("(", "[", "unit", "units") or (before in ("in", "to") and unit != "in")
-        is_meant = _SYMBOL.fullmatch(unit) or (marked and (len(unit) > 1 or unit in "AVmΩ"))
-        if is_meant and not has_value and not _OTHER_SUBJECT.search(" ".join(words[max(index - 3, 0) : index])):
-            yield unit
