@@ -23,9 +23,11 @@ from pathlib import Path
 from timeit import repeat
 
 import numpy as np
+import pyvista
 import scipy.linalg
 
 import eit3d
+from eit3d.electrodes.protocols import layouts
 
 PAPER = "--preset paper --no-plots"
 SINGLE_THREADED = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
@@ -191,6 +193,29 @@ def imager(_: argparse.Namespace) -> None:
     say("ForwardModel", "predict {:.1f} s, jacobian {:.1f} s".format(*seconds))
 
 
+def files(_: argparse.Namespace) -> None:
+    """Large inputs: a long table, many electrodes, and a vessel whose triangles are thin at two poles."""
+    pairs = next(layouts("adjacent", 16, 16)).pairs()
+    frames = 1_000_000 // len(pairs)
+    volts = np.random.default_rng(0).normal(size=frames * len(pairs))
+    columns = np.repeat(1 + np.arange(frames), len(pairs)), np.tile(pairs, (frames, 1)), 0 * volts + 1e-3, volts
+    formats = "%d,%d,%d,%d,%d,%g,%.7e"
+    np.savetxt("long.csv", np.column_stack(columns), formats, header="frame,a,b,m,n,current,voltage", comments="")
+    cost = measure([sys.executable, "-c", "import eit3d; eit3d.load_data('long.csv')"])
+    say(f"a table of {len(volts):,} rows, {Path('long.csv').stat().st_size / 1e6:.0f} MB", cost)
+
+    pairs = next(layouts("adjacent", 256, 256)).pairs()
+    eit3d.save_data(eit3d.Readings.from_pairs(pairs, volts[: len(pairs)]), "many.npz")
+    say("adjacent readings of 256 electrodes", f"{Path('many.npz').stat().st_size / 1e6:.1f} MB")
+
+    Path("tank.toml").write_text('shape = "mesh"\nfile = "sphere.stl"\n[[electrode]]\nring = 8\nz = 0\nradius = 0.01\n')
+    for parallels in (80, 250):
+        sphere = pyvista.Sphere(radius=0.1, theta_resolution=2 * parallels, phi_resolution=parallels + 1)
+        sphere.save("sphere.stl")
+        forget("meshes", "tanks")
+        say(f"forward, {sphere.n_cells:,} triangles", run("forward homogeneous --tank tank.toml -o data.npz"))
+
+
 def scaling(_: argparse.Namespace) -> None:
     for size in (0.15, 0.0565):
         forget("meshes")
@@ -320,7 +345,7 @@ def creitive(args: argparse.Namespace) -> None:
 
 def main() -> None:
     functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, scaling
-    functions += rank_speed, study_speed, study_memory, study_kills
+    functions += files, rank_speed, study_speed, study_memory, study_kills
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all)")
