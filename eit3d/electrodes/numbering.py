@@ -15,13 +15,15 @@ import numpy as np
 from eit3d.electrodes.calibration import fit_gain
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tolerances import CLEARLY, LEAST_CHANGE, WORST_MISFIT
+from eit3d.electrodes.tolerances import CLEARLY, LEAST_CHANGE
 from eit3d.runtime.arrays import Array
 
 _CHANGED = 0.15
 """The share of its size by which a trial must change a reading for that to count."""
 _GAIN = 0.55
 """The share of those readings' misfit that a trial must get below."""
+_WORST = 0.35
+"""Nor may they still miss by more than this share of their sizes. With 0.4, an uneven column of sand has a swap."""
 _SUSPECTS, _MOST_STRAPPED = 6, 64
 """They bound the time: the electrodes whose swaps are tried and the mistakes, and the electrodes of a belt."""
 
@@ -60,7 +62,7 @@ def renumber(recording: Recording, resistance: Array, sizes: Array, ring: int) -
             expected = predicted(order[trial])
             changed = np.abs(expected - now) > _CHANGED * sizes
             if changed.sum() >= 6:
-                after, limit = errors(expected), min(_GAIN * before[changed].mean(), WORST_MISFIT)
+                after, limit = errors(expected), min(_GAIN * before[changed].mean(), _WORST)
                 if after[changed].mean() < limit and after.sum() < before.sum():
                     found.append((after.sum(), len(found), order[trial], reason))
         if not found:

@@ -130,7 +130,7 @@ class Recording:
             blocks.append(weights)
         if not blocks:
             return None
-        combining, own = scipy.sparse.csr_array(scipy.sparse.block_diag(blocks)), self[order]
+        combining, own = scipy.sparse.block_diag(list(map(scipy.sparse.csr_array, blocks)), "csr"), self[order]
         drives, senses = np.tile(pairs, (len(blocks), 1)), np.repeat(own.sense[firsts], count, axis=0)
         noise = by_parts(lambda part: np.sqrt(combining**2 @ part**2), own.noise)
         numbers = np.zeros(len(drives), int)

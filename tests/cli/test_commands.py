@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import time
@@ -16,6 +17,7 @@ from support import FAST_FLAGS, cli, command
 import eit3d
 from eit3d.cli.doctor import _finding
 from eit3d.cli.parser import parse
+from eit3d.errors import message_of
 from eit3d.runtime.parallel import serial_environment
 
 pytestmark = pytest.mark.slow
@@ -82,8 +84,9 @@ def test_the_pseudoinverses_on_two_ranks(small, small_file, tmp_path):
     ],
 )
 def test_bad_options(arguments, message):
-    with pytest.raises(eit3d.InputError, match=message):
+    with pytest.raises(eit3d.InputError) as caught:
         parse(arguments.split())
+    assert re.search(message, message_of(caught.value))
 
 
 @pytest.mark.parametrize("ranks", [1, 2])

@@ -144,9 +144,9 @@ def test_a_dry_run_lists_cases_and_writes_nothing(tmp_path):
     ("old", "new", "message"),
     [
         ("seeds", "seedz", "did you mean 'seeds?'"),
-        ('"auto"', '"best"', "truncation must be"),
+        ('"auto"', '"best"', "`truncation` must be"),
         ('"shell"', '"other.toml"', "other.toml: no such file"),
-        ('"shell"', '"head-stroke"', "a case of head-stroke: --solver bem"),
+        ('"shell"', '"head-stroke"', "a case of head-stroke: `solver=.bem.`"),
         ('"shell"', '"random-0..999999"', "more than the limit"),
         ("[0, 1]", "[]", "is empty"),
     ],
