@@ -42,6 +42,10 @@ class ReconstructionOptions(TypedDict, total=False):
     """for electrodes, the prior of the linear image; in Python also a covariance function of two sets of points"""
     alpha: float | None
     """its weight, such as 1e-3; a larger one is smoother (default: the likeliest)"""
+    within: str | None
+    """the regions or inclusions of the --baseline where the change may lie"""
+    fit: str | None
+    """what else is unknown: the conductivity of each part of the baseline, or that if the data calls for it"""
     zeta: str | None
     """the size of the probing frequency: |xi|/sqrt(2), M/sqrt(2), or K1 * M^P + K2"""
     zeta_scale: float | None

@@ -41,6 +41,10 @@ class Option:
             return value
         if self.kind is None:
             raise unknown(flag(name), value, self.words)
+        if self.kind is str:
+            if not (isinstance(value, str) or type(value) is int) or not str(value).strip(" ,"):
+                raise InputError(f"{flag(name)} must be one text, with commas between its names, not {value!r}")
+            return str(value).strip()
         if self.kind is bool:
             if value not in (True, False):
                 raise InputError(f"{flag(name)} must be true or false, not {value!r}")
@@ -208,6 +212,18 @@ class ReconstructionSettings(Settings):
         1e-12,
         1e6,
         metavar="A",
+    )
+    within: str | None = option(
+        None,
+        "the regions or inclusions of the --baseline where the change may lie",
+        str,
+        metavar="NAME,…",
+        group="everyday",
+    )
+    fit: str = option(
+        "auto",
+        "what else is unknown: the conductivity of each part of the baseline, or that if the data calls for it",
+        words=("auto", "nothing", "baseline"),
     )
     zeta: str = option(
         "proportional",

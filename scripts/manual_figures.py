@@ -27,6 +27,8 @@ def main(recordings: Path | None) -> None:
     save(eit3d.run("heart-lungs", solver="bem", noise=1e-3, refine="edges").plot(z=0), "heart-lungs")
     save(eit3d.run("complex-heart-lungs", solver="bem", noise=1e-3).plot(z=0), "complex")
     save(eit3d.run("chest-heart-lungs", tank="chest", protocol="skip-4", snr=1e4).plot(z=0.14, y=0), "chest")
+    on_head = {"tank": "head-cap", "baseline": "head", "within": "brain", "absolute": True, "snr": 1e4}
+    save(eit3d.run("head-bleed", **on_head).plot(z=0.035, y=0.02), "head", 70)
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "can.toml")).write_text(
             re.findall(r"(?s)```toml\n(.*?)```", (DOCS / "tanks.md").read_text())[0]

@@ -18,6 +18,7 @@ import scipy
 
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import operator_norm
+from eit3d.boundary.layers import Layers, is_concentric
 from eit3d.errors import InputError
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.phantom import Inclusion, Phantom
@@ -36,8 +37,8 @@ def spectral_dtn_difference(phantom: Phantom, degree: int, tolerance: float) -> 
     largest size. The last change is the estimate, so the true error is usually far smaller.
     """
     check_suitable(phantom)
-    if _is_concentric(phantom):
-        return np.diag(concentric_eigenvalues(phantom, degree)[harmonics.degrees(degree)]), 0.0
+    if is_concentric(phantom):
+        return np.diag(Layers.of(phantom, degree).eigenvalues[harmonics.degrees(degree)]), 0.0
     matrix, change = _solve(phantom, degree, _DENSITY_DEGREES[0]), np.inf
     for density_degree in _DENSITY_DEGREES[1:]:
         if change <= tolerance or len(phantom.inclusions) * harmonics.count(density_degree) > _MAX_UNKNOWNS:
@@ -47,36 +48,13 @@ def spectral_dtn_difference(phantom: Phantom, degree: int, tolerance: float) -> 
     return matrix, change
 
 
-def concentric_eigenvalues(phantom: Phantom, degree: int) -> Array:
-    """The eigenvalues of D for degrees 0 to N, when all inclusions are balls about the origin.
-
-    In each shell u ∝ rⁿ − b a^{2n+1} r^{−n−1}, for inner radius a. The ratio of current to potential
-    is continuous, which carries b outward from shell to shell.
-    """
-    n = np.arange(degree + 1)
-    radii = np.unique([0.0, 1.0, *(each.shape.outer_radius for each in phantom.inclusions)])
-    values = phantom.relative(np.outer((radii[1:] + radii[:-1]) / 2, [1, 0, 0]))
-    b = np.zeros(degree + 1)
-    for inner, outer, inside, outside in zip(radii[1:], radii[2:], values, values[1:], strict=False):
-        ratio = inside / outside * (n + (n + 1) * b) / (1 - b)
-        b = (ratio - n) / (ratio + n + 1) * (inner / outer) ** (2 * n + 1)
-    return (2 * n + 1) * b / (1 - b)
-
-
-def _is_concentric(phantom: Phantom) -> bool:
-    return phantom.piecewise_constant and all(
-        isinstance(shape, Ball | Ellipsoid) and not any(shape.center) and np.ptp(shape.half_widths) == 0
-        for shape in (each.shape for each in phantom.inclusions)
-    )
-
-
 def check_suitable(phantom: Phantom) -> None:
     """Refuse, with the reason, a phantom that these solvers cannot take."""
 
     def refuse(reason: str) -> InputError:
         return InputError(f"--solver bem takes disjoint ellipsoids or concentric balls, but {reason}; use --solver fem")
 
-    if _is_concentric(phantom):
+    if is_concentric(phantom):
         return
     if not phantom.piecewise_constant:
         raise refuse("this conductivity varies smoothly")

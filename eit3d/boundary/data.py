@@ -9,7 +9,7 @@ import numpy as np
 
 from eit3d.boundary import harmonics
 from eit3d.errors import InputError
-from eit3d.geometry.admittivity import number, set_parts
+from eit3d.geometry.admittivity import number, over, set_parts
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_DEGREE
 from eit3d.runtime.arrays import Array, as_floats
@@ -56,6 +56,13 @@ class BoundaryData:
         """The data of the currents that are in phase with the voltages."""
         matrix = (self.background_admittivity * self.dtn_difference).real / self.background
         return replace(self, dtn_difference=matrix, background_susceptivity=0.0) if self.is_complex else self
+
+    def with_background(self, background: complex) -> "BoundaryData":
+        """The same Λγ, for γ divided by another background."""
+        factor = background / self.background_admittivity
+        matrix = over(self.dtn, factor) - np.diag(harmonics.degrees(self.degree))
+        level = self.noise_level and self.noise_level / abs(factor)
+        return BoundaryData(matrix, background.real, level, self.provenance, background.imag)
 
     @property
     def dtn(self) -> Array:

@@ -89,8 +89,8 @@ class Choice:
 NO_SIGNAL = Choice(0.0, "the data holds no signal above its noise")
 
 
-def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm) -> NoiseProfile:
-    """Work outward until the noise has taken over, or up to the `largest` radius. Collective."""
+def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm, share: float = 1.0) -> NoiseProfile:
+    """Work outward until this `share` of the noise has taken over, or up to the `largest` radius. Collective."""
     equation, frames = equation.in_frame(_TILT), _frames() @ _TILT.T  # There the axes are mirror images in fours.
     along = np.tile(frames.reshape(-1, 3), (2, 1))
     across = np.vstack([np.roll(frames, shift, axis=1).reshape(-1, 3) for shift in (1, 2)])
@@ -105,7 +105,9 @@ def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm) -> N
         with np.errstate(over="ignore", invalid="ignore"):
             squares = [abs(first + second) ** 2 / 4, abs(first - second) ** 2 / 4, evaluation.variance / 2]
             squares.append(_TAIL_WEIGHT * abs(evaluation.tail) ** 2)
-            means = [each.reshape(len(radii), -1).mean(axis=1) for each in squares]
+            power, *errors = (each.reshape(len(radii), -1).mean(axis=1) for each in squares)
+            outside = (1 - share) * np.minimum(np.maximum(*errors[:2]) + errors[2], power) if share < 1 else 0
+            means = [power - outside, *(share * each for each in errors)]
         for row in np.nan_to_num(np.column_stack([radii, *means]), nan=1e300, posinf=1e300):
             rows.append(row)
             profile = NoiseProfile(*np.array(rows).T)

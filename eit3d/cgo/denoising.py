@@ -1,6 +1,6 @@
 """How much noise the data holds, and how to damp it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,8 @@ from eit3d.boundary.data import operator_norm
 from eit3d.runtime.arrays import Array, joined, parts
 
 _ROUND_OFF = 1e-34
+_SOUGHT = 15
+"""The highest degree in which eigenvalues are sought. Beyond it those of a model's errors would stand out."""
 _LEAST_SIGNAL = 0.02
 """The signal that any block is taken to hold, as a share of its noise."""
 
@@ -17,13 +19,15 @@ _LEAST_SIGNAL = 0.02
 class NoiseEstimate:
     """`variances` (parts, N+1, N+1) of D's entries by pair of degrees, and the ‖·‖_Y `level` of such noise.
 
-    `source` says where they came from, and `measured_level` is what the data alone suggests.
+    `source` says where they came from, and `measured_level` is what the data alone suggests. The image fills the
+    `share` of the ball, and only so much of the noise gets into it.
     """
 
     variances: Array
     level: float
     source: str
     measured_level: float
+    share: float = 1.0
 
     @property
     def warnings(self) -> list[str]:
@@ -93,16 +97,47 @@ def shrink(matrix: Array, variances: Array) -> tuple[Array, Array]:
     sizes = 2 * np.arange(len(variances)) + 1
     # Noise alone makes a block's power scatter, and a margin of three deviations keeps such blocks out.
     margin = 1 + 3 * np.sqrt(2 * (1 + np.eye(len(sizes))) / np.outer(sizes, sizes))
-    powers = np.maximum(_block_means(matrix**2), 1e-300)
+    powers = np.maximum(block_means(matrix**2), 1e-300)
     factors = np.clip(1 - margin * variances / powers, 0, 1)
     factors = np.minimum(factors, factors.T)  # exactly symmetric, so that a symmetric matrix stays so
     signals = np.maximum(powers - variances, _LEAST_SIGNAL * variances)
     return matrix * _per_entry(factors), factors**2 * variances + (1 - factors) ** 2 * signals
 
 
+def of_low_rank(matrix: Array, noise: NoiseEstimate) -> tuple[Array, NoiseEstimate]:
+    """D without the eigenvalues that noise could make, and the noise that stays in it.
+
+    A small change that lies deep has few eigenvalues, those of its first multipoles, while noise has all.
+    """
+    matrices, variances = zip(*map(_of_low_rank, parts(matrix), noise.variances), strict=True)
+    return joined(matrices), replace(noise, variances=np.array(variances))
+
+
+def _of_low_rank(matrix: Array, variances: Array) -> tuple[Array, Array]:
+    """White noise in K rows has eigenvalues up to 2√K, give or take K^(−1/6), and lifts a true one λ to λ + K/λ.
+
+    They are sought in those leading degrees where most stand out, and their vectors then go on to all degrees.
+    """
+    variances = (variances + variances.T) / 4
+    scales = (np.diag(variances)[harmonics.degrees(len(variances) - 1)] + _ROUND_OFF) ** 0.25
+    white, found = np.pad(((matrix + matrix.T) / 2 / np.outer(scales, scales))[1:, 1:], (1, 0)), []
+    for size in map(harmonics.count, range(min(len(variances) - 1, _SOUGHT), 0, -3)):
+        values, vectors = np.linalg.eigh(white[:size, :size])
+        kept = np.abs(values) > 2 * size**0.5 + 5 * size ** (-1 / 6)
+        true = np.sign(values[kept]) * np.sqrt(values[kept] ** 2 - 4 * size)
+        found.append((true, white[:, :size] @ vectors[:, kept] / values[kept]))
+    values, vectors = max(found, key=lambda each: len(each[0]))
+    leverages = harmonics.sum_by_degree((np.linalg.qr(vectors).Q ** 2).sum(axis=1)) / (
+        2 * np.arange(len(variances)) + 1
+    )
+    leverages[1:] = np.maximum(leverages[1:], leverages[:-1] / 4)  # The next multipole may lie hidden in the noise.
+    shares = 1 - np.outer(1 - leverages, 1 - leverages)
+    return vectors * values @ vectors.T * np.outer(scales, scales), 2 * variances * shares + _ROUND_OFF
+
+
 def _antisymmetric_variances(matrix: Array) -> Array:
     """Fit a + b n′² for column degree n′, which covers white noise and noise in proportion to each pattern."""
-    measured = _block_means((matrix - matrix.T) ** 2)[1:, 1:]
+    measured = block_means((matrix - matrix.T) ** 2)[1:, 1:]
     squares = (np.arange(len(measured) + 1) / len(measured)) ** 2
     sums = squares[1:, None] + squares[1:]
     a, b = float(measured.mean()) / 2, 0.0
@@ -126,7 +161,8 @@ def _plateau(matrix: Array) -> float:
     return float(last) if last > 0.5 * earlier else 0.0
 
 
-def _block_means(values: Array) -> Array:
+def block_means(values: Array) -> Array:
+    """The mean of a matrix in each pair of degrees."""
     sizes = 2 * np.arange(harmonics.degree_of(values) + 1) + 1
     return harmonics.sum_by_degree(harmonics.sum_by_degree(values), 1) / np.outer(sizes, sizes)
 

@@ -33,5 +33,5 @@ class Evidence:
             probe = replace(self.equation, c2=None, tolerance=1e-4)
             if self.equation.c2 and not self.equation.is_regular:
                 probe = replace(probe, method="exp")  # Only the pseudoinverse can be relied on, and it is slow.
-            self._profiles[reach] = measure_profile(probe, reach, self.comm)
+            self._profiles[reach] = measure_profile(probe, reach, self.comm, self.noise.share)
         return self._profiles[max(self._profiles)]

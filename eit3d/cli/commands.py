@@ -16,7 +16,7 @@ from eit3d.io.results.result_files import SUMMARY, load_result, read_summary, sa
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
 from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation
-from eit3d.pipeline.inputs import as_handling, as_tank
+from eit3d.pipeline.inputs import as_handling, as_phantom, as_tank
 from eit3d.pipeline.plotting import plot
 from eit3d.result.reconstruction import Reconstruction, amended
 from eit3d.result.summary import Origin, Summary
@@ -54,7 +54,7 @@ def _check_writable(path: Path, directory: bool) -> None:
 
 def _run(args: Namespace, options: Options, comm: Comm) -> None:
     files = {"tank": args.tank, "mesh": args.mesh, "prior": args.prior, "protocol": args.protocol}
-    options = options | {"absolute": args.absolute, "current": args.current}
+    options = options | {"baseline": args.baseline, "absolute": args.absolute, "current": args.current}
     _save(experiment.run(args.phantom, comm=comm, **files, **options), args, comm)
 
 
@@ -120,7 +120,7 @@ def _save_data(data: Data, path: Path) -> None:
 def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
     data = _load(args, comm)
     reference = _load_reference(args, frequency_of(data), comm)
-    files = {"truth": args.truth, "tank": args.tank, "prior": args.prior}
+    files = {"truth": args.truth, "tank": args.tank, "prior": args.prior, "baseline": args.baseline}
     paths = {"data": args.data, "reference": args.reference or (args.data if reference else None)}
     frames = {"data": args.frames, "reference": args.reference_frames}
     keys = {"data": args.voltage_key, "reference": args.reference_key or args.voltage_key if reference else None}
@@ -140,7 +140,10 @@ def _series(args: Namespace, options: Options, comm: Comm) -> None:
             recordings = measurement(data), measurement(reference) if reference else None
     own = not (args.reference or args.reference_key or args.reference_frequency)
     settings = ReconstructionSettings.create(options)
-    found = write_series(recordings, own, handling, tank, settings, args.full, args.output, not args.no_plots, comm)
+    known = as_phantom(args.baseline, comm) if args.baseline else None
+    found = write_series(
+        recordings, own, handling, tank, known, settings, args.full, args.output, not args.no_plots, comm
+    )
     on_root(comm, lambda: reports.print_result(Summary.from_table(found.summary), args.output))
 
 
@@ -160,7 +163,10 @@ def _info(args: Namespace, _: Options, comm: Comm) -> None:
         found += on_root(comm, lambda: inspection.describe_setup(args.data, kind, tank))
     if kind == "data":
         handling, source = as_handling(comm=comm, **_handling(args)), _source(args)
-        found += inspection.describe_data(source, _load_reference(args, source.frequency, comm), handling, tank, comm)
+        known = as_phantom(args.baseline, comm) if args.baseline else None
+        found += inspection.describe_data(
+            source, _load_reference(args, source.frequency, comm), handling, tank, comm, known
+        )
     on_root(comm, lambda: reports.print_descriptions(found))
 
 

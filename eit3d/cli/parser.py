@@ -21,6 +21,7 @@ from eit3d.settings import (
 from eit3d.version import __version__
 
 _PHANTOM = "a known conductivity: a TOML file, random-SEED, or a built-in name such as heart-lungs"
+_BASELINE = "the known conductivity that the image departs from, such as a healthy head"
 _DATA = "a data file, such as an .npz, .mat, .csv, .dat, .eit or .get, or a folder with a file for each frame"
 _DATA_FILE = "FILE.npz|.mat|.csv|.dat"
 _PROTOCOLS = "adjacent|opposite|skip-N|FILE"
@@ -131,7 +132,8 @@ def _run(commands: Any) -> None:
     run.takes("phantom", _PHANTOM)
     run.output("DIR", "results/PHANTOM")
     _add_forward(run)
-    run.add("forward", "--absolute", None, "in a tank, do without the empty tank as a reference")
+    run.add("everyday", "--baseline", "PHANTOM", _BASELINE)
+    run.add("forward", "--absolute", None, "do without the empty tank or the baseline as a reference")
     run.settings("noise", NoiseSettings)
     _add_reconstruction(run)
 
@@ -238,6 +240,7 @@ def _add_forward(command: _Command) -> None:
 def _add_measurements(command: _Command) -> None:
     command.add("everyday", "--tank", "TANK", _TANK)
     command.add("everyday", "--reference", "DATA", "a recording to take the difference from, such as the empty tank's")
+    command.add("everyday", "--baseline", "PHANTOM", _BASELINE)
     command.add("everyday", "--protocol", _PROTOCOLS, "the pairs that drove and sensed, if the file has values alone")
     _add_picks(command, {"--": "the data", "--reference-": "the reference"})
     command.add("files", "--reference-key", "NAME", "the reference's name in its file, or else in the data's")

@@ -63,6 +63,14 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
             rows.append(
                 ("fitted contact impedance", f"{written(number(fit.contact_impedance, fit.contact_reactance), 3)} Ω m²")
             )
+    if known := summary.baseline_facts:
+        values = (
+            f"{name} {written(number(value, (known.baseline_susceptivity or {}).get(name)), 3)}"
+            for name, value in known.baseline_conductivities.items()
+        )
+        title = "baseline" if summary.settings.get("fit") == "nothing" else "fitted baseline"
+        rows.append((title, f"{', '.join(values)} {summary.unit}".strip()))
+        rows += [("change within", within)] if (within := summary.settings.get("within")) else []
     if series := summary.series:
         rows.append(("frames", f"{fit.frames if fit else 0}, at {series.frames_per_second:.3g} a second"))
     if summary.noise_facts:
@@ -87,9 +95,9 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     if summary.objects:
         _print_objects(summary.objects, in_tank=bool(fit))
     elif summary.features is not None:
-        _print_features(summary.features, "contrast", "feature")
+        _print_features(summary.features, "contrast", "feature", bool(fit))
         if summary.susceptivity_features is not None:
-            _print_features(summary.susceptivity_features, "susceptivity", "susceptivity feature")
+            _print_features(summary.susceptivity_features, "susceptivity", "susceptivity feature", bool(fit))
     files = [series_files.FIELDS, *series_files.tables(summary.is_complex)] if summary.series else [FIELDS, SCATTERING]
     files += [OBJECTS] if summary.objects else []
     if directory:
@@ -105,13 +113,13 @@ def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:
     _print_table(rows, header[:count])
 
 
-def _print_features(features: Sequence[Feature | SusceptivityFeature], value: str, title: str) -> None:
-    rows = []
+def _print_features(features: Sequence[Feature | SusceptivityFeature], value: str, title: str, in_tank: bool) -> None:
+    rows, (scale, digits, unit) = [], (100, 1, " (cm)") if in_tank else (1, 2, "")
     for index, each in enumerate(features, start=1):
-        position = ", ".join("?" if math.isnan(x) else f"{100 * x:.1f}" for x in each.position)
-        rows.append((str(index), position, _short(100 * each.diameter), _short(getattr(each, value))))
+        position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in each.position)
+        rows.append((str(index), position, _short(scale * each.diameter), _short(getattr(each, value))))
     if rows:
-        _print_table(rows, header=(title, "position (cm)", "diameter (cm)", value))
+        _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value))
     else:
         print(f"No {title} stands out from the background.")
 
@@ -153,7 +161,7 @@ def print_cases(study: "Study") -> None:
     found = {"settings": Description(study.name, [*settings, ("ranks_per_case", str(study.ranks_per_case))])}
     keys = [
         key
-        for key in ("phantom", "prior", "tank")
+        for key in ("phantom", "baseline", "prior", "tank")
         if any(Path(each).suffix for each in study.settings.get(key, []) if each)
     ]
     for case, key in product(study.cases, keys):

@@ -35,17 +35,26 @@ class EmptyTank:
 
     @cached_property
     def fields(self) -> Array:
-        """∇u (P, 3, L) at the model's samples, for a unit current into each electrode in turn."""
-        return self.model.fields(self.contact) @ self.resistance
+        """√γ₀ ∇u (P, 3, L) at the model's samples, for a unit current into each electrode in turn."""
+        return self.model.gradients @ self._coefficients
+
+    @cached_property
+    def part_changes(self) -> list[Array]:
+        """The fall (L, L) of the resistance with the logarithm of each uncertain part's conductivity."""
+        return [self._coefficients.T @ self.model.energies[each] @ self._coefficients for each in self.model.uncertain]
+
+    @cached_property
+    def _coefficients(self) -> Array:
+        return self.model.coefficients(self.contact) @ self.resistance
 
     def readings(self, patterns: Patterns) -> tuple[Array, Array]:
         """The values (R,), and the sizes that their errors are measured against.
 
         A reading that is near zero by symmetry is not small, so a share of its absolute sensitivity stands in for it.
         """
-        values, stride = patterns.read(self.resistance), 7
-        spreads = np.abs(patterns.jacobian(self.fields[::stride])).sum(axis=1) * self.model.samples.volumes.mean()
-        sizes = np.maximum(np.abs(values), MODEL_LIMIT * stride * spreads)
+        values = patterns.read(self.resistance)
+        spreads = np.abs(patterns.jacobian(self.model.probes @ self._coefficients)).sum(axis=1)
+        sizes = np.maximum(np.abs(values), MODEL_LIMIT * spreads)
         return values, np.maximum(sizes, 1e-6 * sizes.max(initial=0))
 
 

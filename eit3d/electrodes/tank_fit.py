@@ -6,7 +6,8 @@ import numpy as np
 
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.tolerances import MODEL_LIMIT
+from eit3d.electrodes.tissues import LAYER, shows_layer
+from eit3d.electrodes.tolerances import DRIFT, MODEL_LIMIT
 from eit3d.geometry.tank import Tank
 
 _BACKGROUNDS = 1e-6, 100.0
@@ -41,12 +42,18 @@ def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> t
 
     Doubts join the diagnosis's findings.
     """
-    if (misfit := diagnosis.calibration.misfit) > MODEL_LIMIT:
+    misfit, whose = diagnosis.calibration.misfit, "data" if diagnosis.is_absolute else "reference"
+    empty = diagnosis.empty_tank
+    uniform = len(empty.model.energies) == 1
+    layered = uniform and misfit > 2 * DRIFT and shows_layer(diagnosis.sound[whose], empty, diagnosis.calibration)
+    if layered:
+        diagnosis.findings.warnings.append(f"a uniform tank misses the {whose} by {misfit:.0%}, {LAYER}")
+    elif misfit > MODEL_LIMIT:
         diagnosis.findings.warnings.append(
-            f"the empty tank's model misses the {'data' if diagnosis.is_absolute else 'reference'} by {misfit:.0%}; "
+            f"the {"empty tank's" if uniform else "baseline's"} model misses the {whose} by {misfit:.0%}; "
             "check the tank's size, the order of its electrodes and the protocol"
         )
-    size, phases = _size(diagnosis, tank), diagnosis.phases
+    size, phases = _size(diagnosis, tank, layered), diagnosis.phases
     if not phases:
         return size, 0.0
     stated = None if handling.phase is None else np.radians(handling.phase)
@@ -61,8 +68,8 @@ def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> t
     return size and size * complex(np.cos(liquid), np.sin(liquid)), instrument
 
 
-def _size(diagnosis: Diagnosis, tank: Tank) -> float | None:
-    """|γ| in S/m, or None if the gain is unknown."""
+def _size(diagnosis: Diagnosis, tank: Tank, layered: bool) -> float | None:
+    """|γ| in S/m, or None if the gain is unknown. A `layered` body need not show the tank's own."""
     background, findings = 1 / (diagnosis.calibration.gain * tank.radius), diagnosis.findings
     outcome = "so the image is relative: the conductivity over its background"
     if list(diagnosis.readings.values())[-1].relative:
@@ -71,7 +78,7 @@ def _size(diagnosis: Diagnosis, tank: Tank) -> float | None:
     if background < 0:
         findings.warnings.append(f"the readings oppose their currents; their gain is taken to be unknown, {outcome}")
         return None
-    stated = abs(tank.background_admittivity or 0)
+    stated = 0 if layered else abs(tank.background_admittivity or 0)
     if not (2 / 3 < background / stated < 3 / 2 if stated else _BACKGROUNDS[0] < background < _BACKGROUNDS[1]):
         doubt = f"but the tank states {stated:g}" if stated else "which no liquid has"
         findings.warnings.append(

@@ -1,7 +1,8 @@
-"""An empty tank, for any contact impedance, in a few small matrices."""
+"""An empty tank or its baseline, for any contact impedance, in a few small matrices."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
@@ -18,21 +19,24 @@ DEFAULT_CONTACT = 0.01
 
 @dataclass(frozen=True, eq=False)
 class TankModel:
-    """The complete electrode model of a tank of radius 1 and conductivity 1, on a reduced basis.
+    """The complete electrode model of a tank of radius 1 and background 1, on a reduced basis.
 
-    The field of unit voltages is u = χ − Σ c_i w_i. χ is 1 on its own electrode and 0 on the others, with
-    energies `direct` (L, L). The modes w_i diagonalise both the `stiffness` and the electrodes' `mass`,
-    and meet χ with the energies `coupling` (modes, L).
+    The field of unit voltages is u = χ − Σ c_i w_i. χ is 1 on its own electrode and 0 on the others. The `energies`
+    (parts, L + modes, L + modes) are those of χ and w in each part of the baseline. The modes w_i diagonalise both
+    their sum and the electrodes' `mass`.
 
-    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, which fill the vessel.
+    `gradients` (P, 3, L + modes) are those of χ and w at the `samples`, times the root of the baseline. These lie where
+    the change may, in the `parts` (P,). `probes` are the same at a few points all over the vessel, times the root of
+    their volumes. The conductivity of each of the `uncertain` parts is unknown.
     """
 
-    direct: Array
-    coupling: Array
-    stiffness: Array
+    energies: Array
     mass: Array
     gradients: Array
+    parts: Array
+    probes: Array
     samples: Samples
+    uncertain: tuple[int, ...] = ()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "TankModel":
@@ -42,21 +46,44 @@ class TankModel:
 
     def to_arrays(self) -> dict[str, Array]:
         """For the cache."""
-        records = (self, fields(self)[:-1]), (self.samples, fields(Samples))
+        records = (self, fields(self)[:-2]), (self.samples, fields(Samples))
         return {each.name: getattr(record, each.name) for record, names in records for each in names}
+
+    @property
+    def count(self) -> int:
+        """L."""
+        return self.energies.shape[1] - len(self.mass)
 
     def admittance(self, contact: complex) -> Array:
         """The matrix (L, L) that takes voltages to currents, for β = `contact`."""
-        return self.direct - self.coupling.T @ self._amplitudes(contact)
+        return self.energies[:, : self.count].sum(axis=0) @ self.coefficients(contact)
 
-    def fields(self, contact: float) -> Array:
-        """∇u (P, 3, L) at the samples, for one volt on each electrode in turn."""
-        return self.gradients @ np.vstack([np.eye(len(self.direct)), -self._amplitudes(contact)])
+    def coefficients(self, contact: complex) -> Array:
+        """Those (L + modes, L) of χ and w, for one volt on each electrode in turn."""
+        coupling = self.energies[:, self.count :, : self.count].sum(axis=0)
+        stiffness = np.diagonal(self.energies, axis1=1, axis2=2).sum(axis=0)[self.count :]
+        return np.vstack([np.eye(self.count), -coupling / (stiffness + self.mass / contact)[:, None]])
 
     def is_constant_along(self, axis: int | None) -> bool:
         """Whether hardly any current flows along an axis, as when the electrodes span the whole depth."""
-        energies = self.samples.volumes @ (self.fields(DEFAULT_CONTACT) ** 2).sum(axis=2)
+        energies = self.samples.volumes @ ((self.gradients @ self.coefficients(DEFAULT_CONTACT)) ** 2).sum(axis=2)
         return axis is not None and bool(energies[axis] < _NEGLIGIBLE * energies.sum())
 
-    def _amplitudes(self, contact: complex) -> Array:
-        return self.coupling / (self.stiffness + self.mass / contact)[:, None]
+    def with_factors(self, factors: Array) -> Self:
+        """The model of a baseline whose parts are so many times as conductive."""
+        energies, count = self.energies * factors[:, None, None], self.count
+        modes, mass = diagonalising(energies.sum(axis=0)[count:, count:], np.diag(self.mass))
+        basis = np.block([[np.eye(count), np.zeros((count, len(mass)))], [np.zeros((len(modes), count)), modes]])
+        gradients = self.gradients @ basis * np.sqrt(factors[self.parts, None, None])
+        return replace(
+            self, energies=basis.T @ energies @ basis, mass=mass, gradients=gradients, probes=self.probes @ basis
+        )
+
+
+def diagonalising(stiffness: Array, mass: Array) -> tuple[Array, Array]:
+    """The columns that make both matrices diagonal, without those lost in round-off, and the diagonal of the second."""
+    values, vectors = np.linalg.eigh(stiffness + mass / DEFAULT_CONTACT)
+    keep = values > 1e-9 * values[-1]
+    basis = vectors[:, keep] / np.sqrt(values[keep])
+    values, vectors = np.linalg.eigh(basis.T @ mass @ basis)
+    return basis @ vectors, values

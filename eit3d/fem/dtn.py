@@ -22,7 +22,7 @@ from eit3d.boundary import harmonics
 from eit3d.fem.budget import check_memory
 from eit3d.fem.solvers import assembled, blocks, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.mesh import Conductivity
+from eit3d.geometry.field import Conductivity
 from eit3d.runtime.arrays import Array, by_parts, parts
 from eit3d.runtime.parallel import on_root, total
 

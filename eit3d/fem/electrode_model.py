@@ -10,18 +10,22 @@ is Y = χᵀKχ − (Kχ)ᵀ w. Unlike the usual block system, this cancels no d
 Both γ and β may be complex.
 """
 
+from collections.abc import Sequence
+from typing import Any
+
 import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.electrodes.tank_model import TankModel
+from eit3d.electrodes.tank_model import TankModel, diagonalising
 from eit3d.errors import ComputationError
 from eit3d.fem.budget import check_memory
 from eit3d.fem.forms import compile_form
-from eit3d.fem.solvers import from_rows, solved
+from eit3d.fem.solvers import blocks, from_rows, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.mesh import Conductivity
+from eit3d.geometry.baseline import Baseline, Medium
+from eit3d.geometry.field import Conductivity
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Shape
 from eit3d.runtime.arrays import Array, joined, parts
@@ -29,6 +33,8 @@ from eit3d.runtime.parallel import on_root, total
 
 _SNAPSHOTS = (4e-4, 8e-3, 0.2)
 """Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
+_STRIDE = 7
+"""One in so many of the vessel's samples is a probe."""
 
 
 class ElectrodeProblem:
@@ -37,7 +43,9 @@ class ElectrodeProblem:
     `stiffness` and `mass` are what this rank's cells add to K and M.
     """
 
-    def __init__(self, space: Space, conductivity: Conductivity, electrode_count: int) -> None:
+    def __init__(
+        self, space: Space, conductivity: Conductivity, electrode_count: int, medium: Medium | None = None
+    ) -> None:
         self.space = space
         domain, mesh = space.domain, space.mesh
         facets = dolfinx.mesh.exterior_facet_indices(domain.topology)
@@ -46,7 +54,7 @@ class ElectrodeProblem:
         numbers = mesh.electrodes[nodes].min(axis=1)
         if len(np.unique(mesh.electrodes)) != electrode_count + 1:
             raise ComputationError("the mesh lacks some of the tank's electrodes; try another --mesh-size")
-        coefficient, gamma = space.conductivity(conductivity)
+        coefficient, gamma = space.conductivity(conductivity, medium)
         check_memory(space.comm, space.size, np.iscomplexobj(gamma), 2 * space.size * electrode_count)
         self.indicators = np.zeros((space.local_size, electrode_count))
         for number in range(1, electrode_count + 1):
@@ -63,11 +71,18 @@ class ElectrodeProblem:
         self.mass, self._mass_rows = space.matrices(compile_form(space.comm, u * v * ds))
         self.sources = self.stiffness @ self.indicators
 
-    def corrections(self, contact: complex) -> Array:
-        """The w_l, at this rank's dofs."""
+    def corrections(self, contact: complex, changes: Sequence[Any] = ()) -> Array:
+        """The w_l at this rank's dofs, and after them their derivatives along some `changes` of K."""
         rows, space = self._stiffness_rows + self._mass_rows / contact, self.space
-        matrices = [from_rows(each, space.comm) for each in parts(rows)]
-        return space.with_ghosts(solved(matrices, space.add_ghosts(self.sources), space.comm))
+        with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm) as solve:
+
+            def solved(sources: Array) -> Array:
+                own = space.add_ghosts(sources)
+                found = [solve(own[:, block]) for block in blocks(own.shape[1], len(own), space.comm)]
+                return space.with_ghosts(np.hstack(found))
+
+            first = solved(self.sources)
+            return np.hstack([first, *(solved(each @ (self.indicators - first)) for each in changes)])
 
     def solve(self, contact: complex) -> tuple[Array, Array]:
         """Y (L, L) on every rank, and the u_l at this rank's dofs."""
@@ -75,21 +90,36 @@ class ElectrodeProblem:
         return total(self.space.comm, self.sources.T @ potentials), potentials
 
 
-def reduce_model(problem: ElectrodeProblem, vessel: Shape) -> TankModel:
-    """Project the model of an empty tank onto its solutions for a few contacts. Collective."""
-    comm = problem.space.comm
-    snapshots = np.hstack([problem.corrections(contact) for contact in _SNAPSHOTS])
+def reduce_model(problem: ElectrodeProblem, vessel: Shape, baseline: Baseline | None) -> TankModel:
+    """Project the model of an empty tank, or of its `baseline`, onto a few solutions. Collective.
+
+    They are those for some contacts, and the derivatives by the conductivity of each part.
+    """
+    space, comm = problem.space, problem.space.comm
+    whole = Samples.of(vessel)
+    samples = Samples.of(baseline.room(vessel)) if baseline and baseline.within else whole
+    points = np.vstack([samples.points, whole.points[::_STRIDE]])
+    shares: list[Any] = [problem.stiffness]
+    own, scales = np.zeros(len(points), int), np.ones(len(points))
+    if baseline:
+        medium = baseline.on(space.mesh)
+        shares = [_share(space, medium, part) for part in range(len(baseline.phantom.part_values))]
+        there = medium.of_cells(space.mesh.locate(points)[0])
+        own, scales = there.parts, there.scales
+    present = comm.allreduce(np.array([each.nnz for each in shares])) > 0
+    changes = [each for each, there in zip(shares, present, strict=True) if there][1:]
+    snapshots = np.hstack([problem.corrections(each, changes * (each == _SNAPSHOTS[1])) for each in _SNAPSHOTS])
     stiffness, mass = (total(comm, snapshots.T @ (each @ snapshots)) for each in (problem.stiffness, problem.mass))
-
-    def diagonalise() -> Array:
-        values, vectors = np.linalg.eigh(stiffness + mass / _SNAPSHOTS[1])
-        keep = values > 1e-9 * values[-1]
-        basis = vectors[:, keep] / np.sqrt(values[keep])
-        return basis @ np.linalg.eigh(basis.T @ mass @ basis)[1]
-
-    modes = on_root(comm, diagonalise)
+    modes, mass = on_root(comm, lambda: diagonalising(stiffness, mass))
     fields = np.hstack([problem.indicators, snapshots @ modes])
-    direct, coupling = np.vsplit(total(comm, fields.T @ problem.sources), [problem.indicators.shape[1]])
-    diagonals = [(modes * (matrix @ modes)).sum(axis=0) for matrix in (stiffness, mass)]
-    gradients = problem.space.gradients(fields, (samples := Samples.of(vessel)).points)
-    return TankModel(direct, coupling, diagonals[0], diagonals[1], gradients, samples)
+    energies = np.array([total(comm, fields.T @ (each @ fields)) for each in shares])
+    gradients, probes = np.split(space.gradients(fields, points) * scales[:, None, None] ** 0.5, [len(samples.points)])
+    probes = probes * (_STRIDE * whole.volumes.mean()) ** 0.5
+    return TankModel(energies, mass, gradients, own[: len(gradients)], probes, samples)
+
+
+def _share(space: Space, medium: Medium, part: int) -> Any:
+    """What this rank's cells of one part add to K."""
+    coefficient = fem.Function(fem.functionspace(space.domain, ("DG", 0)))
+    coefficient.x.array[:] = space.by_cell(coefficient, medium.scales * (medium.parts == part))
+    return space.local_matrix(space.stiffness(coefficient, sparse=True))

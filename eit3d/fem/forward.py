@@ -5,7 +5,7 @@ Conductivities are given within the unit ball, and taken over their background. 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +17,16 @@ from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.mesh import Conductivity, Mesh
+from eit3d.geometry.baseline import Baseline, Medium
+from eit3d.geometry.field import Conductivity
+from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
+from eit3d.geometry.samples import Samples
+from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.tank import Tank
-from eit3d.runtime.arrays import Array
+from eit3d.runtime.arrays import Array, by_parts
 from eit3d.runtime.cache import Arrays, cached
-from eit3d.runtime.parallel import Comm, total
+from eit3d.runtime.parallel import Comm, on_root, total
 from eit3d.settings import ForwardSettings
 
 if TYPE_CHECKING:
@@ -62,6 +66,10 @@ class Forward(ABC):
     def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
         """The change, and the fields (P, L) at the points of a mesh of the elements' order, less their known part."""
 
+    def baseline_at(self, points: Array) -> Array | float:
+        """What the conductivities that it is given are contrasts to. This is not collective."""
+        return 1.0
+
     def known_gradients(self, points: Array) -> Array | float:
         """The gradients (P, 3, L) of that part. This is not collective."""
         return 0.0
@@ -96,16 +104,20 @@ class TankForward(Forward):
     """The change is the fall of the resistance matrix, for β = `contact`. The fields are those of unit currents.
 
     A coarse mesh misses the resistance at the electrodes. In the difference of two solves on it, that error cancels.
+    In a `medium`, conductivities are contrasts to that.
     """
 
     contact: complex
+    medium: Medium | None = None
 
     ORDER = 2
 
     @cached_property
     def empty(self) -> Array:
-        """The resistance matrix (L, L) of the background alone."""
-        blank = Phantom(tuple(Inclusion(each, 1.0) for each in self.recipe.shapes), units="m")
+        """The resistance matrix (L, L) of the background or the medium alone."""
+        blank = _blank(self.recipe)
+        if self.medium:
+            return self.solve(blank)[0]
         key = self.recipe, self.order, self.contact
         return cached(self.comm, "tanks", key, lambda: {"R": self.solve(blank)[0]})["R"]
 
@@ -113,9 +125,10 @@ class TankForward(Forward):
         """The equations, for any contact."""
         from eit3d.fem.electrode_model import ElectrodeProblem
 
-        if isinstance(conductivity, Phantom) and self.recipe.loose:
-            conductivity = conductivity.relative
-        return ElectrodeProblem(self.space, conductivity, len(self.recipe.prisms))
+        return ElectrodeProblem(self.space, conductivity, len(self.recipe.prisms), self.medium)
+
+    def baseline_at(self, points: Array) -> Array | float:
+        return self.medium.scales[self.mesh.locate(points)[0]] if self.medium else 1.0
 
     def solve(self, conductivity: Conductivity) -> tuple[Array, Array]:
         """The resistance matrix, and the fields at this rank's dofs."""
@@ -137,20 +150,79 @@ class TankForward(Forward):
         """
         fields = self.solve(conductivity)[1]
         jacobian = np.zeros((len(patterns.first), basis(np.zeros((1, 3))).shape[1]), fields.dtype)
-        for points, weights, gradients in self.space.at_quadrature(fields):
+        for points, weights, gradients in self.space.at_quadrature(fields, self.medium.scales if self.medium else None):
             values = basis(points)
             near = np.unique(values.indices)
             jacobian[:, near] += patterns.jacobian(gradients) @ (weights[:, None] * values[:, near].toarray())
         return total(self.comm, jacobian)
 
 
-def tank_model(tank: Tank, comm: Comm) -> TankModel:
-    """The empty tank's reduced model, which depends on its geometry alone. Collective."""
-    recipe = MeshRecipe.for_phantom(Phantom(), ForwardSettings().mesh_size, tank)
+def on_baseline(
+    tank: Tank, baseline: Baseline, contact: complex, comm: Comm, mesh_size: float | None = None
+) -> TankForward:
+    """The model of contrasts to a baseline, on a mesh that follows it. Collective."""
+    recipe = MeshRecipe.for_phantom(baseline.phantom, mesh_size or ForwardSettings().mesh_size, tank)
+    mesh = mesh_of(recipe, comm)
+    return TankForward(
+        replace(recipe, shapes=()), comm, contact, baseline.on(mesh), own_mesh=replace(mesh, regions=0 * mesh.regions)
+    )
+
+
+def tank_model(tank: Tank, comm: Comm, baseline: Baseline | None = None) -> TankModel:
+    """The reduced model of the empty tank, which depends on its geometry alone, or of a baseline in it. Collective."""
+    recipe = MeshRecipe.for_phantom(baseline.phantom if baseline else Phantom(), ForwardSettings().mesh_size, tank)
 
     def compute() -> Arrays:
         from eit3d.fem.electrode_model import reduce_model
 
-        return reduce_model(TankForward(recipe, comm, 0).problem(Phantom()), recipe.domain).to_arrays()
+        model = TankForward(recipe, comm, 0)
+        model = replace(model, own_mesh=model.mesh, medium=baseline.on(model.mesh) if baseline else None)
+        return reduce_model(model.problem(_blank(recipe)), recipe.domain, baseline).to_arrays()
 
-    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "model"), compute))
+    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "reduced", baseline and baseline.key), compute))
+
+
+def _blank(recipe: MeshRecipe) -> Phantom:
+    return Phantom(tuple(Inclusion(each, 1.0) for each in recipe.shapes), units="m")
+
+
+def baseline_fields(baseline: Baseline, degree: int, order: int | None, comm: Comm) -> Arrays:
+    """A baseline's D in the ball, and with the default `order` its P. Collective.
+
+    Where the change may lie, its fields times √γ₀ are the harmonic polynomials times P, but for the share `missed`.
+    """
+    phantom = baseline.phantom
+    recipe = MeshRecipe.for_phantom(phantom, ForwardSettings().mesh_size)
+    model = BallForward(recipe, comm, degree, order=order or BallForward.ORDER)
+
+    def compute() -> Arrays:
+        from eit3d.fem.dtn import scatter
+
+        found = scatter(model.space, phantom, degree, with_fields=not order)
+        if order:
+            return {"D": found.matrix}
+        points = Samples.of(baseline.room(UNIT_BALL)).points
+        known = np.asarray(model.known_gradients(points))
+        fields = known + by_parts(lambda each: model.space.gradients(each, points), found.fields) @ found.mixing
+        fields = fields * np.sqrt(phantom.relative(points))[:, None, None]
+        return {"D": found.matrix} | on_root(comm, lambda: _in_harmonics(known, fields))
+
+    return cached(comm, "data", (recipe, baseline.key, degree, order), compute)
+
+
+def _in_harmonics(known: Array, fields: Array) -> Arrays:
+    """By least squares on gradients. A field takes degrees only a little above its own, or it would fit errors."""
+    known, fields = (each.reshape(-1, each.shape[2]) for each in (known, fields))
+    degree, sizes = harmonics.degree_of(known.T), np.linalg.norm(known, axis=0)
+    basis = known[:, 1:] / sizes[1:]
+    gram, products = basis.T @ basis + 1e-10 * np.eye(basis.shape[1]), basis.T @ fields
+    matrix = np.diag(np.arange(len(sizes)) == 0).astype(fields.dtype)
+    for n in range(1, degree + 1):
+        count, own = harmonics.count(min(n + 4, degree)), harmonics.block(n)
+        matrix[1:count, own] = np.linalg.solve(gram[: count - 1, : count - 1], products[: count - 1, own])
+    matrix[1:] /= sizes[1:, None]
+    low = slice(1, 4)
+    return {
+        "P": matrix,
+        "missed": np.linalg.norm(known @ matrix[:, low] - fields[:, low]) / np.linalg.norm(fields[:, low]),
+    }

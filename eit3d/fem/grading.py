@@ -17,14 +17,14 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
     size = recipe.size
     fields = [_formula(f"{recipe.largest_size}")]
     for shape, surfaces in zip(recipe.shapes, interfaces, strict=True):
-        local = size * min(1.0, 4 * np.prod(shape.half_widths) ** (1 / 3))
+        local = recipe.size_at(shape)
         if isinstance(shape, Bump):
             x, y, z = shape.center
             distance = f"Max(0, Sqrt((x - ({x}))^2 + (y - ({y}))^2 + (z - ({z}))^2) - {shape.radius})"
         elif surfaces:
             distance = f"F{distance_field('SurfacesList', surfaces)}"
-        else:  # Cells that straddle an interface are of lower order, and so must be smaller.
-            skin, local = shape.skin(1500), 0.6 * local
+        else:
+            skin = shape.skin(1500)
             distance = f"F{distance_from(np.vstack([skin[0], skin[np.abs(skin).max(axis=1) < 1.1]]))}"
         # High degrees reach only the outer parts of an inclusion, so cells there are smaller.
         fields.append(_formula(f"{local} * Max(0.1, 1.5 - x*x - y*y - z*z) + {5 * size} * {distance}"))

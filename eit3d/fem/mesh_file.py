@@ -15,8 +15,9 @@ from eit3d.errors import InputError
 from eit3d.fem.gmsh_model import current_mesh, gmsh, session
 from eit3d.fem.untangling import inverted_cells
 from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.triangles import among
-from eit3d.limits import MAX_TRIANGLES
+from eit3d.limits import MAX_INCLUSIONS, MAX_TRIANGLES
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.interrupts import interruptible
 
@@ -45,10 +46,10 @@ def read_mesh(path: Path, names: list[str]) -> Mesh:
     return replace(mesh, regions=_regions(mesh.regions + 1, labels, [name.lower() for name in names]))
 
 
-def read_wall(path: Path) -> tuple[Array, Array, Array, dict[int, Array]]:
+def read_wall(path: Path) -> tuple[Array, Array, Array, dict[int, Array], Regions | None]:
     """The points and the flat triangles of any mesh's wall, their electrodes, and the centre of each "electrode K".
 
-    Curved faces are cut into smaller ones.
+    Curved faces are cut into smaller ones. Last come its physical volumes, if it has tetrahedra.
     """
     with _opened(path) as switched:
         mesh = gmsh.model.mesh
@@ -60,9 +61,25 @@ def read_wall(path: Path) -> tuple[Array, Array, Array, dict[int, Array]]:
             if blocks := [each for surface in surfaces for each in _cells(2, surface)]:
                 patches[among(faces[:, :3], corners := np.vstack([each[:, :3] for each in blocks]))] = number
                 centers[number] = points[np.searchsorted(numbers, np.unique(corners))].mean(axis=0)
-        corners = _flattened(points[np.searchsorted(numbers, faces)])
+        corners, regions = _flattened(points[np.searchsorted(numbers, faces)]), _volumes(points, numbers, switched)
     triangles = np.arange(corners.size // 3).reshape(-1, 3)
-    return corners.reshape(-1, 3), triangles, np.repeat(patches, len(triangles) // len(faces)), centers
+    return corners.reshape(-1, 3), triangles, np.repeat(patches, len(triangles) // len(faces)), centers, regions
+
+
+def _volumes(points: Array, numbers: Array, switched: bool) -> Regions | None:
+    """For `points` with those `numbers`. A cell with several tags is in the smallest volume, and with none in 0."""
+    blocks: dict[int, list[Array]] = {}
+    for _, volume in gmsh.model.getEntities(3):
+        for tag in [volume] if switched else gmsh.model.getPhysicalGroupsForEntity(3, volume).tolist() or [0]:
+            blocks.setdefault(tag, []).extend(_cells(3, volume))
+    groups = sorted(((tag, np.vstack(own)) for tag, own in blocks.items() if own), key=lambda pair: len(pair[1]))
+    if not 0 < len(groups) <= MAX_INCLUSIONS:
+        return None
+    cells = np.searchsorted(numbers, np.vstack([own for _, own in groups]))
+    tags = np.concatenate([np.full(len(own), tag) for tag, own in groups])
+    once = np.sort(np.unique(np.sort(cells[:, :4], axis=1), axis=0, return_index=True)[1])
+    names = {tag: gmsh.model.getPhysicalName(3, tag) for tag, _ in groups}
+    return Regions.of(points, cells[once, : 10 if cells.shape[1] == 10 else 4], tags[once], names)
 
 
 def _cells(dimension: int, entity: int = -1) -> Iterator[Array]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import UNIT_BALL, Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
@@ -21,7 +22,8 @@ class MeshRecipe:
     """A `domain` within the unit ball, the `shapes` of its inclusions and the `prisms` of its electrodes.
 
     Cells measure about `size` at the inclusions, `rim_size` at the rims of the electrodes, and at
-    most `largest_size`. They follow the inclusions' surfaces unless those are `loose`.
+    most `largest_size`. Gmsh follows the inclusions' surfaces unless those are `loose`. Then its cells are split along
+    them afterwards, and so are the vessel's own `cells`, if those are to serve in place of Gmsh's.
     """
 
     domain: Shape
@@ -31,6 +33,7 @@ class MeshRecipe:
     prisms: tuple[Shape, ...] = ()
     rim_size: float = 0.0
     loose: bool = False
+    cells: Regions | None = None
 
     @classmethod
     def for_data(cls, shapes: Iterable[Shape], mesh_size: float, tank: Tank | None = None) -> "MeshRecipe":
@@ -51,18 +54,24 @@ class MeshRecipe:
         rim = size * min(0.45, 5 * narrowest)
         if isinstance(vessel, Surface):  # Its rims are polygons, which need more sides than curves do.
             rim = min(0.7 * rim, 0.4 * narrowest)
-        return cls(vessel, size, 1.5 * size, shapes, prisms, float(rim), loose)
+        cells = tank.regions if isinstance(vessel, Surface) and vessel.has_cavities else None
+        return cls(vessel, size, 1.5 * size, shapes, prisms, float(rim), loose, cells)
 
     @classmethod
     def for_phantom(cls, phantom: Phantom, mesh_size: float, tank: Tank | None = None) -> "MeshRecipe":
         """The same for a phantom that is given in the unit ball, and a tank of any size."""
         recipe = cls.for_data([each.shape for each in phantom.inclusions], mesh_size, tank and tank.in_unit_ball())
+        recipe = replace(recipe, cells=tank.in_unit_ball().regions) if tank and phantom.regions else recipe
         return replace(recipe, largest_size=0.8 * mesh_size) if phantom.function else recipe  # It may vary anywhere.
 
     @classmethod
     def uniform(cls, domain: Shape, size: float) -> "MeshRecipe":
-        """The mesh of a reconstruction, which knows nothing of any phantom."""
-        return cls(domain, size, size)
+        """The mesh of a reconstruction, which knows nothing of any phantom or cavity."""
+        return cls(domain.filled() if isinstance(domain, Surface) else domain, size, size)
+
+    def size_at(self, shape: Shape) -> float:
+        """That of the cells at an inclusion, which is less for a small one."""
+        return self.size * min(1.0, 4 * float(np.prod(shape.half_widths)) ** (1 / 3))
 
     @property
     def is_quick_to_follow(self) -> bool:
@@ -72,6 +81,8 @@ class MeshRecipe:
 
     def least_unknowns(self, order: int) -> float:
         """A low estimate, from the cells at the interfaces and those that fill the domain, without meshing."""
+        if self.cells:
+            return order**3 * len(self.cells.cells.cells) / 6
         areas = sum(4 * np.pi * np.prod(shape.half_widths) ** (2 / 3) for shape in self.shapes)
         volume = 4 * np.prod(self.domain.half_widths)
         return float(order**3 * 0.7 * (volume / self.largest_size**3 + 0.15 * areas / self.size**3))

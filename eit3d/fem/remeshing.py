@@ -15,7 +15,7 @@ from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.untangling import straighten_inverted_cells
 from eit3d.geometry.shapes import Cylinder, Shape
 from eit3d.geometry.surface import Surface
-from eit3d.geometry.triangles import crossings, degenerate, edges_of, normals_of, without_needles
+from eit3d.geometry.triangles import crossings, degenerate, edges_of, normals_of, parts_of, without_needles
 from eit3d.runtime.arrays import Array
 
 _SHARP = np.radians(50)
@@ -71,7 +71,9 @@ def _attempt(recipe: MeshRecipe, wall: Surface, tidy: tuple[Array, Array], corne
     # Gmsh would mesh that wall once more, so the volume gets a model in which the wall is fixed.
     model.add("volume")
     used, triangles = np.unique(triangles, return_inverse=True)
-    volume = model.geo.addVolume([model.geo.addSurfaceLoop([_add_wall(points[used], triangles)])])
+    parts = parts_of(points[used], triangles)
+    loops = [model.geo.addSurfaceLoop([_add_wall(points[used], triangles[parts == each])]) for each in np.unique(parts)]
+    volume = model.geo.addVolume(loops)
     model.geo.synchronize()
     model.addPhysicalGroup(3, [volume], 1)
     set_sizes()
@@ -99,7 +101,7 @@ def _attempt(recipe: MeshRecipe, wall: Surface, tidy: tuple[Array, Array], corne
 
 def _add_wall(points: Array, triangles: Array) -> int:
     tag = gmsh.model.addDiscreteEntity(2)
-    gmsh.model.mesh.addNodes(2, tag, 1 + np.arange(len(points)), points.ravel())
+    gmsh.model.mesh.addNodes(2, tag, 1 + np.unique(triangles), points[np.unique(triangles)].ravel())
     gmsh.model.mesh.addElementsByType(tag, _TRIANGLE, [], 1 + triangles.ravel())
     return tag
 

@@ -87,12 +87,6 @@ def from_turns(values: Array) -> Array:
     return values[::2] + 1j * values[1::2]
 
 
-def solved(matrices: Sequence[Any], columns: Array, comm: Comm) -> Array:
-    """What `solving` gives for these `columns`. Collective."""
-    with solving(matrices, comm) as solve:
-        return np.hstack([solve(columns[:, block]) for block in blocks(columns.shape[1], len(columns), comm)])
-
-
 def blocks(count: int, rows: int, comm: Comm) -> Iterator[slice]:
     """Cut `count` columns of this rank's `rows` into blocks that are quick to solve for, yet small. Collective."""
     width = np.clip(_BLOCK_ENTRIES // max(comm.allreduce(rows), 1), *_BLOCK)

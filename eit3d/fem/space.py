@@ -15,7 +15,9 @@ from dolfinx.io.utils import cell_perm_gmsh
 from eit3d.fem.forms import compile_expression, compile_form
 from eit3d.fem.versions import basis_gradients, coordinate_map, geometry_nodes
 from eit3d.geometry.admittivity import over
-from eit3d.geometry.mesh import Conductivity, Field, Mesh
+from eit3d.geometry.baseline import Medium
+from eit3d.geometry.field import Conductivity, Field
+from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.limits import check_unknowns
 from eit3d.runtime.arrays import Array, by_parts
@@ -104,21 +106,28 @@ class Space:
         dx = ufl.Measure("dx", self.domain, subdomain_data=cells, metadata=self.dx.metadata())(1)
         return compile_form(self.comm, ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * dx)
 
-    def conductivity(self, source: Conductivity) -> tuple[fem.Function, Array]:
+    def conductivity(self, source: Conductivity, medium: Medium | None = None) -> tuple[fem.Function, Array]:
         """A real coefficient for forms, and γ over the background at its dofs, complex on all ranks or on none.
 
-        Those are the cells if γ is piecewise constant, and else the quadrature points. Collective.
+        Those are the cells if γ is piecewise constant, and else the quadrature points. In a `medium`, the `source`
+        is the contrast to that. Collective.
         """
         coefficient, values = self._coefficient(source)
+        if medium:
+            values = np.where(self.by_cell(coefficient, medium.free), values, 1)
+            values = values * self.by_cell(coefficient, medium.scales)
         is_complex = any(self.comm.allgather(bool(values.imag.any())))
         return coefficient, values.astype(complex) if is_complex else values.real
+
+    def by_cell(self, coefficient: fem.Function, values: Array) -> Array:
+        """One of the `values` for each cell of the whole mesh, at the dofs of such a `coefficient`."""
+        return _at_dofs(coefficient, values[self.domain.topology.original_cell_index, None])
 
     def _coefficient(self, source: Conductivity) -> tuple[fem.Function, Array]:
         if isinstance(source, Phantom) and source.piecewise_constant:
             gamma = fem.Function(fem.functionspace(self.domain, ("DG", 0)))
-            background = source.background_admittivity
-            values = over(np.array([background, *(each.admittivity for each in source.inclusions)]), background)
-            return gamma, _at_dofs(gamma, values[self.mesh.regions[self.domain.topology.original_cell_index], None])
+            values = over(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)]
+            return gamma, self.by_cell(gamma, values)
         gamma = self._at_quadrature(())
         if isinstance(source, Field):  # Through its logarithm it stays positive between the nodes.
             space = fem.functionspace(self.domain, ("Lagrange", 2))
@@ -157,14 +166,15 @@ class Space:
             gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
         return total(self.comm, gradients) / np.maximum(total(self.comm, found.astype(float)), 1)[:, None, None]
 
-    def at_quadrature(self, columns: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def at_quadrature(self, columns: Array, scales: Array | None = None) -> Iterator[tuple[Array, Array, Array]]:
         """This rank's quadrature points (Q, 3) with their weights (Q,), and the gradients (Q, 3, C) of some vectors.
 
-        They come in batches of neighbouring cells. Collective.
+        They come in batches of neighbouring cells. The weights may be multiplied by the `scales` of those. Collective.
         """
         rule = self._at_quadrature(()).function_space
         points, layout = rule.tabulate_dof_coordinates(), rule.dofmap.list
         weights = fem.assemble_vector(compile_form(self.comm, ufl.TestFunction(rule) * self.dx)).array
+        weights = weights if scales is None else weights * self.by_cell(fem.Function(rule), scales)
         local = rule.ufl_element().custom_quadrature()[0]
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), local)
         count = self.domain.topology.index_map(3).size_local

@@ -37,8 +37,9 @@ class Domain:
         """The phantom as a result shows it. One that does not fit is refused."""
         if self.tank:
             return self.tank.fill(phantom)
-        if phantom.units is not None:
-            raise InputError(f"the phantom {phantom.name} has units, so it needs a --tank to lie in")
+        if phantom.units is not None or phantom.regions:
+            has = "units" if phantom.units else "regions"
+            raise InputError(f"the phantom {phantom.name} has {has}, so it needs a --tank to lie in")
         return phantom
 
     def in_unit_ball(self, phantom: Phantom) -> Phantom:

@@ -1,18 +1,17 @@
-"""A tetrahedral mesh as plain arrays, and a conductivity on it."""
+"""A tetrahedral mesh as plain arrays."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 import scipy
 
-from eit3d.errors import InputError
-from eit3d.geometry.phantom import Phantom
 from eit3d.runtime.arrays import Array
 
 EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
+FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9), (0, 1, 2, 4, 5, 6)])
+FACES = FACE_NODES[:, :3]
 _LINEAR = np.vstack([-np.ones(3), np.eye(3)])
 
 
@@ -20,8 +19,8 @@ _LINEAR = np.vstack([-np.ones(3), np.eye(3)])
 class Mesh:
     """`points` (P, 3), and `cells` of 4, 10 or 20 nodes in Gmsh's order.
 
-    `regions` has 0 for each background cell and k for a cell of the k-th inclusion. `electrodes` has
-    k for each point on the k-th electrode, and 0 for the others.
+    `regions` has 0 for each background cell, k for a cell of the k-th inclusion, and −k for one of the vessel's own
+    k-th region. `electrodes` has k for each point on the k-th electrode, and 0 for the others.
     """
 
     points: Array
@@ -38,6 +37,13 @@ class Mesh:
     def boundary_faces(self) -> Array:
         """The corners (F, 3) of the triangles that belong to one cell only."""
         return outer_faces(self.cells)
+
+    @property
+    def boundary_sides(self) -> tuple[Array, Array]:
+        """The cell of each of those, and which of its `FACES` it is."""
+        faces = np.sort(self.cells[:, FACES].reshape(-1, 3), axis=1)
+        _, first, counts = np.unique(faces, axis=0, return_index=True, return_counts=True)
+        return np.divmod(first[counts == 1], len(FACES))
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
@@ -90,16 +96,16 @@ class Mesh:
 
         Unless they are to be `curved`, cells count as straight, which is exact but for those at a curved surface.
         """
-        cells, shares = self._locate(points)
+        cells, shares = self.locate(points)
         if curved:
             shares = self._in_curved_cells(points, self.points[self.cells[cells]], shares)
-        return self._rows(cells, _shapes(shares))
+        return self._rows(cells, shape_functions(shares))
 
     def _in_curved_cells(self, points: Array, nodes: Array, straight: Array) -> Array:
         """By Newton's method. The `straight` coordinates stay where that ends far outside the cell, or nowhere."""
         shares = straight
         for _ in range(4):
-            missed = points - np.einsum("pn,pni->pi", _shapes(shares), nodes)
+            missed = points - np.einsum("pn,pni->pi", shape_functions(shares), nodes)
             jacobians = (_slopes(shares) @ nodes).mT
             jacobians[np.linalg.det(jacobians) == 0] = np.eye(3)
             shares = np.clip(shares + np.linalg.solve(jacobians, missed[..., None])[..., 0] @ _LINEAR.T, -1, 2)
@@ -108,7 +114,7 @@ class Mesh:
 
     def differentiation(self, points: Array) -> "scipy.sparse.csr_array":
         """The matrix (3 Q, P) that takes such values to their gradients at `points`, one point after the other."""
-        cells, shares = self._locate(points)
+        cells, shares = self.locate(points)
         nodes, slopes = self.points[self.cells[cells]], _slopes(shares)
         return self._rows(np.repeat(cells, 3), np.linalg.solve(slopes @ nodes, slopes).reshape(-1, 10))
 
@@ -118,7 +124,7 @@ class Mesh:
             (weights.ravel(), self.cells[cells].ravel(), starts), (len(cells), len(self.points))
         )
 
-    def _locate(self, points: Array) -> tuple[Array, Array]:
+    def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each point, and its barycentric coordinates (Q, 4) there."""
         corners, inverses, tree = self._locator
         cells, shares = np.zeros(len(points), int), np.full((len(points), 4), -np.inf)
@@ -132,7 +138,7 @@ class Mesh:
         return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
 
 
-def _shapes(shares: Array) -> Array:
+def shape_functions(shares: Array) -> Array:
     """The quadratic shape functions (Q, 10) at barycentric coordinates (Q, 4)."""
     return np.hstack([shares * (2 * shares - 1), 4 * shares[:, EDGES].prod(axis=-1)])
 
@@ -146,7 +152,7 @@ def _slopes(shares: Array) -> Array:
 
 def outer_faces(cells: Array) -> Array:
     """The corners (F, 3) of the triangles that belong to just one of some tetrahedra."""
-    faces = np.sort(cells[:, [[1, 2, 3], [0, 2, 3], [0, 1, 3], [0, 1, 2]]].reshape(-1, 3), axis=1)
+    faces = np.sort(cells[:, FACES].reshape(-1, 3), axis=1)
     faces, counts = np.unique(faces, axis=0, return_counts=True)
     return faces[counts == 1]
 
@@ -163,21 +169,3 @@ def _reference_cell() -> tuple[Array, Array, Array]:
     order = element.tabulate(0, nodes)[0, :, :, 0].argmax(axis=1)  # Basix numbers the edges otherwise than Gmsh.
     table = element.tabulate(1, points)[:, :, order, 0].mT
     return table[0], table[1:, None], weights
-
-
-@dataclass(frozen=True, eq=False)
-class Field:
-    """A conductivity over its background, as positive or complex `values` at the points of a quadratic `mesh`."""
-
-    mesh: Mesh
-    values: Array
-
-    def __post_init__(self) -> None:
-        if self.mesh.order != 2 or self.values.shape != (len(self.mesh.points),):
-            raise InputError("a field needs one value for each point of a quadratic mesh")
-        if not (np.isfinite(self.values) & (np.abs(self.values) + self.values.real > 0)).all():
-            raise InputError("a conductivity must be positive and finite everywhere")
-
-
-type Conductivity = Phantom | Field | Callable[[Array], Array]
-"""What a forward model takes. A function gives γ over the background at points (P, 3), or tensors (P, 3, 3)."""

@@ -1,12 +1,13 @@
 """A phantom: a known admittivity, made of inclusions in a background or given as a function."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from eit3d.errors import InputError, unknown
 from eit3d.geometry.admittivity import number, over, set_parts, written
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Bump, Shape
 from eit3d.limits import MAX_CONTRAST, MAX_INCLUSIONS
 from eit3d.runtime.arrays import Array, as_floats
@@ -49,6 +50,9 @@ class Phantom(Pictured):
     Without `units`, lengths are in radii of the smallest ball around the domain, and the phantom is
     scaled to whichever tank it is put in. With `units`, such as "m" or "cm", it has a true size, its
     conductivities are in S/m, and it needs a tank, whose wall cuts it off.
+
+    `regions` gives values in S/m to the tagged volumes of a tank's vessel, by their names or numbers. They lie beneath
+    the inclusions. `Tank.fill` adds those volumes as the `cells`.
     """
 
     inclusions: tuple[Inclusion, ...] = ()
@@ -57,10 +61,13 @@ class Phantom(Pictured):
     units: str | None = None
     function: Callable[[Array], Array] | None = None
     background_susceptivity: float = 0.0
+    regions: tuple[tuple[str, complex], ...] = ()
+    cells: Regions | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "inclusions", tuple(self.inclusions))
         set_parts(self, "background", "background_susceptivity")
+        self._check_regions()
         if len(self.inclusions) > MAX_INCLUSIONS:
             raise InputError(f"{len(self.inclusions)} inclusions are more than the limit of {MAX_INCLUSIONS}")
         for index, inclusion in enumerate(self.inclusions):
@@ -72,6 +79,21 @@ class Phantom(Pictured):
             self.check_inside(UNIT_BALL, "the unit ball")
         elif self.units not in METRES_PER:
             raise unknown("units", self.units, METRES_PER)
+
+    def _check_regions(self) -> None:
+        given, regions = self.regions.items() if isinstance(self.regions, Mapping) else self.regions, []
+        for name, value in given:
+            try:
+                value = Inclusion(UNIT_BALL, value).admittivity  # type: ignore[arg-type]
+            except InputError as error:
+                raise InputError(f"region {name}: {error}") from None
+            if not 1 / MAX_CONTRAST <= abs(value / self.background_admittivity) <= MAX_CONTRAST:
+                raise InputError(f"region {name} must be within a factor of {MAX_CONTRAST:g} of the background")
+            regions.append((str(name), value))
+        object.__setattr__(self, "regions", tuple(regions))
+        named = [each for name, _ in regions for each in self.cells.named(name)] if self.cells else []
+        if self.cells and (twice := [each for each in named if named.count(each) > 1]):
+            raise InputError(f"region {self.cells.labels[twice[0]]} is given twice; keep one")
 
     @property
     def background_admittivity(self) -> complex:
@@ -107,9 +129,8 @@ class Phantom(Pictured):
     def moved(self, offset: Array) -> "Phantom":
         """A copy of a phantom with units that is shifted by `offset`."""
         function, shifted = self.function, (replace(each, shape=each.shape.moved(offset)) for each in self.inclusions)
-        return replace(
-            self, inclusions=tuple(shifted), function=function and (lambda points: function(points - offset))
-        )
+        moved = replace(self, inclusions=tuple(shifted), cells=self.cells and self.cells.moved(offset))
+        return replace(moved, function=function and (lambda points: function(points - offset)))
 
     @property
     def piecewise_constant(self) -> bool:
@@ -123,6 +144,36 @@ class Phantom(Pictured):
             regions[inclusion.shape.level(points) <= 1] = region
         return regions
 
+    @property
+    def part_names(self) -> list[str]:
+        """Its parts are the background, the inclusions and the regions that it names, in that order."""
+        inclusions = (each.name or f"inclusion {number}" for number, each in enumerate(self.inclusions, start=1))
+        return ["background", *inclusions, *(name for name, _ in self.regions)]
+
+    @property
+    def part_values(self) -> Array:
+        """The admittivity of each."""
+        inclusions = (each.admittivity for each in self.inclusions)
+        return np.array([self.background_admittivity, *inclusions, *(value for _, value in self.regions)])
+
+    def part(self, points: Array) -> Array:
+        """That of each of some points (..., 3)."""
+        regions = self.region(points)
+        if self.regions and self.cells:
+            regions[regions == 0] = -1 - self.cells.at(points[regions == 0])
+        return self.part_of(regions)
+
+    def part_of(self, regions: Array) -> Array:
+        """That of cells with these `regions` of a `Mesh`."""
+        parts = np.maximum(regions, 0)
+        for part, (name, _) in enumerate(self.regions, start=1 + len(self.inclusions)):
+            parts[np.isin(-1 - regions, self.cells.named(name) if self.cells else [])] = part
+        return parts
+
+    def with_factors(self, factors: Array) -> "Phantom":
+        """A copy with each part's admittivity multiplied by its own factor."""
+        return self._with((self.part_values * factors).tolist(), factors[0], 1, self.units)
+
     def conductivity(self, points: Array) -> Array:
         """The real part of γ at points (..., 3)."""
         return self.admittivity(points).real
@@ -134,8 +185,11 @@ class Phantom(Pictured):
     def admittivity(self, points: Array) -> Array:
         """γ there, which is complex if the phantom is."""
         values = self._beneath(points)
-        if any(each.susceptivity for each in self.inclusions):
+        if np.iscomplexobj(self.part_values):
             values = values.astype(complex)
+        if self.regions and self.cells:
+            parts = self.part_of(-1 - self.cells.at(points))
+            values = np.where(parts > 0, self.part_values[parts], values)
         for inclusion in self.inclusions:
             if isinstance(inclusion.shape, Bump):
                 weight = inclusion.shape.profile(points)
@@ -158,17 +212,25 @@ class Phantom(Pictured):
 
     def rescaled(self, length: float, conductivity: complex, units: str | None) -> "Phantom":
         """A copy in other `units`, with lengths and admittivities multiplied by these factors."""
-        function, values = self.function, [each.admittivity for each in self.inclusions]
-        background, *values = (over(each * conductivity, 1) for each in (self.background_admittivity, *values))
+        values = [self.background_admittivity, *(each.admittivity for each in self.inclusions)]
+        values += [value for _, value in self.regions]
+        return self._with([each * conductivity for each in values], conductivity, length, units)
+
+    def _with(self, values: list[complex], factor: complex, length: float, units: str | None) -> "Phantom":
+        """With these `values` of its parts, and any function multiplied by the `factor`."""
+        function, count, (background, *values) = self.function, len(self.inclusions), (over(x, 1) for x in values)
         if lost := [index for index, each in enumerate(values) if each.real <= 0]:
-            raise InputError(f"{self.label(lost[0])} has no positive conductivity in a background of that phase")
+            name = self.label(lost[0]) if lost[0] < count else f"region {self.regions[lost[0] - count][0]}"
+            raise InputError(f"{name} has no positive conductivity in a background of that phase")
         return Phantom(
             tuple(
                 Inclusion(each.shape.scaled(length), value.real, each.name, value.imag)
-                for each, value in zip(self.inclusions, values, strict=True)
+                for each, value in zip(self.inclusions, values, strict=False)
             ),
             background,
             self.name,
             units,
-            function and (lambda points: conductivity * function(points / length)),
+            function and (lambda points: factor * function(points / length)),
+            regions=tuple((name, value) for (name, _), value in zip(self.regions, values[count:], strict=True)),
+            cells=self.cells and self.cells.scaled(length),
         )

@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 
 from eit3d.errors import InputError
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import Shape, Vector, unit
-from eit3d.geometry.triangles import check_closed, check_simple, edges_of, merged, normals_of
+from eit3d.geometry.triangles import check_closed, check_simple, edges_of, merged, normals_of, parts_of
 from eit3d.limits import MAX_TRIANGLES, VESSEL_SIZES
 from eit3d.runtime.arrays import Array
 
@@ -18,12 +19,14 @@ from eit3d.runtime.arrays import Array
 class Surface(Shape):
     """The solid within closed `triangles` (T, 3), which index `points` (P, 3) in metres from 0. It need not be convex.
 
-    `patches` (T,) may have k for each triangle of the k-th electrode, and 0 for the others.
+    `patches` (T,) may have k for each triangle of the k-th electrode, and 0 for the others. Separate parts within the
+    outermost one are cavities. A vessel that was given as cells may have their `regions`.
     """
 
     points: Array
     triangles: Array
     patches: Array | None = None
+    regions: Regions | None = None
 
     def __post_init__(self) -> None:
         points, triangles = np.asarray(self.points), np.asarray(self.triangles)
@@ -53,25 +56,49 @@ class Surface(Shape):
         check_simple(points, triangles := _outward(points, triangles))
         vars(self).update(points=points, triangles=triangles)
         vars(self)["patches"] = patches[kept].astype(int) if patches.any() else None
+        if self.has_cavities:
+            self._check_cavities()
+
+    def _check_cavities(self) -> None:
+        parts = parts_of(self.points, self.triangles)
+        samples = self.points[self.triangles[np.unique(parts, return_index=True)[1], 0]]
+        for part in range(len(samples)):
+            solid = self._with(self.points, None, None, self.triangles[parts == part][:, :: -1 if part else 1])
+            if (np.delete(solid.level(samples) < 1, part) == bool(part)).any():
+                raise InputError(
+                    f"the surface has {len(samples)} separate parts, which are not one wall with cavities in it; "
+                    "keep only the wall of one vessel, and give layers as the tagged volumes of a mesh"
+                )
 
     def __repr__(self) -> str:
         return f"<Surface of {len(self.triangles)} triangles, {self.digest}>"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Surface) and other.digest == self.digest
+        return isinstance(other, Surface) and (other.digest, other.regions) == (self.digest, self.regions)
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("points", "triangles", "patches")}
+        return {name: getattr(self, name) for name in ("points", "triangles", "patches", "regions")}
 
     @cached_property
     def digest(self) -> str:
-        """A short name for the content."""
-        return hashlib.sha256(
-            b"".join(each.tobytes() for each in self.__getstate__().values() if each is not None)
-        ).hexdigest()[:24]
+        """A short name for the content of its wall."""
+        arrays = self.points, self.triangles, self.patches
+        return hashlib.sha256(b"".join(each.tobytes() for each in arrays if each is not None)).hexdigest()[:24]
+
+    @cached_property
+    def has_cavities(self) -> bool:
+        """Whether its wall has several parts."""
+        return bool(parts_of(self.points, self.triangles).any())
+
+    def filled(self) -> Self:
+        """The solid within its outermost wall."""
+        if not self.has_cavities:
+            return self
+        used, triangles = np.unique(self.triangles[parts_of(self.points, self.triangles) == 0], return_inverse=True)
+        return self._with(self.points[used], None, None, triangles.reshape(-1, 3))
 
     @cached_property
     def center(self) -> Vector:  # type: ignore[override]
@@ -93,14 +120,18 @@ class Surface(Shape):
         return normals_of(corners) / 2
 
     def scaled(self, factor: float) -> Self:
-        return self._with(factor * self.points, self.patches)
+        return self._with(factor * self.points, self.patches, self.regions and self.regions.scaled(factor))
 
     def moved(self, offset: Array) -> Self:
-        return self._with(self.points + offset, self.patches)
+        return self._with(self.points + offset, self.patches, self.regions and self.regions.moved(offset))
 
     def without_patches(self) -> Self:
         """The wall alone."""
-        return self._with(self.points, None)
+        return self._with(self.points, None, self.regions)
+
+    def without_regions(self) -> Self:
+        """The wall with its patches."""
+        return self._with(self.points, self.patches, None)
 
     def simplified(self, most: int) -> "Surface":
         """Nearly the same wall in at `most` so many triangles, or this one if that spoils it."""
@@ -157,10 +188,11 @@ class Surface(Shape):
         edges, counts = np.unique(edges_of(self.triangles[self.patches == number]), axis=0, return_counts=True)
         return self.points[edges[counts == 1]]
 
-    def _with(self, points: Array, patches: Array | None) -> Self:
+    def _with(self, points: Array, patches: Array | None, regions: Regions | None, triangles: Any = None) -> Self:
         """A copy that needs no checks."""
         copy = object.__new__(type(self))
-        vars(copy).update(points=points, triangles=self.triangles, patches=patches)
+        triangles = self.triangles if triangles is None else triangles
+        vars(copy).update(points=points, triangles=triangles, patches=patches, regions=regions)
         return copy
 
     @cached_property
@@ -195,7 +227,7 @@ def _polygons(points: Array, triangles: Array) -> Any:
 
 
 def _outward(points: Array, triangles: Array) -> Array:
-    """The triangles, each turned to face out."""
+    """The triangles, each turned to face out of the solid."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkFiltersCore import vtkPolyDataNormals
 
@@ -204,4 +236,6 @@ def _outward(points: Array, triangles: Array) -> Array:
     normals.SplittingOff()
     normals.Update()
     turned = vtk_to_numpy(normals.GetOutput().GetPolys().GetConnectivityArray()).reshape(-1, 3).astype(int)
-    return turned if np.linalg.det(points[turned] - points.mean(axis=0)).sum() > 0 else turned[:, ::-1].copy()
+    parts = parts_of(points, turned)
+    volumes = np.bincount(parts, np.linalg.det(points[turned] - points.mean(axis=0)))
+    return np.where(((volumes[parts] > 0) == (parts == 0))[:, None], turned, turned[:, ::-1])

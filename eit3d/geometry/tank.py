@@ -12,6 +12,7 @@ from eit3d.errors import InputError
 from eit3d.geometry.admittivity import number, set_parts
 from eit3d.geometry.bands import Band
 from eit3d.geometry.phantom import METRES_PER, Phantom
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import (
     COORDINATE_AXES,
     Ball,
@@ -140,6 +141,11 @@ class Tank(Pictured):
         """Both parts of the contact impedance, if it is stated."""
         return self.contact_impedance and number(self.contact_impedance, self.contact_reactance)
 
+    @property
+    def regions(self) -> Regions | None:
+        """The tagged volumes of its vessel, if that has any."""
+        return self.vessel.regions if isinstance(self.vessel, Surface) else None
+
     def in_unit_ball(self) -> "Tank":
         """The bare geometry, centred and scaled to a `radius` of 1."""
         return self._in_unit_ball
@@ -152,14 +158,19 @@ class Tank(Pictured):
 
     def fill(self, phantom: Phantom) -> Phantom:
         """The phantom in metres and S/m. One without units takes on the tank's place, size and background."""
+        cells, phantom = self.regions, replace(phantom, cells=None)
+        if phantom.regions and not cells:
+            raise InputError(
+                f"the phantom {phantom.name} gives values to regions, but the tank's vessel has no tagged volumes"
+            )
         if phantom.units is None:
-            own = self.background_admittivity
+            own = None if phantom.regions else self.background_admittivity
             phantom = phantom.rescaled(self.radius, own / phantom.background_admittivity if own else 1, "m")
             phantom = phantom.moved(np.array(self.vessel.center))
         else:
             phantom = phantom.rescaled(METRES_PER[phantom.units], 1, "m")
         phantom.check_meets(self.vessel)
-        return phantom
+        return replace(phantom, cells=cells)
 
     def plane_of(self, chosen: Array) -> int | None:
         """If the `chosen` electrodes lie in a plane that cuts the vessel, the axis that is nearest to its normal."""

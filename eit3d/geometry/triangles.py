@@ -82,7 +82,7 @@ def among(triangles: Array, others: Array) -> Array:
 
 
 def check_closed(points: Array, triangles: Array) -> None:
-    """Refuse a surface that has holes, branches or several parts."""
+    """Refuse a surface that has holes or branches."""
     edges, counts = np.unique(edges_of(triangles), axis=0, return_counts=True)
     for wrong, fault in ((counts == 1, "is open"), (counts > 2, "branches, or has a triangle twice,")):
         if wrong.any():
@@ -90,8 +90,13 @@ def check_closed(points: Array, triangles: Array) -> None:
                 f"the surface {fault} at {wrong.sum()} edges, such as near {_place(points[edges[wrong.argmax()]])}; "
                 "each edge must join exactly two triangles"
             )
-    if (parts := len(np.unique(_components(len(points), edges)[triangles]))) != 1:
-        raise InputError(f"the surface has {parts} separate parts; keep only the wall of one vessel")
+
+
+def parts_of(points: Array, triangles: Array) -> Array:
+    """The connected part of each triangle. Part 0 reaches furthest along x, as an outer wall does."""
+    labels = _components(len(points), edges_of(triangles))[triangles[:, 0]]
+    outer = labels[points[triangles, 0].max(axis=1).argmax()]
+    return np.unique(np.where(labels == outer, -1, labels), return_inverse=True)[1]
 
 
 def check_simple(points: Array, triangles: Array) -> None:

@@ -6,7 +6,8 @@ import numpy as np
 
 from eit3d.fem.forward import Forward
 from eit3d.geometry.admittivity import passive
-from eit3d.geometry.mesh import Field, Mesh
+from eit3d.geometry.field import Field
+from eit3d.geometry.mesh import Mesh
 from eit3d.inverse.linear_estimate import SIGNIFICANT
 from eit3d.inverse.misfit import Misfits, all_residuals
 from eit3d.inverse.problem import Problem

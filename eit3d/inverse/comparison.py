@@ -1,6 +1,7 @@
-"""From an instrument's values to a data misfit: their change from a baseline, and the one model of its errors.
+"""From an instrument's values to a data misfit: their change from a base, and the one model of its errors.
 
-The baseline is the reference, or else the empty tank's model. Both are scaled to a tank of radius 1 and background 1.
+That is the reference, or else the model of the empty tank or its baseline.
+Both are scaled to a tank of radius 1 and background 1.
 A change is compared in coordinates in which its errors are nearly independent, and it is nearly linear in δγ.
 """
 
@@ -27,6 +28,8 @@ order, or for a typical change. The last suit any frame."""
 _MODEL_ERROR = 0.003, 0.02, 0.15
 """A model misses a change by the share by which it misses the empty tank: at least by the error of a coarse mesh, or
 if it is linear by that of its samples, and at most as laboratory tanks do."""
+_FINE_MESH = 2e-4
+"""The share by which two meshes of one baseline differ, beyond their contacts. No model is taken to do better."""
 _SECOND_ORDER = 0.3
 """A linear model also misses this multiple of the square of a relative change. It was set by trial on strong balls."""
 
@@ -64,7 +67,7 @@ class Comparison(ABC):
 
     @cached_property
     def jacobian(self) -> Array:
-        """That (R, P) of the change, by δγ at the samples of the empty tank."""
+        """That (R, P) of the change, by δγ/γ₀ at the samples of the empty tank."""
         empty = self.diagnosis.empty_tank
         return self.patterns.jacobian(empty.fields) * empty.model.samples.volumes
 
@@ -92,11 +95,20 @@ class Comparison(ABC):
         return self.merging @ self._corrected(falls, values.real if linear else self.baseline.real)
 
     def misfit(self, imaginary: bool, drift: bool, errors: Errors) -> DataMisfit:
-        """For one part of the example. A change of a contact is no object, nor with `drift` one of the gain."""
+        """For one part of the example. A change of a contact is no object, nor with `drift` one of the gain.
+
+        Nor in an absolute image is an error in the value of a whole part of the baseline.
+        """
         changes, patterns = self.changes(self.example, errors != "full")[:, 0], self.patterns
         contacts = patterns.weights[patterns.first] * patterns.weights[patterns.second]
-        nuisances = np.column_stack([self.expected, contacts[:, contacts.any(axis=0)]])[:, : len(changes) // 2]
-        measured, deviations = changes.imag if imaginary else changes.real, self._deviations(changes, imaginary, errors)
+        tissues = map(patterns.read, self.diagnosis.empty_tank.part_changes if self.diagnosis.is_absolute else ())
+        nuisances = np.column_stack([self.expected, *tissues, contacts[:, contacts.any(axis=0)]])[
+            :, : len(changes) // 2
+        ]
+        measured, deviations = (
+            changes.imag if imaginary else changes.real,
+            self._deviations(changes, imaginary, errors, nuisances),
+        )
         error, correlated = self.diagnosis.calibration.misfit, None
         if errors == "full" and (gaps := self._gaps()):  # Each may be off by as much as the model misses of the change.
             size = error * np.linalg.norm(measured / deviations)
@@ -105,7 +117,7 @@ class Comparison(ABC):
             patterns, measured, deviations, nuisances[:, 0 if drift else 1 :], imaginary, error, correlated
         )
 
-    def _deviations(self, changes: Array, imaginary: bool, errors: Errors) -> Array:
+    def _deviations(self, changes: Array, imaginary: bool, errors: Errors, nuisances: Array) -> Array:
         """The noise and the model's error together (R,), for one part of some `changes`."""
         part, (data, reference) = np.imag if imaginary else np.real, self.variances[:, int(imaginary)]
         relative = np.abs(part(changes)) / self.sizes
@@ -123,6 +135,10 @@ class Comparison(ABC):
             falls = self._corrected(self.baseline - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
             noise = self._shown_noise(part(falls if cancels else 2**0.5 * self.baseline))
+        if self.diagnosis.is_absolute and len(self.diagnosis.empty_tank.model.energies) > 1:
+            missed = _model_error(
+                part(changes) / self.sizes, nuisances / self.sizes[:, None], self.merging**2 @ noise / self.sizes**2
+            )
         variances = self.merging**2 @ noise + (missed * self.sizes) ** 2
         if errors == "own":
             # The square of a + ib has the imaginary part 2ab.
@@ -146,6 +162,17 @@ class Comparison(ABC):
         repeated = (self.merging > 0).T @ ((self.merging > 0).sum(axis=1) > 1)
         scatter = (values - (self.merging > 0).T @ (self.merging @ values))[repeated, 0]
         return 2 * np.median(scatter**2 / self.white[repeated]) * self.white if repeated.any() else 0 * self.white
+
+
+def _model_error(changes: Array, nuisances: Array, variances: Array) -> float:
+    """The typical one of some `changes` that neither the `nuisances` nor the noise accounts for.
+
+    Under a skull an object changes less than the contacts' errors do, so those must not count as the model's.
+    """
+    left = changes - nuisances @ np.linalg.lstsq(nuisances, changes)[0]
+    errors = np.geomspace(_FINE_MESH, 1, 100)
+    typical = np.median(left**2 / (variances + errors[:, None] ** 2), axis=1) / scipy.special.ndtri(0.75) ** 2
+    return float(errors[np.argmax((typical <= 1) | (errors == 1))])
 
 
 def mean_of_equals(first: Array, second: Array) -> tuple["scipy.sparse.csr_array", Array]:

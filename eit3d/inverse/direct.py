@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cache, partial
 
+import numpy as np
+
 from eit3d.cgo.choice import NoiseProfile
 from eit3d.cgo.imaging import Image, Imaging, image_mesh_size, plain_image
 from eit3d.fem.meshes import mesh_of
@@ -37,7 +39,7 @@ def direct_image(
     warnings, seconds, size = list[str](), dict[str, float](), image_mesh_size(problem.domain.shape, settings)
     with timed(seconds, "image_mesh"):
         mesh = mesh_of(recipe := MeshRecipe.uniform(problem.domain.shape, size), comm)
-    linear, profile = problem.linear, None
+    linear, profile, allowed = problem.linear, None, problem.allows(mesh.points)
     points, check = problem.flattened(mesh.points), cache(partial(Check.of, problem, comm))
     # The last step holds γ at the background on its boundary, so that must lie beyond any wall that is open.
     enclosure = linear.enclosure if linear and problem.open_axes and settings.method != "linear" else None
@@ -46,7 +48,7 @@ def direct_image(
     def in_domain(image: Image) -> Image:
         if enclosure:
             image = image.restricted(last_step.mesh.interpolation(points / enclosure), enclosure)
-        return replace(image, conductivity=mesh.kept_positive(image.conductivity))
+        return replace(image, conductivity=mesh.kept_positive(np.where(allowed, image.conductivity, 1)))
 
     @cache
     def agreement(image: Image) -> Agreement:

@@ -68,6 +68,14 @@ class FittedObject:
         }
         return replace(self, center=(origin + length * np.array(self.center)).tolist(), **lengths)
 
+    def times(self, factor: complex) -> Self:
+        """With its admittivity multiplied by a `factor`."""
+        value, errors = factor * number(self.conductivity, self.susceptivity), abs(factor) * self.conductivity_error
+        if self.susceptivity_error is None:
+            return replace(self, conductivity=value.real, conductivity_error=errors)
+        own = replace(self, susceptivity=value.imag, susceptivity_error=abs(factor) * self.susceptivity_error)
+        return replace(own, conductivity=value.real, conductivity_error=errors)
+
     def inclusion(self, name: str = "") -> Inclusion:
         """A ball if its radii are equal."""
         center, radii, axes = tuple(self.center), tuple(self.radii), tuple(map(tuple, self.axes))

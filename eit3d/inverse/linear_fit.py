@@ -154,6 +154,15 @@ class LinearFitter:
         parts = tuple(map(self._for_any_frame, found.parts)) if self._is_general else found.parts
         return LinearFit(parts, found.is_complex, *fitted_background(found.diagnosis, self.handling, self.tank))
 
+    def diagnosis(self) -> Diagnosis:
+        """That of the readings, or of a film's mean."""
+        data, reference = (self.data, self.reference) if self.data else (self.reference, None)
+        assert data
+        film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
+        handling = replace(self.handling, difference=bool(film or not self.data))
+        diagnosis = diagnose(mean, reference, handling, self.tank, self.model, rescale=not (film and film.own))
+        return diagnosis.against_itself() if reference is None and handling.difference else diagnosis
+
     @property
     def _is_general(self) -> bool:
         return bool(self.settings.alpha or not self.data)
@@ -194,13 +203,7 @@ class LinearFitter:
 
         An object on an electrode changes its admittance far beyond the first order, and the others' ratios much less.
         """
-        data, reference = (self.data, self.reference) if self.data else (self.reference, None)
-        assert data
-        film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
-        handling = replace(self.handling, difference=bool(film or not self.data))
-        diagnosis = diagnose(mean, reference, handling, self.tank, self.model, rescale=not (film and film.own))
-        if reference is None and handling.difference:
-            diagnosis = diagnosis.against_itself()
+        diagnosis, film = self.diagnosis(), self.data if isinstance(self.data, Film) else None
         matrices = {} if film and np.isnan(film.frames.values).any() else diagnosis.matrices
         if not matrices:
             return [Ratios.of(diagnosis)]

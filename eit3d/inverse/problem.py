@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import ClassVar
 
@@ -12,11 +12,13 @@ import numpy as np
 from eit3d.boundary import harmonics
 from eit3d.boundary.bem import Scatterers
 from eit3d.cgo import choice
-from eit3d.cgo.denoising import NoiseEstimate, no_noise
+from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
 from eit3d.cgo.imaging import image_mesh_size
 from eit3d.errors import ComputationError
-from eit3d.fem.forward import BallForward, Forward, TankForward
+from eit3d.fem.forward import BallForward, Forward, TankForward, on_baseline
+from eit3d.fem.meshes import along
 from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.shapes import Shape
@@ -38,11 +40,13 @@ _DENSITY_DEGREES = 6, 14
 class Problem(ABC):
     """One in a `domain`. The data may show no difference at all along a `constant_axis`.
 
+    With a `baseline`, all conductivities are contrasts to that.
     No M above `LARGEST_RADIUS` is worth trying. Calls that take a `comm` are collective.
     """
 
     domain: Domain
     constant_axis: int | None
+    baseline: Baseline | None = field(default=None, kw_only=True)
 
     LARGEST_RADIUS: ClassVar[float]
 
@@ -76,21 +80,28 @@ class Problem(ABC):
         """Where to take the image for these points, so that it is the same all along the `constant_axis`."""
         return points * (np.arange(3) != self.constant_axis)
 
+    def allows(self, points: Array) -> Array:
+        """Whether the image may change at each of some points."""
+        return self.baseline.allows(points) if self.baseline else np.ones(len(points), bool)
+
     def _cell_size(self, coarseness: float) -> float:
         return coarseness * image_mesh_size(self.domain.shape, ReconstructionSettings())
 
 
 @dataclass(frozen=True, eq=False)
 class BallProblem(Problem):
-    """A measured `matrix` D with its `noise`."""
+    """A measured `matrix` D with its `noise`. It may be taken to be of `low_rank`."""
 
     matrix: Array
     noise: NoiseEstimate
+    low_rank: bool = False
 
     LARGEST_RADIUS = choice.LARGEST_RADIUS
 
     def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
-        return self.matrix, self.noise
+        return (
+            on_root(comm, partial(of_low_rank, self.matrix, self.noise)) if self.low_rank else (self.matrix, self.noise)
+        )
 
     def misfits(self, degree: int, mesh_share: float = 0.0) -> Misfits:
         parts = enumerate(self.noise.variances)
@@ -130,7 +141,13 @@ class TankProblem(Problem):
 
     def on_mesh(self, coarseness: float, degree: int, comm: Comm) -> Forward:
         size = self._cell_size(coarseness)
-        return TankForward(replace(self._recipe([]), size=size, largest_size=size), comm, self.contact)
+        recipe = replace(self._recipe([]), size=size, largest_size=size)
+        if (
+            self.baseline and not self.baseline.is_uniform and self.domain.tank
+        ):  # No coarser mesh follows it, so the elements are of a lower order.
+            model = on_baseline(self.domain.tank, self.baseline, self.contact, comm)
+            return replace(model, recipe=recipe, order=1 if coarseness > 1 else model.order)
+        return TankForward(recipe, comm, self.contact)
 
     def for_objects(self, comm: Comm) -> tuple[Fitter, ExactModel]:
         model, shape, flat = self.on_mesh(1, 0, comm), self.domain.shape, self.constant_axis == 2
@@ -138,13 +155,17 @@ class TankProblem(Problem):
 
         def fields(points: Array) -> Array:
             places, factor = for_stand_in(points, shape) if flat else (points, 1)
+            factor *= np.median(model.baseline_at(places)) ** 0.5
             return factor * (model.mesh.interpolation(places) @ empty)
 
         quick = Scatterers(fields, _DENSITY_DEGREES[0], _DENSITY_DEGREES[0], reflected=False)
-        return (RodFitter if flat else Fitter)(quick, self.measured, shape), partial(self._exact, comm)
+        return (RodFitter if flat else Fitter)(quick, self.measured, shape), partial(self._exact, model, comm)
 
-    def _exact(self, comm: Comm, inclusions: Sequence[Inclusion]) -> Array:
+    def _exact(self, plain: Forward, comm: Comm, inclusions: Sequence[Inclusion]) -> Array:
         phantom, recipe = Phantom(tuple(inclusions), units="m"), self._recipe([each.shape for each in inclusions])
+        if isinstance(plain, TankForward) and plain.medium:
+            mesh, cells = along(plain.mesh, recipe.shapes, recipe)
+            return replace(plain, recipe=recipe, own_mesh=mesh, medium=plain.medium.of_cells(cells)).predict(phantom)
         if recipe.is_quick_to_follow:
             with suppress(ComputationError):  # Now and then Gmsh fails at an ellipsoid.
                 return TankForward(recipe, comm, self.contact).predict(phantom)

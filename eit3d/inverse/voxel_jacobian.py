@@ -5,6 +5,7 @@ interpolated to the voxels, which are some twenty times as many. That of a compl
 real part serves for both parts of log γ.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
@@ -62,19 +63,27 @@ class Unknowns:
     free: Array
     samples: Mesh
     model: Forward
+    allows: Callable[[Array], Array] | None = None
 
     SPACING = 1.5
     """Of that mesh, over the size of the model's cells."""
 
     @classmethod
     def within(
-        cls, domain: Shape, mesh: Mesh, model: Forward, open_axes: tuple[int, ...], constant_axis: int | None
+        cls,
+        domain: Shape,
+        mesh: Mesh,
+        model: Forward,
+        open_axes: tuple[int, ...],
+        constant_axis: int | None,
+        allows: Callable[[Array], Array] | None = None,
     ) -> "Unknowns":
-        """For a coarse `mesh` of the `domain`. They reach its walls across the `open_axes`."""
+        """For a coarse `mesh` of the `domain`, wherever a baseline `allows`. They reach walls across `open_axes`."""
         voxels, center = Voxels.of(domain, _VOXELS, constant_axis), np.array(domain.center)
         scale = np.where(np.isin(range(3), open_axes), 1, _REACH)
         free = domain.level(center + (voxels.points - center) / scale) < 1
-        return cls(voxels, free, replace(mesh, points=center + (mesh.points - center) * scale), model)
+        free &= allows(voxels.points) if allows else True
+        return cls(voxels, free, replace(mesh, points=center + (mesh.points - center) * scale), model, allows)
 
     @property
     def points(self) -> Array:
@@ -100,18 +109,22 @@ class Unknowns:
 
     def gradients(self, values: Array, fields: Array) -> Array:
         """√γ ∇u (P, 3, L), as its mean about each sample. That is smoother across an edge than ∇u is."""
-        around, differentiation, known = self._probes
-        roots = np.sqrt(self.conductivity(values, around)).reshape(-1, 8) / 8
+        around, scales, differentiation, known = self._probes
+        roots = np.sqrt(scales * self.conductivity(values, around)).reshape(-1, 8) / 8
         rows = 3 * np.arange(len(roots))[:, None, None] + np.tile(np.arange(3), (8, 1))
         mean = scipy.sparse.csr_array((np.repeat(roots, 3), (rows.ravel(), np.arange(rows.size))))
         scattered = ((mean @ differentiation) @ fields).real.reshape(len(roots), 3, -1)
         return scattered + roots.real.sum(axis=1)[:, None, None] * known
 
     @cached_property
-    def _probes(self) -> tuple[Array, "scipy.sparse.csr_array", Array | float]:
+    def _probes(self) -> tuple[Array, Array | float, "scipy.sparse.csr_array", Array | float]:
+        """Those where γ cannot change move to the nearest voxel where it can, since the fields may jump between."""
         offsets = self.model.recipe.largest_size / 6 * np.array(list(product((-1, 1), repeat=3)))
         around = (self.samples.points[:, None] + offsets).reshape(-1, 3)
-        return around, self.model.mesh.differentiation(around), self.model.known_gradients(self.samples.points)
+        if self.allows and (outside := ~self.allows(around)).any():
+            around[outside] = self.points[scipy.spatial.KDTree(self.points).query(around[outside])[1]]
+        known = self.model.known_gradients(around.reshape(-1, 8, 3).mean(axis=1))
+        return around, self.model.baseline_at(around), self.model.mesh.differentiation(around), known
 
     @cached_property
     def _interpolation(self) -> "scipy.sparse.csr_array":

@@ -10,30 +10,36 @@ from typing import Any
 from eit3d.errors import InputError
 from eit3d.geometry.family import random_phantom
 from eit3d.geometry.phantom import METRES_PER, Inclusion, Phantom
-from eit3d.geometry.shapes import SHAPES, Ball, Shape
+from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Ball, Shape
 from eit3d.io.builtin import locate
 from eit3d.io.text import PathLike, about
 from eit3d.io.typed import materials, toml
 from eit3d.io.typed.units import size_of
+from eit3d.io.vessel_file import image_values
 
 
 def load_phantom(source: PathLike, folder: PathLike = ".") -> Phantom:
-    """A built-in phantom, `random-SEED`, `random-wide-SEED`, or a TOML file relative to `folder`."""
+    """A built-in phantom, `random-SEED`, `random-wide-SEED`, or a TOML file or an EIDORS image in `folder`."""
     if found := re.fullmatch(r"random-(wide-)?([0-9]{1,9})", str(source).strip().lower()):
         return random_phantom(int(found[2]), wide=bool(found[1]))
     path = locate("phantom", source, Path(folder))
     with about(path):
+        if path.suffix.lower() == ".mat":
+            values = image_values(path)
+            return Phantom((), next(iter(values.values())), path.stem, regions=values)  # type: ignore[arg-type]
         return phantom_from_table(toml.read_toml(path), path.stem)
 
 
 def phantom_from_table(table: toml.Table, default_name: str = "") -> Phantom:
     """The phantom that a parsed file describes."""
-    keys = ["name", "background", "units", "inclusion", *materials.BACKGROUND_KEYS]
-    table = toml.normalised(table, keys, {"inclusions": "inclusion", "unit": "units"} | materials.BACKGROUND_ALIASES)
+    keys = ["name", "background", "units", "inclusion", "regions", *materials.BACKGROUND_KEYS]
+    table = toml.normalised(
+        table, keys, {"inclusions": "inclusion", "unit": "units", "region": "regions"} | materials.BACKGROUND_ALIASES
+    )
     if not table:
         raise InputError("there is nothing in it; a homogeneous phantom needs at least `background = 1`")
-    if "units" in table and "background" not in table:
-        raise InputError("background is missing; a phantom with units needs it, in S/m")
+    if (reasons := table.keys() & {"units", "regions"}) and "background" not in table:
+        raise InputError(f"background is missing; a phantom with {max(reasons)} needs it, in S/m")
     toml.reject_booleans(table)
     inclusions = []
     for number, entry in enumerate(toml.as_list(table.get("inclusion", [])), start=1):
@@ -44,7 +50,24 @@ def phantom_from_table(table: toml.Table, default_name: str = "") -> Phantom:
         materials.value(table, "background", 1.0),
         materials.susceptivity(table, table.get("frequency")),
     )
-    return Phantom(tuple(inclusions), real, str(table.get("name", default_name)), units, None, imaginary)
+    regions = _regions(table.get("regions", {}), table.get("frequency"))
+    return Phantom(tuple(inclusions), real, str(table.get("name", default_name)), units, None, imaginary, regions)
+
+
+def _regions(table: Any, frequency: Any) -> tuple[tuple[str, complex], ...]:
+    """Each has a number, or a table with the keys of an inclusion's material."""
+    if not isinstance(table, dict):
+        raise InputError("regions must be one table, [regions], with lines such as skull = 0.018")
+    found = []
+    for name, entry in table.items():
+        with about(f"region {name}"):
+            entry = entry if isinstance(entry, dict) else {"conductivity": entry}
+            own = toml.normalised(entry, ["conductivity", *materials.KEYS], materials.ALIASES)
+            value = Inclusion(
+                UNIT_BALL, materials.value(own, "conductivity"), "", materials.susceptivity(own, frequency)
+            )
+            found.append((name, value.admittivity))
+    return tuple(found)
 
 
 def _units(spelling: str) -> str:
@@ -91,9 +114,14 @@ def phantom_to_table(phantom: Phantom) -> toml.Table:
         "background": phantom.background,
         **({"susceptivity": phantom.background_susceptivity} if phantom.background_susceptivity else {}),
         **({"units": phantom.units} if phantom.units else {}),
+        **({"regions": {name: _material(value) for name, value in phantom.regions}} if phantom.regions else {}),
         "inclusion": [
             {"name": each.name, **shape_to_table(each.shape), "conductivity": each.conductivity}
             | ({"susceptivity": each.susceptivity} if each.susceptivity else {})
             for each in phantom.inclusions
         ],
     }
+
+
+def _material(value: complex) -> Any:
+    return {"conductivity": value.real, "susceptivity": value.imag} if value.imag else value.real

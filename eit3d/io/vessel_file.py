@@ -9,6 +9,7 @@ import numpy as np
 
 from eit3d.errors import Eit3dWarning, InputError, unknown
 from eit3d.geometry.mesh import outer_faces
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Stimulation
 from eit3d.geometry.triangles import among
@@ -17,7 +18,7 @@ from eit3d.io.instruments import archive
 from eit3d.io.instruments.variables import Variables, listing
 from eit3d.io.text import check_readable, read_text
 from eit3d.io.typed.numerals import plain_numbers
-from eit3d.limits import MAX_ARRAY_BYTES
+from eit3d.limits import MAX_ARRAY_BYTES, MAX_INCLUSIONS
 from eit3d.runtime.arrays import Array, by_parts
 
 _STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -43,10 +44,11 @@ def read_vessel(path: Path, metres: float, variable: str | None = None) -> Vesse
         case ".msh":
             from eit3d.fem.mesh_file import read_wall
 
-            points, triangles, patches, groups = read_wall(path)
+            points, triangles, patches, groups, regions = read_wall(path)
             if sorted(groups) != list(range(1, len(groups) + 1)):
                 raise InputError("its electrodes' numbers must count up from 1, without gaps")
-            return _with_electrodes(metres * points, triangles, patches, metres * np.array([*groups.values()]))
+            centers, regions = metres * np.array([*groups.values()]), regions and regions.scaled(metres)
+            return _with_electrodes(metres * points, triangles, patches, centers, regions)
         case ".mat":
             return _eidors_model(path, metres, variable)
         case ".npz":
@@ -54,13 +56,35 @@ def read_vessel(path: Path, metres: float, variable: str | None = None) -> Vesse
             if not {"points", "triangles"} <= arrays.entries.keys():
                 raise InputError("it needs the arrays points and triangles")
             archive.check_version(arrays["format_version"] if "format_version" in arrays.entries else 1)
-            return VesselFile(Surface(metres * arrays["points"], arrays["triangles"], arrays.get("patches")))
+            regions = _stored_regions(arrays, metres) if "cells" in arrays.entries else None
+            return VesselFile(Surface(metres * arrays["points"], arrays["triangles"], arrays.get("patches"), regions))
     raise InputError("a vessel's file must be an .stl, a Gmsh .msh or an EIDORS .mat")
 
 
 def write_vessel(surface: Surface, path: Path) -> None:
-    """Save a surface with its patches, in metres."""
-    archive.write_arrays(path, surface.__getstate__(), {}, version=2)
+    """Save a surface with its patches and its regions, in metres."""
+    arrays = {"points": surface.points, "triangles": surface.triangles, "patches": surface.patches}
+    if regions := surface.regions:
+        mesh = regions.mesh
+        arrays |= {"nodes": mesh.points, "cells": mesh.cells.astype(np.int32)}
+        arrays |= {"regions": np.array(regions.numbers, np.int32)[mesh.regions], "names": np.array(regions.names)}
+    archive.write_arrays(path, arrays, {}, version=2 + surface.has_cavities)
+
+
+def _stored_regions(arrays: Variables, metres: float) -> Regions:
+    nodes, cells, tags, names = (arrays.get(name) for name in ("nodes", "cells", "regions", "names"))
+    if (
+        nodes is None
+        or cells is None
+        or tags is None
+        or nodes.shape[1:] != (3,)
+        or cells.shape[1:] not in ((4,), (10,))
+    ):
+        raise InputError("its cells (C, 4) or (C, 10) need the arrays nodes (N, 3) and regions (C,)")
+    if tags.shape != cells.shape[:1] or tags.dtype.kind not in "iu":
+        raise InputError("its regions must be one whole number for each cell")
+    labels = dict(zip(np.unique(tags).tolist(), map(str, () if names is None else names.ravel()), strict=False))
+    return Regions.of(metres * nodes, _indices(cells + 1, len(nodes), "cells"), tags, labels)
 
 
 def _stl_corners(path: Path) -> Array:
@@ -79,11 +103,18 @@ def _stl_corners(path: Path) -> Array:
         raise damaged from None
 
 
-def _with_electrodes(points: Array, triangles: Array, patches: Array, centers: Array) -> VesselFile:
-    """If some electrode has no triangle of the wall, all count as points at their `centers`."""
-    if len(np.unique(patches[patches > 0])) == len(centers):
-        return VesselFile(Surface(points, triangles, patches))
-    return VesselFile(Surface(points, triangles), centers)
+def _with_electrodes(
+    points: Array, triangles: Array, patches: Array, centers: Array, regions: Regions | None
+) -> VesselFile:
+    """If some electrode has no triangle of the wall, all count as points at their `centers`.
+
+    The cells of a single region tell no more than the wall does, unless that has cavities, which may be hard to mesh.
+    """
+    whole = len(np.unique(patches[patches > 0])) == len(centers)
+    surface = Surface(points, triangles, patches if whole else None, regions)
+    if regions and len(regions.numbers) == 1 and not surface.has_cavities:
+        surface = surface.without_regions()
+    return VesselFile(surface) if whole else VesselFile(surface, centers)
 
 
 def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile:
@@ -92,7 +123,9 @@ def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile
     points, cells = variables[f"{name}.nodes"], variables[f"{name}.elems"]
     if points.dtype.kind not in "fiu" or cells.shape[1:] != (4,):
         raise InputError(f"{name} must have numbers as its nodes, and tetrahedra as its elems")
-    triangles = outer_faces(np.unique(np.sort(_indices(cells, len(points), f"{name}.elems"), axis=1), axis=0))
+    cells, once = np.unique(np.sort(_indices(cells, len(points), f"{name}.elems"), axis=1), axis=0, return_index=True)
+    triangles, (tags, names) = outer_faces(cells), _materials(variables, name)
+    regions = Regions.of(metres * points, cells, tags[once], names)
     patches, centers, impedances = np.zeros(len(triangles), int), [], []
     for number, each in enumerate(_electrode_names(variables, name), start=1):
         nodes = _nodes_of(variables, each)
@@ -102,7 +135,7 @@ def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile
         contact = variables.get(f"{each}.z_contact")
         if contact is not None and contact.size == 1 and contact.dtype.kind in "fiuc":
             impedances.append(1.0 * contact.item())
-    found = _with_electrodes(metres * points, triangles, patches, metres * np.array(centers).reshape(-1, 3))
+    found = _with_electrodes(metres * points, triangles, patches, metres * np.array(centers).reshape(-1, 3), regions)
     impedance = by_parts(np.median, np.array(impedances)).item() * metres**2 if impedances else 0.0
     found = replace(found, contact_impedance=impedance if impedance.real > 0 else None)
     if elements := eidors.structs(variables, "stim_pattern").get(f"{name}.stimulation"):
@@ -112,6 +145,45 @@ def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile
         except InputError as error:
             warnings.warn(f"{path}: only its geometry is used, since {error}", Eit3dWarning, stacklevel=1)
     return found
+
+
+def _materials(variables: Variables, model: str) -> tuple[Array, dict[int, str]]:
+    """The number of each cell's region, and the regions' names. A cell that no list has is in region 0.
+
+    An image's values come first if they differ within a material, since they then tell more.
+    """
+    count = variables.entries[f"{model}.elems"].shape[0]
+    tags, names = np.zeros(count, int), {}
+    for number in range(1, MAX_INCLUSIONS):
+        cells, name = (_entry(variables, f"{model}.{key}{{{number}}}") for key in ("mat_idx", "mat_names"))
+        if cells.dtype.kind in "fiu":
+            tags[cells[(cells >= 1) & (cells <= count)].astype(int) - 1] = number
+        names[number] = "".join(name.ravel().tolist()).strip() if name.dtype.kind == "U" else ""
+    if (values := _cell_values(variables, model)) is not None:
+        ranks = 1 + np.unique(values, return_inverse=True)[1]
+        if len(np.unique(tags * MAX_INCLUSIONS + ranks)) > len(np.unique(tags)):
+            return ranks, {}
+    return tags, names
+
+
+def _cell_values(variables: Variables, model: str) -> Array | None:
+    """The `elem_data` of the image that a model belongs to, if that has so few values that they are tissues."""
+    values = _entry(variables, f"{model.removesuffix('.fwd_model')}.elem_data")
+    if values.dtype.kind not in "fiuc" or values.size != variables.entries[f"{model}.elems"].shape[0]:
+        return None
+    return values.ravel() if np.isfinite(values).all() and len(np.unique(values)) < MAX_INCLUSIONS else None
+
+
+def image_values(path: Path) -> dict[int, complex]:
+    """The admittivity of each region of an EIDORS image, by its number. That of most cells comes first."""
+    check_readable(path, MAX_ARRAY_BYTES)
+    variables = archive.open_archive(path)
+    if (values := _cell_values(variables, model := _model_name(variables, None))) is None:
+        raise InputError(
+            f"it has no EIDORS image whose elem_data has fewer than {MAX_INCLUSIONS} values, one for each tissue"
+        )
+    numbers, first, counts = np.unique(_materials(variables, model)[0], return_index=True, return_counts=True)
+    return {int(numbers[each]): 1.0 * values[first[each]].item() for each in np.argsort(-counts, kind="stable")}
 
 
 def _model_name(variables: Variables, variable: str | None) -> str:
@@ -141,11 +213,14 @@ def _electrode_names(variables: Variables, model: str) -> list[str]:
 
 
 def _nodes_of(variables: Variables, electrode: str) -> Array:
-    """Its faces (F, 3), which EIDORS prefers, or else its nodes (N,). Version 7.3 files list no empty field."""
-    faces, nodes = (
-        variables[x] if x in variables.entries else np.zeros(0) for x in (f"{electrode}.faces", f"{electrode}.nodes")
-    )
+    """Its faces (F, 3), which EIDORS prefers, or else its nodes (N,)."""
+    faces, nodes = (_entry(variables, f"{electrode}.{key}") for key in ("faces", "nodes"))
     return faces if faces.size and faces.shape[1:] == (3,) else nodes.ravel()
+
+
+def _entry(variables: Variables, name: str) -> Array:
+    """Version 7.3 files list no empty field."""
+    return variables[name] if name in variables.entries else np.zeros(0)
 
 
 def _indices(numbers: Array, count: int, name: str) -> Array:

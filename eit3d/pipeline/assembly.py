@@ -61,7 +61,7 @@ def direct_result(direct: Direct, summary: Summary, domain: Domain, truth: Phant
         summary=summary.to_table(),
         phantom=truth,
         tank=domain.tank,
-        **_by_parts(summary, **fields, truth=truth.admittivity(mesh.points) if truth else None),
+        **by_parts(summary, **fields, truth=truth.admittivity(mesh.points) if truth else None),
     )
 
 
@@ -90,7 +90,7 @@ def refined_result(direct: Reconstruction, refined: Refined, misfit: float, summ
         carried = direct.mesh.interpolation(mesh.points)
         before = [np.clip(carried @ each, each.min(), each.max()) for each in parts(direct.admittivity)]
         potential = [carried @ each for each in (direct.potential, direct.imaginary_potential) if each is not None]
-    fields = _by_parts(
+    fields = by_parts(
         summary,
         conductivity=values,
         potential=joined(potential),
@@ -106,16 +106,22 @@ def in_units(ratios: Array, summary: Summary, mesh: Mesh) -> Array:
     return mesh.kept_positive(values.real) + 1j * values.imag if summary.is_complex else values
 
 
-def _by_parts(summary: Summary, **fields: Array | None) -> dict[str, Any]:
+def by_parts(summary: Summary, **fields: Array | None) -> dict[str, Any]:
+    """The fields of a `Reconstruction` for these, whose imaginary parts have their own names."""
     split: dict[str, Any] = {name: None if each is None else each.real.copy() for name, each in fields.items()}
     if summary.is_complex:
         split |= {IMAGINARY_PARTS[name]: each.imag.copy() for name, each in fields.items() if each is not None}
     return split
 
 
-def _described(summary: Summary, mesh: Mesh, values: Array) -> Summary:
+def with_ranges(summary: Summary, values: Array) -> Summary:
+    """With the extremes of each part of γ."""
     ranges = [[float(each.min()), float(each.max())] for each in parts(values)]
-    summary = replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if ranges[1:] else None)
+    return replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if ranges[1:] else None)
+
+
+def _described(summary: Summary, mesh: Mesh, values: Array) -> Summary:
+    summary = with_ranges(summary, values)
     if summary.features is None:
         return summary
     real, imaginary = features_of(OnMesh(mesh), values, summary.background_admittivity, summary.unknown_axis)

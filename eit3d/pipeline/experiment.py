@@ -15,6 +15,7 @@ from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
 from eit3d.io.text import PathLike
 from eit3d.options import RunOptions
+from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.reconstruction import reconstruct_with
@@ -33,6 +34,7 @@ class Experiment:
     tank: Tank | None
     mesh: Path | None
     prior: Phantom | None
+    baseline: Phantom | None
     absolute: bool
     scheme: Readings | None
     forward: ForwardSettings
@@ -46,15 +48,15 @@ class Experiment:
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
         """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
         data = simulate(self.phantom, comm)
-        empty = replace(self.phantom, inclusions=(), name="", function=None)
-        reference = simulate(empty, comm) if self.tank and not self.absolute else None
+        empty = self.baseline or replace(self.phantom, inclusions=(), name="", function=None)
+        reference = simulate(empty, comm) if (self.tank or self.baseline) and not self.absolute else None
         report = data.provenance["forward"]
         seconds = dict(report["seconds"])
         with timed(seconds, "noise"):
             noisy = on_root(comm, lambda: self._with_noise(data, reference))
         handling = Handling(phase=0.0 if self.tank else None)  # A simulated instrument adds no phase.
         result = reconstruct_with(
-            self.reconstruction, *noisy, Domain(self.tank), self.prior, self.phantom, comm, handling
+            self.reconstruction, *noisy, Domain(self.tank), self.prior, self.phantom, comm, handling, self.baseline
         )
         summary, shown = summary_of(result), {"solver": self.forward.solver, "mesh_size": self.forward.mesh_size}
         return amended(
@@ -85,6 +87,7 @@ def run(
     *,
     tank: TankLike | None = None,
     mesh: PathLike | None = None,
+    baseline: PhantomLike | None = None,
     prior: PhantomLike | None = None,
     absolute: bool = False,
     protocol: ProtocolLike | None = None,
@@ -94,15 +97,16 @@ def run(
 ) -> Reconstruction:
     """`forward`, `add_noise` and `reconstruct` in turn, with the `options` of all three. Collective.
 
-    In a `tank` the empty tank is simulated too, as the reference, unless the image is to be `absolute`.
+    A `baseline`, or else the empty `tank`, is simulated too, as the reference, unless the image is to be `absolute`.
     """
     settings, comm = split_options(options), world(comm)
     tank = as_tank(tank, comm)
     phantom = as_phantom(phantom, comm, tank)
-    prior = None if prior is None else as_phantom(prior, comm, tank)
-    if absolute and not tank:
-        raise InputError("--absolute goes with --tank")
+    prior, known = (None if each is None else as_phantom(each, comm, tank) for each in (prior, baseline))
+    if absolute and not (tank or known):
+        raise InputError("--absolute goes with --tank or --baseline")
+    as_baseline(known, settings[2].within, Domain(tank))
     check_method(settings[2], tank)
     scheme = as_scheme(protocol, current, tank, comm)
-    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, absolute, scheme, *settings)
+    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, known, absolute, scheme, *settings)
     return experiment.perform(experiment.simulate, comm)

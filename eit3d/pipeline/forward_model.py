@@ -14,13 +14,14 @@ from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError
-from eit3d.fem.forward import TankForward
+from eit3d.fem.forward import TankForward, on_baseline
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.mesh import Conductivity
+from eit3d.geometry.field import Conductivity
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.samples import Samples
+from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
 from eit3d.runtime.arrays import Array, as_floats
 from eit3d.runtime.parallel import Comm, world
@@ -34,7 +35,8 @@ class ForwardModel:
     The protocol is by default the tank's own, or else "adjacent". One that states no current gets 1 mA.
     A conductivity is in S/m, and may be complex. It is an array (P,) at the `points` (P, 3), which is interpolated
     trilinearly, a function of points in metres, or a phantom. The points stand for their `volumes` (P,).
-    `conductivity` (P,) is the tank's background, or 1 S/m if it states none.
+    `conductivity` (P,) is the `baseline`, or else the tank's background, or 1 S/m. With a baseline it is an array's
+    contrast to that which is interpolated, so that thin layers stay as they are. Its phases do not count.
     """
 
     def __init__(
@@ -42,6 +44,7 @@ class ForwardModel:
         tank: TankLike,
         protocol: ProtocolLike | None = None,
         current: float | None = None,
+        baseline: PhantomLike | None = None,
         *,
         mesh_size: float | None = None,
         order: int | None = None,
@@ -52,7 +55,9 @@ class ForwardModel:
             raise InputError("a ForwardModel needs a tank")
         self.tank, self._domain, self._current = vessel, Domain(vessel), current
         self._scheme = None if protocol is None else as_scheme(protocol, current, vessel, self._comm)
-        self._background = vessel.background_admittivity or 1.0
+        known = None if baseline is None else as_phantom(baseline, self._comm, vessel)
+        self._baseline = as_baseline(known, None, self._domain)
+        self._background = (self._baseline.phantom if self._baseline else vessel).background_admittivity or 1.0
 
     @cached_property
     def protocol(self) -> Readings:
@@ -74,11 +79,13 @@ class ForwardModel:
     @property
     def conductivity(self) -> Array:
         """In S/m."""
-        return np.full(len(self._samples.points), self._background)
+        return self._background * self._scales
 
     def resistance(self, conductivity: PhantomLike | Array | None = None) -> Array:
         """The matrix (L, L) in ohms that takes the L electrodes' currents to their voltages, whose mean is 0."""
         with self._posed(conductivity) as (model, relative, siemens):
+            if model.own_mesh or model.recipe.cells:  # These have no plain mesh to agree with.
+                return model.solve(relative)[0] / siemens
             empty = self._empty(model.contact)
             return (empty.empty - (0 if relative == Phantom() else model.predict(relative))) / siemens
 
@@ -90,7 +97,22 @@ class ForwardModel:
         """The derivative (R, P) of `predict` by the conductivity at each of the `points`, in volts per S/m."""
         patterns = Patterns.of(self.protocol.drive, self.protocol.sense)
         with self._posed(conductivity) as (model, relative, siemens):
-            return model.jacobian(relative, patterns, self._samples.interpolation) * (-self.tank.radius / siemens**2)
+            factors = -self.tank.radius / siemens**2 / (self._scales if model.medium else 1)
+            return model.jacobian(relative, patterns, self._samples.interpolation) * factors
+
+    @cached_property
+    def _scales(self) -> Array:
+        points = self._samples.points
+        return np.abs(self._baseline.phantom.relative(points)) if self._baseline else np.ones(len(points))
+
+    @cached_property
+    def _known(self) -> TankForward:
+        if not self._baseline:
+            return self._plain
+        model = on_baseline(
+            self.tank, self._baseline, self._contact(self._background), self._comm, self._settings.mesh_size
+        )
+        return replace(model, order=self._settings.order or model.order)
 
     @cached_property
     def _samples(self) -> Samples:
@@ -119,12 +141,13 @@ class ForwardModel:
                 phantom = self._domain.in_unit_ball(as_phantom(given, self._comm))
                 contact, is_empty = (
                     self._contact(phantom.background_admittivity),
-                    not (phantom.inclusions or phantom.function),
+                    not (phantom.inclusions or phantom.function or phantom.regions),
                 )
                 model = self._empty(contact) if is_empty else self._on_mesh(phantom, contact)
                 yield model, Phantom() if is_empty else phantom, phantom.background_admittivity * self.tank.radius
             else:
-                yield self._plain, self._relative(given), self._background * self.tank.radius
+                model = replace(self._known, medium=None) if self._baseline and callable(given) else self._known
+                yield model, self._relative(given), self._background * self.tank.radius
 
     def _relative(self, given: PhantomLike | Array | None) -> Conductivity:
         if given is None:
@@ -139,4 +162,6 @@ class ForwardModel:
             )
         if not (np.isfinite(values) & (values.real > 0)).all():
             raise InputError("the conductivity must be positive and finite everywhere, in its real part")
-        return lambda points: self._samples.interpolation(points) @ over(as_floats(values), self._background)
+        return lambda points: (
+            self._samples.interpolation(points) @ over(as_floats(values) / self._scales, self._background)
+        )

@@ -36,7 +36,7 @@ class Framing:
         """The frames for some δγ (P, n), by the CGO steps to first order."""
         samples, count = self.problem.image.samples, len(self.mesh.points)
         support, background = OnSamples(samples), self.summary.background_admittivity
-        images = passive(background * conductivity_of(by_parts(self._filter, changes).T), background)
+        images = passive(background * conductivity_of(by_parts(self._filter, changes).T * self._allowed), background)
         return [
             Frame.of(image[:count], support, image[count:], image[count:], samples.volumes, share, *self._context)
             for image, share in zip(images, unexplained, strict=True)
@@ -54,6 +54,10 @@ class Framing:
     @property
     def _context(self) -> tuple[Summary, Domain]:
         return self.summary, self.problem.domain
+
+    @cached_property
+    def _allowed(self) -> Array:
+        return np.append(self.problem.allows(self.mesh.points), np.ones(len(self.problem.image.samples.points)))
 
     @cached_property
     def _on_mesh(self) -> OnMesh:

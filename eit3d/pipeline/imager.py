@@ -13,12 +13,23 @@ from eit3d.electrodes.preparation import check_measurements
 from eit3d.electrodes.protocols import values_as
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
 from eit3d.errors import InputError
-from eit3d.fem.forward import tank_model
 from eit3d.geometry.admittivity import passive
+from eit3d.geometry.domain import Domain
 from eit3d.inverse.film import Film
-from eit3d.inverse.linear_fit import LinearFitter
 from eit3d.inverse.linear_image import conductivity_of
-from eit3d.pipeline.inputs import DataLike, ProtocolLike, TankLike, announce, as_data, as_handling, as_tank
+from eit3d.pipeline.baselines import as_baseline, tank_on
+from eit3d.pipeline.inputs import (
+    DataLike,
+    PhantomLike,
+    ProtocolLike,
+    TankLike,
+    announce,
+    as_data,
+    as_handling,
+    as_phantom,
+    as_tank,
+)
+from eit3d.pipeline.problem import fitter_on
 from eit3d.runtime.arrays import Array, joined
 from eit3d.runtime.parallel import Comm, shared_errors, world
 from eit3d.runtime.threads import shared_cores
@@ -33,8 +44,8 @@ class Imager:
     images that vary by 5% under the reference's noise. An example that is an array is like one that the imager is
     called with. The other arguments are those of `reconstruct`. Making an imager is collective, and calling it is not.
 
-    Images are at the `points` (P, 3), in metres. They depart from the `background` in S/m, which is 1 if the gain is
-    unknown. `alpha` is the one in use.
+    Images are at the `points` (P, 3), in metres. They depart from the `baseline` (P,) as it was fitted, or else from
+    the `background` in S/m, which is 1 if the gain is unknown. `alpha` is the one in use.
     """
 
     def __init__(
@@ -45,6 +56,9 @@ class Imager:
         example: DataLike | None = None,
         regularization: str | Callable[[Array, Array], Array] = "smooth",
         alpha: float | None = None,
+        baseline: PhantomLike | None = None,
+        within: str | None = None,
+        fit: str = "auto",
         protocol: ProtocolLike | None = None,
         current: float | None = None,
         exclude: str | Iterable[int] | None = None,
@@ -52,10 +66,15 @@ class Imager:
         phase: float | None = None,
         comm: Comm | None = None,
     ) -> None:
-        settings, comm = ReconstructionSettings(regularization=regularization, alpha=alpha), world(comm)
+        settings, comm = (
+            ReconstructionSettings(regularization=regularization, alpha=alpha, within=within, fit=fit),
+            world(comm),
+        )
         handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
         if vessel is None:
             raise InputError("an Imager needs the tank that the reference was measured in")
+        given = None if baseline is None else as_phantom(baseline, comm, vessel)
+        known = as_baseline(given, settings.within, Domain(vessel))
         empty = measurement(as_data(reference, comm, bare=True))
         data: Measurement | Film | None = None
         if isinstance(example, np.ndarray | list | tuple):
@@ -67,16 +86,19 @@ class Imager:
         check_measurements(data.frames if isinstance(data, Film) else data, empty, handling, vessel)
         fem.prepare(comm)
         with shared_cores(comm):
-            model = tank_model(vessel, comm)
+            fitter, known = fitter_on(known, (data, empty), handling, tank_on(vessel, given), settings, comm)
             with shared_errors(comm):
-                self._fit = fit = LinearFitter(data, empty, handling, vessel, model, settings).fit()
-        self.background, self.alpha = fit.background, fit.parts[0].estimate.alpha
-        self.points = vessel.vessel.center + vessel.radius * model.samples.points
-        if data and all(each.estimate.alpha == np.inf for each in fit.parts):
+                self._fit = found = fitter.fit()
+        self.background, self.alpha = found.background, found.parts[0].estimate.alpha
+        places = fitter.model.samples.points
+        self.points = vessel.vessel.center + vessel.radius * places
+        scales = known.phantom.relative(places) if known else np.ones(len(places))
+        self.baseline = self.background * (scales if found.is_complex else np.abs(scales))
+        if data and all(each.estimate.alpha == np.inf for each in found.parts):
             raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
-        if fit.is_complex and len(fit.parts) == 1:
+        if found.is_complex and len(found.parts) == 1:
             announce(["the example's imaginary part holds no signal, so no image shows any; give an alpha"], comm)
-        announce(fit.diagnosis.findings.warnings, comm)
+        announce(found.diagnosis.findings.warnings, comm)
 
     def __call__(self, values: Array | Readings | ElectrodeData) -> Array:
         """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
@@ -90,7 +112,7 @@ class Imager:
         changes = fit.changes(_frames(values, len(own.values)))
         both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
         images = conductivity_of(joined([matrix @ part.estimate.whitened(each) for matrix, part, each in both]))
-        images = passive(self.background * images, self.background)
+        images = passive(self.baseline[:, None] * images, self.background)
         images[:, np.isnan(changes).all(axis=0)] = np.nan
         return images if np.ndim(values) == 2 else images[:, 0]
 

@@ -16,12 +16,15 @@ from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import InputError, message_of
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.admittivity import written
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.data_file import read_source
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
+from eit3d.pipeline.baselines import as_baseline, tank_on
 from eit3d.pipeline.setups import phantom_rows, tank_rows
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import status
@@ -49,7 +52,12 @@ def describe_setup(name: str, kind: str, tank: Tank | None) -> list[Description]
 
 
 def describe_data(
-    source: Source, reference: Data | None, handling: Handling, tank: Tank | None, comm: Comm
+    source: Source,
+    reference: Data | None,
+    handling: Handling,
+    tank: Tank | None,
+    comm: Comm,
+    baseline: Phantom | None = None,
 ) -> list[Description]:
     """Each recording that a file has, examined as `reconstruct` would, as far as the options allow. Collective."""
     if isinstance(reference, BoundaryData):
@@ -61,7 +69,7 @@ def describe_data(
         with status("Modelling the tank"):
             fem.prepare(comm)
             with shared_cores(comm):
-                model = tank_model(tank, comm)
+                model, tank = tank_model(tank, comm, as_baseline(baseline, None, Domain(tank))), tank_on(tank, baseline)
     with status("Checking the readings"):
         return on_root(
             comm, lambda: [_examined(*each, reference, handling, tank, model, len(found) > 1) for each in found]

@@ -15,6 +15,7 @@ from eit3d.inverse.problem import Problem
 from eit3d.io.formats import Data
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_result, direct_summary, refined_result
+from eit3d.pipeline.baselines import on_baseline, scored_as_change, simulated_from
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -43,6 +44,7 @@ def reconstruct(
     truth: PhantomLike | None = None,
     tank: TankLike | None = None,
     reference: DataLike | None = None,
+    baseline: PhantomLike | None = None,
     prior: PhantomLike | None = None,
     protocol: ProtocolLike | None = None,
     current: float | None = None,
@@ -58,7 +60,8 @@ def reconstruct(
     `protocol` a bare vector of readings. Electrode data needs its `tank`, and a `reference` makes the image a
     difference image. `current` is the drive in amperes where the data states none, `exclude` lists electrodes to do
     without, `real` drops the imaginary part, and `phase` is the instrument's own in degrees. `truth` serves only to
-    measure errors afterwards. `prior` extends t beyond M.
+    measure errors afterwards. `prior` extends t beyond M. A `baseline` is the known conductivity that the image
+    departs from.
 
     The method computes the scattering transform t at the spatial frequencies xi up to the radius M, with waves of the
     complex frequency zeta. From t it gets the potential q = Δ√γ / √γ, and from q the conductivity γ.
@@ -68,8 +71,8 @@ def reconstruct(
     bare = bool(protocol is not None or tank)
     data = as_data(data, comm, bare)
     reference = None if reference is None else as_reference(reference, data, comm, bare)
-    truth, prior = (None if each is None else as_phantom(each, comm, tank) for each in (truth, prior))
-    return reconstruct_with(settings, data, reference, Domain(tank), prior, truth, comm, handling)
+    truth, prior, known = (None if each is None else as_phantom(each, comm, tank) for each in (truth, prior, baseline))
+    return reconstruct_with(settings, data, reference, Domain(tank), prior, truth, comm, handling, known)
 
 
 def reconstruct_with(
@@ -81,17 +84,25 @@ def reconstruct_with(
     truth: Phantom | None,
     comm: Comm,
     handling: Handling = Handling(),  # noqa: B008
+    baseline: Phantom | None = None,
 ) -> Reconstruction:
     """`reconstruct`, for arguments that are records already. Collective."""
     # A phantom that does not fit is refused before the work, not after.
     truth, prior = truth and domain.in_own_units(truth), prior and domain.in_unit_ball(prior)
     fem.prepare(comm)
     with shared_cores(comm):
-        problem, summary = pose(data, reference, domain, settings, comm, handling)
+        problem, summary = pose(data, reference, domain, settings, comm, handling, baseline)
+        before = simulated_from(reference.provenance, domain) if truth and reference else None
         direct = direct_image(problem, settings, prior, comm)
-        result = direct_result(direct, direct_summary(direct, summary, settings, prior, comm), domain, truth)
+        summary = direct_summary(direct, summary, settings, prior, comm)
+        result = direct_result(direct, summary, domain, None if baseline else truth)
         if settings.refine in METHODS:
             result = _refined(result, problem, direct, settings.refine, comm)
+        if problem.baseline and baseline:
+            before = before or (domain.in_own_units(baseline) if reference else None)
+            result = on_baseline(result, problem.baseline, truth, before)
+        elif truth and before:
+            result = scored_as_change(result, truth, before)
     announce(result.warnings, comm)
     return result
 

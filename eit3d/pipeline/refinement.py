@@ -42,7 +42,7 @@ def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refi
     """Collective."""
     model, shape = problem.on_mesh(1, edges.DEGREE, comm), problem.domain.shape
     samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
-    unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis)
+    unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis, problem.allows)
     start = direct.mesh.interpolation(unknowns.points) @ log_contrast(direct.image.conductivity, 1)
     found = edges.fit_edges(start, unknowns, problem.misfits(edges.DEGREE, edges.MESH_ERROR), comm)
     fine = _finer(problem, direct.size, comm)

@@ -12,30 +12,34 @@ from eit3d import fem
 from eit3d.electrodes.preparation import Handling, check_measurements
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.errors import InputError
-from eit3d.fem.forward import tank_model
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.direct import direct_image
 from eit3d.inverse.film import BATCH, Film
-from eit3d.inverse.linear_fit import LinearFit, LinearFitter
+from eit3d.inverse.linear_fit import LinearFit
 from eit3d.io.formats import Data
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_summary
+from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.imager import measurement
 from eit3d.pipeline.inputs import (
     DataLike,
+    PhantomLike,
     ProtocolLike,
     TankLike,
     announce,
     as_data,
     as_handling,
+    as_phantom,
     as_reference,
     as_tank,
 )
 from eit3d.pipeline.output import check_directory
-from eit3d.pipeline.problem import in_tank, with_noise_level
+from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
 from eit3d.pipeline.series_record import Batch, SeriesRecord
 from eit3d.result.series import Frame, Series
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
@@ -51,6 +55,7 @@ def series(
     *,
     tank: TankLike,
     reference: DataLike | None = None,
+    baseline: PhantomLike | None = None,
     frames: str | None = None,
     reference_frames: str | None = None,
     full: bool = False,
@@ -83,7 +88,10 @@ def series(
 
     with shared_errors(comm):
         recordings = load() if comm.rank == 0 else None
-    return write_series(recordings, reference is None, handling, vessel, settings, full, Path(directory), plots, comm)
+    known = None if baseline is None else as_phantom(baseline, comm, vessel)
+    return write_series(
+        recordings, reference is None, handling, vessel, known, settings, full, Path(directory), plots, comm
+    )
 
 
 def write_series(
@@ -91,6 +99,7 @@ def write_series(
     own_reference: bool,
     handling: Handling,
     tank: Tank | None,
+    known: Phantom | None,
     settings: ReconstructionSettings,
     full: bool,
     directory: Path,
@@ -102,6 +111,8 @@ def write_series(
         raise InputError("a series needs the --tank that it was measured in")
     if settings.refine != "none":
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
+    stated = as_baseline(known, settings.within, Domain(tank))
+    film = reference = None
     with shared_errors(comm):
         if recordings:
             check_directory(directory, series=True)
@@ -111,24 +122,26 @@ def write_series(
     fem.prepare(comm)
     with shared_cores(comm), ExitStack() as stack:
         with timed(seconds := dict[str, float](), "completion"):
-            model, fit, posed = tank_model(tank, comm), None, None
+            fitter, baseline = fitter_on(stated, (film, reference), handling, tank_on(tank, known), settings, comm)
+            fit, posed = None, None
             with shared_errors(comm):
-                if recordings:
-                    fit = LinearFitter(film, reference, handling, tank, model, settings).fit()
-                    posed = *in_tank(fit, tank, data.provenance), film.frames.values.shape[1]
+                if film:
+                    fit = fitter.fit()
+                    posed = *in_tank(fit, tank, baseline, data.provenance), film.frames.values.shape[1]
             problem, summary, count = comm.bcast(posed)
+            summary = with_baseline(summary, baseline, stated, problem.domain)
         direct = direct_image(problem, settings, None, comm)
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
         framing = Framing(problem, settings, summary, direct.mesh)
         full = full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
-            if fit:
+            if fit and film:
                 record = SeriesRecord(framing, fit, film, directory, stack)
                 if plots:
                     record.film_through(direct.image.conductivity)
         with status("Imaging the frames"):
-            for batch in _frames(framing, (fit, film) if fit else None, count, full, comm):
+            for batch in _frames(framing, (fit, film) if fit and film else None, count, full, comm):
                 with shared_errors(comm):
                     if fit:
                         record.add(batch)

@@ -12,6 +12,7 @@ from eit3d.electrodes.faults import listed
 from eit3d.inverse import film
 from eit3d.inverse.linear_fit import LinearFit
 from eit3d.io.results import result_files, series_files
+from eit3d.pipeline.baselines import placed
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.output import staged
 from eit3d.result.features import OnMesh, find_features
@@ -41,13 +42,16 @@ class SeriesRecord:
         assert domain.tank
         self._fit, self._directory, self._tank = fit, directory, domain.tank
         self._mesh = framing.mesh.placed(domain.radius, domain.center)
+        baseline = framing.problem.baseline
+        self._baseline = placed(baseline, self._summary, domain) if baseline else None
+        self._known = self._baseline.admittivity(self._mesh.points) if self._baseline else None
         steady = times is not None and (np.diff((times - times[0]).astype(np.float32)) > 0).all()
         self._times = times - times[0] if times is not None and steady else [None] * self._count
         self._staging = outer.enter_context(ExitStack())
         self._stage = self._staging.enter_context(staged(directory, series=True))
         self._files = self._staging.enter_context(ExitStack())
         self._writer = self._files.enter_context(
-            series_files.series_writer(self._stage, self._mesh, self._count, self._summary.is_complex)
+            series_files.series_writer(self._stage, self._mesh, self._count, self._summary.is_complex, bool(baseline))
         )
         self._film: Film | None = None
         self._rows: list[tuple[float, ...]] = []
@@ -59,14 +63,26 @@ class SeriesRecord:
 
         support, axis = OnMesh(self._mesh), self._summary.unknown_axis
         features = [find_features(support, each, axis) for each in parts(log_contrast(image, 1))]
-        self._film = Film(self._tank, self._mesh, features, self._count, self._summary.background_admittivity)
+        background = self._summary.background_admittivity
+        self._film = Film(
+            self._tank,
+            self._mesh,
+            features,
+            self._count,
+            background**0 if self._baseline else background,
+            bool(self._baseline),
+        )
 
     def add(self, batch: Batch) -> None:
         """The next frames."""
         for frame, size, left, unsound in batch:
-            extremes = (extreme(each) for each in parts(frame.admittivity) for extreme in (np.min, np.max))
+            fields = [frame.admittivity]
+            if self._known is not None:
+                frame = replace(frame, admittivity=frame.admittivity / self._summary.background_admittivity)
+                fields = [frame.admittivity * self._known, frame.admittivity]
+            extremes = (extreme(each) for each in parts(fields[0]) for extreme in (np.min, np.max))
             self._rows.append((size, left, unsound, *extremes))
-            self._writer.add(len(self._rows), self._times[len(self._rows) - 1], frame)
+            self._writer.add(len(self._rows), self._times[len(self._rows) - 1], frame, fields)
             if self._film:
                 self._film.add(len(self._rows), frame)
 
@@ -85,7 +101,7 @@ class SeriesRecord:
             except Exception as error:  # A failed picture must never cost the numbers.
                 summary.warnings.append(f"{series_files.PAGE} could not be drawn ({error})")
         result_files.write_tank(self._tank, self._stage)
-        result_files.write_table(summary.to_table(), None, self._tank, self._stage)
+        result_files.write_table(summary.to_table(), None, self._tank, self._stage, self._baseline)
         self._staging.close()
         return Series(self._directory, summary.to_table(), curve, *features)
 
@@ -108,7 +124,7 @@ class SeriesRecord:
         )
         return replace(
             summary,
-            format_version=2,
+            format_version=max(summary.format_version, 2),
             fit=summary.fit and replace(summary.fit, frames=self._count),
             series=facts,
             features=None,

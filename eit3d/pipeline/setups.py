@@ -11,7 +11,9 @@ from eit3d.errors import Eit3dWarning, InputError, message_of, unknown
 from eit3d.geometry.admittivity import written
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Vector
+from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
+from eit3d.geometry.triangles import parts_of
 from eit3d.io.builtin import builtin_files
 from eit3d.io.formats.eidors import structs
 from eit3d.io.instruments.archive import open_archive
@@ -79,6 +81,12 @@ def tank_rows(tank: Tank) -> Rows:
         rows.append(("contact impedance", f"{written(tank.contact, 6)} Ω m²"))
     if tank.stimulation:
         rows.append(("stimulation", f"{len(tank.stimulation.drive)} readings"))
+    if isinstance(tank.vessel, Surface) and tank.vessel.has_cavities:
+        rows.append(("cavities", str(parts_of(tank.vessel.points, tank.vessel.triangles).max())))
+    if regions := tank.regions:
+        counts = np.bincount(regions.cells.regions)
+        for number, name, count, volume in zip(regions.numbers, regions.names, counts, regions.volumes, strict=True):
+            rows.append((f"region {number}", f"{name}, " * bool(name) + f"{1e6 * volume:.4g} cm³ in {count:,} cells"))
     rows.append(("electrodes", str(len(tank.electrodes))))
     for number, each in enumerate(tank.electrodes, start=1):
         width, height = 200 * each.half_widths
@@ -89,11 +97,12 @@ def tank_rows(tank: Tank) -> Rows:
 
 def phantom_rows(phantom: Phantom) -> Rows:
     """In its own units."""
-    unit = " S/m" * bool(phantom.units)
+    unit = " S/m" * bool(phantom.units or phantom.regions)
     rows = [
         ("phantom", f"in {phantom.units or 'radii of the domain'}"),
         ("background", written(phantom.background_admittivity, 6) + unit),
     ]
+    rows += [(f"region {name}", written(value, 6) + unit) for name, value in phantom.regions]
     for index, each in enumerate(phantom.inclusions):
         table = shape_to_table(each.shape)
         shape = table.pop("shape").replace("_", " ")

@@ -6,7 +6,8 @@ import numpy as np
 
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.phantom import Inclusion, Phantom
+from eit3d.geometry.shapes import Shape
 from eit3d.runtime.arrays import Array, squared
 
 
@@ -50,6 +51,43 @@ def compare(mesh: Mesh, conductivity: Array, background: float, phantom: Phantom
     """How far an image is from the truth."""
     stated = conductivity.real.min(), conductivity.real.max()
     return compare_at(*mesh.quadrature, mesh.sample(conductivity), background, phantom, stated)
+
+
+def true_contrast(truth: Phantom, before: Phantom) -> Phantom:
+    """The `truth` over what was there `before`, with the inclusions that are new.
+
+    Those of a phantom that has been stored or moved are the same but for round-off.
+    """
+
+    def is_known(shape: Shape) -> bool:
+        return any(np.allclose(each.shape.level(shape.skin(20)), 1) for each in before.inclusions)
+
+    new = [each for each in truth.inclusions if not is_known(each.shape)]
+    known = replace(truth, inclusions=tuple(each for each in truth.inclusions if each not in new), units="m")
+    values = (each.admittivity / before.admittivity(np.array([each.shape.center])).item() for each in new)
+    inclusions = tuple(Inclusion(each.shape, value, each.name) for each, value in zip(new, values, strict=True))
+    same = (known.part_names, known.function) == (before.part_names, before.function)
+    if same and np.allclose(known.part_values, before.part_values):
+        return Phantom(inclusions, name=truth.name, units="m")
+    return Phantom(
+        inclusions, 1, truth.name, "m", lambda points: known.admittivity(points) / before.admittivity(points)
+    )
+
+
+def compare_on(
+    baseline: Phantom, mesh: Mesh, contrast: Array, known: Array, truth: Phantom, before: Phantom | None
+) -> Errors:
+    """The errors of a `contrast` to a `baseline`, which has the `known` values at the mesh's points.
+
+    They are those of the whole field, or for a difference from what was there `before`, of the contrast. The measures
+    of inclusions are always of that, and of those that are new.
+    """
+    errors = compare(mesh, contrast, 1, true_contrast(truth, before or baseline))
+    if before:
+        return errors
+    plain = replace(truth, inclusions=(), units="m", function=truth.admittivity, regions=())
+    whole, blank = (compare(mesh, each, 1, plain) for each in (contrast * known, known))
+    return replace(whole, constant_l2_error=blank.relative_l2_error, inclusions=errors.inclusions)
 
 
 def compare_at(

@@ -13,6 +13,7 @@ from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Shape
 from eit3d.geometry.tank import Tank
+from eit3d.result.measures import true_contrast
 from eit3d.result.sampling import grid_axes, sampled, vtk_grid
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
@@ -30,6 +31,8 @@ IMAGINARY_PARTS = {
     "potential": "imaginary_potential",
     "truth": "truth_susceptivity",
     "direct_conductivity": "direct_susceptivity",
+    "baseline": "baseline_susceptivity",
+    "contrast": "imaginary_contrast",
 }
 """The fields at the points of the mesh, each with its imaginary part."""
 TRUTHS = "truth", "truth_susceptivity"
@@ -44,6 +47,7 @@ class Reconstruction(Pictured):
     and q in 1/m², while frequencies and t stay those of the tank scaled into the unit ball. After a
     refinement, `conductivity` is the refined field, and `direct_conductivity` the one that it began with.
 
+    With a `baseline`, whose fitted values the `baseline_phantom` has, the `contrast` is the conductivity over that.
     Complex data gives each of these fields an imaginary part of its own name, which is None for real data.
     """
 
@@ -61,6 +65,11 @@ class Reconstruction(Pictured):
     imaginary_potential: Array | None = None
     truth_susceptivity: Array | None = None
     direct_susceptivity: Array | None = None
+    baseline: Array | None = None
+    contrast: Array | None = None
+    baseline_susceptivity: Array | None = None
+    imaginary_contrast: Array | None = None
+    baseline_phantom: Phantom | None = None
 
     def __repr__(self) -> str:
         span = f"{self.conductivity.min():.3g} to {self.conductivity.max():.3g}"
@@ -144,6 +153,31 @@ def fields_of(result: Reconstruction) -> dict[str, Array]:
     names = [*IMAGINARY_PARTS, *IMAGINARY_PARTS.values()]
     fields = {name: values for name in names if (values := getattr(result, name)) is not None}
     return fields | {name: result.mesh.kept_within(fields[name]) for name in TRUTHS if name in fields}
+
+
+def whole_field(result: Reconstruction, name: str) -> Array:
+    """A field with any imaginary part that it has."""
+    real, imaginary = getattr(result, name), getattr(result, IMAGINARY_PARTS[name])
+    return real if imaginary is None else real + 1j * imaginary
+
+
+def as_pictured(result: Reconstruction) -> Reconstruction:
+    """What pictures show of a result: with a baseline, each field over that, in a background of 1."""
+    if result.baseline is None or result.contrast is None:
+        return result
+    known, fields = whole_field(result, "baseline"), dict[str, Any](contrast=None)
+    change = (
+        true_contrast(result.phantom, result.baseline_phantom) if result.phantom and result.baseline_phantom else None
+    )
+    for name in ("conductivity", "direct_conductivity", "truth"):
+        if getattr(result, name) is not None:
+            values = (
+                change.admittivity(result.points) if change and name == "truth" else whole_field(result, name) / known
+            )
+            fields |= {name: values.real, IMAGINARY_PARTS[name]: None if result.susceptivity is None else values.imag}
+    imaginary = None if result.susceptivity is None else 0.0
+    plain = replace(summary_of(result), background=1.0, background_susceptivity=imaginary, objects=None)
+    return replace(result, summary=plain.to_table(), phantom=change, **fields)
 
 
 def with_exact_truth(result: Reconstruction) -> Reconstruction:

@@ -66,6 +66,15 @@ class Refinement:
     direct_l2_error: float | None = None
 
 
+@dataclass(frozen=True)
+class BaselineFacts:
+    """The name of the `baseline`, and the values of its parts by their names, as far as they were fitted."""
+
+    baseline: str
+    baseline_conductivities: dict[str, float]
+    baseline_susceptivity: dict[str, float] | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """All that is known of a result beside its fields. A part that is None has no keys in the table.
@@ -82,6 +91,7 @@ class Summary:
     noise_level: float | None = None
     noise_facts: NoiseFacts | None = None
     fit: TankFit | None = None
+    baseline_facts: BaselineFacts | None = None
     inversion: Inversion = Inversion()
     zeta_facts: ZetaFacts | None = None
     spectrum: Spectrum | None = None
@@ -180,6 +190,7 @@ class Summary:
 _PARTS: dict[str, type] = {
     "noise_facts": NoiseFacts,
     "fit": TankFit,
+    "baseline_facts": BaselineFacts,
     "inversion": Inversion,
     "zeta_facts": ZetaFacts,
     "spectrum": Spectrum,

@@ -47,8 +47,15 @@ class Case(Experiment):
         """The name of the case's directory. It depends on content alone, never on the rest of the study."""
         described = [phantom_to_table(each) for each in (self.phantom, self.prior) if each]
         scheme = [fingerprint(np.array([self.scheme.drive, self.scheme.sense]).tobytes().hex())] if self.scheme else []
+        known = [self._problem_key(self.baseline), phantom_to_table(self.baseline)] if self.baseline else []
         return _key(
-            self.forward_key, described, self.absolute, _changed(self.noise), _changed(self.reconstruction), *scheme
+            self.forward_key,
+            described,
+            self.absolute,
+            _changed(self.noise),
+            _changed(self.reconstruction),
+            *scheme,
+            *known,
         )
 
     def compute(self, comm: Comm) -> Reconstruction:
@@ -60,7 +67,8 @@ class Case(Experiment):
         if not self.mesh:  # Only a user's mesh is matched to the inclusions by name.
             table["inclusion"] = [each | {"name": ""} for each in table["inclusion"]]
         tank = self.tank and tank_to_table(self.tank) | {"name": ""}
-        return _key(table, tank, self.mesh_digest, _changed(self.forward))
+        cells = [self.tank.regions.digest] if phantom.regions and self.tank and self.tank.regions else []
+        return _key(table, tank, self.mesh_digest, _changed(self.forward), *cells)
 
     def _data(self, phantom: Phantom, comm: Comm) -> Data:
         def solve() -> Arrays:

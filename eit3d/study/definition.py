@@ -23,6 +23,7 @@ from eit3d.io.tank_file import load_tank
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.io.typed import toml
 from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
+from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.simulation import check_problem
 from eit3d.settings import ALL_OPTIONS, Option, split_options
@@ -30,8 +31,8 @@ from eit3d.study.case import Case, MeshFile
 
 RANKS_PER_CASE = Option("ranks that work on one case together", int, 1, 1e6)
 
-_FILES = ("phantom", "tank", "mesh", "prior", "protocol")
-_OPTIONS = ALL_OPTIONS | {"absolute": Option("in a tank, do without a reference", bool)}
+_FILES = ("phantom", "tank", "mesh", "prior", "protocol", "baseline")
+_OPTIONS = ALL_OPTIONS | {"absolute": Option("in a tank or on a baseline, do without a reference", bool)}
 _AXES = [*_FILES, *(name for name in _OPTIONS if name != "seed"), "seed"]
 _PLURALS = {f"{name}s": name for name in _AXES} | {"meshes": "mesh"}
 
@@ -141,6 +142,7 @@ def _load_mesh(name: str, folder: Path) -> MeshFile:
 def _cases(axes: list[list[_Value]]) -> list[Case]:
     cases: dict[str, Case] = {}
     checked = set()
+    has_baselines = any(meant.get("baseline") for axis in axes for _, meant in axis)
 
     def schemes(protocol: Protocol | None, tank: Tank | None) -> Readings | None:
         return scheme(chosen, tank) if tank and (chosen := protocol or prescribed(tank)) else None
@@ -148,10 +150,13 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
     for combination in itertools.product(*axes):
         choices = {name: value for shown, _ in combination for name, value in shown.items()}
         arguments = {name: value for _, meant in combination for name, value in meant.items()}
-        phantom, tank, mesh, prior, protocol = (arguments.pop(name, None) for name in _FILES)
-        absolute = bool(arguments.pop("absolute", False) and tank)
+        phantom, tank, mesh, prior, protocol, baseline = (arguments.pop(name, None) for name in _FILES)
+        absolute = bool(arguments.pop("absolute", False) and (tank or baseline))
         if not tank:
             choices.pop("protocol", None)
+        if not baseline and has_baselines:  # Beside cases with a baseline, this one has nothing to be confined to.
+            arguments.pop("within", None)
+            choices.pop("within", None)
         with about(f"a case of {choices['phantom']}"):
             path, digest = (mesh.path, mesh.digest) if mesh else (None, None)
             case = Case(
@@ -159,6 +164,7 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
                 tank,
                 path,
                 prior,
+                baseline,
                 absolute,
                 schemes(protocol, tank),
                 *split_options(arguments),
@@ -166,9 +172,10 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
                 choices,
             )
             check_method(case.reconstruction, tank)
-            if (case.forward_key, prior) not in checked:
+            if (parts := (case.forward_key, prior, baseline, case.reconstruction.within)) not in checked:
+                as_baseline(baseline, case.reconstruction.within, Domain(tank))
                 check_problem(phantom, tank, path, case.forward)
                 Domain(tank).in_unit_ball(prior or phantom)
-                checked.add((case.forward_key, prior))
+                checked.add(parts)
         cases.setdefault(case.key, case)
     return list(cases.values())

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.io.instruments.archive import FORMAT_VERSION, check_version
+from eit3d.io.instruments.archive import check_version
 from eit3d.io.results import result_files
 from eit3d.io.text import about
-from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import flush, locked, replacing
@@ -106,17 +106,17 @@ class Store:
         stage.mkdir()
         try:
             result_files.write_numbers(result, stage)
-            truth = result.phantom or case.phantom
-            section = telling_section(result, axis=2, pixels=150, by_truth=True)
-            summary = summary_of(result)
-            values = section.of_phantom(truth), section.of_result(result)
+            shown = as_pictured(result)
+            truth, summary = shown.phantom or case.phantom, summary_of(shown)
+            section = telling_section(shown, axis=2, pixels=150, by_truth=True)
+            values = section.of_phantom(truth), section.of_result(shown)
             pairs = list(zip(values, (truth.background_admittivity, summary.background_admittivity), strict=True))
             images = [np.clip(each.real / background.real, 1e-3, 1e3) for each, background in pairs]
             if summary.is_complex:
                 images += [np.clip(Scale(background, True).contrast(each), -1e3, 1e3) for each, background in pairs]
             np.save(stage / _SECTION, np.array(images, np.float16))
             record = {name: result.summary[name] for name in _KEPT + _KEPT_IF_COMPLEX * summary.is_complex} | {
-                "format_version": FORMAT_VERSION,
+                "format_version": 3 if case.baseline else 2,
                 "noise": summary.data.get("noise"),
                 "seconds": seconds,
                 "sizes": {path.name: path.stat().st_size for path in stage.iterdir()},

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit3d.result.measures import log_contrast
-from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction, summary_of
+from eit3d.result.reconstruction import Reconstruction, summary_of, whole_field
+from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
 
 
@@ -16,16 +17,19 @@ from eit3d.runtime.arrays import Array
 class Scale:
     """That of the conductivity, or of the `imaginary` part, about a `background`.
 
-    It runs from −`reach` to `reach` in `contrast`.
+    It runs from −`reach` to `reach` in `contrast`. It is `relative` if its values are over those of a baseline.
     """
 
     background: complex = 1.0
     imaginary: bool = False
     reach: float = 1.0
+    relative: bool = False
 
     @property
     def name(self) -> str:
         """That of the part."""
+        if self.relative:
+            return "imaginary contrast" if self.imaginary else "contrast"
         return "susceptivity" if self.imaginary else "conductivity"
 
     @property
@@ -52,22 +56,20 @@ class Scale:
     def spanning(self, *contrasts: Array) -> "Scale":
         """The same, as wide as these need."""
         largest = max((np.abs(each).max(initial=0, where=np.isfinite(each)) for each in contrasts), default=0)
-        return Scale(
-            self.background,
-            self.imaginary,
-            float(np.clip(largest, np.log(1.02), np.log(1e3) if not self.imaginary else np.inf)),
-        )
+        return replace(self, reach=float(np.clip(largest, np.log(1.02), np.inf if self.imaginary else np.log(1e3))))
 
 
-def scales_about(background: complex) -> list[Scale]:
+def scales_about(background: complex, relative: bool = False) -> list[Scale]:
     """One for each part that the type of a `background` has."""
-    return [Scale(background, imaginary) for imaginary in (False, True)[: 1 + isinstance(background, complex)]]
+    return [
+        Scale(background, imaginary, 1, relative) for imaginary in (False, True)[: 1 + isinstance(background, complex)]
+    ]
 
 
 def scales_of(result: Reconstruction) -> list[Scale]:
     """For each part, one that spans the truth and the reconstruction."""
     names = [name for name in ("conductivity", "direct_conductivity", "truth") if getattr(result, name) is not None]
-    scales = scales_about(summary_of(result).background_admittivity)
+    scales = scales_about(summary_of(result).background_admittivity, result.baseline is not None)
     return balanced([each.spanning(*(each.contrast(whole_field(result, name)) for name in names)) for each in scales])
 
 
@@ -77,10 +79,12 @@ def balanced(scales: list[Scale]) -> list[Scale]:
     return [replace(each, reach=max(each.reach, least)) for each in scales]
 
 
-def whole_field(result: Reconstruction, name: str) -> Array:
-    """A field with any imaginary part that it has."""
-    real, imaginary = getattr(result, name), getattr(result, IMAGINARY_PARTS[name])
-    return real if imaginary is None else real + 1j * imaginary
+def labelled(scale: Scale, summary: Summary, value: str = "") -> str:
+    """A scale's name and a value on it, or without one what its values are in."""
+    unit = "" if scale.relative else summary.unit
+    if value:
+        return f"{scale.name} {value} {unit}".strip()
+    return f"{scale.name} to the baseline" if scale.relative else f"{scale.name} ({unit})" if unit else scale.name
 
 
 def caption(result: Reconstruction) -> str:

@@ -26,8 +26,10 @@ _CURVES = "mean_change", "rms_change", "mean_susceptivity_change", "rms_suscepti
 class Film:
     """Keeps the sections of evenly spaced frames, so that its memory does not grow with their `count`."""
 
-    def __init__(self, tank: Tank, mesh: Mesh, through: list[list[Feature]], count: int, background: complex) -> None:
-        self._tank, self._scales = tank, scales_about(background)
+    def __init__(
+        self, tank: Tank, mesh: Mesh, through: list[list[Feature]], count: int, background: complex, relative: bool
+    ) -> None:
+        self._tank, self._scales = tank, scales_about(background, relative)
         found = [through[0] or through[-1], through[-1] or through[0]][: len(self._scales)]
         places = [each[0].position if each else tank.vessel.center for each in found]
         self._sections = [[section_through(tank, place, axis, _PIXELS) for axis in (2, 1, 0)] for place in places]

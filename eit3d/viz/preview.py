@@ -3,12 +3,15 @@
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.patches import Patch
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 from scipy.spatial import ConvexHull
 
+from eit3d.errors import InputError
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Box, Shape, spiral, unit
 from eit3d.geometry.surface import Surface
@@ -18,7 +21,7 @@ from eit3d.runtime.arrays import Array
 from eit3d.viz.colors import balanced, scales_about
 from eit3d.viz.figure import Picture
 from eit3d.viz.sections import Planes, Section, phantom_section, sections_at
-from eit3d.viz.slices import add_color_bar, draw_section, draw_tank, rows_of
+from eit3d.viz.slices import add_color_bar, draw_parts, draw_section, draw_tank, rows_of
 
 _ELEVATION, _AZIMUTH = 22, -55
 _LIGHT = unit(np.array([0.2, -1, 0.8]))
@@ -26,7 +29,10 @@ _LIGHT = unit(np.array([0.2, -1, 0.8]))
 
 def draw_preview(phantom: Phantom | None, tank: Tank | None, planes: Planes) -> Figure:
     """Sections cut the phantom at the `planes`, or else where they show most of it."""
-    if tank and planes and not phantom:
+    if phantom and phantom.regions and not tank:
+        raise InputError(f"the phantom {phantom.name} has regions, so it needs a --tank to lie in")
+    bare = bool(tank and tank.regions and not phantom)
+    if tank and (planes or bare) and not phantom:
         phantom = Phantom()
     phantom = tank.fill(phantom) if tank and phantom else phantom
     domain = tank.vessel if tank else _surroundings(phantom) if phantom and phantom.units else UNIT_BALL
@@ -48,6 +54,8 @@ def draw_preview(phantom: Phantom | None, tank: Tank | None, planes: Planes) -> 
             grid = block.subplots(len(rows := rows_of(sections)), len(rows[0]), squeeze=False).ravel()
             for axes, section, image in zip(grid, sections, images, strict=False):
                 draw_section(axes, section, image, scale, phantom)
+                if phantom.cells:
+                    _draw_regions(axes, section, phantom, colored=bare)
                 axes.set_title(f"{section.title} {phantom.units or ''}", fontsize=10)
                 axes.set(xlabel=axes.get_xlabel() + length, ylabel=axes.get_ylabel() + length)
                 if tank:
@@ -55,7 +63,8 @@ def draw_preview(phantom: Phantom | None, tank: Tank | None, planes: Planes) -> 
                 _name_inclusions(axes, section, phantom)
             for axes in grid[len(sections) :]:
                 axes.set_axis_off()
-            add_color_bar(block, scale, scale.name + " (S/m)" * bool(phantom.units))
+            if not bare:
+                add_color_bar(block, scale, scale.name + " (S/m)" * bool(phantom.units))
     figure.suptitle(" in ".join(each.name for each in (phantom, tank) if each and each.name)[:80], parse_math=False)
     return figure
 
@@ -64,6 +73,19 @@ def _surroundings(phantom: Phantom) -> Shape:
     """A box around the inclusions of a phantom that has no tank yet."""
     points = np.vstack([each.shape.outline() for each in phantom.inclusions] or [spiral(50)])
     return Box(tuple((points.min(axis=0) + points.max(axis=0)) / 2), tuple(1.3 * np.ptp(points, axis=0)))
+
+
+def _draw_regions(axes: Axes, section: Section, phantom: Phantom, colored: bool) -> None:
+    """Their outlines, or for a tank alone a colour and a name for each."""
+    assert phantom.cells
+    draw_parts(axes, section, phantom)
+    if colored:
+        regions, colors = np.ma.masked_less(section.regions(phantom.cells), 0), colormaps["Set3"]
+        axes.imshow(colors(regions % colors.N), origin="lower", extent=axes.images[0].get_extent())
+        shown = np.unique(regions.compressed())[: colors.N]
+        patches = [Patch(color=colors(each % colors.N)) for each in shown]
+        names = [phantom.cells.labels[each][:20].replace("$", r"\$") for each in shown]
+        axes.legend(patches, names, fontsize=7, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _name_inclusions(axes: Axes, section: Section, phantom: Phantom) -> None:

@@ -11,12 +11,12 @@ from eit3d.errors import InputError
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
-from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.result.reconstruction import Reconstruction, summary_of, whole_field
 from eit3d.runtime.arrays import Array
-from eit3d.viz.colors import whole_field
 
 type Planes = Mapping[int, Any]
 """For some axes, one coordinate or several."""
@@ -65,6 +65,10 @@ class Section:
 
         coarse = replace(self, pixels=self.pixels // 3)
         return ndimage.zoom(self.domain.level(coarse.points), self.pixels / coarse.pixels, order=1)
+
+    def regions(self, cells: Regions) -> Array:
+        """That of each pixel, and −1 outside the domain."""
+        return np.nan_to_num(self._image(cells.at(self.points[self.levels <= 1])), nan=-1).astype(int)
 
     def sampler(self, mesh: Mesh) -> Callable[[Array], Array]:
         """What makes an image of values at a mesh's points, with NaN outside the domain."""

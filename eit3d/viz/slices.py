@@ -15,9 +15,9 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.check import is_about_the_fit
 from eit3d.result.features import Feature, SusceptivityFeature
-from eit3d.result.reconstruction import Reconstruction, summary_of
+from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
-from eit3d.viz.colors import Scale, caption, scales_of
+from eit3d.viz.colors import Scale, caption, labelled, scales_of
 from eit3d.viz.figure import Picture
 from eit3d.viz.sections import Planes, Section, section_through, sections_at, telling_section
 
@@ -26,6 +26,7 @@ type Features = Sequence[Feature | SusceptivityFeature]
 
 def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
     """The truth, if any, and the reconstruction on one colour scale for each part, with the inclusions outlined."""
+    result = as_pictured(result)
     summary, scales, kinds = summary_of(result), scales_of(result), len(_fields(result))
     features: list[Features] = [summary.features or [], summary.susceptivity_features or []]
     chosen = rows_of(sections_at(result.domain, planes or {}))
@@ -44,7 +45,7 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
         grids = [each.subplots(height, count, squeeze=False) for each, height in zip(blocks, rows, strict=True)]
     for scale, block, grid, own_views, own_features in zip(scales, blocks, grids, views, features, strict=False):
         _draw_part(result, scale, grid, own_views, own_features)
-        add_color_bar(block, scale, f"{scale.name} ({summary.unit})" if summary.unit else scale.name)
+        add_color_bar(block, scale, labelled(scale, summary))
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
     unknown = summary.unknown_axis
     doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
@@ -74,6 +75,8 @@ def _draw_part(
         for axes, section in zip(row, view, strict=False):
             image = section.of_phantom(exact) if exact else section.of_result(result, name)
             draw_section(axes, section, image, scale, result.phantom)
+            if result.baseline_phantom:
+                draw_parts(axes, section, result.baseline_phantom)
             axes.set_title(kind + section.title + (" m" if result.tank else ""), fontsize=10, y=1)
             if result.tank:
                 draw_tank(axes, section, result.tank, () if name == "truth" else features)
@@ -107,6 +110,19 @@ def draw_section(axes: Axes, section: Section, image: Array, scale: Scale, phant
     for axis, share in zip((axes.xaxis, axes.yaxis), widths / widths.max(), strict=True):
         axis.set_major_locator(MaxNLocator(max(round(5 * share), 1), min_n_ticks=1))
     axes.tick_params(labelsize=8)
+
+
+def draw_parts(axes: Axes, section: Section, phantom: Phantom) -> None:
+    """The outlines of a baseline's inclusions, and of the vessel's regions."""
+    from scipy.ndimage import gaussian_filter
+
+    levels = [each.shape.level(section.points) for each in phantom.inclusions]
+    if phantom.cells:
+        regions = section.regions(phantom.cells)
+        levels += [1.5 - gaussian_filter(1.0 * (regions == each), 0.8) for each in np.unique(regions[regions >= 0])]
+    for level in (np.ma.masked_where(section.levels > 1, each) for each in levels):
+        if level.min() < 1 < level.max():
+            axes.contour(*section.coordinates, level, [1], colors="0.45", linewidths=0.6)
 
 
 def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str) -> None:

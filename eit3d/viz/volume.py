@@ -6,6 +6,7 @@ As a program, it reads a JSON list from standard input, and renders the result d
 import gc
 import os
 import sys
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,8 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Ball, Box, Cylinder, EllipticCylinder, Shape
 from eit3d.geometry.surface import Surface
 from eit3d.io.results.result_files import load_result
-from eit3d.result.reconstruction import Reconstruction, summary_of
-from eit3d.viz.colors import Scale, caption, scales_of, whole_field
+from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of, whole_field
+from eit3d.viz.colors import Scale, caption, labelled, scales_of
 
 type Legend = list[tuple[str, str]]
 """Lines of text, each with its colour."""
@@ -29,6 +30,7 @@ def build_scene(result: Reconstruction, off_screen: bool) -> pyvista.Plotter:
 
     Surfaces lie at half of the extreme contrasts, and faint ones at a fifth of the susceptivity's.
     """
+    result = as_pictured(result)
     fields = {"truth": ("Truth", result.phantom)} if result.truth is not None else {}
     fields |= {"conductivity": (caption(result).replace("; ", "\n"), result.objects)}
     scales = scales_of(result)
@@ -57,6 +59,8 @@ def build_scene(result: Reconstruction, off_screen: bool) -> pyvista.Plotter:
 
 def _add_field(plotter: Any, result: Reconstruction, scale: Scale, values: Any, phantom: Phantom | None) -> Legend:
     """By the exact surfaces of its `phantom`, if it has any."""
+    if phantom and phantom.inclusions and result.baseline is not None:  # Beneath them lie only the fit's errors.
+        phantom = replace(phantom, function=None)
     if phantom is None or not phantom.piecewise_constant:
         return _add_isosurfaces(plotter, result, scale.contrast(values), scale)
     shown: dict[str, set[float]] = {}
@@ -75,14 +79,13 @@ def _add_field(plotter: Any, result: Reconstruction, scale: Scale, values: Any, 
         _add_surface(plotter, skin, color, 0.3 if hides else 1.0)
         shown.setdefault(color, set()).add(inclusion.susceptivity if scale.imaginary else inclusion.conductivity)
     return [
-        (_labelled(result, scale, " to ".join(f"{each:.3g}" for each in sorted({min(own), max(own)}))), color)
+        (
+            labelled(scale, summary_of(result), " to ".join(f"{each:.3g}" for each in sorted({min(own), max(own)}))),
+            color,
+        )
         for color, own in shown.items()
         if color != "white"
     ]
-
-
-def _labelled(result: Reconstruction, scale: Scale, value: str) -> str:
-    return f"{scale.name} {value} {summary_of(result).unit}".strip()
 
 
 def _add_isosurfaces(plotter: Any, result: Reconstruction, contrast: Any, scale: Scale) -> Legend:
@@ -103,7 +106,7 @@ def _add_isosurfaces(plotter: Any, result: Reconstruction, contrast: Any, scale:
             large = skin.area > 0.35 * surface(result.domain).area  # It would hide whatever lies within.
             _add_surface(plotter, skin, color, 0.3 if faint else 0.35 if large else 1.0)
             value = f"{'above' if sign > 0 else 'below'} {scale.value(level):.3g}"
-            legend.append(("faint: " * faint + _labelled(result, scale, value), color))
+            legend.append(("faint: " * faint + labelled(scale, summary_of(result), value), color))
     return legend or [(f"no {scale.name} stands out", "gray")]
 
 
@@ -117,6 +120,8 @@ def _add_domain(plotter: Any, result: Reconstruction) -> None:
     plotter.add_mesh(wall, color="lightgray", opacity=0.12, smooth_shading=isinstance(result.domain, Ball | Surface))
     if (edges := wall.extract_feature_edges(60, boundary_edges=False, manifold_edges=False)).n_points:
         plotter.add_mesh(edges, color="gray")
+    for inclusion in result.baseline_phantom.inclusions if result.baseline_phantom else ():
+        plotter.add_mesh(surface(inclusion.shape), color="gray", opacity=0.06, smooth_shading=True)
     if tank := result.tank:
         rims = [pyvista.lines_from_points(each, close=True) for each in tank.outlines]
         plotter.add_mesh(pyvista.merge(rims), color="goldenrod", line_width=1.5, opacity=0.6)

@@ -4,7 +4,8 @@ from support import ball, concentric_eigenvalues, gap
 
 import eit3d
 from eit3d import Ball, Box, Ellipsoid, Inclusion, Phantom
-from eit3d.boundary import bem, harmonics
+from eit3d.boundary import harmonics
+from eit3d.boundary.layers import Layers
 from eit3d.fem.gmsh_model import gmsh, session
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
@@ -65,7 +66,7 @@ def test_a_smooth_conductivity_against_thin_shells():
     bump, edges = eit3d.load_phantom("smooth-bump"), np.linspace(0.8, 0, 201)
     values = bump.conductivity(np.outer(edges[1:] + edges[:-1], [0.5, 0, 0]))
     shells = Phantom([Inclusion(Ball((0, 0, 0), edge), value) for edge, value in zip(edges, values, strict=False)])
-    exact = np.diag(np.repeat(bem.concentric_eigenvalues(shells, 6), 2 * np.arange(7) + 1))
+    exact = np.diag(np.repeat(Layers.of(shells, 6).eigenvalues, 2 * np.arange(7) + 1))
     assert gap(solve(bump), exact) < 1e-3
     scaled = eit3d.forward(lambda points: 5 * bump.conductivity(points), degree=6)
     assert scaled.background == 5 and gap(scaled.dtn_difference, exact) < 1e-3

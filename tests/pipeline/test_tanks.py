@@ -88,8 +88,8 @@ def test_unusable_measurements_are_refused(recordings, tank_file, small):
         (lambda: ElectrodeData(1j * data.currents, data.voltages), "currents are complex"),
         (lambda: eit3d.reconstruct(data, tank="ball-32"), "18 electrodes, but the tank has 32"),
         (lambda: eit3d.reconstruct(replace(data, currents=-data.currents), tank=tank_file), "oppose the currents"),
-        (lambda: eit3d.reconstruct(data), "needs the --tank"),
-        (lambda: eit3d.reconstruct(small, tank=tank_file), "go with electrode data"),
+        (lambda: eit3d.reconstruct(data), "needs the `tank`"),
+        (lambda: eit3d.reconstruct(small, tank=tank_file), "goes with electrode data"),
     ]:
         with pytest.raises(eit3d.InputError, match=message):
             attempt()

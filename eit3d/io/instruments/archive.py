@@ -17,9 +17,9 @@ from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The latest. A file that version 1 can express is still written as that."""
-_SPARSE = "drive", "sense"
+_SPARSE = "drive", "sense", "cells", "regions"
 
 
 def open_archive(path: Path) -> Variables:

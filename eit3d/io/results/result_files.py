@@ -3,6 +3,7 @@
 import errno
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -74,11 +75,11 @@ def write_tank(tank: Tank | None, directory: Path) -> None:
 
 def write_summary(result: Reconstruction, directory: Path) -> None:
     """Write a result's summary.json."""
-    write_table(result.summary, result.phantom, result.tank, directory)
+    write_table(result.summary, result.phantom, result.tank, directory, result.baseline_phantom)
 
 
-def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | None, directory: Path) -> None:
-    """Write summary.json, with the phantom and the tank that the pictures need."""
+def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | None, directory: Path, baseline: Phantom | None = None) -> None:
+    """Write summary.json, with the phantoms and the tank that the pictures need."""
     geometry: dict[str, Any] = {
         "truth": phantom and phantom_to_table(phantom),
         "truth_has_function": bool(phantom and phantom.function),
@@ -89,6 +90,10 @@ def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | N
     is_complex = any(each.keys() & {"susceptivity", "contact_reactance"} for each in tables)
     if is_complex or any(isinstance(each, Surface | EllipticCylinder) for each in shapes):
         geometry["format_version"] = 2
+    if baseline:
+        geometry["baseline_phantom"] = None if baseline.function else phantom_to_table(baseline)
+    if baseline or (phantom and phantom.regions) or (tank and isinstance(tank.vessel, Surface) and tank.vessel.has_cavities):
+        geometry["format_version"] = 3
     with replacing(directory / SUMMARY) as temporary:
         temporary.write_text(json.dumps(plain_json(summary | geometry), indent=1) + "\n")
 
@@ -116,6 +121,8 @@ def load_result(directory: PathLike) -> Reconstruction:
         truth, tank = summary.get("truth"), summary.get("tank")
         phantom = phantom_from_table(truth) if truth and not summary.get("truth_has_function") else None
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None
+        baseline = phantom_from_table(table) if (table := summary.get("baseline_phantom")) else None
+        phantom, baseline = (each and replace(each, cells=tank.regions if tank else None) for each in (phantom, baseline))
     with about(directory / SCATTERING):
         keys = ["xi", "zeta", "t", "qhat"]
         arrays = archive.open_archive(directory / SCATTERING)
@@ -124,7 +131,7 @@ def load_result(directory: PathLike) -> Reconstruction:
         xi, zeta, t, qhat = (arrays[key] for key in keys)
     with about(directory / FIELDS):
         mesh, fields = _read_fields(directory / FIELDS)
-    stored: dict[str, Any] = {name: fields.get(name) for name in _FIELDS}
+    stored: dict[str, Any] = {name: fields.get(name) for name in _FIELDS} | {"baseline_phantom": baseline}
     scattering = Scattering(xi, zeta, t)
     return with_exact_truth(
         Reconstruction(mesh, scattering=scattering, qhat=qhat, summary=summary, phantom=phantom, tank=tank, **stored)

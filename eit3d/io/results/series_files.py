@@ -35,9 +35,9 @@ class SeriesWriter:
     curve: Any
     features: list[Any]
 
-    def add(self, number: int, time: float | None, frame: Frame) -> None:
-        """The frame of that number, from 1, at a `time` in seconds if that is known."""
-        self.fields.write(np.append(number if time is None else time, parts(frame.admittivity)).astype(">f4").tobytes())
+    def add(self, number: int, time: float | None, frame: Frame, fields: list[Array]) -> None:
+        """The frame of that number, from 1, at a `time` in seconds if that is known. Its `fields` are γ, and any contrast."""
+        self.fields.write(np.append(number if time is None else time, [parts(each) for each in fields]).astype(">f4").tobytes())
         changes = [frame.mean_change.real, frame.rms_change.real, frame.unexplained]
         changes += [frame.mean_change.imag, frame.rms_change.imag] if self.features[1:] else []
         self.curve.writerow([number, *_cells(time, *changes)])
@@ -48,9 +48,10 @@ class SeriesWriter:
 
 
 @contextmanager
-def series_writer(directory: Path, mesh: Mesh, count: int, is_complex: bool) -> Iterator[SeriesWriter]:
+def series_writer(directory: Path, mesh: Mesh, count: int, is_complex: bool, with_contrast: bool) -> Iterator[SeriesWriter]:
     """For exactly `count` frames, in a directory that nobody reads yet."""
     names = ["conductivity", "susceptivity"][: 1 + is_complex]
+    names += ["contrast", "imaginary_contrast"][: len(names) * with_contrast]
     _write_mesh(directory / FIELDS, mesh, names)
     with ExitStack() as stack:
         # SciPy would keep all frames in memory. In netCDF they follow the rest, and the header counts them.
