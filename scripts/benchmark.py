@@ -208,7 +208,9 @@ def files(_: argparse.Namespace) -> None:
     eit3d.save_data(eit3d.Readings.from_pairs(pairs, volts[: len(pairs)]), "many.npz")
     say("adjacent readings of 256 electrodes", f"{Path('many.npz').stat().st_size / 1e6:.1f} MB")
 
-    Path("tank.toml").write_text('shape = "mesh"\nfile = "sphere.stl"\n[[electrode]]\nring = 8\nz = 0\nradius = 0.01\n')
+    Path("tank.toml").write_text(
+        'shape = "mesh"\nfile = "sphere.stl"\nunits = "m"\n[[electrode]]\nring = 8\nz = 0\nradius = 0.01\n'
+    )
     for parallels in (80, 250):
         sphere = pyvista.Sphere(radius=0.1, theta_resolution=2 * parallels, phi_resolution=parallels + 1)
         sphere.save("sphere.stl")

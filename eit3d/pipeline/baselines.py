@@ -78,8 +78,11 @@ def simulated_from(provenance: Mapping[str, Any], domain: Domain) -> Phantom | N
 def scored_as_change(result: Reconstruction, truth: Phantom, before: Phantom) -> Reconstruction:
     """A difference image without a baseline, beside the true change from what was there `before`, in its background."""
     summary = summary_of(result)
-    change = measures.true_contrast(truth, before).rescaled(1, summary.background_admittivity, truth.units)
+    change = measures.true_contrast(truth, before).rescaled(1, summary.background_admittivity, "m")
     errors = measures.compare(result.mesh, result.admittivity, summary.background, change)
+    if summary.refinement:
+        direct = measures.compare(result.mesh, whole_field(result, "direct_conductivity"), summary.background, change)
+        result = amended(result, refinement=replace(summary.refinement, direct_l2_error=direct.relative_l2_error))
     fields = by_parts(summary, truth=change.admittivity(result.points))
     return replace(amended(result, errors=errors), phantom=change, **fields)
 

@@ -65,7 +65,8 @@ def pose(
         with timed(seconds := dict[str, float](), "completion"):
             check_measurements(*both, handling, tank)
             fitter, baseline = fitter_on(baseline, both, handling, tank, settings, comm)
-            problem, summary = on_root(comm, lambda: in_tank(fitter.fit(), tank, baseline, data.provenance))
+            problem, summary = on_root(comm, lambda: in_tank(fitter.fit(), tank, data.provenance))
+            problem = replace(problem, baseline=baseline)  # It may hold a function, which cannot be sent.
     return problem, with_baseline(replace(summary, seconds=seconds), problem.baseline, stated, domain)
 
 
@@ -164,9 +165,7 @@ def _posed(
     )
 
 
-def in_tank(
-    fit: LinearFit, tank: Tank, baseline: Baseline | None, provenance: Mapping[str, Any]
-) -> tuple[TankProblem, Summary]:
+def in_tank(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[TankProblem, Summary]:
     """The problem that a fit's example sets."""
     diagnosis, is_complex = fit.diagnosis, fit.is_complex
     alphas = [each.estimate.alpha if each.estimate.alpha < np.inf else None for each in fit.parts]
@@ -188,9 +187,7 @@ def in_tank(
         susceptivity_alpha=alphas[1] if alphas[1:] else None,
     )
     constant = plane if empty.model.is_constant_along(plane) else None
-    return TankProblem(
-        Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, baseline=baseline
-    ), Summary(
+    return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact), Summary(
         format_version=1 + is_complex,
         settings={"alpha": alphas[0]},
         degree=linear_image.DEGREE,

@@ -127,8 +127,9 @@ def write_series(
             with shared_errors(comm):
                 if film:
                     fit = fitter.fit()
-                    posed = *in_tank(fit, tank, baseline, data.provenance), film.frames.values.shape[1]
+                    posed = *in_tank(fit, tank, data.provenance), film.frames.values.shape[1]
             problem, summary, count = comm.bcast(posed)
+            problem = replace(problem, baseline=baseline)
             summary = with_baseline(summary, baseline, stated, problem.domain)
         direct = direct_image(problem, settings, None, comm)
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)

@@ -154,3 +154,22 @@ def test_strokes_in_a_real_head(tmp_path):
     assert stored.tank.regions.labels == ["skull", "brain", "scalp", "csf"] and stored.tank.vessel.has_cavities
     points = stored.mesh.points[stored.mesh.cells[::50]].mean(axis=1)
     assert stored.sample(points, "baseline") == pytest.approx(stored.baseline_phantom.conductivity(points))
+
+
+def test_a_smooth_baseline_that_is_a_function_and_electrodes_that_are_bands_on_two_ranks(tmp_path):
+    (tmp_path / "t.toml").write_text(
+        'shape = "cylinder"\nunits = "cm"\nradius = 8\nheight = 12\n'
+        "electrode = [{ ring = 2, z = -3, size = [20, 3] }, { ring = 6, z = 3, size = [5, 4] }]"
+    )
+    code = """
+import eit3d
+def graded(points):
+    return 1 + 0.8 * points[:, 0]
+data = eit3d.forward(graded, tank="t.toml", mesh_size=0.25)
+for baseline in None, graded:
+    summary = eit3d.reconstruct(data, tank="t.toml", baseline=baseline, method="linear", image_mesh_size=0.3).summary
+    print(f"{summary['model_misfit']} ")
+"""
+    done = cli(ranks=2, program=("-c", code), cwd=tmp_path, env={"EIT3D_CACHE": str(tmp_path / "cache")})
+    misfits = sorted(map(float, done.stdout.split()))
+    assert misfits[1] < 0.01 and misfits[2] > 0.05
