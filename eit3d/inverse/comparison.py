@@ -29,7 +29,8 @@ _MODEL_ERROR = 0.003, 0.02, 0.15
 """A model misses a change by the share by which it misses the empty tank: at least by the error of a coarse mesh, or
 if it is linear by that of its samples, and at most as laboratory tanks do."""
 _FINE_MESH = 2e-4
-"""The share by which two meshes of one baseline differ, beyond their contacts. No model is taken to do better."""
+"""The share by which two meshes of one baseline differ, beyond their contacts. Under a skull an object changes little
+more, so neither a model nor a reference is taken to do better."""
 _SECOND_ORDER = 0.3
 """A linear model also misses this multiple of the square of a relative change. It was set by trial on strong balls."""
 
@@ -135,7 +136,9 @@ class Comparison(ABC):
             falls = self._corrected(self.baseline - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
             noise = self._shown_noise(part(falls if cancels else 2**0.5 * self.baseline))
-        if self.diagnosis.is_absolute and len(self.diagnosis.empty_tank.model.energies) > 1:
+        if len(self.diagnosis.empty_tank.model.energies) > 1 and not self.diagnosis.is_absolute:
+            missed = np.maximum(missed, _FINE_MESH)
+        elif len(self.diagnosis.empty_tank.model.energies) > 1:
             missed = _model_error(
                 part(changes) / self.sizes, nuisances / self.sizes[:, None], self.merging**2 @ noise / self.sizes**2
             )

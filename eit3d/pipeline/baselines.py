@@ -110,9 +110,9 @@ def on_baseline(
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
         if truth:
-            summary = replace(summary, errors=measures.compare_on(phantom, mesh, contrast, known, truth, before))
+            summary = replace(summary, errors=measures.compare_on(phantom, mesh, contrast, truth, before))
         if truth and direct is not None and summary.refinement:
-            error = measures.compare_on(phantom, mesh, direct, known, truth, before).relative_l2_error
+            error = measures.compare_on(phantom, mesh, direct, truth, before).relative_l2_error
             summary = replace(summary, refinement=replace(summary.refinement, direct_l2_error=error))
         objects = [each.times(phantom.relative(np.array([each.center])).item()) for each in summary.objects or []]
         summary = with_ranges(replace(summary, objects=objects or None), contrast * known)

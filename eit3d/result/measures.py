@@ -74,10 +74,8 @@ def true_contrast(truth: Phantom, before: Phantom) -> Phantom:
     )
 
 
-def compare_on(
-    baseline: Phantom, mesh: Mesh, contrast: Array, known: Array, truth: Phantom, before: Phantom | None
-) -> Errors:
-    """The errors of a `contrast` to a `baseline`, which has the `known` values at the mesh's points.
+def compare_on(baseline: Phantom, mesh: Mesh, contrast: Array, truth: Phantom, before: Phantom | None) -> Errors:
+    """The errors of a `contrast` to a `baseline`.
 
     They are those of the whole field, or for a difference from what was there `before`, of the contrast. The measures
     of inclusions are always of that, and of those that are new.
@@ -86,7 +84,8 @@ def compare_on(
     if before:
         return errors
     plain = replace(truth, inclusions=(), units="m", function=truth.admittivity, regions=())
-    whole, blank = (compare(mesh, each, 1, plain) for each in (contrast * known, known))
+    known = baseline.admittivity(mesh.quadrature[0])
+    whole, blank = (compare_at(*mesh.quadrature, each, 1, plain) for each in (mesh.sample(contrast) * known, known))
     return replace(whole, constant_l2_error=blank.relative_l2_error, inclusions=errors.inclusions)
 
 

@@ -83,7 +83,7 @@ def test_the_authors_files(heart_lungs):
 @pytest.mark.parametrize(
     ("arrays", "message"),
     [
-        ({"format_version": 3}, "format_version is 3.*upgrade"),
+        ({"format_version": 4}, "format_version is 4.*upgrade"),
         ({"format_version": "one"}, "whole number"),
         ({"dtn_difference": np.zeros((10, 10))}, r"side \(N\+1\)²"),
         ({"dtn_difference": np.diag([0, 0, np.nan, 0])}, r"NaN.*\(3, 3\)"),

@@ -186,7 +186,7 @@ def test_a_clockwise_zigzag(tmp_path, vessel):
 
 
 def test_all_builtin_files_load():
-    assert [len(eit3d.load_tank(name).electrodes) for name in builtin_files("tank")] == [32, 128, 32, 64, 32]
+    assert [len(eit3d.load_tank(name).electrodes) for name in builtin_files("tank")] == [32, 128, 32, 64, 32, 64]
     assert [eit3d.load_phantom(name.upper()).name for name in builtin_files("phantom")] == list(
         builtin_files("phantom")
     )
