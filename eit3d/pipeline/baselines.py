@@ -97,7 +97,8 @@ def on_baseline(
     summary, domain = summary_of(image), Domain(image.tank)
     with timed(summary.seconds, "measures"):
         phantom, background = placed(baseline, summary, domain), summary.background_admittivity
-        mesh, own = _following(image.mesh, phantom)
+        fitted = summary.fitted_phantom()
+        mesh, own, inside = _following(image.mesh, phantom, fitted or Phantom())
         known = phantom.part_values[own] if phantom.piecewise_constant else phantom.admittivity(mesh.points)
         carry, free = image.mesh.interpolation(mesh.points, curved=True), np.isin(own, baseline.within)
 
@@ -106,6 +107,8 @@ def on_baseline(
             return mesh.kept_positive(np.where(free | (not baseline.within), joined(carried), 1))
 
         contrast = contrast_of(image.admittivity)
+        if fitted:
+            contrast = np.where(free | (not baseline.within), fitted.part_values[inside] / background, 1)
         direct = None if image.direct_conductivity is None else contrast_of(whole_field(image, "direct_conductivity"))
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
@@ -128,9 +131,17 @@ def on_baseline(
     return replace(image, mesh=mesh, summary=summary.to_table(), phantom=truth, baseline_phantom=phantom, **fields)
 
 
-def _following(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
-    """A mesh with points of its own for each part, and the part of each point."""
+def _following(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh, Array, Array]:
+    """A mesh with points of its own for each part and each of some `objects`, and the part and the object of each."""
     mesh = own_cells(phantom.cells) if phantom.regions and phantom.cells else replace(mesh, regions=0 * mesh.regions)
-    mesh = following(mesh, [each.shape for each in phantom.inclusions])[0]
-    mesh, own = replace(mesh, regions=phantom.part_of(mesh.regions)).split_by_region()
-    return mesh, own if phantom.piecewise_constant else phantom.part(mesh.points)
+    mesh = _along(mesh, phantom)[0]
+    own, count = phantom.part_of(mesh.regions), len(phantom.part_values)
+    mesh, cells = _along(replace(mesh, regions=0 * own), objects)
+    mesh, both = replace(mesh, regions=own[cells] + count * mesh.regions).split_by_region()
+    return mesh, both % count if phantom.piecewise_constant else phantom.part(mesh.points), both // count
+
+
+def _along(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
+    """What `following` gives, with edges well below each inclusion's radius."""
+    shapes = [each.shape for each in phantom.inclusions]
+    return following(mesh, shapes, [0.7 * float(np.cbrt(each.half_widths.prod())) for each in shapes])

@@ -54,16 +54,9 @@ def compare(mesh: Mesh, conductivity: Array, background: float, phantom: Phantom
 
 
 def true_contrast(truth: Phantom, before: Phantom) -> Phantom:
-    """The `truth` over what was there `before`, with the inclusions that are new.
-
-    Those of a phantom that has been stored or moved are the same but for round-off.
-    """
-
-    def is_known(shape: Shape) -> bool:
-        return any(np.allclose(each.shape.level(shape.skin(20)), 1) for each in before.inclusions)
-
-    new = [each for each in truth.inclusions if not is_known(each.shape)]
-    known = replace(truth, inclusions=tuple(each for each in truth.inclusions if each not in new), units="m")
+    """The `truth` over what was there `before`, with the inclusions that are new."""
+    known = _without_new(truth, before)
+    new = [each for each in truth.inclusions if each not in known.inclusions]
     values = (each.admittivity / before.admittivity(np.array([each.shape.center])).item() for each in new)
     inclusions = tuple(Inclusion(each.shape, value, each.name) for each, value in zip(new, values, strict=True))
     same = (known.part_names, known.function) == (before.part_names, before.function)
@@ -74,13 +67,22 @@ def true_contrast(truth: Phantom, before: Phantom) -> Phantom:
     )
 
 
+def _without_new(truth: Phantom, before: Phantom) -> Phantom:
+    """With those inclusions alone that were there `before`. Stored or moved, they are the same but for round-off."""
+
+    def is_known(shape: Shape) -> bool:
+        return any(np.allclose(each.shape.level(shape.skin(20)), 1) for each in before.inclusions)
+
+    return replace(truth, inclusions=tuple(each for each in truth.inclusions if is_known(each.shape)), units="m")
+
+
 def compare_on(baseline: Phantom, mesh: Mesh, contrast: Array, truth: Phantom, before: Phantom | None) -> Errors:
     """The errors of a `contrast` to a `baseline`.
 
     They are those of the whole field, or for a difference from what was there `before`, of the contrast. The measures
     of inclusions are always of that, and of those that are new.
     """
-    errors = compare(mesh, contrast, 1, true_contrast(truth, before or baseline))
+    errors = compare(mesh, contrast, 1, true_contrast(truth, before or _without_new(truth, baseline)))
     if before:
         return errors
     plain = replace(truth, inclusions=(), units="m", function=truth.admittivity, regions=())
