@@ -26,8 +26,8 @@ DEGREE, MESH_ERROR = 14, 0.25
 
 _LENGTH = 0.1
 """In radii of the domain. The weight just keeps noise from making a feature of this size where the data sees least."""
-_CAP = 1.5
-"""Elsewhere the weight follows the sensitivity, up to this multiple. An even one blurs deep objects."""
+_POWER, _CAP = 0.7, 1.5
+"""Elsewhere the weight follows this power of the sensitivity, up to this multiple. An even one blurs deep objects."""
 _WALL = 15
 """It is at least the root of the sensitivity over this, or the model's errors would make spikes at the wall."""
 _STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
@@ -128,7 +128,7 @@ class _Objective:
 
 def _spatial_weight(sensitivities: Array, flat: bool) -> Array:
     """The factor on the variation at each voxel. In a `flat` image the sensitivity falls too slowly to matter."""
-    return np.maximum(1 if flat else np.minimum(sensitivities, _CAP), np.sqrt(sensitivities / _WALL))
+    return np.maximum(1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL))
 
 
 def _noise(jacobian: Decomposition, residuals: Array) -> float:
