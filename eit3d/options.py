@@ -18,13 +18,16 @@ class ForwardOptions(TypedDict, total=False):
     """order of the elements (default: 3, and 2 in a tank)"""
     tolerance: float | None
     """relative error that --solver bem refines to"""
+    errors: str | None
+    """errors of the tank that the seed draws, as standard deviations, in metres for the first and else relative:
+    electrodes=0.002,shape=0.02,contacts=0.5,gains=0.01"""
 
 
 class NoiseOptions(TypedDict, total=False):
     snr: float | None
     """or else the signal-to-noise ratio, where 60 dB is 1000"""
     seed: int | None
-    """seed of the noise"""
+    """seed of the noise and of the --errors"""
     noise_model: str | None
     """how the noise is spread over the entries of the data"""
 
@@ -45,7 +48,8 @@ class ReconstructionOptions(TypedDict, total=False):
     within: str | None
     """the regions or inclusions of the --baseline where the change may lie"""
     fit: str | None
-    """what else is unknown: the conductivity of each part of the baseline, or that if the data calls for it"""
+    """what else is unknown: whatever the data calls for, nothing, or some of electrodes, shape, contacts, gains,
+    baseline"""
     zeta: str | None
     """the size of the probing frequency: |xi|/sqrt(2), M/sqrt(2), or K1 * M^P + K2"""
     zeta_scale: float | None

@@ -32,6 +32,8 @@ class Option:
     metavar: str | None = None
     group: str | None = None
     takes_function: bool = False
+    spelling: Callable[[Any], str] | None = None
+    """What checks a list, and gives its one spelling."""
 
     def check(self, name: str, value: Any) -> Any:
         """The value in its proper type. Text is parsed, since that is what a command line gives."""
@@ -39,6 +41,8 @@ class Option:
             return word
         if self.takes_function and callable(value):
             return value
+        if self.spelling:
+            return self.spelling(value)
         if self.kind is None:
             raise unknown(flag(name), value, self.words)
         if self.kind is str:
@@ -122,6 +126,40 @@ class Settings:
         return {name: value for name, value in options.items() if name in cls.options()}
 
 
+ERRORS = {"electrodes": 1.0, "shape": 0.2, "contacts": 2.0, "gains": 0.5}
+"""What may be wrong with a tank, and the largest standard deviation of each that can be simulated."""
+UNKNOWNS = (*ERRORS, "baseline")
+"""What can be fitted beside the image."""
+
+
+def error_sizes(errors: str | Mapping[str, float] | None) -> dict[str, float]:
+    """The standard deviations in a text such as "electrodes=0.002,gains=0.01", or in a table."""
+    text = ",".join(f"{name}={size}" for name, size in errors.items()) if isinstance(errors, Mapping) else errors
+    sizes: dict[str, float] = {}
+    for entry in re.sub(r"\s*=\s*", "=", "" if text is None else str(text)).replace(",", " ").split():
+        name, equals, size = entry.lower().partition("=")
+        if not equals or name in sizes:
+            raise InputError(f"--errors must name each size once, as in electrodes=0.002,gains=0.01, not {errors!r}")
+        if name not in ERRORS:
+            raise unknown("kind of --errors", name, ERRORS)
+        sizes[name] = Option("", float, 0, ERRORS[name]).check(f"errors {name}", size)
+    return {name: sizes[name] for name in ERRORS if name in sizes}
+
+
+def _errors_text(errors: Any) -> str:
+    return ",".join(f"{name}={size!r}" for name, size in error_sizes(errors).items())
+
+
+def _unknowns_text(unknowns: Any) -> str:
+    text = ",".join(map(str, unknowns)) if isinstance(unknowns, list | tuple | set) else str(unknowns)
+    names = text.lower().replace(",", " ").split() or [text]
+    for name in sorted({*names} - {*UNKNOWNS}):
+        if name in ("auto", "nothing"):
+            raise InputError(f"--fit {name} stands alone, and not in a list")
+        raise unknown("--fit", name, ("auto", "nothing", *UNKNOWNS))
+    return ",".join(each for each in UNKNOWNS if each in names)
+
+
 @dataclass(frozen=True, kw_only=True)
 class ForwardSettings(Settings):
     """How boundary data is computed."""
@@ -140,6 +178,14 @@ class ForwardSettings(Settings):
     mesh_size: float = option(0.15, "typical cell size, in radii of the domain", float, MIN_MESH_SIZE, 0.5, metavar="H")
     order: int | None = option(None, "order of the elements (default: 3, and 2 in a tank)", int, 1, 4, metavar="P")
     tolerance: float = option(1e-8, "relative error that --solver bem refines to", float, 1e-14, 0.1, metavar="TOL")
+    errors: str | None = option(
+        None,
+        "errors of the tank that the seed draws, as standard deviations, in metres for the first and else relative: "
+        "electrodes=0.002,shape=0.02,contacts=0.5,gains=0.01",
+        str,
+        metavar="KIND=SIZE,…",
+        spelling=_errors_text,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +204,7 @@ class NoiseSettings(Settings):
     snr: float | None = option(
         None, "or else the signal-to-noise ratio, where 60 dB is 1000", float, 1e-6, 1e18, metavar="X", group="everyday"
     )
-    seed: int = option(0, "seed of the noise", int, 0, 2**63 - 1, metavar="S")
+    seed: int = option(0, "seed of the noise and of the --errors", int, 0, 2**63 - 1, metavar="S")
     noise_model: str = option(
         "white", "how the noise is spread over the entries of the data", words=alternatives("boundary.noise_models")
     )
@@ -222,8 +268,11 @@ class ReconstructionSettings(Settings):
     )
     fit: str = option(
         "auto",
-        "what else is unknown: the conductivity of each part of the baseline, or that if the data calls for it",
-        words=("auto", "nothing", "baseline"),
+        f"what else is unknown: whatever the data calls for, nothing, or some of {', '.join(UNKNOWNS)}",
+        str,
+        words=("auto", "nothing"),
+        metavar="NAME,…",
+        spelling=_unknowns_text,
     )
     zeta: str = option(
         "proportional",
@@ -277,6 +326,10 @@ class ReconstructionSettings(Settings):
         super().__post_init__()
         if self.truncation == "theory" and self.zeta_exponent < 1.5:
             raise InputError("--truncation theory needs a --zeta-exponent of at least 1.5")
+
+    def fits(self, name: str) -> bool | None:
+        """Whether one of the `UNKNOWNS` is fitted, or None if the data decides."""
+        return None if self.fit == "auto" else name in self.fit.split(",")
 
     @classmethod
     def create(cls, options: Mapping[str, Any]) -> Self:

@@ -28,7 +28,9 @@ def typed(record: type[Settings]) -> str:
         if name != "noise":  # `add_noise` has that as an argument of its own.
             kinds = [option.kind.__name__] if option.kind else []
             kinds += ["Callable[[Any, Any], Any]"] * option.takes_function
-            lines.append(f"    {name}: {' | '.join([*kinds, *['str'] * bool(option.words), 'None'])}")
+            lines.append(
+                f"    {name}: {' | '.join([*kinds, *['str'] * bool(option.words and option.kind is not str), 'None'])}"
+            )
             lines.append(textwrap.fill(f'"""{option.help}"""', 120, initial_indent="    ", subsequent_indent="    "))
     return "\n".join(lines) + "\n"
 

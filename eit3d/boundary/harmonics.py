@@ -112,3 +112,8 @@ def point_transforms(degree: int) -> tuple[Array, Array]:
     points, weights = sphere_quadrature(degree)
     values = solid_harmonics(points, degree)
     return values.T, values * weights
+
+
+def harmonic_gradients(points: Array, degree: int) -> Array:
+    """The gradients (P, 3, (N+1)²) of the harmonic polynomials."""
+    return np.stack([harmonic_derivatives(points, each, degree).T for each in np.eye(3)], axis=1)

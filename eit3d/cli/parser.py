@@ -204,6 +204,7 @@ def _steps(commands: Any) -> None:
     forward.takes("phantom", _PHANTOM)
     forward.output(_DATA_FILE)
     _add_forward(forward)
+    forward.settings("forward", NoiseSettings, only="seed")
 
     example = "noise exact.npz --snr 1000 -o noisy.npz"
     noise = _Command(commands, "noise", "DATA --noise EPS|--snr X -o FILE [options]", "add noise to data", example)

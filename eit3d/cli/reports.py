@@ -14,12 +14,13 @@ from eit3d.boundary.data import BoundaryData, operator_norm
 from eit3d.electrodes.description import described, frequency_rows
 from eit3d.geometry.admittivity import number, written
 from eit3d.inverse.ellipsoids import FittedObject
+from eit3d.inverse.features import Feature
 from eit3d.io.formats import Data
 from eit3d.io.results import series_files
 from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SUMMARY
 from eit3d.pipeline.inspection import Description
 from eit3d.pipeline.setups import phantom_rows, tank_rows
-from eit3d.result.features import Feature, SusceptivityFeature
+from eit3d.result.features import SusceptivityFeature
 from eit3d.result.measures import InclusionMeasures
 from eit3d.result.summary import Summary
 from eit3d.runtime.parallel import launched_as
@@ -68,7 +69,11 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
             f"{name} {written(number(value, (known.baseline_susceptivity or {}).get(name)), 3)}"
             for name, value in known.baseline_conductivities.items()
         )
-        title = "baseline" if summary.settings.get("fit") == "nothing" else "fitted baseline"
+        title = (
+            "baseline"
+            if summary.settings.get("fit") != "auto" and "baseline" not in summary.settings.get("fit", "")
+            else "fitted baseline"
+        )
         rows.append((title, f"{', '.join(values)} {summary.unit}".strip()))
         rows += [("change within", within)] if (within := summary.settings.get("within")) else []
     if series := summary.series:
@@ -77,6 +82,11 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
         rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
     for name, span in (("conductivity", summary.conductivity_range), ("susceptivity", summary.susceptivity_range)):
         rows += [(name, f"{span[0]:.3g} to {span[1]:.3g} {summary.unit}".strip())] if span else []
+    if precision := summary.precision:
+        width = f"{100 * precision.typical_resolution:.2g} cm" if fit else f"{precision.typical_resolution:.2g}"
+        rows.append(
+            ("typical scatter and blur", f"uncertainty {100 * precision.typical_uncertainty:.2g}%, resolution {width}")
+        )
     if summary.data_misfit is not None:
         rows.append(("data_misfit", f"{summary.data_misfit:.3g} (a blank image scores 1)"))
     if errors:
@@ -117,9 +127,17 @@ def _print_features(features: Sequence[Feature | SusceptivityFeature], value: st
     rows, (scale, digits, unit) = [], (100, 1, " (cm)") if in_tank else (1, 2, "")
     for index, each in enumerate(features, start=1):
         position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in each.position)
-        rows.append((str(index), position, _short(scale * each.diameter), _short(getattr(each, value))))
+        rows.append(
+            (
+                str(index),
+                position,
+                _short(scale * each.diameter),
+                _short(getattr(each, value)),
+                _short(each.significance),
+            )
+        )
     if rows:
-        _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value))
+        _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value, "significance"))
     else:
         print(f"No {title} stands out from the background.")
 

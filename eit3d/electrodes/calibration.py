@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.electrodes.data import invert_on_zero_sums
+from eit3d.electrodes.derivatives import Derivatives
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
@@ -37,6 +38,12 @@ class EmptyTank:
     def fields(self) -> Array:
         """√γ₀ ∇u (P, 3, L) at the model's samples, for a unit current into each electrode in turn."""
         return self.model.gradients @ self._coefficients
+
+    @property
+    def derivatives(self) -> Derivatives:
+        """Those of a model that is complete."""
+        assert self.model.derivatives
+        return self.model.derivatives
 
     @cached_property
     def part_changes(self) -> list[Array]:

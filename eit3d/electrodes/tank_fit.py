@@ -44,7 +44,7 @@ def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> t
     """
     misfit, whose = diagnosis.calibration.misfit, "data" if diagnosis.is_absolute else "reference"
     empty = diagnosis.empty_tank
-    uniform = len(empty.model.energies) == 1
+    uniform = empty.model.is_uniform
     layered = uniform and misfit > 2 * DRIFT and shows_layer(diagnosis.sound[whose], empty, diagnosis.calibration)
     if layered:
         diagnosis.findings.warnings.append(f"a uniform tank misses the {whose} by {misfit:.0%}, {LAYER}")

@@ -6,6 +6,7 @@ from typing import Self
 
 import numpy as np
 
+from eit3d.electrodes.derivatives import Derivatives
 from eit3d.geometry.samples import Samples
 from eit3d.runtime.arrays import Array
 
@@ -13,6 +14,8 @@ CONTACT_RANGE = (1e-4, 1.0)
 """The values of β, contact impedance × conductivity / radius, that a model covers."""
 _NEGLIGIBLE = 0.005
 """A share of the fields' energy."""
+STRIDE = 7
+"""One in so many samples stands for a local change, which is then about a tenth of the vessel wide."""
 DEFAULT_CONTACT = 0.01
 """β where neither the tank nor the data tells it."""
 
@@ -36,23 +39,31 @@ class TankModel:
     parts: Array
     probes: Array
     samples: Samples
+    derivatives: Derivatives | None = None
     uncertain: tuple[int, ...] = ()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array]) -> "TankModel":
         """The inverse of `to_arrays`."""
-        *own, points, steps, volumes = arrays.values()
-        return cls(*own, Samples(points, steps, volumes))  # type: ignore[call-arg, arg-type]
+        samples, derivatives = (
+            kind(**{each.name: arrays[each.name] for each in fields(kind)}) for kind in (Samples, Derivatives)
+        )
+        return cls(*(arrays[each.name] for each in fields(cls)[:5]), samples, derivatives)  # type: ignore[call-arg, arg-type]
 
     def to_arrays(self) -> dict[str, Array]:
         """For the cache."""
-        records = (self, fields(self)[:-2]), (self.samples, fields(Samples))
+        records = (self, fields(self)[:5]), (self.samples, fields(Samples)), (self.derivatives, fields(Derivatives))
         return {each.name: getattr(record, each.name) for record, names in records for each in names}
 
     @property
     def count(self) -> int:
         """L."""
         return self.energies.shape[1] - len(self.mass)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether it has no baseline."""
+        return len(self.energies) == 1
 
     def admittance(self, contact: complex) -> Array:
         """The matrix (L, L) that takes voltages to currents, for β = `contact`."""

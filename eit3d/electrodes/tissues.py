@@ -6,6 +6,7 @@ import scipy
 from eit3d.electrodes.calibration import Calibration, EmptyTank
 from eit3d.electrodes.data import invert_on_zero_sums, rms
 from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.tank_model import STRIDE
 from eit3d.electrodes.tolerances import LEAST_CHANGE
 from eit3d.runtime.arrays import Array
 
@@ -15,8 +16,6 @@ LAYER = (
     "as a layer at the wall would make it, such as a skull or fat; the image then has wrong contrasts, and may have "
     "false objects. Give the known anatomy as a --baseline"
 )
-_STRIDE = 7
-"""One in so many samples stands for a local change, which is then about a tenth of the vessel wide."""
 _DEPTHS = 0.2, 0.4
 """The shares of the half width that part the wall's layer, the next one and the core."""
 
@@ -30,7 +29,7 @@ def fit_factors(recording: Recording, empty: EmptyTank, calibration: Calibration
     """
     model, count, sizes = empty.model, empty.model.count, calibration.sizes
     parts, measured = list(model.uncertain), recording.values / calibration.gain
-    local = recording.pairs.jacobian(empty.fields[::_STRIDE]) * (_STRIDE * SPREAD * model.samples.volumes.mean())
+    local = recording.pairs.jacobian(empty.fields[::STRIDE]) * (STRIDE * SPREAD * model.samples.volumes.mean())
     stated, spreads = np.append([0, 0], -np.log(taken[parts])), np.append([10, 1], np.full(len(parts), SPREAD))
 
     def factors(logarithms: Array) -> Array:

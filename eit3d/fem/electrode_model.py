@@ -11,6 +11,7 @@ Both γ and β may be complex.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -18,27 +19,26 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.electrodes.tank_model import TankModel, diagonalising
+from eit3d.electrodes.tank_model import STRIDE, TankModel, diagonalising
 from eit3d.errors import ComputationError
 from eit3d.fem.budget import check_memory
+from eit3d.fem.derivatives import derivatives
 from eit3d.fem.forms import compile_form
 from eit3d.fem.solvers import blocks, from_rows, solving
 from eit3d.fem.space import Space
 from eit3d.geometry.baseline import Baseline, Medium
 from eit3d.geometry.field import Conductivity
 from eit3d.geometry.samples import Samples
-from eit3d.geometry.shapes import Shape
+from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array, joined, parts
 from eit3d.runtime.parallel import on_root, total
 
 _SNAPSHOTS = (4e-4, 8e-3, 0.2)
 """Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
-_STRIDE = 7
-"""One in so many of the vessel's samples is a probe."""
 
 
 class ElectrodeProblem:
-    """The model for one mesh and one conductivity, and any contact. All calls are collective.
+    """The model for one mesh and one conductivity, and any β for all electrodes or for each. All calls are collective.
 
     `stiffness` and `mass` are what this rank's cells add to K and M.
     """
@@ -71,9 +71,11 @@ class ElectrodeProblem:
         self.mass, self._mass_rows = space.matrices(compile_form(space.comm, u * v * ds))
         self.sources = self.stiffness @ self.indicators
 
-    def corrections(self, contact: complex, changes: Sequence[Any] = ()) -> Array:
+    def corrections(self, contact: complex | Array, changes: Sequence[Any] = ()) -> Array:
         """The w_l at this rank's dofs, and after them their derivatives along some `changes` of K."""
-        rows, space = self._stiffness_rows + self._mass_rows / contact, self.space
+        space = self.space
+        conductances = (self.indicators[: space.owned] / contact).sum(axis=1, keepdims=True)
+        rows = self._stiffness_rows + self._mass_rows.multiply(conductances).tocsr()
         with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm) as solve:
 
             def solved(sources: Array) -> Array:
@@ -84,25 +86,25 @@ class ElectrodeProblem:
             first = solved(self.sources)
             return np.hstack([first, *(solved(each @ (self.indicators - first)) for each in changes)])
 
-    def solve(self, contact: complex) -> tuple[Array, Array]:
+    def solve(self, contact: complex | Array) -> tuple[Array, Array]:
         """Y (L, L) on every rank, and the u_l at this rank's dofs."""
         potentials = self.indicators - self.corrections(contact)
         return total(self.space.comm, self.sources.T @ potentials), potentials
 
 
-def reduce_model(problem: ElectrodeProblem, vessel: Shape, baseline: Baseline | None) -> TankModel:
+def reduce_model(problem: ElectrodeProblem, tank: Tank, baseline: Baseline | None) -> TankModel:
     """Project the model of an empty tank, or of its `baseline`, onto a few solutions. Collective.
 
     They are those for some contacts, and the derivatives by the conductivity of each part.
     """
-    space, comm = problem.space, problem.space.comm
+    space, comm, vessel, count = problem.space, problem.space.comm, tank.vessel, len(tank.electrodes)
     whole = Samples.of(vessel)
     samples = Samples.of(baseline.room(vessel)) if baseline and baseline.within else whole
-    points = np.vstack([samples.points, whole.points[::_STRIDE]])
+    points = np.vstack([samples.points, whole.points[::STRIDE]])
     shares: list[Any] = [problem.stiffness]
     own, scales = np.zeros(len(points), int), np.ones(len(points))
-    if baseline:
-        medium = baseline.on(space.mesh)
+    medium = baseline.on(space.mesh) if baseline else None
+    if baseline and medium:
         shares = [_share(space, medium, part) for part in range(len(baseline.phantom.part_values))]
         there = medium.of_cells(space.mesh.locate(points)[0])
         own, scales = there.parts, there.scales
@@ -114,8 +116,12 @@ def reduce_model(problem: ElectrodeProblem, vessel: Shape, baseline: Baseline | 
     fields = np.hstack([problem.indicators, snapshots @ modes])
     energies = np.array([total(comm, fields.T @ (each @ fields)) for each in shares])
     gradients, probes = np.split(space.gradients(fields, points) * scales[:, None, None] ** 0.5, [len(samples.points)])
-    probes = probes * (_STRIDE * whole.volumes.mean()) ** 0.5
-    return TankModel(energies, mass, gradients, own[: len(gradients)], probes, samples)
+    probes = probes * (STRIDE * whole.volumes.mean()) ** 0.5
+    model = TankModel(energies, mass, gradients, own[: len(gradients)], probes, samples)
+    moving = comm.bcast(np.array([not model.is_constant_along(axis) for axis in range(3)]))
+    potentials = problem.indicators - snapshots[:, count : 2 * count]
+    found = derivatives(problem, potentials, _SNAPSHOTS[1], tank, medium.scales if medium else None, moving)
+    return replace(model, derivatives=found)
 
 
 def _share(space: Space, medium: Medium, part: int) -> Any:

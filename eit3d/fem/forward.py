@@ -45,11 +45,16 @@ class Forward(ABC):
     comm: Comm
     order: int = field(default=2, kw_only=True)
     own_mesh: Mesh | None = field(default=None, kw_only=True)
+    strain: tuple[float, ...] = field(default=(), kw_only=True)
+    """The nine entries of a matrix that adds to each point of the recipe's mesh."""
 
     @cached_property
     def mesh(self) -> Mesh:
         """Made on first use."""
-        return self.own_mesh or mesh_of(self.recipe, self.comm)
+        mesh = self.own_mesh or mesh_of(self.recipe, self.comm)
+        return (
+            replace(mesh, points=mesh.points + mesh.points @ np.reshape(self.strain, (3, 3))) if self.strain else mesh
+        )
 
     @cached_property
     def space(self) -> "Space":
@@ -96,7 +101,7 @@ class BallForward(Forward):
         return found.matrix, self.space.gather(found.fields) @ found.mixing
 
     def known_gradients(self, points: Array) -> Array | float:
-        return np.stack([harmonics.harmonic_derivatives(points, each, self.degree).T for each in np.eye(3)], axis=1)
+        return harmonics.harmonic_gradients(points, self.degree)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +109,12 @@ class TankForward(Forward):
     """The change is the fall of the resistance matrix, for β = `contact`. The fields are those of unit currents.
 
     A coarse mesh misses the resistance at the electrodes. In the difference of two solves on it, that error cancels.
-    In a `medium`, conductivities are contrasts to that.
+    In a `medium`, conductivities are contrasts to that. Each electrode's β may have one of the `contact_factors`.
     """
 
     contact: complex
     medium: Medium | None = None
+    contact_factors: tuple[float, ...] = ()
 
     ORDER = 2
 
@@ -118,7 +124,7 @@ class TankForward(Forward):
         blank = _blank(self.recipe)
         if self.medium:
             return self.solve(blank)[0]
-        key = self.recipe, self.order, self.contact
+        key = self.recipe, self.order, self.contact, self.contact_factors, self.strain
         return cached(self.comm, "tanks", key, lambda: {"R": self.solve(blank)[0]})["R"]
 
     def problem(self, conductivity: Conductivity) -> "ElectrodeProblem":
@@ -132,7 +138,7 @@ class TankForward(Forward):
 
     def solve(self, conductivity: Conductivity) -> tuple[Array, Array]:
         """The resistance matrix, and the fields at this rank's dofs."""
-        admittance, potentials = self.problem(conductivity).solve(self.contact)
+        admittance, potentials = self.problem(conductivity).solve(self.contact * np.array(self.contact_factors or 1))
         resistance = invert_on_zero_sums(admittance)
         return resistance, potentials @ resistance
 
@@ -177,9 +183,9 @@ def tank_model(tank: Tank, comm: Comm, baseline: Baseline | None = None) -> Tank
 
         model = TankForward(recipe, comm, 0)
         model = replace(model, own_mesh=model.mesh, medium=baseline.on(model.mesh) if baseline else None)
-        return reduce_model(model.problem(_blank(recipe)), recipe.domain, baseline).to_arrays()
+        return reduce_model(model.problem(_blank(recipe)), tank.in_unit_ball(), baseline).to_arrays()
 
-    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "reduced", baseline and baseline.key), compute))
+    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "derivatives", baseline and baseline.key), compute))
 
 
 def _blank(recipe: MeshRecipe) -> Phantom:

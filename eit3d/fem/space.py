@@ -140,8 +140,8 @@ class Space:
             values = source.relative(points) if isinstance(source, Phantom) else source(points)
         return gamma if values.ndim == 1 else self._at_quadrature((3, 3)), values.ravel()
 
-    def _at_quadrature(self, shape: tuple[int, ...]) -> fem.Function:
-        degree = self.dx.metadata()["quadrature_degree"]
+    def _at_quadrature(self, shape: tuple[int, ...], degree: int | None = None) -> fem.Function:
+        degree = degree or self.dx.metadata()["quadrature_degree"]
         element = basix.ufl.quadrature_element("tetrahedron", shape, degree=degree)
         return fem.Function(fem.functionspace(self.domain, element))
 
@@ -166,14 +166,18 @@ class Space:
             gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
         return total(self.comm, gradients) / np.maximum(total(self.comm, found.astype(float)), 1)[:, None, None]
 
-    def at_quadrature(self, columns: Array, scales: Array | None = None) -> Iterator[tuple[Array, Array, Array]]:
+    def at_quadrature(
+        self, columns: Array, scales: Array | None = None, degree: int | None = None
+    ) -> Iterator[tuple[Array, Array, Array]]:
         """This rank's quadrature points (Q, 3) with their weights (Q,), and the gradients (Q, 3, C) of some vectors.
 
-        They come in batches of neighbouring cells. The weights may be multiplied by the `scales` of those. Collective.
+        They come in batches of neighbouring cells. The weights may be multiplied by the `scales` of those. The rule
+        may be of a lower `degree` than that of the forms. Collective.
         """
-        rule = self._at_quadrature(()).function_space
+        rule = self._at_quadrature((), degree).function_space
         points, layout = rule.tabulate_dof_coordinates(), rule.dofmap.list
-        weights = fem.assemble_vector(compile_form(self.comm, ufl.TestFunction(rule) * self.dx)).array
+        dx = self.dx(metadata={"quadrature_degree": degree}) if degree else self.dx
+        weights = fem.assemble_vector(compile_form(self.comm, ufl.TestFunction(rule) * dx)).array
         weights = weights if scales is None else weights * self.by_cell(fem.Function(rule), scales)
         local = rule.ufl_element().custom_quadrature()[0]
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), local)

@@ -46,11 +46,13 @@ class Electrode:
 
     The patch is the shadow of that flat figure along the wall's normal. Its width is horizontal, and
     runs along x on a top or bottom. A rectangle on a side that is too wide for that is bent round the wall.
+    Its own `contact_impedance`, in Ω m², takes the place of the tank's.
     """
 
     center: Vector
     radius: float | None = None
     size: tuple[float, float] | None = None
+    contact_impedance: float | None = None
 
     def __post_init__(self) -> None:
         set_numbers(self, "center", (3,))
@@ -60,6 +62,8 @@ class Electrode:
             set_numbers(self, "radius", positive=True)
         else:
             set_numbers(self, "size", (2,), positive=True)
+        if self.contact_impedance is not None:
+            set_numbers(self, "contact_impedance", positive=True)
 
     @property
     def half_widths(self) -> Array:
@@ -118,6 +122,12 @@ class Tank(Pictured):
             set_numbers(self, "snap_distance", positive=True)
         if not 2 <= len(self.electrodes) <= MAX_ELECTRODES:
             raise InputError(f"a tank needs from 2 to {MAX_ELECTRODES} electrodes, not {len(self.electrodes)}")
+        stated = [each.contact_impedance is not None for each in self.electrodes]
+        if any(stated) and not (all(stated) or self.contact_impedance):
+            raise InputError(
+                f"electrode {stated.index(False) + 1} has no contact_impedance, though others have; "
+                "one for the whole tank goes above the first [[electrode]]"
+            )
         if isinstance(self.vessel, Surface) and self.vessel.patches is not None:
             _check_patches(self.vessel, len(self.electrodes))
             return
@@ -138,8 +148,16 @@ class Tank(Pictured):
 
     @property
     def contact(self) -> complex | None:
-        """Both parts of the contact impedance, if it is stated."""
+        """Both parts of the contact impedance if it is stated, or else the geometric mean of the electrodes' own."""
+        if not self.contact_impedance and self.electrodes[0].contact_impedance:
+            return float(np.exp(np.mean([np.log(each.contact_impedance or 1) for each in self.electrodes])))
         return self.contact_impedance and number(self.contact_impedance, self.contact_reactance)
+
+    @property
+    def contact_factors(self) -> tuple[float, ...]:
+        """Each electrode's contact impedance over that, or none if all have the tank's. They share its phase."""
+        own, usual = [each.contact_impedance for each in self.electrodes], (self.contact or 1).real
+        return tuple((each or usual) / usual for each in own) if any(own) else ()
 
     @property
     def regions(self) -> Regions | None:
@@ -153,7 +171,8 @@ class Tank(Pictured):
     @cached_property
     def _in_unit_ball(self) -> "Tank":
         scale, offset = 1 / self.radius, -np.array(self.vessel.center)
-        electrodes = (scale_electrode(replace(each, center=each.center + offset), scale) for each in self.electrodes)
+        bare = (replace(each, center=each.center + offset, contact_impedance=None) for each in self.electrodes)
+        electrodes = (scale_electrode(each, scale) for each in bare)
         return Tank(self.vessel.moved(offset).scaled(scale), tuple(electrodes))
 
     def fill(self, phantom: Phantom) -> Phantom:
@@ -180,10 +199,10 @@ class Tank(Pictured):
         flat = np.abs((centers - middle) @ normal).max() < _OFF_SURFACE * self.radius
         return int(np.abs(normal).argmax()) if flat and self.vessel.level(middle) < 1 - _OFF_SURFACE else None
 
-    def wall_frame(self, index: int) -> tuple[Array, Array]:
-        """An electrode's centre on the wall, and the directions of its width, height and outward normal."""
+    def wall_frame(self, index: int, shift: Array | float = 0.0) -> tuple[Array, Array]:
+        """An electrode's centre on the wall after any `shift`, and the directions of its width, height and normal."""
         electrode, vessel = self.electrodes[index], self.vessel
-        center = vessel.onto_surface(np.array([electrode.center]))[0]
+        center = vessel.onto_surface(np.array([electrode.center]) + shift)[0]
         if isinstance(vessel, Surface):
             return center, frame_about(vessel.normal_about(center, electrode.half_widths.min()))
         shares = np.abs(center) / vessel.half_widths
@@ -193,6 +212,15 @@ class Tank(Pictured):
         elif not isinstance(vessel, Ball):
             normal *= [0, 0, 1] if shares[2] > np.hypot(*shares[:2]) else [1, 1, 0]
         return center, frame_about(unit(normal))
+
+    def slides(self, index: int) -> tuple[Array, Array]:
+        """The rigid motions a + b × x that slide an electrode along its width and its height: a (2, 3) and b (2, 3)."""
+        (center, frame), reach = self.wall_frame(index), self.electrodes[index].half_widths.min() / 2
+        ahead, behind = (
+            np.array([self.wall_frame(index, side * each)[1][2] for each in frame[:2]]) for side in (reach, -reach)
+        )
+        turns = np.cross(frame[2], ahead - behind) / (2 * reach)
+        return frame[:2] - np.cross(turns, center), turns
 
     def outline(self, index: int, grown: float = 1.0) -> Array:
         """Points on the wall around an electrode, or NaN where its shadow misses the wall."""
@@ -305,5 +333,7 @@ def electrodes_of(vessel: Surface) -> tuple[Electrode, ...]:
 
 def scale_electrode(electrode: Electrode, factor: float) -> Electrode:
     """A copy of `electrode` that is stretched by `factor` about the origin."""
-    lengths = {name: factor * np.array(value) for name, value in vars(electrode).items() if value is not None}
+    lengths = {
+        name: factor * np.array(value) for name in ("center", "radius", "size") if (value := getattr(electrode, name))
+    }
     return replace(electrode, **lengths)

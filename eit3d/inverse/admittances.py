@@ -90,6 +90,9 @@ class Admittances(Comparison):
         voltages = frames.T.reshape(frames.shape[1], len(self.combine), -1).mT
         return (self.patterns.weights @ voltages @ self.combine).reshape(frames.shape[1], -1).T
 
+    def _values_of(self, resistance: Array) -> Array:
+        return (self.patterns.weights @ resistance @ self.patterns.weights.T).reshape(-1, 1)
+
     def _corrected(self, falls: Array, values: Array) -> Array:
         """For resistances R₀ and R it is R₀ (R⁻¹ − R₀⁻¹) R₀, and of first order in their imaginary parts."""
         shape = (-1, *[len(self.patterns.weights)] * 2)

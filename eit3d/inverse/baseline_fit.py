@@ -16,7 +16,7 @@ from eit3d.runtime.parallel import Comm, on_root
 
 
 def fitted_model(
-    tank: Tank, baseline: Baseline | None, fit: str, diagnosed: Callable[[TankModel], Diagnosis], comm: Comm
+    tank: Tank, baseline: Baseline | None, fit: bool, diagnosed: Callable[[TankModel], Diagnosis], comm: Comm
 ) -> tuple[TankModel, Baseline | None]:
     """The model, and the baseline that it has. Collective, but the readings are `diagnosed` on rank 0 alone.
 
@@ -24,7 +24,7 @@ def fitted_model(
     next recording finds it in the cache.
     """
     model = tank_model(tank, comm, baseline)
-    if not baseline or fit == "nothing":
+    if not (baseline and fit):
         return model, baseline
     present = tuple(np.flatnonzero(model.energies.any(axis=(1, 2))).tolist())
 

@@ -17,6 +17,8 @@ from eit3d.runtime.parallel import Comm
 
 _BAD = 0.8
 """Of the excess. Sound images of the manual's simulations and recordings stay below it."""
+FAIR, _WORSE = 0.2, 1.5
+"""A misfit that needs no second look, and the factor beyond which one is clearly worse than another."""
 _BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do not explain the data"
 
 
@@ -44,7 +46,21 @@ class Agreement:
         """One if the image cannot be trusted."""
         if self.excess <= _BAD:
             return []
-        return [f"{_BAD_IMAGE}: data_misfit is {self.misfit:.2f}, where a blank image has 1; do not trust its values"]
+        return [
+            f"{_BAD_IMAGE}: data_misfit is {self.misfit:.2f}, where a blank image has 1; do not trust its values. The "
+            "body may not be uniform at its wall, or not be where its model has it; try a --baseline, a --reference, "
+            "or --refine edges"
+        ]
+
+    def beside(self, linear: "Agreement") -> list[str]:
+        """A warning if the `linear` image that the CGO steps began with explains the data clearly better."""
+        if self.misfit <= _WORSE * linear.misfit or self.excess <= FAIR:
+            return []
+        return [
+            f"{_BAD_IMAGE} beside the linear one: data_misfit is {self.misfit:.2f}, from {linear.misfit:.2f}. The CGO "
+            "steps take the conductivity to be uniform at the wall, and here it is probably not; try --method linear, "
+            "--refine edges or a --baseline"
+        ]
 
 
 def is_about_the_fit(warning: str) -> bool:

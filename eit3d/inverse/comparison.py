@@ -6,7 +6,7 @@ A change is compared in coordinates in which its errors are nearly independent, 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
 
@@ -31,8 +31,25 @@ if it is linear by that of its samples, and at most as laboratory tanks do."""
 _FINE_MESH = 2e-4
 """The share by which two meshes of one baseline differ, beyond their contacts. Under a skull an object changes little
 more, so neither a model nor a reference is taken to do better."""
+_ABSOLUTE = 0.1
+"""An absolute image misses at least this share of the typical change. The evidence tells if it is more."""
 _SECOND_ORDER = 0.3
 """A linear model also misses this multiple of the square of a relative change. It was set by trial on strong balls."""
+
+
+@dataclass(frozen=True, eq=False)
+class Explained:
+    """The `change` (R,) that fitted unknowns make to first order, and the deviations of what that has `missed`.
+
+    Its `geometric` part has a `curvature` (2, R), for the full model and for the linear one. The unknowns stay
+    uncertain, as any combination of the columns `spread` (R, ·) with coefficients of variance 1.
+    """
+
+    spread: Array
+    change: Array
+    missed: Array
+    geometric: Array
+    curvature: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +83,16 @@ class Comparison(ABC):
     def _corrected(self, falls: Array, values: Array) -> Array:
         """The `falls` from the baseline to some `values`, without the larger part of their nonlinearity."""
 
+    @abstractmethod
+    def _values_of(self, resistance: Array) -> Array:
+        """The values (N, 1) of a model with this matrix."""
+
+    def modelled(self, fall: Array, linear: bool) -> Array:
+        """The change (R,) for a `fall` of the empty tank's resistance matrix."""
+        resistance = self.diagnosis.empty_tank.resistance
+        model = replace(self, baseline=self._values_of(resistance))
+        return model.changes(self._values_of(resistance - fall), linear)[:, 0]
+
     @cached_property
     def jacobian(self) -> Array:
         """That (R, P) of the change, by δγ/γ₀ at the samples of the empty tank."""
@@ -95,58 +122,69 @@ class Comparison(ABC):
         falls = (self.baseline if np.iscomplexobj(values) else self.baseline.real) - values
         return self.merging @ self._corrected(falls, values.real if linear else self.baseline.real)
 
-    def misfit(self, imaginary: bool, drift: bool, errors: Errors) -> DataMisfit:
-        """For one part of the example. A change of a contact is no object, nor with `drift` one of the gain.
+    def misfit(
+        self, imaginary: bool, errors: Errors, explained: Explained | None = None, uncertain: bool = True
+    ) -> DataMisfit:
+        """For one part of the example, beside what is `explained` and stays `uncertain`.
 
-        Nor in an absolute image is an error in the value of a whole part of the baseline.
+        What a contact adds in series is no object. Nor in an absolute image is an error in the value of the liquid, or
+        of a whole part of the baseline.
         """
         changes, patterns = self.changes(self.example, errors != "full")[:, 0], self.patterns
         contacts = patterns.weights[patterns.first] * patterns.weights[patterns.second]
-        tissues = map(patterns.read, self.diagnosis.empty_tank.part_changes if self.diagnosis.is_absolute else ())
-        nuisances = np.column_stack([self.expected, *tissues, contacts[:, contacts.any(axis=0)]])[
-            :, : len(changes) // 2
-        ]
-        measured, deviations = (
-            changes.imag if imaginary else changes.real,
-            self._deviations(changes, imaginary, errors, nuisances),
-        )
-        error, correlated = self.diagnosis.calibration.misfit, None
-        if errors == "full" and (gaps := self._gaps()):  # Each may be off by as much as the model misses of the change.
-            size = error * np.linalg.norm(measured / deviations)
-            correlated = np.column_stack([each * size / np.linalg.norm(each / deviations) for each in gaps])
-        return DataMisfit(
-            patterns, measured, deviations, nuisances[:, 0 if drift else 1 :], imaginary, error, correlated
-        )
+        wholes = [self.expected, *map(patterns.read, self.diagnosis.empty_tank.part_changes)]
+        nuisances = np.column_stack([*wholes * self.diagnosis.is_absolute, contacts[:, contacts.any(axis=0)]])
+        nuisances, correlated, missed = nuisances[:, : len(changes) // 2], [], 0 * self.sizes
+        measured, error = changes.imag if imaginary else changes.real, self.diagnosis.calibration.misfit
+        if explained:
+            curvature, missed = explained.curvature[int(errors != "full")], explained.missed
+            measured, correlated = measured - curvature, [explained.spread] * uncertain
+            changes = changes - (1j if imaginary else 1) * (explained.change + curvature)
+        noise = self._noise(imaginary, errors)
+        deviations = np.sqrt(noise + self._model_variances(changes, imaginary, errors, nuisances, noise) + missed**2)
+        if errors == "full":  # Each gap may be off by as much as the model misses of the change.
+            size = error * np.linalg.norm((changes.imag if imaginary else changes.real) / deviations)
+            correlated += [each * size / np.linalg.norm(each / deviations) for each in self._gaps()]
+        spread = np.column_stack(correlated) if correlated else None
+        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, np.sqrt(noise))
 
-    def _deviations(self, changes: Array, imaginary: bool, errors: Errors, nuisances: Array) -> Array:
-        """The noise and the model's error together (R,), for one part of some `changes`."""
+    def missed_of(self, change: Array, least: float) -> Array:
+        """What the derivatives of the tank's model miss (R,) of a `change` that they make: that share, or more."""
+        share = max(
+            least, np.clip(self.diagnosis.calibration.misfit * (not self.diagnosis.is_absolute), *_MODEL_ERROR[1:])
+        )
+        return share * np.hypot(change, self._level(change) * self.sizes)
+
+    def _noise(self, imaginary: bool, errors: Errors) -> Array:
+        """The variances (R,) of one part's noise, as stated or as the readings show it."""
         part, (data, reference) = np.imag if imaginary else np.real, self.variances[:, int(imaginary)]
-        relative = np.abs(part(changes)) / self.sizes
-        if self.diagnosis.is_absolute:  # Objects change few readings, so the typical change is the model's error.
-            noise, missed = data, max(np.median(relative) / scipy.special.ndtri(0.75), LEAST_CHANGE)
-        else:
-            noise = np.maximum(data, reference) + reference
-            share = min(self.diagnosis.calibration.misfit, _MODEL_ERROR[2])
-            change = DRIFT if errors == "typical" else max(rms(relative), LEAST_CHANGE)
-            if errors == "full":
-                missed = np.maximum(_MODEL_ERROR[0] * change, share * self._level(part(changes)))
-            else:
-                missed = max(_MODEL_ERROR[1], share) * self.LINEAR_ERROR * change
+        noise = data if self.diagnosis.is_absolute else np.maximum(data, reference) + reference
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
             falls = self._corrected(self.baseline - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
             noise = self._shown_noise(part(falls if cancels else 2**0.5 * self.baseline))
-        if len(self.diagnosis.empty_tank.model.energies) > 1 and not self.diagnosis.is_absolute:
-            missed = np.maximum(missed, _FINE_MESH)
-        elif len(self.diagnosis.empty_tank.model.energies) > 1:
-            missed = _model_error(
-                part(changes) / self.sizes, nuisances / self.sizes[:, None], self.merging**2 @ noise / self.sizes**2
-            )
-        variances = self.merging**2 @ noise + (missed * self.sizes) ** 2
+        return self.merging**2 @ noise
+
+    def _model_variances(
+        self, changes: Array, imaginary: bool, errors: Errors, nuisances: Array, noise: Array
+    ) -> Array:
+        """Those (R,) of the model's error, for one part of some `changes`."""
+        diagnosis, own = self.diagnosis, changes.imag if imaginary else changes.real
+        share, is_uniform = min(diagnosis.calibration.misfit, _MODEL_ERROR[2]), diagnosis.empty_tank.model.is_uniform
+        relative = own / self.sizes
+        change = DRIFT if errors == "typical" else max(rms(relative), LEAST_CHANGE)
+        missed: Array | float = max(_MODEL_ERROR[1], share) * self.LINEAR_ERROR * change
+        if diagnosis.is_absolute and is_uniform:
+            missed = max(_ABSOLUTE * np.median(np.abs(relative)) / scipy.special.ndtri(0.75), LEAST_CHANGE)
+        elif diagnosis.is_absolute:
+            missed = _model_error(relative, nuisances / self.sizes[:, None], noise / self.sizes**2)
+        elif errors == "full":
+            missed = np.maximum(_MODEL_ERROR[0] * change, share * self._level(own))
+        variances = (np.maximum(missed, 0 if is_uniform else _FINE_MESH) * self.sizes) ** 2
         if errors == "own":
             # The square of a + ib has the imaginary part 2ab.
-            variances += (_SECOND_ORDER * self._product(part(changes), (1 + imaginary) * changes.real)) ** 2
-        return np.sqrt(variances)
+            variances += (_SECOND_ORDER * self._product(own, (1 + imaginary) * changes.real)) ** 2
+        return variances
 
     def _level(self, change: Array) -> Array | float:
         """How large a `change` is about each reading, over that reading's size."""

@@ -12,7 +12,7 @@ from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL
-from eit3d.inverse.check import Agreement, Check
+from eit3d.inverse.check import FAIR, Agreement, Check
 from eit3d.inverse.problem import Problem
 from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
@@ -68,4 +68,11 @@ def direct_image(
         data, tests = (*problem.boundary_data(comm), problem.LARGEST_RADIUS), (hollow, agreement if checked else None)
         image, profile = Imaging(*data, last_step, settings, prior, comm, warnings, seconds, *tests).run()
     found = agreement(image) if checked else None
+    if (blank := problem.blank) and linear and not linear.change.any():
+        image = replace(image, chosen=replace(image.chosen, reason=blank.reason))
+        warnings = [f"no object is shown, because {blank.reason}"] * blank.is_doubtful
+    if found and linear and image.chosen.radius and found.misfit > FAIR:
+        with timed(seconds, "check"):
+            rival = mesh.kept_positive(np.where(allowed, linear.conductivity(points), 1))
+            warnings += found.beside(comm.bcast(check()(mesh, rival)))
     return Direct(mesh, size, in_domain(image), profile, found, warnings + (found.warnings if found else []), seconds)

@@ -23,22 +23,16 @@ have this share of its peak at that wall. They were set by trial, on objects nea
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """The `misfit` to first order: its whitened `jacobian` (R, P) times δγ at the `samples`.
-
-    The coefficients of the nuisances are `nuisance_fit` (·, 1 + P) times 1 and −δγ.
-    """
+    """The `misfit` to first order: its whitened `jacobian` (R, P) times δγ at the `samples`."""
 
     misfit: DataMisfit
     samples: Samples
     jacobian: Array
-    nuisance_fit: Array
 
     @classmethod
     def of(cls, misfit: DataMisfit, samples: Samples, jacobian: Array) -> Self:
         """From the `jacobian` (R, P) of the misfit's readings, before it is whitened."""
-        inverse = np.linalg.pinv(misfit.nuisances / misfit.deviations[:, None]) / misfit.deviations
-        nuisance_fit = np.column_stack([inverse @ misfit.measured, inverse @ jacobian])
-        return cls(misfit, samples, misfit.whitened(jacobian), nuisance_fit)
+        return cls(misfit, samples, misfit.whitened(jacobian))
 
     @cached_property
     def _sensitivities(self) -> Array:
@@ -49,10 +43,12 @@ class LinearSystem:
         """Under a `prior`, from all `rows` or from some. Without an `alpha` it takes the likeliest."""
         factor, data = prior.factor(self.samples, self._sensitivities), self.misfit.residuals()[rows]
         tikhonov = Tikhonov.of(self.jacobian[rows] @ factor)
-        freedom = min(len(self.jacobian) - self.misfit.nuisance_basis.shape[1], len(data))
-        *scores, blank = tikhonov.negative_log_evidence(data, np.append(ALPHAS, np.inf), freedom)
-        likeliest = ALPHAS[np.argmin(scores)] if blank - min(scores) >= SIGNIFICANT**2 else np.inf
-        return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), min(scores))
+        freedom = min(self.misfit.freedom, len(data))
+        scores = tikhonov.negative_log_evidence(data, ALPHAS, freedom)
+        # Errors beyond the stated ones are a claim too. Or else a few readings would always pass for noise.
+        *priced, blank = tikhonov.negative_log_evidence(data, np.append(ALPHAS, np.inf), freedom, SIGNIFICANT**2)
+        likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
+        return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
 
     def likeliest_walls(self, always: tuple[int, ...]) -> Prior:
         """The tapered prior that is open across these axes, and across others where the data clearly asks for it.
@@ -115,11 +111,6 @@ class LinearEstimate:
     def residuals(self) -> Array:
         """What that leaves of them, whitened."""
         return self.system.misfit.residuals() - self.system.jacobian @ self.change
-
-    @property
-    def nuisances(self) -> Array:
-        """Their coefficients beside that δγ."""
-        return self.system.nuisance_fit @ np.append(1, -self.change)
 
     def whitened(self, readings: Array) -> Array:
         """Frames of `readings` (R, F), whitened. A NaN gets the value that its frame's others make likeliest."""

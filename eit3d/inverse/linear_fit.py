@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis, diagnose
@@ -20,6 +19,7 @@ from eit3d.inverse.film import Film
 from eit3d.inverse.linear_estimate import SIGNIFICANT, LinearEstimate, LinearSystem
 from eit3d.inverse.linear_image import LinearImage
 from eit3d.inverse.misfit import Misfits
+from eit3d.inverse.nuisances import BODY, Nuisances
 from eit3d.inverse.priors import Covariance, Laplace, Noser, Prior
 from eit3d.inverse.ratios import Ratios
 from eit3d.runtime.arrays import Array, joined
@@ -40,12 +40,12 @@ _LEFT_OUT = "the imaginary part of the readings has errors that hide any signal;
 class Part:
     """The `estimate` for one part of a `comparison`, whose example is the `typical` frame of any film.
 
-    A `drift` of the gain may be among its nuisances.
+    Its `nuisances` were fitted to that.
     """
 
     comparison: Comparison
     estimate: LinearEstimate
-    drift: bool
+    nuisances: Nuisances
     typical: int
 
     @property
@@ -54,22 +54,25 @@ class Part:
         scales = self.estimate.system.misfit.deviations / self.comparison.sizes
         return rms(scales * self.estimate.system.misfit.residuals()), rms(scales * self.estimate.residuals)
 
-    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
-        """δγ (P, F) for `changes` (R, F), the norms (F,) of those and of their residuals, and which are noise.
+    def whitened(self, changes: Array) -> Array:
+        """Some `changes` (R, F), without the example's curvature, which grows as the square of their share of it."""
+        if (explained := self.nuisances.explained) and explained.curvature.any():
+            misfit, curvature = self.estimate.system.misfit, explained.curvature[1]
+            probe = explained.geometric / misfit.deviations**2
+            shares = probe @ np.nan_to_num(changes) / (probe @ (misfit.measured + curvature))
+            changes = changes - np.outer(curvature, np.clip(shares, -2, 2) ** 2)
+        return self.estimate.whitened(changes)
 
-        That is a weak frame with no more explained than twice what noise has on average, or than it has once in a
-        thousand frames. One without any readings has NaN for its residual.
+    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
+        """δγ (P, F) for `changes` (R, F), the norms (F,) of those and of their residuals, and them whitened.
+
+        A frame without any readings has NaN for its residual.
         """
-        estimate, misfit = self.estimate, self.estimate.system.misfit
-        images = estimate.solve(data := estimate.whitened(changes))
-        signals = np.linalg.norm(np.nan_to_num(changes).T / misfit.deviations, axis=1)
-        left, whole = (np.sum(each**2, axis=0) for each in (data - estimate.system.jacobian @ images, data))
-        followed = np.sum(1 - (1 - estimate.tikhonov.filter_factors(estimate.alpha)) ** 2)
-        rest = max(len(data) - misfit.nuisance_basis.shape[1] - followed, 1)
-        chance = scipy.special.fdtri(max(followed, 1), rest, 0.999)
-        faint = (whole - left) * rest < max(2, chance) * followed * left
-        weak = whole < np.sum(misfit.residuals() ** 2) / 4
-        return images, signals, np.where(np.isnan(changes).all(axis=0), np.nan, np.sqrt(left)), faint & weak
+        system = self.estimate.system
+        images = self.estimate.solve(data := self.whitened(changes))
+        signals = np.linalg.norm(np.nan_to_num(changes).T / system.misfit.deviations, axis=1)
+        left = np.linalg.norm(data - system.jacobian @ images, axis=0)
+        return images, signals, np.where(np.isnan(changes).all(axis=0), np.nan, left), data
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +97,11 @@ class LinearFit:
         """What images depart from."""
         return complex(self.admittivity or 1.0) if self.is_complex else (self.admittivity or 1.0).real
 
+    @property
+    def estimates(self) -> tuple[LinearEstimate, ...]:
+        """Those of the parts."""
+        return tuple(each.estimate for each in self.parts)
+
     @cached_property
     def leading(self) -> Part:
         """The stronger part. Its example is that of the whole."""
@@ -111,10 +119,10 @@ class LinearFit:
         return self.leading.comparison.changes(self.leading.comparison.values(frames))
 
     def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
-        """What `Part.solve` gives, with the norms of both parts together, and the noise (F, parts) of each."""
+        """What `Part.solve` gives, with the norms of both parts together, and the whitened changes (F, parts, R)."""
         solved = (part.solve(each) for part, each in zip(self.parts, (changes.real, changes.imag), strict=False))
-        images, signals, residuals, noise = zip(*solved, strict=True)
-        return joined(images), np.abs(joined(signals)), np.abs(joined(residuals)), np.transpose(noise)
+        images, signals, residuals, data = zip(*solved, strict=True)
+        return joined(images), np.abs(joined(signals)), np.abs(joined(residuals)), np.transpose(data, (2, 0, 1))
 
     def doubtful(self, signals: Array, residuals: Array) -> Array:
         """Which frames have no readings, or a change or a residual that is significantly above the typical frame's."""
@@ -123,7 +131,10 @@ class LinearFit:
 
     def misfits(self) -> Misfits:
         """Those of the example for the full model."""
-        full = [self.leading.comparison.misfit(bool(k), each.drift, "full") for k, each in enumerate(self.parts)]
+        full = [
+            self.leading.comparison.misfit(bool(k), "full", each.nuisances.explained)
+            for k, each in enumerate(self.parts)
+        ]
         if full[1:]:  # Errors of the imaginary part that nothing has stated must not outweigh the real part.
             unexplained = (each.shares[1] / max(each.shares[0], 1e-300) for each in self.parts)
             real, imaginary = (rms(each.residuals()) * share for each, share in zip(full, unexplained, strict=True))
@@ -133,7 +144,10 @@ class LinearFit:
 
 @dataclass(frozen=True, eq=False)
 class LinearFitter:
-    """Without `data` it fits for a typical change. Without a `reference`, a film's is its mean."""
+    """Without `data` it fits for a typical change. Without a `reference`, a film's is its mean.
+
+    The fit may be `for_frames` other than the data's own.
+    """
 
     data: Measurement | Film | None
     reference: Measurement | None
@@ -141,6 +155,7 @@ class LinearFitter:
     tank: Tank
     model: TankModel
     settings: ReconstructionSettings
+    for_frames: bool = False
 
     def fit(self) -> LinearFit:
         """Removing the phase turns the errors of a poor imaginary channel into the real part. Then it stays."""
@@ -169,7 +184,7 @@ class LinearFitter:
 
     def _for_any_frame(self, part: Part) -> Part:
         """An α that is given must mean the same for every frame, so the weights are those of a typical change."""
-        system = self._system(part.comparison, part.estimate.system.misfit.imaginary, part.drift, "typical")
+        system = self._system(part.comparison, part.estimate.system.misfit.imaginary, "typical", part.nuisances)
         estimate = system.estimate(part.estimate.prior, self.settings.alpha)
         if not self.settings.alpha:  # One frame is noisier than the reference's mean.
             frames = part.comparison.diagnosis.readings["data"].values.shape[1]
@@ -183,7 +198,6 @@ class LinearFitter:
         for _ in range(2):
             if sound := real.comparison.without_outliers(real.estimate.system.misfit, real.estimate.residuals):
                 real = self._part(comparison := sound, imaginary=False)
-        _doubt_a_blank(real)
         if not comparison.diagnosis.phases.is_complex:
             return LinearFit((real,))
         imaginary, findings = self._part(comparison, True, real.estimate.prior), comparison.diagnosis.findings
@@ -213,25 +227,30 @@ class LinearFitter:
         return [Ratios.of(diagnosis), usual] if touched and not diagnosis.sound["data"].driven.any() else [usual]
 
     def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
-        """A slight change of all readings alike is a drift between two recordings. Within one it may be a breath."""
         typical, film = 0, self.data if isinstance(self.data, Film) else None
         if film:
             typical = film.strongest(lambda frames: comparison.strengths(frames, imaginary))
             values = comparison.values(film.frames.values[:, [typical]])
             comparison = replace(comparison, example=np.where(np.isnan(values), comparison.example, values))
-        for drift in (False,) if film and film.own else (True, False):
-            system = self._system(comparison, imaginary, drift, "own")
-            chosen = prior or self._prior(system, comparison.diagnosis.blind_axis)
-            if not (chosen.open_axes or comparison.LOGARITHMIC):
-                # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
-                system = self._system(comparison, imaginary, drift, "inner")
-            estimate = system.estimate(chosen)
-            if np.abs(estimate.nuisances[:1]).sum() <= DRIFT:
-                break
-        return Part(comparison, estimate, drift, typical)
+        estimate = self._estimate(comparison, imaginary, prior, Nuisances())
+        # Within one recording, a change of the whole body may be a breath. Frames have no room for a gradient.
+        kept = BODY if film and film.own else BODY[:1] if film or self.for_frames else ()
+        if (nuisances := Nuisances.fitted(comparison, estimate, self.settings, kept)).explained:
+            estimate = self._estimate(comparison, imaginary, prior, nuisances)
+        elif not (estimate.prior.open_axes or comparison.LOGARITHMIC):
+            # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
+            estimate = self._system(comparison, imaginary, "inner", nuisances).estimate(estimate.prior)
+        return Part(comparison, estimate, nuisances, typical)
 
-    def _system(self, comparison: Comparison, imaginary: bool, drift: bool, errors: Errors) -> LinearSystem:
-        return LinearSystem.of(comparison.misfit(imaginary, drift, errors), self.model.samples, comparison.jacobian)
+    def _estimate(
+        self, comparison: Comparison, imaginary: bool, prior: Prior | None, nuisances: Nuisances
+    ) -> LinearEstimate:
+        system = self._system(comparison, imaginary, "own", nuisances)
+        return system.estimate(prior or self._prior(system, comparison.diagnosis.blind_axis))
+
+    def _system(self, comparison: Comparison, imaginary: bool, errors: Errors, nuisances: Nuisances) -> LinearSystem:
+        misfit = comparison.misfit(imaginary, errors, nuisances.explained)
+        return LinearSystem.of(misfit, self.model.samples, comparison.jacobian)
 
     def _prior(self, system: LinearSystem, blind_axis: int | None) -> Prior:
         """Walls are always open across a plane of electrodes, and across a thin tank."""
@@ -242,16 +261,3 @@ class LinearFitter:
         if regularization == "smooth":
             return system.likeliest_walls(always)
         return Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))
-
-
-def _doubt_a_blank(part: Part) -> None:
-    comparison, estimate = part.comparison, part.estimate
-    unexplained = np.quantile(np.abs(estimate.residuals) * estimate.system.misfit.deviations / comparison.sizes, 0.9)
-    noise = np.quantile(np.sqrt(comparison.merging @ comparison.variances[0, 0]) / comparison.sizes, 0.9)
-    if estimate.alpha == np.inf and unexplained > max(DRIFT, SIGNIFICANT * noise):
-        absolute = comparison.diagnosis.is_absolute
-        advice = "give a --reference, which cancels the model's errors" if absolute else "check the instrument"
-        comparison.diagnosis.findings.warnings.append(
-            f"a tenth of the readings differ from the {'empty tank' if absolute else 'reference'} by "
-            f"{unexplained:.0%} or more, but not as an object would make them; {advice}"
-        )

@@ -17,6 +17,8 @@ import numpy as np
 import scipy
 
 from eit3d.boundary import harmonics
+from eit3d.cgo.frequencies import FrequencyGrid
+from eit3d.cgo.linearised import LowPass
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.samples import Samples
 from eit3d.inverse.priors import Prior
@@ -113,6 +115,12 @@ class LinearImage:
         other = np.sign(own[peak]) * part(logarithm(conductivity))
         core = near & (np.linalg.norm(points - np.average(points[near], axis=0), axis=1) < _STEP)
         return bool(core.any() and other[core].min() < _HOLLOW * other[near].max())
+
+    def filter(self, grid: FrequencyGrid, window: str, points: Array) -> Callable[[Array], Array]:
+        """What takes any δγ (P, ...) to its image at some `points`, by the CGO steps to first order if M is not 0."""
+        if not grid.radius:
+            return self.sampling(points)
+        return LowPass.between(grid, *self.quadrature(), points / self.enclosure, window)
 
     def conductivity(self, points: Array) -> Array:
         """γ over the background."""

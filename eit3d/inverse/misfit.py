@@ -20,7 +20,8 @@ class DataMisfit:
     """The `measured` readings (R,) of a change, or their `imaginary` part, with independent errors of `deviations`.
 
     Any combination of the `nuisances` (R, ·) may be in them too, and so may the `correlated` errors (R, ·), each
-    with a coefficient of variance 1. The model misses the empty domain by the share `model_error`.
+    with a coefficient of variance 1. The model misses the empty domain by the share `model_error`. Of the
+    independent errors, those of the deviations `noise` (R,) change from one recording to the next.
     """
 
     patterns: Patterns
@@ -30,11 +31,17 @@ class DataMisfit:
     imaginary: bool = False
     model_error: float = 0.0
     correlated: Array | None = None
+    noise: Array | None = None
 
     @cached_property
     def nuisance_basis(self) -> Array:
         """Orthonormal columns that span the whitened nuisances."""
         return scipy.linalg.orth(self.nuisances / self.deviations[:, None], 1e-10)
+
+    @property
+    def freedom(self) -> int:
+        """The dimensions that the whitened readings span."""
+        return len(self.measured) - self.nuisance_basis.shape[1]
 
     @cached_property
     def _reduction(self) -> tuple[Array, Array]:

@@ -51,9 +51,17 @@ class Peeled:
 
 
 def peel(
-    data: BoundaryData, reference: BoundaryData | None, baseline: Baseline, fit: str, level: float | None, comm: Comm
+    data: BoundaryData,
+    reference: BoundaryData | None,
+    baseline: Baseline,
+    fit: bool | None,
+    level: float | None,
+    comm: Comm,
 ) -> Peeled:
-    """A `reference` takes the place of the baseline's own data. `level` is a stated one of the noise. Collective."""
+    """A `reference` takes the place of the baseline's own data. `level` is a stated one of the noise.
+
+    The baseline's values are `fit`, or if that is None, where the data calls for it. Collective.
+    """
     if not baseline.within and (baseline.phantom.inclusions or baseline.phantom.function):
         baseline = replace(baseline, within=(int(baseline.phantom.part(np.zeros((1, 3)))[0]),))
     core = int(baseline.phantom.part(np.zeros((1, 3)))[0])
@@ -74,8 +82,8 @@ def peel(
     errors = [np.diag(_LAYER_ERROR * own[n] * (n / _DEGREE) ** power) for power in _POWERS]
     variances = on_root(comm, lambda: estimate_noise(maps[-1], None).variances.sum(axis=0))
     explain = partial(_explained, variances=variances, errors=errors)
-    if fit != "nothing":
-        phantom = _fitted(maps[-1], explain, phantom, model, fit == "auto", comm)
+    if fit is not False:
+        phantom = _fitted(maps[-1], explain, phantom, model, fit is None, comm)
         baseline = replace(baseline, phantom=phantom)
     change = maps[0] - (maps[1] if reference else model(phantom))
     change = change - np.tensordot(on_root(comm, partial(explain, change, [], np.zeros(0)))[0], errors, 1)

@@ -13,6 +13,7 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.bem import Scatterers
 from eit3d.cgo import choice
 from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
+from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.imaging import image_mesh_size
 from eit3d.errors import ComputationError
 from eit3d.fem.forward import BallForward, Forward, TankForward, on_baseline
@@ -20,18 +21,27 @@ from eit3d.fem.meshes import along
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
+from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
+from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Shape
+from eit3d.inverse.account import Blank
+from eit3d.inverse.linear_estimate import LinearEstimate, LinearSystem
 from eit3d.inverse.linear_image import LinearImage
 from eit3d.inverse.misfit import BoundaryMisfit, Misfits
 from eit3d.inverse.object_fit import Fitter
+from eit3d.inverse.precision import Precision, in_ball, in_tank
+from eit3d.inverse.priors import Tapered
 from eit3d.inverse.rods import RodFitter, for_stand_in
+from eit3d.inverse.significance import Judge
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.settings import ForwardSettings, ReconstructionSettings
 
 type ExactModel = Callable[[Sequence[Inclusion]], Array]
 
+_JUDGED = 10, 800
+"""The degree of boundary data, and the number of samples, that features are judged by."""
 _DENSITY_DEGREES = 6, 14
 """Of boundary integrals: the quick ones, and those that count as exact in the ball."""
 
@@ -47,6 +57,8 @@ class Problem(ABC):
     domain: Domain
     constant_axis: int | None
     baseline: Baseline | None = field(default=None, kw_only=True)
+    blank: Blank | None = field(default=None, kw_only=True)
+    """What is to be said of an image without any signal, if not that it is noise."""
 
     LARGEST_RADIUS: ClassVar[float]
 
@@ -65,6 +77,14 @@ class Problem(ABC):
     @abstractmethod
     def for_objects(self, comm: Comm) -> tuple[Fitter, ExactModel]:
         """What fits ellipsoids to the data with a quick model, and an exact model."""
+
+    @abstractmethod
+    def judge(self) -> Judge:
+        """What tells the significance of features. This is for rank 0 alone."""
+
+    @abstractmethod
+    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        """That of a direct image on a `mesh`, whose t lay on this `grid`."""
 
     @property
     def linear(self) -> LinearImage | None:
@@ -116,15 +136,30 @@ class BallProblem(Problem):
         quick, exact = (Scatterers.in_ball(degree, each) for each in _DENSITY_DEGREES)
         return Fitter(quick, self.misfits(degree), self.domain.shape), exact.change
 
+    def judge(self) -> Judge:
+        samples = Samples.of(self.baseline.room(self.domain.shape) if self.baseline else self.domain.shape, _JUDGED[1])
+        gradients = harmonics.harmonic_gradients(samples.points, min(_JUDGED[0], harmonics.degree_of(self.matrix)))
+        systems = (
+            LinearSystem(each, samples, each.jacobian(gradients) * samples.volumes) for each in self.misfits(_JUDGED[0])
+        )
+        return Judge([each.estimate(Tapered()) for each in systems])
+
+    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        return in_ball(*self.boundary_data(comm), grid, settings, mesh, comm)
+
 
 @dataclass(frozen=True, eq=False)
 class TankProblem(Problem):
-    """A linear `image` of the `measured` change, with its `noise_level`, in a tank with β = `contact`."""
+    """A linear `image` of the `measured` change, with its `noise_level`, in a tank with β = `contact`.
+
+    The `estimates` behind the image are large, and only rank 0 has them.
+    """
 
     image: LinearImage
     measured: Misfits
     noise_level: float | None
     contact: float
+    estimates: tuple[LinearEstimate, ...] = ()
 
     LARGEST_RADIUS = 16.0  # A larger M costs much time, and adds little to what electrodes can resolve.
 
@@ -138,6 +173,12 @@ class TankProblem(Problem):
 
     def misfits(self, degree: int, mesh_share: float = 0.0) -> Misfits:
         return self.measured
+
+    def judge(self) -> Judge:
+        return Judge(self.estimates)
+
+    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], grid, settings, mesh, self.constant_axis))
 
     def on_mesh(self, coarseness: float, degree: int, comm: Comm) -> Forward:
         size = self._cell_size(coarseness)

@@ -50,6 +50,9 @@ class Ratios(Comparison):
         values = self.readings.mixing @ frames
         return values if np.iscomplexobj(frames) else values.real
 
+    def _values_of(self, resistance: Array) -> Array:
+        return self.readings.pairs.read(resistance)[:, None]
+
     def _corrected(self, falls: Array, values: Array) -> Array:
         """Dividing by the mean of the two makes it nearly the fall of the logarithm, times the model's reading."""
         mean, (expected, floor) = (np.abs(values) + np.abs(self.baseline.real)) / 2, self.levels

@@ -41,6 +41,12 @@ class Tikhonov:
     def _is_tall(self) -> bool:
         return len(self.matrix) > self.matrix.shape[1]
 
+    def coefficients(self, data: Array) -> Array:
+        """Those (K, ...) of any `data` (R, ...) along the left singular vectors."""
+        if self._is_tall:
+            return (self.eigenvectors / np.sqrt(self.eigenvalues)).T @ (self.matrix.T @ data)
+        return self.eigenvectors.T @ data
+
     def solve(self, data: Array, alpha: float) -> Array:
         """The posterior mean (N, ...) for any `data` (R, ...)."""
         vectors, scaled = self.eigenvectors, self.eigenvectors / (self.eigenvalues + alpha * self.largest)
@@ -61,14 +67,13 @@ class Tikhonov:
         """The share of the data that the solution follows, along each singular vector."""
         return self.eigenvalues / (self.eigenvalues + alpha * self.largest)
 
-    def negative_log_evidence(self, data: Array, alphas: Array, freedom: int) -> Array:
+    def negative_log_evidence(self, data: Array, alphas: Array, freedom: int, price: float = 0.0) -> Array:
         """Twice that, less a constant, for each of the `alphas`. The `data` (R,) lies in `freedom` dimensions.
 
-        v is the likeliest variance that is not below 1.
+        v is the likeliest variance that is not below 1, or else 1 if another does not gain a `price`.
         """
-        coefficients = self.eigenvectors.T @ (self.matrix.T @ data if self._is_tall else data)
-        squares = coefficients**2 / (self.eigenvalues if self._is_tall else 1)
+        squares = self.coefficients(data) ** 2
         growth = 1 + self.eigenvalues / (self.largest * alphas[:, None])
         sums = max(data @ data - squares.sum(), 0) + (squares / growth).sum(axis=1)
         variances = np.array([noise_variance(each, freedom) for each in sums])
-        return sums / variances + freedom * np.log(variances) + np.log(growth).sum(axis=1)
+        return np.minimum(sums / variances + freedom * np.log(variances) + price, sums) + np.log(growth).sum(axis=1)

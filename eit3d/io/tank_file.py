@@ -1,6 +1,7 @@
 """Tanks as TOML tables, with electrodes listed in place, in a CSV file, or as rings."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -134,13 +135,20 @@ def _facts(table: toml.Table, path: Path) -> dict[str, Any]:
 
 
 def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path) -> Tank:
-    """Electrodes in the tank file replace those of the vessel's."""
+    """Electrodes in the tank file replace those of the vessel's, unless they have nothing but contacts for those."""
     surface, stimulation = given.surface, given.stimulation
-    if "electrode" in table:
+    entries = toml.as_list(table.get("electrode", []))
+    only_contacts = all(
+        isinstance(each, dict) and toml.normalised(each).keys() == {"contact_impedance"} for each in entries
+    )
+    if not only_contacts:
         surface = surface.without_patches()
         electrodes = _all_electrodes(table, surface.scaled(1 / metres), metres, path.parent)
     elif not (electrodes := electrodes_of(surface) or _discs(given.centers, surface)):
         raise InputError("the vessel's file has no electrodes; place them with [[electrode]] tables")
+    elif entries:
+        own = [each for entry in entries for each in toml.as_list(*entry.values())]
+        electrodes = tuple(_with_contacts(list(electrodes), {"contact_impedance": own}))
     if stimulation and stimulation.drive.shape[1] != len(electrodes):
         raise InputError(
             f"its stimulation is for {stimulation.drive.shape[1]} electrodes, but it has {len(electrodes)}"
@@ -165,14 +173,24 @@ def _all_electrodes(table: toml.Table, vessel: Vessel, metres: float, folder: Pa
     electrodes: list[Electrode] = []
     for number, entry in enumerate(toml.as_list(table.get("electrode", [])), start=1):
         with about(f"[[electrode]] table {number}"):
-            electrodes += _electrodes(entry, vessel, metres, folder)
+            electrodes += _with_contacts(_electrodes(entry, vessel, metres, folder), toml.normalised(entry))
     return tuple(scale_electrode(each, metres) for each in electrodes)
 
 
+def _with_contacts(electrodes: list[Electrode], table: toml.Table) -> list[Electrode]:
+    """One contact impedance serves for all of a table, and a list has one for each."""
+    values = toml.as_list(materials.value(table, "contact_impedance", [None]))
+    if len(values) not in (1, len(electrodes)):
+        raise InputError(f"contact_impedance has {len(values)} values for {len(electrodes)} electrodes")
+    return [replace(each, contact_impedance=value) for each, value in zip(electrodes, cycle(values))]
+
+
 def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list[Electrode]:
-    if above := toml.normalised(entry).keys() & {*_COMMON_KEYS, "height"}:
+    if above := toml.normalised(entry).keys() & {*_COMMON_KEYS, "height"} - {"contact_impedance"}:
         raise InputError(f"{min(above)} is the tank's; move it above the first [[electrode]]")
-    table = toml.normalised(entry, dict.fromkeys([*_PLACEMENTS, "radius", "size", *toml.field_names(_Ring)]))
+    table = toml.normalised(
+        entry, dict.fromkeys([*_PLACEMENTS, "radius", "size", "contact_impedance", *toml.field_names(_Ring)])
+    )
     toml.reject_booleans(table)
     if len(table.keys() & set(_PLACEMENTS)) != 1:
         raise InputError(f"place the electrodes with exactly one of {', '.join(_PLACEMENTS)}")
@@ -203,7 +221,8 @@ def tank_to_table(tank: Tank) -> toml.Table:
     electrodes = [_stated(vars(each)) for each in tank.electrodes]
     if isinstance(tank.vessel, Surface):
         table: toml.Table = {"shape": "mesh", "file": VESSEL_FILE, "digest": tank.vessel.digest}
-        electrodes = electrodes if tank.vessel.patches is None else []
+        if tank.vessel.patches is not None:
+            electrodes = [{"contact_impedance": each * (tank.contact or 1).real} for each in tank.contact_factors]
     else:
         vessel = shape_to_table(tank.vessel)
         table = {key: vessel[key] for key in ["shape", *_VESSELS[vessel["shape"]][1]]}

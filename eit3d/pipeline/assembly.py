@@ -1,25 +1,58 @@
 """A `Reconstruction` from images within the unit ball: in the domain's units, and measured."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from eit3d.electrodes.calibration import weighted_median
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.supports import OnMesh
 from eit3d.inverse.direct import Direct
+from eit3d.inverse.precision import Precision
+from eit3d.inverse.problem import Problem
+from eit3d.inverse.significance import Judge
 from eit3d.pipeline.refinement import Refined
 from eit3d.result import measures
-from eit3d.result.features import OnMesh, features_of
+from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed
 from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction
-from eit3d.result.summary import Inversion, Refinement, Summary
+from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
 from eit3d.runtime.arrays import Array, joined, parts
-from eit3d.runtime.parallel import Comm
+from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import timed
 from eit3d.settings import ReconstructionSettings
 from eit3d.version import versions
+
+
+@dataclass(frozen=True, eq=False)
+class Lister:
+    """What finds the significant features of any image of a `problem`."""
+
+    problem: Problem
+    comm: Comm
+
+    def __call__(self, summary: Summary, mesh: Mesh, ratios: Array) -> Summary:
+        """The `summary` with those of γ over the background, on a `mesh` within the unit ball. Collective."""
+        if summary.features is None:
+            return summary
+        background = summary.background_admittivity
+
+        def significant() -> tuple[bool, Features]:
+            found = features_of(OnMesh(mesh), in_units(ratios, summary, mesh), background, summary.unknown_axis)
+            return any(found), listed(found, self._judge, background, self.problem.domain) if any(found) else found
+
+        has_extremes, (real, imaginary) = on_root(self.comm, significant)
+        notes = [each for each in summary.notes or [] if each != INSIGNIFICANT]
+        notes += [INSIGNIFICANT] * (has_extremes and not (real or imaginary))
+        return replace(summary, features=real, susceptivity_features=imaginary, notes=notes or (summary.notes and []))
+
+    @cached_property
+    def _judge(self) -> Judge:
+        return self.problem.judge()
 
 
 def direct_summary(
@@ -44,15 +77,20 @@ def direct_summary(
     )
 
 
-def direct_result(direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None) -> Reconstruction:
-    """That of a direct image."""
+def direct_result(
+    direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None, lister: Lister, precision: Precision
+) -> Reconstruction:
+    """That of a direct image. Collective."""
     with timed(summary.seconds, "measures"):
         mesh, image = direct.mesh.placed(domain.radius, domain.center), direct.image
-        values = in_units(image.conductivity, summary, mesh)
+        values = in_units(image.conductivity * _gradient(summary, direct.mesh, domain), summary, mesh)
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
         errors = measures.compare(mesh, values, summary.background, truth) if truth else None
-        summary = _described(replace(summary, errors=errors), mesh, values)
+        summary = with_ranges(lister(replace(summary, errors=errors), direct.mesh, image.conductivity), values)
+        more = {"uncertainty": precision.uncertainty, "resolution": domain.radius * precision.resolution}
+        medians = (weighted_median(mesh.sample(each), mesh.quadrature[1]) for each in more.values())
+        summary = replace(summary, precision=PrecisionFacts(*medians))
     fields = {"conductivity": values, "potential": image.potential / domain.radius**2}
     return Reconstruction(
         mesh=mesh,
@@ -61,20 +99,25 @@ def direct_result(direct: Direct, summary: Summary, domain: Domain, truth: Phant
         summary=summary.to_table(),
         phantom=truth,
         tank=domain.tank,
+        uncertainty=more["uncertainty"],
+        resolution=more["resolution"],
         **by_parts(summary, **fields, truth=truth.admittivity(mesh.points) if truth else None),
     )
 
 
-def refined_result(direct: Reconstruction, refined: Refined, misfit: float, summary: Summary) -> Reconstruction:
+def refined_result(
+    direct: Reconstruction, refined: Refined, misfit: float, summary: Summary, lister: Lister
+) -> Reconstruction:
     """That of a refinement with this `misfit`. The `summary` is the `direct` result's, and its fields move along."""
     domain, background, truth = Domain(direct.tank), summary.background, direct.phantom
     with timed(summary.seconds, "measures"):
         mesh = refined.mesh.placed(domain.radius, domain.center)
-        values = in_units(refined.conductivity, summary, mesh)
+        values = in_units(refined.conductivity * _gradient(summary, refined.mesh, domain), summary, mesh)
         summary = replace(
             summary,
             refinement=Refinement(refined.steps, summary.data_misfit, direct.relative_l2_error),
             data_misfit=misfit,
+            precision=None,
             objects=[each.placed(domain.radius, domain.center) for each in refined.objects] or None,
         )
         errors = None
@@ -86,7 +129,7 @@ def refined_result(direct: Reconstruction, refined: Refined, misfit: float, summ
             )
         elif truth:
             errors = measures.compare(mesh, values, background, truth)
-        summary = _described(replace(summary, errors=errors), mesh, values)
+        summary = with_ranges(lister(replace(summary, errors=errors), refined.mesh, refined.conductivity), values)
         carried = direct.mesh.interpolation(mesh.points)
         before = [np.clip(carried @ each, each.min(), each.max()) for each in parts(direct.admittivity)]
         potential = [carried @ each for each in (direct.potential, direct.imaginary_potential) if each is not None]
@@ -97,7 +140,7 @@ def refined_result(direct: Reconstruction, refined: Refined, misfit: float, summ
         truth=truth.admittivity(mesh.points) if truth else None,
         direct_conductivity=joined([mesh.kept_positive(before[0]), *before[1:]]),
     )
-    return replace(direct, mesh=mesh, summary=summary.to_table(), **fields)
+    return replace(direct, mesh=mesh, summary=summary.to_table(), uncertainty=None, resolution=None, **fields)
 
 
 def in_units(ratios: Array, summary: Summary, mesh: Mesh) -> Array:
@@ -120,9 +163,7 @@ def with_ranges(summary: Summary, values: Array) -> Summary:
     return replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if ranges[1:] else None)
 
 
-def _described(summary: Summary, mesh: Mesh, values: Array) -> Summary:
-    summary = with_ranges(summary, values)
-    if summary.features is None:
-        return summary
-    real, imaginary = features_of(OnMesh(mesh), values, summary.background_admittivity, summary.unknown_axis)
-    return replace(summary, features=real, susceptivity_features=imaginary)
+def _gradient(summary: Summary, mesh: Mesh, domain: Domain) -> Array | float:
+    """The factor on γ that a fitted gradient makes, at the points of a `mesh` within the unit ball."""
+    slopes = summary.unknowns and summary.unknowns.gradient
+    return np.exp(domain.radius * mesh.points @ slopes) if slopes else 1.0

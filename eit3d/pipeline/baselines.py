@@ -18,7 +18,7 @@ from eit3d.geometry.tank import Tank
 from eit3d.io.phantom_file import phantom_from_table
 from eit3d.pipeline.assembly import by_parts, with_ranges
 from eit3d.result import measures
-from eit3d.result.reconstruction import Reconstruction, amended, summary_of, whole_field
+from eit3d.result.reconstruction import PRECISION, Reconstruction, amended, summary_of, whole_field
 from eit3d.result.summary import BaselineFacts, Summary
 from eit3d.runtime.arrays import Array, joined, parts
 from eit3d.runtime.progress import timed
@@ -128,6 +128,9 @@ def on_baseline(
         truth=truth.admittivity(mesh.points) if truth else None,
         direct_conductivity=None if direct is None else direct * known,
     )
+    for name in PRECISION:
+        if (values := getattr(image, name)) is not None:
+            fields[name] = np.clip(carry @ values, values.min(), values.max())
     return replace(image, mesh=mesh, summary=summary.to_table(), phantom=truth, baseline_phantom=phantom, **fields)
 
 

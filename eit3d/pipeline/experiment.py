@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
-from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.readings import Readings, read_from
+from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
@@ -19,7 +19,7 @@ from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.reconstruction import reconstruct_with
-from eit3d.pipeline.simulation import add_noise, complete_data
+from eit3d.pipeline.simulation import add_noise, as_read, complete_data
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import timed
@@ -43,7 +43,7 @@ class Experiment:
 
     def simulate(self, phantom: Phantom, comm: Comm) -> Data:
         """The exact and complete data of any phantom in this set-up. Collective."""
-        return complete_data(phantom, self.tank, self.mesh, self.forward, comm)
+        return complete_data(phantom, self.tank, self.mesh, self.forward, self.noise.seed, comm)
 
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
         """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
@@ -67,18 +67,14 @@ class Experiment:
         )
 
     def _with_noise(self, data: Data, reference: Data | None) -> tuple[Data, Data | None]:
-        """The noise of the reference is independent of the data's."""
-        data, reference = self._as_read(data), reference and self._as_read(reference)
+        """The noise of the reference is independent of the data's. The errors of the tank are the same in both."""
+        read = partial(as_read, scheme=self.scheme, settings=self.forward, seed=self.noise.seed)
+        data, reference = read(data), reference and read(reference)
         if self.noise.silent:
             return data, reference
         options = asdict(self.noise)
         other: dict[str, Any] = options | {"seed": self.noise.seed ^ 2**62}
         return add_noise(data, **options), reference and add_noise(reference, **other)
-
-    def _as_read(self, data: Data) -> Data:
-        if not (self.scheme and isinstance(data, ElectrodeData)):
-            return data
-        return read_from(data, self.scheme)
 
 
 @with_options(ForwardSettings, NoiseSettings, ReconstructionSettings)

@@ -37,6 +37,7 @@ class ForwardModel:
     trilinearly, a function of points in metres, or a phantom. The points stand for their `volumes` (P,).
     `conductivity` (P,) is the `baseline`, or else the tank's background, or 1 S/m. With a baseline it is an array's
     contrast to that which is interpolated, so that thin layers stay as they are. Its phases do not count.
+    A small `strain` (3, 3) moves each point x of the vessel and its inclusions by that matrix times x, from its centre.
     """
 
     def __init__(
@@ -48,6 +49,7 @@ class ForwardModel:
         *,
         mesh_size: float | None = None,
         order: int | None = None,
+        strain: Array | None = None,
         comm: Comm | None = None,
     ) -> None:
         self._comm, self._settings = world(comm), ForwardSettings.create({"mesh_size": mesh_size, "order": order})
@@ -55,6 +57,9 @@ class ForwardModel:
             raise InputError("a ForwardModel needs a tank")
         self.tank, self._domain, self._current = vessel, Domain(vessel), current
         self._scheme = None if protocol is None else as_scheme(protocol, current, vessel, self._comm)
+        if strain is not None and not (np.shape(strain) == (3, 3) and np.abs(strain).sum(axis=1).max() < 1):
+            raise InputError("the strain must be a 3 x 3 matrix of small numbers")
+        self._strain = tuple(np.ravel(strain, "F").tolist()) if strain is not None and np.any(strain) else ()
         known = None if baseline is None else as_phantom(baseline, self._comm, vessel)
         self._baseline = as_baseline(known, None, self._domain)
         self._background = (self._baseline.phantom if self._baseline else vessel).background_admittivity or 1.0
@@ -112,7 +117,7 @@ class ForwardModel:
         model = on_baseline(
             self.tank, self._baseline, self._contact(self._background), self._comm, self._settings.mesh_size
         )
-        return replace(model, order=self._settings.order or model.order)
+        return self._as_given(model)
 
     @cached_property
     def _samples(self) -> Samples:
@@ -130,7 +135,11 @@ class ForwardModel:
 
     def _on_mesh(self, phantom: Phantom, contact: complex) -> TankForward:
         recipe = MeshRecipe.for_phantom(phantom, self._settings.mesh_size, self.tank)
-        return TankForward(recipe, self._comm, contact, order=self._settings.order or TankForward.ORDER)
+        return self._as_given(TankForward(recipe, self._comm, contact))
+
+    def _as_given(self, model: TankForward) -> TankForward:
+        order = self._settings.order or TankForward.ORDER
+        return replace(model, order=order, contact_factors=self.tank.contact_factors, strain=self._strain)
 
     @contextmanager
     def _posed(self, given: PhantomLike | Array | None) -> Iterator[tuple[TankForward, Conductivity, complex]]:

@@ -7,15 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.linearised import LowPass
 from eit3d.geometry.admittivity import passive
-from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.supports import OnMesh, OnSamples
 from eit3d.inverse.direct import direct_image
 from eit3d.inverse.linear_image import conductivity_of
 from eit3d.inverse.problem import TankProblem
 from eit3d.pipeline.assembly import in_units
-from eit3d.result.features import OnMesh, OnSamples
 from eit3d.result.series import Frame
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, by_parts
@@ -38,7 +36,7 @@ class Framing:
         support, background = OnSamples(samples), self.summary.background_admittivity
         images = passive(background * conductivity_of(by_parts(self._filter, changes).T * self._allowed), background)
         return [
-            Frame.of(image[:count], support, image[count:], image[count:], samples.volumes, share, *self._context)
+            Frame.of(image[:count], support, image[count:], image[count:], samples.volumes, share, self.summary)
             for image, share in zip(images, unexplained, strict=True)
         ]
 
@@ -49,11 +47,7 @@ class Framing:
         image = direct_image(problem, settings, None, alone(), checked=False).image
         values = in_units(image.conductivity, self.summary, self.mesh)
         sampled = self.mesh.sample(values), self.mesh.quadrature[1]
-        return Frame.of(values, self._on_mesh, values, *sampled, unexplained, *self._context), bool(image.defect)
-
-    @property
-    def _context(self) -> tuple[Summary, Domain]:
-        return self.summary, self.problem.domain
+        return Frame.of(values, self._on_mesh, values, *sampled, unexplained, self.summary), bool(image.defect)
 
     @cached_property
     def _allowed(self) -> Array:
@@ -68,7 +62,4 @@ class Framing:
         """To the mesh's points, and then to the samples."""
         linear, inversion = self.problem.image, self.summary.inversion
         targets = self.problem.flattened(np.vstack([self.mesh.points, linear.samples.points]))
-        if not inversion.truncation:
-            return linear.sampling(targets)
-        grid = FrequencyGrid(inversion.truncation, inversion.grid)
-        return LowPass.between(grid, *linear.quadrature(), targets / linear.enclosure, self.settings.window)
+        return linear.filter(FrequencyGrid(inversion.truncation, inversion.grid), self.settings.window, targets)

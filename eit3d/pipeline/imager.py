@@ -88,7 +88,7 @@ class Imager:
         with shared_cores(comm):
             fitter, known = fitter_on(known, (data, empty), handling, tank_on(vessel, given), settings, comm)
             with shared_errors(comm):
-                self._fit = found = fitter.fit()
+                self._fit = found = replace(fitter, for_frames=True).fit()
         self.background, self.alpha = found.background, found.parts[0].estimate.alpha
         places = fitter.model.samples.points
         self.points = vessel.vessel.center + vessel.radius * places
@@ -111,7 +111,7 @@ class Imager:
             values = values_as(as_frames(values), own)  # type: ignore[arg-type]
         changes = fit.changes(_frames(values, len(own.values)))
         both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
-        images = conductivity_of(joined([matrix @ part.estimate.whitened(each) for matrix, part, each in both]))
+        images = conductivity_of(joined([matrix @ part.whitened(each) for matrix, part, each in both]))
         images = passive(self.baseline[:, None] * images, self.background)
         images[:, np.isnan(changes).all(axis=0)] = np.nan
         return images if np.ndim(values) == 2 else images[:, 0]

@@ -5,9 +5,11 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.results import result_files, series_files
@@ -21,6 +23,13 @@ from eit3d.runtime.progress import status
 from eit3d.runtime.threads import cores_of_node
 
 _PICTURES = ("slices.png", "volume.png", "diagnostics.png")
+_PAINTERS = {
+    "slices.png": ("slices", "draw_slices"),
+    "diagnostics.png": ("diagnostics", "draw_diagnostics"),
+    "uncertainty.png": ("precision", "draw_precision"),
+    "electrodes.png": ("shifts", "draw_shifts"),
+}
+"""The module in eit3d.viz and the function for each picture that Matplotlib draws."""
 _STAGE = ".partial-result-"
 
 
@@ -57,8 +66,12 @@ def _earlier_files(directory: Path) -> set[str]:
         table = result_files.read_summary(directory)
     except InputError:  # The fields come first, so with those even a damaged summary is eit3d's.
         is_own = any((directory / each.FIELDS).exists() for each in (result_files, series_files))
-        table = {"objects": [], "susceptivity_range": [], "tank": {"digest": ""}} if is_own else {}
-    names = [*_PICTURES, result_files.FIELDS, result_files.SCATTERING, result_files.SUMMARY]
+        table = (
+            {"objects": [], "susceptivity_range": [], "typical_uncertainty": 0, "tank": {"digest": ""}}
+            if is_own
+            else {}
+        )
+    names = [*_PICTURES, *_further_pictures(table), result_files.FIELDS, result_files.SCATTERING, result_files.SUMMARY]
     if "typical_frame" in table or (directory / series_files.FIELDS).exists():
         names += [series_files.FIELDS, series_files.PAGE, *series_files.tables("susceptivity_range" in table)]
     names += [result_files.OBJECTS] * ("objects" in table) + [VESSEL_FILE] * ("digest" in (table.get("tank") or {}))
@@ -131,9 +144,15 @@ def _uninterrupted() -> Iterator[None]:
             signal.raise_signal(caught)
 
 
-def _pictures(result: Reconstruction) -> tuple[str, ...]:
+def _pictures(result: Reconstruction) -> list[str]:
     """The linear method has no scattering transform to diagnose."""
-    return _PICTURES[:2] if summary_of(result).is_linear else _PICTURES
+    return [*_PICTURES[: 2 if summary_of(result).is_linear else 3], *_further_pictures(result.summary)]
+
+
+def _further_pictures(table: Mapping[str, Any]) -> list[str]:
+    """Those that only some results have, by their summary."""
+    has_shifts = bool(table.get("electrode_shifts") or table.get("shape_shifts"))
+    return ["uncertainty.png"] * ("typical_uncertainty" in table) + ["electrodes.png"] * has_shifts
 
 
 def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None) -> dict[str, str]:
@@ -152,13 +171,8 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
             failures[name] = f"{name} could not be drawn ({error}); see `eit3d doctor`, then run `eit3d plot`"
 
     with picture("volume.png") as volume, rendering(directory, volume, cores):
-        with picture("slices.png") as path:
-            from eit3d.viz.slices import draw_slices
-
-            draw_slices(result).savefig(path)
-        if "diagnostics.png" in failures:
-            with picture("diagnostics.png") as path:
-                from eit3d.viz.diagnostics import draw_diagnostics
-
-                draw_diagnostics(result).savefig(path)
+        for name in [each for each in _PAINTERS if each in failures]:
+            with picture(name) as path:
+                module, function = _PAINTERS[name]
+                getattr(import_module(f"eit3d.viz.{module}"), function)(result).savefig(path)
     return failures

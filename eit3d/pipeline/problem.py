@@ -21,6 +21,7 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.inverse import linear_image
+from eit3d.inverse.account import Blank, FittedUnknowns
 from eit3d.inverse.baseline_fit import fitted_model
 from eit3d.inverse.film import Film
 from eit3d.inverse.linear_fit import LinearFit, LinearFitter
@@ -29,9 +30,9 @@ from eit3d.inverse.problem import BallProblem, Problem, TankProblem
 from eit3d.io.formats import Data
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
 from eit3d.result.summary import NoiseFacts, Summary
-from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.parallel import Comm, on_root, shared_errors
 from eit3d.runtime.progress import timed
-from eit3d.settings import ReconstructionSettings
+from eit3d.settings import ERRORS, ReconstructionSettings
 
 
 def pose(
@@ -65,8 +66,7 @@ def pose(
         with timed(seconds := dict[str, float](), "completion"):
             check_measurements(*both, handling, tank)
             fitter, baseline = fitter_on(baseline, both, handling, tank, settings, comm)
-            problem, summary = on_root(comm, lambda: in_tank(fitter.fit(), tank, data.provenance))
-            problem = replace(problem, baseline=baseline)  # It may hold a function, which cannot be sent.
+            problem, summary, _ = in_tank(fitter, baseline, data.provenance, comm)
     return problem, with_baseline(replace(summary, seconds=seconds), problem.baseline, stated, domain)
 
 
@@ -82,7 +82,9 @@ def fitter_on(
     fitter = partial(LinearFitter, *recordings, handling, tank, settings=settings)
     if baseline and baseline.is_uniform:
         return fitter(tank_model(tank, comm)), baseline
-    model, baseline = fitted_model(tank, baseline, settings.fit, lambda model: fitter(model).diagnosis(), comm)
+    model, baseline = fitted_model(
+        tank, baseline, settings.fits("baseline") is not False, lambda model: fitter(model).diagnosis(), comm
+    )
     return fitter(model), baseline
 
 
@@ -92,6 +94,8 @@ def check_method(settings: ReconstructionSettings, tank: Tank | None) -> None:
         raise InputError("--method linear is for electrodes; for a Dirichlet-to-Neumann map, use --method calderon")
     if (settings.regularization != "smooth" or settings.alpha) and not tank:
         raise InputError("--regularization and --alpha are for electrodes; here --truncation regularizes")
+    if not tank and (names := [name for name in ERRORS if settings.fits(name)]):
+        raise InputError(f"--fit {names[0]} is for electrodes; a Dirichlet-to-Neumann map can have its baseline fitted")
 
 
 def with_noise_level(
@@ -118,7 +122,12 @@ def _in_ball(
         summary = on_root(comm, partial(_in_uniform_ball, reference, None, settings))[1]
         uniform, doubts = Baseline(Phantom(background=summary.background_admittivity)), summary.warnings  # type: ignore[arg-type]
     peeled = peel(
-        data, reference, baseline or uniform, settings.fit if baseline else "nothing", settings.noise_level, comm
+        data,
+        reference,
+        baseline or uniform,
+        settings.fits("baseline") if baseline else False,
+        settings.noise_level,
+        comm,
     )
     background = peeled.baseline.phantom.background_admittivity
     inner = replace(
@@ -136,7 +145,7 @@ def _in_uniform_ball(
 ) -> tuple[Problem, Summary]:
     stated, notes = settings.noise_level or data.noise_level, []
     noise = estimate_noise(data.dtn_difference, stated)
-    if settings.fit != "nothing" and (factor := wall_factor(data, noise, settings.fit == "auto")) != 1:
+    if settings.fits("baseline") is not False and (factor := wall_factor(data, noise, settings.fit == "auto")) != 1:
         notes.append(f"the background is fitted, and is {written(factor, 4)} times the stated one")
         data = data.with_background(factor * data.background_admittivity)
         noise = estimate_noise(data.dtn_difference, stated and stated / abs(factor))
@@ -165,8 +174,18 @@ def _posed(
     )
 
 
-def in_tank(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[TankProblem, Summary]:
-    """The problem that a fit's example sets."""
+def in_tank(
+    fitter: LinearFitter, baseline: Baseline | None, provenance: Mapping[str, Any], comm: Comm
+) -> tuple[TankProblem, Summary, LinearFit | None]:
+    """The problem that the fit's example sets, and on rank 0 that fit. Collective."""
+    with shared_errors(comm):
+        fit = fitter.fit() if comm.rank == 0 else None
+    problem, summary = comm.bcast(fit and _fitted(fit, fitter.tank, provenance))
+    # The baseline may hold a function, which cannot be sent.
+    return replace(problem, baseline=baseline, estimates=fit.estimates if fit else ()), summary, fit
+
+
+def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[TankProblem, Summary]:
     diagnosis, is_complex = fit.diagnosis, fit.is_complex
     alphas = [each.estimate.alpha if each.estimate.alpha < np.inf else None for each in fit.parts]
     empty, plane, (level, reciprocity) = diagnosis.empty_tank, diagnosis.blind_axis, diagnosis.quality()
@@ -187,7 +206,9 @@ def in_tank(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
         susceptivity_alpha=alphas[1] if alphas[1:] else None,
     )
     constant = plane if empty.model.is_constant_along(plane) else None
-    return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact), Summary(
+    unknowns, blank = FittedUnknowns.of(real := fit.parts[0], tank.radius), Blank.of(real)
+    notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
+    return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, blank=blank), Summary(
         format_version=1 + is_complex,
         settings={"alpha": alphas[0]},
         degree=linear_image.DEGREE,
@@ -197,6 +218,7 @@ def in_tank(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
         fit=facts,
         data=dict(provenance),
         warnings=diagnosis.findings.warnings,
-        notes=diagnosis.findings.notes,
+        notes=diagnosis.findings.notes + notes,
+        unknowns=unknowns,
         features=[],
     )

@@ -11,10 +11,11 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.inverse.check import Agreement, Check, is_about_the_fit
 from eit3d.inverse.direct import Direct, direct_image
+from eit3d.inverse.precision import Precision
 from eit3d.inverse.problem import Problem
 from eit3d.io.formats import Data
 from eit3d.options import ReconstructionOptions
-from eit3d.pipeline.assembly import direct_result, direct_summary, refined_result
+from eit3d.pipeline.assembly import Lister, direct_result, direct_summary, refined_result
 from eit3d.pipeline.baselines import on_baseline, scored_as_change, simulated_from
 from eit3d.pipeline.inputs import (
     DataLike,
@@ -95,9 +96,13 @@ def reconstruct_with(
         before = simulated_from(reference.provenance, domain) if truth and reference else None
         direct = direct_image(problem, settings, prior, comm)
         summary = direct_summary(direct, summary, settings, prior, comm)
-        result = direct_result(direct, summary, domain, None if baseline else truth)
+        with timed(summary.seconds, "uncertainty"):
+            precision = _precision(problem, direct, settings, comm)
+        result = direct_result(
+            direct, summary, domain, None if baseline else truth, lister := Lister(problem, comm), precision
+        )
         if settings.refine in METHODS:
-            result = _refined(result, problem, direct, settings.refine, comm)
+            result = _refined(result, lister, direct, settings.refine, comm)
         if problem.baseline and baseline:
             before = before or (domain.in_own_units(baseline) if reference else None)
             result = on_baseline(result, problem.baseline, truth, before)
@@ -107,9 +112,17 @@ def reconstruct_with(
     return result
 
 
-def _refined(result: Reconstruction, problem: Problem, direct: Direct, method: str, comm: Comm) -> Reconstruction:
+def _precision(problem: Problem, direct: Direct, settings: ReconstructionSettings, comm: Comm) -> Precision:
+    """Collective."""
+    if (direct.image.conductivity == 1).all():
+        return Precision.of_blank(len(direct.mesh.points))
+    found = problem.precision(direct.image.transform.grid, settings, direct.mesh, comm)
+    return replace(found, uncertainty=found.uncertainty * problem.allows(direct.mesh.points))
+
+
+def _refined(result: Reconstruction, lister: Lister, direct: Direct, method: str, comm: Comm) -> Reconstruction:
     """The `result` of the `direct` image stays if its refinement fails. Collective."""
-    summary = summary_of(result)
+    summary, problem = summary_of(result), lister.problem
     try:
         with timed(summary.seconds, method):
             if (direct.image.conductivity == 1).all():
@@ -121,4 +134,4 @@ def _refined(result: Reconstruction, problem: Problem, direct: Direct, method: s
     found = comm.bcast(Agreement.of(problem.misfits(Check.DEGREE), refined.change))
     kept = [each for each in summary.warnings if not is_about_the_fit(each)]
     summary = replace(summary, warnings=kept + found.warnings + refined.warnings)
-    return refined_result(result, refined, found.misfit, summary)
+    return refined_result(result, refined, found.misfit, summary, lister)

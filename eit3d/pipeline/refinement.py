@@ -11,13 +11,14 @@ from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.supports import OnMesh
 from eit3d.inverse import edges
 from eit3d.inverse.direct import Direct
 from eit3d.inverse.ellipsoids import FittedObject, first_guess
+from eit3d.inverse.features import find_features
 from eit3d.inverse.objects import fit_objects
 from eit3d.inverse.problem import Problem
 from eit3d.inverse.voxel_jacobian import Unknowns
-from eit3d.result.features import OnMesh, find_features
 from eit3d.result.measures import log_contrast
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.parallel import Comm

@@ -18,6 +18,7 @@ from eit3d.geometry.tank import Tank
 from eit3d.inverse.direct import direct_image
 from eit3d.inverse.film import BATCH, Film
 from eit3d.inverse.linear_fit import LinearFit
+from eit3d.inverse.significance import Judge
 from eit3d.io.formats import Data
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.text import PathLike
@@ -123,13 +124,8 @@ def write_series(
     with shared_cores(comm), ExitStack() as stack:
         with timed(seconds := dict[str, float](), "completion"):
             fitter, baseline = fitter_on(stated, (film, reference), handling, tank_on(tank, known), settings, comm)
-            fit, posed = None, None
-            with shared_errors(comm):
-                if film:
-                    fit = fitter.fit()
-                    posed = *in_tank(fit, tank, data.provenance), film.frames.values.shape[1]
-            problem, summary, count = comm.bcast(posed)
-            problem = replace(problem, baseline=baseline)
+            problem, summary, fit = in_tank(fitter, baseline, data.provenance if film else {}, comm)
+            count = comm.bcast(film.frames.values.shape[1] if film else 0)
             summary = with_baseline(summary, baseline, stated, problem.domain)
         direct = direct_image(problem, settings, None, comm)
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
@@ -163,7 +159,7 @@ def _frames(
         with shared_errors(comm):
             if source:
                 fit, film = source
-                changes, signals, residuals, noisy = fit.solve(fit.changes(film.frames.values[:, start : start + size]))
+                changes, signals, residuals, data = fit.solve(fit.changes(film.frames.values[:, start : start + size]))
                 shares = residuals / np.where(signals > 0, signals, 1)
                 frames = [] if full else [(each, False) for each in framing.fast(changes, shares)]
         if full:
@@ -171,7 +167,8 @@ def _frames(
             with shared_errors(comm), progress_bars(False):
                 frames = [framing.full(changes[:, comm.rank], shares[comm.rank])] if comm.rank < len(shares) else []
             frames = [each for part in comm.gather(frames) or () for each in part]
-        yield [
-            (frame.without_features(noisy[k][0], noisy[k][-1]), signals[k], residuals[k], unsound)
-            for k, (frame, unsound) in enumerate(frames)
-        ]
+        batch = []
+        for k, (frame, unsound) in enumerate(frames):
+            judged = frame.judged(Judge(fit.estimates, data[k]), fit.background, framing.problem.domain)
+            batch.append((judged, signals[k], residuals[k], unsound))
+        yield batch

@@ -1,6 +1,7 @@
 """A series' directory, which fills frame by frame and replaces an earlier one only when it is complete."""
 
 import time
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -9,13 +10,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eit3d.electrodes.faults import listed
+from eit3d.geometry.supports import OnMesh
 from eit3d.inverse import film
+from eit3d.inverse.features import find_features
 from eit3d.inverse.linear_fit import LinearFit
 from eit3d.io.results import result_files, series_files
 from eit3d.pipeline.baselines import placed
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.output import staged
-from eit3d.result.features import OnMesh, find_features
 from eit3d.result.measures import log_contrast
 from eit3d.result.series import Frame, Series
 from eit3d.result.summary import SeriesFacts, Summary
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 type Batch = list[tuple[Frame, float, float, bool]]
 """Frames, each with the norms of its change and of what its linear image leaves, and whether M is too large."""
 
+_DAY = 24 * 3600
 _APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full runs them whole"
 
 
@@ -45,8 +48,7 @@ class SeriesRecord:
         baseline = framing.problem.baseline
         self._baseline = placed(baseline, self._summary, domain) if baseline else None
         self._known = self._baseline.admittivity(self._mesh.points) if self._baseline else None
-        steady = times is not None and (np.diff((times - times[0]).astype(np.float32)) > 0).all()
-        self._times = times - times[0] if times is not None and steady else [None] * self._count
+        self._times = _elapsed(times, self._summary.warnings) or [None] * self._count
         self._staging = outer.enter_context(ExitStack())
         self._stage = self._staging.enter_context(staged(directory, series=True))
         self._files = self._staging.enter_context(ExitStack())
@@ -135,6 +137,19 @@ class SeriesRecord:
             notes=(summary.notes or []) + ([] if full or summary.is_linear else [_APPROXIMATE]),
             seconds=summary.seconds | {"frames": seconds},
         )
+
+
+def _elapsed(times: Array | None, warnings: list[str]) -> Sequence[float | None]:
+    """The seconds since the first frame, on a clock that may start anew at midnight, or none if they do not rise."""
+    if times is None:
+        return []
+    elapsed = times - times[0] + _DAY * np.cumsum(np.diff(times, prepend=times[0]) < -_DAY / 2)
+    if (rising := np.diff(elapsed.astype(np.float32)) > 0).all():
+        return elapsed.tolist()
+    warnings.append(
+        f"frame {rising.argmin() + 2} is no later than the one before it, so the frames go by their numbers"
+    )
+    return []
 
 
 def _some(wrong: Array) -> str:

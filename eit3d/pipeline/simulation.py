@@ -10,6 +10,7 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.noise import perturb
 from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
 from eit3d.electrodes.readings import BareReadings, Readings, perturb_readings, read_from
+from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
 from eit3d.errors import InputError
 from eit3d.fem.budget import check_memory
 from eit3d.fem.forward import BallForward, TankForward
@@ -80,6 +81,7 @@ def forward(
     mesh: PathLike | None = None,
     protocol: ProtocolLike | None = None,
     current: float | None = None,
+    seed: int | None = None,
     comm: Comm | None = None,
     **options: Unpack[ForwardOptions],
 ) -> Data:
@@ -87,17 +89,24 @@ def forward(
 
     `phantom` is a `Phantom`, a built-in name, a TOML file, or a function from points (P, 3) to admittivities (P,).
     `mesh` is a tagged Gmsh file to use instead of a generated mesh. `current` is the drive in amperes, for a protocol
-    that states none.
+    that states none. The `seed` draws the `errors`.
     """
     settings, comm = ForwardSettings.create(options), world(comm)
     tank = as_tank(tank, comm)
     given, wanted = as_phantom(phantom, comm, tank), as_scheme(protocol, current, tank, comm)
-    data = complete_data(given, tank, mesh, settings, comm)
-    return read_from(data, wanted) if wanted and isinstance(data, ElectrodeData) else data
+    seed = NoiseSettings.create({"seed": seed}).seed
+    return as_read(complete_data(given, tank, mesh, settings, seed, comm), wanted, settings, seed)
+
+
+def as_read(data: Data, scheme: Readings | None, settings: ForwardSettings, seed: int) -> Data:
+    """What an instrument reads of complete data, by any `scheme` and with any errors of its gains."""
+    if not isinstance(data, ElectrodeData):
+        return data
+    return with_gains(read_from(data, scheme) if scheme else data, settings.errors, seed)
 
 
 def complete_data(
-    given: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings, comm: Comm
+    given: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings, seed: int, comm: Comm
 ) -> Data:
     """The Dirichlet-to-Neumann difference, or in a tank all voltages for all currents. Collective."""
     phantom = check_problem(given, tank, mesh, settings)
@@ -108,7 +117,10 @@ def complete_data(
     with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
-                model = ForwardModel(tank, mesh_size=settings.mesh_size, order=settings.order, comm=comm)
+                wrong = WrongTank.drawn(tank, tank.fill(given).background_admittivity, settings.errors, seed)
+                provenance |= {"errors": wrong.to_table() | {"seed": seed}} if settings.errors else {}
+                sizes: dict[str, Any] = {"mesh_size": settings.mesh_size, "order": settings.order}
+                model = ForwardModel(wrong.tank, **sizes, strain=wrong.strain, comm=comm)
                 return simulated_data(model.resistance(given), provenance)
         matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
     announce(report["warnings"], comm)
@@ -118,6 +130,7 @@ def complete_data(
 def check_problem(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings) -> Phantom:
     """Refuse a forward problem whose parts do not go together, or else give its phantom in the unit ball."""
     phantom = Domain(tank).in_unit_ball(phantom)
+    check_errors(settings.errors, tank)
     if tank and mesh:
         raise InputError("--mesh takes a mesh of the unit ball, so it cannot go with --tank")
     if settings.solver == "bem":

@@ -35,6 +35,8 @@ IMAGINARY_PARTS = {
     "contrast": "imaginary_contrast",
 }
 """The fields at the points of the mesh, each with its imaginary part."""
+PRECISION = "uncertainty", "resolution"
+FIELD_NAMES = *IMAGINARY_PARTS, *IMAGINARY_PARTS.values(), *PRECISION
 TRUTHS = "truth", "truth_susceptivity"
 
 
@@ -49,6 +51,9 @@ class Reconstruction(Pictured):
 
     With a `baseline`, whose fitted values the `baseline_phantom` has, the `contrast` is the conductivity over that.
     Complex data gives each of these fields an imaginary part of its own name, which is None for real data.
+
+    A direct image has an `uncertainty`, the standard deviation of log γ that noise and the fitted unknowns cause, and a
+    `resolution`, the width of a point's image. Neither is the distance from the truth.
     """
 
     mesh: Mesh
@@ -70,6 +75,8 @@ class Reconstruction(Pictured):
     baseline_susceptivity: Array | None = None
     imaginary_contrast: Array | None = None
     baseline_phantom: Phantom | None = None
+    uncertainty: Array | None = None
+    resolution: Array | None = None
 
     def __repr__(self) -> str:
         span = f"{self.conductivity.min():.3g} to {self.conductivity.max():.3g}"
@@ -150,8 +157,7 @@ class Reconstruction(Pictured):
 
 def fields_of(result: Reconstruction) -> dict[str, Array]:
     """Those that it has at the points of its mesh, by name. The truth's jumps are eased, or they would overshoot."""
-    names = [*IMAGINARY_PARTS, *IMAGINARY_PARTS.values()]
-    fields = {name: values for name in names if (values := getattr(result, name)) is not None}
+    fields = {name: values for name in FIELD_NAMES if (values := getattr(result, name)) is not None}
     return fields | {name: result.mesh.kept_within(fields[name]) for name in TRUTHS if name in fields}
 
 

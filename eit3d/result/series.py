@@ -8,7 +8,10 @@ import numpy as np
 
 from eit3d.geometry.admittivity import number
 from eit3d.geometry.domain import Domain
-from eit3d.result.features import Feature, OnMesh, OnSamples, SusceptivityFeature, features_of
+from eit3d.geometry.supports import OnMesh, OnSamples
+from eit3d.inverse.features import Feature
+from eit3d.inverse.significance import Judge
+from eit3d.result.features import SusceptivityFeature, features_of, listed
 from eit3d.result.measures import log_contrast
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
@@ -40,7 +43,6 @@ class Frame:
         weights: Array,
         unexplained: float,
         summary: Summary,
-        domain: Domain,
     ) -> Self:
         """For γ at the mesh's points, its `values` on a `support` in the unit ball, and those at a quadrature's."""
         background = summary.background_admittivity
@@ -50,20 +52,12 @@ class Frame:
             number(*(float(np.average(each**power, weights=weights)) ** (1 / power) for each in changes))
             for power in (1, 2)
         )
-        return cls(image, _placed(features, domain), mean, rms, float(unexplained), others and _placed(others, domain))
+        return cls(image, features, mean, rms, float(unexplained), others)
 
-    def without_features(self, real: bool, imaginary: bool) -> Self:
-        """Without those of the parts that are true."""
-        frame = replace(self, features=[]) if real else self
-        return replace(frame, susceptivity_features=[]) if imaginary else frame
-
-
-def _placed[T: (Feature, SusceptivityFeature)](features: list[T], domain: Domain) -> list[T]:
-    places = (domain.center + domain.radius * np.array(each.position) for each in features)
-    return [
-        replace(each, position=place.tolist(), diameter=domain.radius * each.diameter)
-        for each, place in zip(features, places, strict=True)
-    ]
+    def judged(self, judge: Judge, background: complex, domain: Domain) -> Self:
+        """With its significant features alone, and those in the units of a `domain`."""
+        real, imaginary = listed((self.features, self.susceptivity_features), judge, background, domain)
+        return replace(self, features=real, susceptivity_features=imaginary)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -10,8 +10,10 @@ from eit3d.cgo.choice import NoiseProfile
 from eit3d.cgo.imaging import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
 from eit3d.geometry.phantom import Phantom
+from eit3d.inverse.account import FittedUnknowns
 from eit3d.inverse.ellipsoids import FittedObject
-from eit3d.result.features import Feature, SusceptivityFeature
+from eit3d.inverse.features import Feature
+from eit3d.result.features import SusceptivityFeature
 from eit3d.result.measures import Errors, InclusionMeasures
 from eit3d.settings import ALL_OPTIONS
 
@@ -75,6 +77,14 @@ class BaselineFacts:
     baseline_susceptivity: dict[str, float] | None = None
 
 
+@dataclass(frozen=True)
+class PrecisionFacts:
+    """The medians of the fields `uncertainty` and `resolution` over the volume."""
+
+    typical_uncertainty: float
+    typical_resolution: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """All that is known of a result beside its fields. A part that is None has no keys in the table.
@@ -91,7 +101,9 @@ class Summary:
     noise_level: float | None = None
     noise_facts: NoiseFacts | None = None
     fit: TankFit | None = None
+    unknowns: FittedUnknowns | None = None
     baseline_facts: BaselineFacts | None = None
+    precision: PrecisionFacts | None = None
     inversion: Inversion = Inversion()
     zeta_facts: ZetaFacts | None = None
     spectrum: Spectrum | None = None
@@ -183,14 +195,16 @@ class Summary:
             values[name] = [_record(_FEATURES[name], each) for each in placed]
         if "refinement_steps" in table and "objects" in table:
             values["objects"] = [FittedObject(**each) for each in table["objects"]]
-        settings = {name: value for name, value in table.items() if name in ALL_OPTIONS}
+        settings = {name: value for name, value in table.items() if name in ALL_OPTIONS and name not in _NESTED}
         return cls(settings=settings, notes=table.get("notes"), pictures=table.get("pictures"), **values)
 
 
 _PARTS: dict[str, type] = {
     "noise_facts": NoiseFacts,
     "fit": TankFit,
+    "unknowns": FittedUnknowns,
     "baseline_facts": BaselineFacts,
+    "precision": PrecisionFacts,
     "inversion": Inversion,
     "zeta_facts": ZetaFacts,
     "spectrum": Spectrum,

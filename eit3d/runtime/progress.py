@@ -26,6 +26,7 @@ _STAGES = {
     "check": "Checking the image against the data",
     "edges": "Sharpening edges",
     "objects": "Fitting objects",
+    "uncertainty": "Finding the uncertainty",
     "measures": "Measuring the image",
     "pictures": "Drawing",
 }

@@ -68,7 +68,14 @@ class Case(Experiment):
             table["inclusion"] = [each | {"name": ""} for each in table["inclusion"]]
         tank = self.tank and tank_to_table(self.tank) | {"name": ""}
         cells = [self.tank.regions.digest] if phantom.regions and self.tank and self.tank.regions else []
-        return _key(table, tank, self.mesh_digest, _changed(self.forward), *cells)
+        return _key(
+            table,
+            tank,
+            self.mesh_digest,
+            _changed(self.forward),
+            *cells,
+            *[self.noise.seed] * bool(self.forward.errors),
+        )
 
     def _data(self, phantom: Phantom, comm: Comm) -> Data:
         def solve() -> Arrays:

@@ -154,6 +154,9 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
         absolute = bool(arguments.pop("absolute", False) and (tank or baseline))
         if not tank:
             choices.pop("protocol", None)
+        if not tank and any(meant.get("tank") for axis in axes for _, meant in axis):
+            arguments.pop("errors", None)
+            choices.pop("errors", None)
         if not baseline and has_baselines:  # Beside cases with a baseline, this one has nothing to be confined to.
             arguments.pop("within", None)
             choices.pop("within", None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.tank import Tank
-from eit3d.result.features import Feature
+from eit3d.inverse.features import Feature
 from eit3d.result.series import Frame
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array

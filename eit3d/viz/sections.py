@@ -51,6 +51,12 @@ class Section:
             np.meshgrid(*(self.domain.center[axis] + self.domain.half_widths[axis] * steps for axis in self.plane_axes))
         )
 
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        """The least and the largest of each."""
+        across, up = self.coordinates
+        return across.min(), across.max(), up.min(), up.max()
+
     @cached_property
     def points(self) -> Array:
         """The pixels' positions in space, (rows, columns, 3)."""

@@ -14,7 +14,8 @@ from matplotlib.ticker import MaxNLocator
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.check import is_about_the_fit
-from eit3d.result.features import Feature, SusceptivityFeature
+from eit3d.inverse.features import Feature
+from eit3d.result.features import INSIGNIFICANT, SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
 from eit3d.viz.colors import Scale, caption, labelled, scales_of
@@ -51,6 +52,8 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
     doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
     if any(map(is_about_the_fit, summary.warnings)):
         doubt += "\nThis image does not explain the data; see the warnings"
+    if INSIGNIFICANT in (summary.notes or []):
+        doubt += "\nNothing in this image is significant"
     lines = f"{name[:60]}\n{caption(result)}{doubt}".strip().split("\n")
     figure.suptitle("\n".join(textwrap.fill(each, round(10 * size[0])) for each in lines), parse_math=False)
     return figure
@@ -95,11 +98,14 @@ def _fields(result: Reconstruction) -> dict[str, tuple[str, Phantom | None]]:
 
 def draw_section(axes: Axes, section: Section, image: Array, scale: Scale, phantom: Phantom | None) -> None:
     """One part of an image of γ, with the outlines of the domain and of a phantom's inclusions."""
+    shown = scale.contrast(image), scale.color_map, Normalize(-scale.reach, scale.reach)
+    axes.imshow(*shown, origin="lower", extent=section.extent)
+    frame_section(axes, section, phantom)
+
+
+def frame_section(axes: Axes, section: Section, phantom: Phantom | None) -> None:
+    """Those outlines, and the axes."""
     across, up = section.coordinates
-    extent = (across.min(), across.max(), up.min(), up.max())
-    axes.imshow(
-        scale.contrast(image), scale.color_map, Normalize(-scale.reach, scale.reach), origin="lower", extent=extent
-    )
     shapes = [each.shape for each in phantom.inclusions] if phantom else []
     inner = [np.ma.masked_where(section.levels > 1, each.level(section.points)) for each in shapes]
     for levels in [section.levels, *inner]:

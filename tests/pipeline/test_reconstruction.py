@@ -6,8 +6,9 @@ import eit3d
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.shapes import UNIT_BALL
+from eit3d.geometry.supports import OnMesh
+from eit3d.inverse.features import find_features
 from eit3d.result import measures
-from eit3d.result.features import OnMesh, find_features
 
 
 def test_the_truth_changes_nothing_but_the_errors(small):

@@ -24,14 +24,13 @@ from eit3d.io.tank_file import VESSEL_FILE, tank_from_table, tank_to_table
 from eit3d.io.text import PathLike, about, check_readable, read_text
 from eit3d.io.vessel_file import write_vessel
 from eit3d.limits import MAX_DATA_BYTES, MAX_TEXT_BYTES
-from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction, fields_of, summary_of, with_exact_truth
+from eit3d.result.reconstruction import FIELD_NAMES, Reconstruction, fields_of, summary_of, with_exact_truth
 from eit3d.result.sampling import VTK_ORDER, vtk_grid
 from eit3d.result.summary import Summary
 from eit3d.runtime.atomic import replacing
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
 OBJECTS = "objects.toml"
-_FIELDS = [*IMAGINARY_PARTS, *IMAGINARY_PARTS.values()]
 
 
 def write_numbers(result: Reconstruction, directory: Path) -> None:
@@ -131,7 +130,7 @@ def load_result(directory: PathLike) -> Reconstruction:
         xi, zeta, t, qhat = (arrays[key] for key in keys)
     with about(directory / FIELDS):
         mesh, fields = _read_fields(directory / FIELDS)
-    stored: dict[str, Any] = {name: fields.get(name) for name in _FIELDS} | {"baseline_phantom": baseline}
+    stored: dict[str, Any] = {name: fields.get(name) for name in FIELD_NAMES} | {"baseline_phantom": baseline}
     scattering = Scattering(xi, zeta, t)
     return with_exact_truth(
         Reconstruction(mesh, scattering=scattering, qhat=qhat, summary=summary, phantom=phantom, tank=tank, **stored)

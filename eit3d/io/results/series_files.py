@@ -63,7 +63,7 @@ def series_writer(directory: Path, mesh: Mesh, count: int, is_complex: bool, wit
             csv.writer(stack.enter_context((directory / name).open("w", newline=""))) for name in tables(is_complex)
         )
         for table, last in zip(features, ("contrast", "susceptivity"), strict=False):
-            table.writerow(["frame", "time", "feature", "x", "y", "z", "diameter", last])
+            table.writerow(["frame", "time", "feature", "x", "y", "z", "diameter", last, "significance"])
         more = ["mean_susceptivity_change", "rms_susceptivity_change"] if is_complex else []
         curve.writerow(["frame", "time", "mean_change", "rms_change", "unexplained", *more])
         yield SeriesWriter(fields, curve, features)

@@ -1,0 +1,134 @@
+"""How far a direct image scatters, and how far it blurs. Both are of first order, at the α and the M that were used.
+
+The scatter is that of a few draws of the errors, which go the way of the data. Neither is the distance from the truth.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from eit3d.boundary import harmonics
+from eit3d.cgo import ringing
+from eit3d.cgo.denoising import NoiseEstimate, drawn_noise
+from eit3d.cgo.frequencies import FrequencyGrid
+from eit3d.cgo.inversion import GridFunction, fourier_sum
+from eit3d.cgo.potential import is_from_sigma, sigma_transform
+from eit3d.cgo.transform import boundary_equation, sample_transform
+from eit3d.electrodes.data import rms
+from eit3d.geometry.mesh import FACE_NODES, Mesh
+from eit3d.inverse.linear_estimate import LinearEstimate
+from eit3d.inverse.linear_image import LinearImage
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
+from eit3d.settings import ReconstructionSettings
+
+_DRAWS = 24
+"""They give a standard deviation to within 15%. In the ball one will do, since all directions are alike."""
+_PROBES, _SHELLS = 250, 20
+"""The points whose images are measured, and the shells over which the ball's scatter is averaged."""
+_AXIS = np.linspace(-1, 1, 49)
+_WALL_DEGREE = 12
+"""Of the harmonics that take an image to the background at a wall."""
+WIDEST = 2.0
+"""The resolution of an image that shows nothing."""
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """The `uncertainty` of log γ, and the `resolution` in radii, at the points of a mesh."""
+
+    uncertainty: Array
+    resolution: Array
+
+    @classmethod
+    def of_blank(cls, count: int) -> "Precision":
+        """At so many points."""
+        return cls(np.zeros(count), np.full(count, WIDEST))
+
+
+def in_ball(
+    matrix: Array, noise: NoiseEstimate, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm
+) -> Precision:
+    """For D = `matrix` with its `noise`, and t on this `grid`. Collective."""
+    equation = boundary_equation(matrix, noise, settings)
+    errors = drawn_noise(matrix, equation.matrix, noise, settings.symmetrize)
+    transform = sample_transform(replace(equation, matrix=errors, method="exp", c2=None), grid, settings, comm)
+    radii = np.linalg.norm(mesh.points, axis=1)
+    sigma = _sigma(*sigma_transform(transform, settings, None), settings, mesh.points)
+    if not (is_from_sigma(settings) or settings.method == "calderon"):
+        sigma = _held_at_wall(mesh, sigma[:, None])[:, 0]
+    # Shells with the same number of points are wide near the centre, where one draw has few independent values.
+    order = np.array_split(np.argsort(radii), _SHELLS)
+    middles, levels = np.array([(radii[each].mean(), 2 * rms(sigma[each])) for each in order]).T
+    return Precision(np.interp(radii, middles, levels), np.full(len(radii), min(_width(grid, settings), WIDEST)))
+
+
+def in_tank(
+    linear: LinearImage,
+    estimate: LinearEstimate,
+    grid: FrequencyGrid,
+    settings: ReconstructionSettings,
+    mesh: Mesh,
+    constant_axis: int | None,
+) -> Precision:
+    """For the real part's `estimate`. The `grid` of t has no radius if the image is the `linear` one."""
+    misfit, samples, random = estimate.system.misfit, linear.samples, np.random.default_rng(0)
+    noise = (
+        misfit.noise if misfit.noise is not None and misfit.noise.any() else misfit.deviations * rms(estimate.residuals)
+    )
+    errors = (random.normal(size=(_DRAWS, len(misfit.measured))) * noise).T
+    if misfit.correlated is not None:
+        errors += misfit.correlated @ random.normal(size=(misfit.correlated.shape[1], _DRAWS))
+    draws, along = estimate.solve(misfit.whitened(errors)), np.arange(3) != constant_axis
+    if grid.radius:
+        sources, integration = linear.quadrature()
+        waves = np.exp(-1j * grid.points.astype(np.float32) @ sources.T.astype(np.float32))
+        transforms = waves @ (integration @ draws / 2).astype(np.float32) * grid.window(settings.window)[:, None]
+        draws = 2 * np.transpose(
+            [_sigma(grid, each, settings, mesh.points * along / linear.enclosure) for each in transforms.T]
+        )
+        draws = draws if linear.open_axes or settings.method == "calderon" else _held_at_wall(mesh, draws)
+    else:
+        draws = linear.sampling(mesh.points * along)(draws)
+
+    probes = random.permutation(len(samples.points))[:_PROBES]
+    points = estimate.solve(estimate.system.jacobian[:, probes])
+    images = linear.filter(grid, settings.window, samples.points * along)(points)
+    above = np.clip(5 * images / np.maximum(images.max(axis=0), 1e-300) - 2, 0, 1)  # A ramp about half of the peak.
+    volumes = samples.volumes @ above
+    if constant_axis is None:
+        widths = np.cbrt(6 * volumes / np.pi)
+    else:
+        widths = np.sqrt(2 * volumes / np.pi / samples.half_widths[constant_axis])
+    distances, near = scipy.spatial.KDTree(samples.points[probes] * along).query(mesh.points * along, 8)
+    weights = (distances[:, -1:] - distances) ** 2 + 1e-30
+    resolution = np.average(np.minimum(widths, WIDEST)[near], axis=1, weights=weights)
+    return Precision(np.sqrt(np.mean(draws**2, axis=1)), resolution)
+
+
+def _sigma(grid: FrequencyGrid, transform: Array, settings: ReconstructionSettings, points: Array) -> Array:
+    """log √γ at some `points`, from its `transform`, which is small."""
+    transform = transform * (grid.norms > 0)
+    if is_from_sigma(settings) and settings.method != "calderon":
+        return ringing.confined(grid, transform, grid.radius, _AXIS)(points)
+    return GridFunction(fourier_sum(grid, transform, _AXIS), 1)(points)
+
+
+def _held_at_wall(mesh: Mesh, values: Array) -> Array:
+    """Small `values` (P, ·) as the last step leaves them: less the harmonic function that they are at the wall."""
+    cells, sides = mesh.boundary_sides
+    wall, basis = (
+        np.unique(mesh.cells[cells[:, None], FACE_NODES[sides]]),
+        harmonics.solid_harmonics(mesh.points, _WALL_DEGREE).T,
+    )
+    held = values - basis @ np.linalg.lstsq(basis[wall], values[wall], 1e-4)[0]
+    held[wall] = 0
+    return held
+
+
+def _width(grid: FrequencyGrid, settings: ReconstructionSettings) -> float:
+    """The full width at half maximum of the window's own image."""
+    distances = np.linspace(0, 5 / grid.radius, 100)
+    profile = np.sinc(np.outer(distances, grid.norms) / np.pi) @ grid.window(settings.window)
+    return 2 * float(np.interp(-0.5, -np.minimum.accumulate(profile / profile[0]), distances))
