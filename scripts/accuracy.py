@@ -1,8 +1,10 @@
-"""Measure the default reconstruction, for the tables in docs/truncation.md and complex.md.
+"""Measure the default reconstruction, for the tables in docs/truncation.md, complex.md and significance.md.
 
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py heart-lungs contrasts random proposals complex
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py empty-tanks wrong-tanks scatter error-bars
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py kuopio --recordings DIR
 
-Noise is added here, and the reconstruction gets the bare matrix, with no word of its level.
+For the first line noise is added here, and the reconstruction gets the bare matrix, with no word of its level.
 """
 
 import argparse
@@ -14,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
@@ -197,6 +200,141 @@ def complex_phantom() -> None:
         say(f"{level:.0e}", refine, *(f"{each:.3f}" for each in middle))
 
 
+def drawn_tank(random: np.random.Generator, counts: tuple[int, ...]) -> tuple[eit3d.Tank, float]:
+    """A dish, a cylinder or an elliptic one, with one of these `counts` of electrodes, and its radius across."""
+    count, kind, radius = random.choice(counts), random.integers(3), 0.12
+    rings = 1 if kind == 0 or count < 24 else 2
+    angles = 2 * np.pi * (rings * np.arange(count // rings) / count + 0.01)
+    height, widths = (0.03, 0.22, 0.18)[kind], radius * np.array([(1, 1), (1, 1), (1.15, 0.87)][kind])
+    vessel = eit3d.EllipticCylinder((0, 0, 0), tuple(widths), height) if kind == 2 else None
+    size = {"size": (0.006, height)} if kind == 0 else {"radius": 0.005}
+    centers = [(*widths * (np.cos(a), np.sin(a)), z) for z in ([0], [-0.035, 0.035])[rings - 1] for a in angles]
+    electrodes = tuple(eit3d.Electrode(each, **size) for each in centers)
+    return eit3d.Tank(vessel or eit3d.Cylinder((0, 0, 0), radius, height), electrodes, 0.3, 0.004), radius
+
+
+def in_wrong_tank(seed: int, with_ball: bool) -> tuple[int, bool]:
+    """How many features are listed, and whether one is the ball. Odd seeds have the right tank as their reference."""
+    random = np.random.default_rng([seed, with_ball])
+    tank, radius = drawn_tank(random, (16, 24, 32) if with_ball else (8, 12, 16, 24, 32))
+    is_flat, protocol = tank.vessel.half_widths[2] < radius / 4, (None, "adjacent", "skip-1", "skip-4")[seed // 2 % 4]
+    largest = {"electrodes": 0.02 * radius / (1 if is_flat else 2**0.5), "shape": 0.02, "contacts": 0.5, "gains": 0.01}
+    errors = ",".join(f"{name}={size * random.uniform()}" for name, size in largest.items())
+    background, snr = 0.3 * random.uniform(0.9, 1.1), 10 ** random.uniform(3, 4)
+    distance, angle = 0.55 * radius * random.uniform() ** 0.5, random.uniform(0, 2 * np.pi)
+    center = (
+        distance * np.cos(angle),
+        distance * np.sin(angle),
+        random.uniform(-1, 1) * abs(tank.electrodes[0].center[2]),
+    )
+    shape = eit3d.Cylinder(center, radius / 4, radius) if is_flat else eit3d.Ball(center, radius / 4)
+    phantom = eit3d.Phantom([eit3d.Inclusion(shape, 1e-3 * background)] * with_ball, background, units="m")
+    options = {"tank": tank, "protocol": protocol, "comm": ALONE}
+    data = eit3d.add_noise(eit3d.forward(phantom, **options, errors=errors, seed=seed), snr=snr, seed=seed)
+    reference = (
+        eit3d.add_noise(eit3d.forward("homogeneous", **options), snr=snr, seed=seed + 10**6) if seed % 2 else None
+    )
+    features = eit3d.reconstruct(data, reference=reference, tank=tank, comm=ALONE).summary["features"]
+    near = [np.nansum((np.array(each["position"]) - center) ** 2) < (radius / 4) ** 2 for each in features]
+    return len(features), any(own and each["contrast"] < 1 for own, each in zip(near, features, strict=True))
+
+
+def empty_tanks() -> None:
+    found = shared_out(in_wrong_tank, [(seed, False) for seed in range(1000, 1200)])
+    wrong = [seed for (seed, _), (count, _) in sorted(found.items()) if count]
+    say(f"{len(found)} empty tanks", f"{len(wrong)} with a feature", wrong)
+
+
+def wrong_tanks() -> None:
+    found = shared_out(in_wrong_tank, [(seed, True) for seed in range(2000, 2060)])
+    others = {seed: each for (seed, _), each in sorted(found.items()) if each != (1, True)}
+    say(
+        f"{len(found)} balls",
+        f"{sum(own for _, own in found.values())} found",
+        f"{len(found) - len(others)} alone",
+        others,
+    )
+
+
+def scatter() -> None:
+    """The share of the points where the first seed's `uncertainty` is within a factor of 1.5 of the scatter."""
+
+    def image(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        exact, reference, noise, options = cases[name]
+        reference = reference and eit3d.add_noise(reference, **noise, seed=seed + 10**6)
+        result = eit3d.reconstruct(
+            eit3d.add_noise(exact, **noise, seed=seed), reference=reference, comm=ALONE, **options
+        )
+        return np.log(result.conductivity), result.uncertainty
+
+    def in_tank(protocol: str | None, snr: float, **options: Any) -> tuple:
+        ball = eit3d.Phantom([eit3d.Inclusion(eit3d.Ball((0.3, -0.2, 0.1), 0.25), 2.0)])
+        both = (eit3d.forward(each, tank="ball-32", protocol=protocol, comm=ALONE) for each in (ball, "homogeneous"))
+        return *both, {"snr": snr}, {"tank": "ball-32"} | options
+
+    cases = {
+        "heart-lungs at 1e-3": (exact_data("heart-lungs"), None, {"noise": 1e-3}, {}),
+        "ball-32 at 60 dB": in_tank(None, 1e3),
+        "adjacent at 70 dB, linear": in_tank("adjacent", 3e3, method="linear"),
+    }
+    for name in cases:
+        images = shared_out(image, [(name, seed) for seed in range(50)])
+        measured, stated = np.std([each for each, _ in images.values()], axis=0, ddof=1), images[name, 0][1]
+        ratios = (stated + 1e-9) / (measured + 1e-9)
+        inner = ratios[measured > 1e-9]
+        say(name, f"{np.mean(np.abs(np.log(inner)) < np.log(1.5)):.0%}", np.quantile(inner, [0.05, 0.5, 0.95]).round(2))
+
+
+def error_bars() -> None:
+    """How often the truth lies within two standard errors of the strongest object."""
+
+    def within(radius: float, contrast: float, level: float, seed: int) -> list[bool]:
+        phantom = eit3d.Phantom([eit3d.Inclusion(eit3d.Ball(center := (0.2, -0.3, 0.25), radius), contrast)])
+        data = noisy(eit3d.forward(phantom, solver="bem", degree=12, comm=ALONE), level, seed)
+        found = eit3d.reconstruct(data, refine="objects", image_mesh_size=0.25, comm=ALONE).summary["objects"][0]
+        truth = {"center": center, "radii": radius, "conductivity": contrast}
+        truth["moment"] = 4 * np.pi * radius**3 * (contrast - 1) / (contrast + 2)
+        return [
+            np.mean(np.abs(np.subtract(found[key], own)) <= 2 * np.array(found[f"{key}_error"]))
+            for key, own in truth.items()
+        ]
+
+    say("radius, contrast, noise", "centre", "radii", "conductivity", "moment")
+    for case in (0.35, 2, 3e-3), (0.15, 3, 3e-3), (0.15, 0.3, 3e-3):
+        shares = np.mean(list(shared_out(within, [(*case, seed) for seed in range(30)]).values()), axis=0)
+        say(case, *(f"{each:.0%}" for each in shares))
+
+
+def similarity(one: np.ndarray, other: np.ndarray) -> float:
+    """The structural similarity of two masks, with the window and the constants of Kuopio's challenge."""
+    offsets = np.subtract.outer(*[np.arange(len(one))] * 2)
+    window = np.exp(-((offsets / 80) ** 2) / 2) * (np.abs(offsets) <= 160)
+    window /= window.sum(axis=1, keepdims=True)
+    a, b, both = (window @ each @ window.T for each in (1.0 * one, 1.0 * other, 1.0 * one * other))
+    spreads = (2 * (both - a * b) + 9e-4) / (a - a**2 + b - b**2 + 9e-4)
+    return float(np.mean((2 * a * b + 1e-4) / (a**2 + b**2 + 1e-4) * spreads))
+
+
+def kuopio_score(folder: Path, case: int, level: int) -> list[float]:
+    """Those of the direct and of the refined image. A mask is what exceeds 40% of the extreme of log γ."""
+    files = {"reference": folder / "ktc/ref.mat", "tank": folder / "ktc/tank.toml", "exclude": range(1, 2 * level - 1)}
+    result = eit3d.reconstruct(folder / f"ktc/data{case}.mat", **files, refine="edges", comm=ALONE)
+    truth, axis = scipy.io.loadmat(folder / f"ktc/true{case}.mat")["truth"], (np.arange(256) - 127.5) * 0.23 / 256
+    pixels, scores = np.stack([*np.meshgrid(axis, -axis), np.zeros(truth.shape)], axis=-1), []
+    for field in "conductivity" if result.direct_conductivity is None else "direct_conductivity", "conductivity":
+        image = np.nan_to_num(np.log(result.sample(pixels, field) / result.summary["background"]))
+        masks = np.array([-image, image]) > 0.4 * np.abs(image).max()
+        scores.append(np.mean([similarity(mask, truth == value) for value, mask in enumerate(masks, start=1)]))
+    return scores
+
+
+def kuopio(folder: Path) -> None:
+    found = shared_out(kuopio_score, [(folder, case, level) for level in range(1, 8) for case in range(1, 5)])
+    sums = np.array([np.sum([found[folder, case, level] for case in range(1, 5)], axis=0) for level in range(1, 8)])
+    for name, scores in zip(("direct", "edges"), sums.T, strict=True):
+        say(name, *scores.round(2), scores.sum().round(1))
+
+
 def run_parts(parts: dict[str, Callable[..., None]], description: str | None) -> None:
     """Those that the command line names. One that takes a `folder` gets that of the recordings."""
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
@@ -217,6 +355,11 @@ if __name__ == "__main__":
             "random": random_phantoms,
             "proposals": proposals,
             "complex": complex_phantom,
+            "empty-tanks": empty_tanks,
+            "wrong-tanks": wrong_tanks,
+            "scatter": scatter,
+            "error-bars": error_bars,
+            "kuopio": kuopio,
         },
         __doc__,
     )

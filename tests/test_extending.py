@@ -76,7 +76,7 @@ def test_a_shape(extended, tmp_path):
     weak = eit3d.load_data(tmp_path / "d.npz").dtn_difference[1, 1]
     assert weak == pytest.approx(0.001 * volume * 3 / (4 * np.pi), rel=0.01)
     command("reconstruct", "d.npz", "--truth", "p.toml", "--truncation", 3, "--image-mesh-size", 0.25, "-o", "out")
-    assert len(json.loads((tmp_path / "out" / "summary.json").read_text())["pictures"]) == 3
+    assert len(json.loads((tmp_path / "out" / "summary.json").read_text())["pictures"]) == 4
 
 
 def test_a_file_format_and_a_noise_model(extended, tmp_path):

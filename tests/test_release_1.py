@@ -202,7 +202,12 @@ def test_the_steps_in_python():
     eit3d.save_result(result=dataclasses.replace(whole, truth=None), directory="out", plots=False, comm=ALONE)
     assert has(summary_in("out"), BALL_KEYS, RUN_KEYS, "mine")
     assert eit3d.load_result(directory="out").warnings[-1] == "my own"
-    assert [path.name for path in eit3d.plot(directory="out")] == ["slices.png", "volume.png", "diagnostics.png"]
+    assert [path.name for path in eit3d.plot(directory="out")] == [
+        "slices.png",
+        "volume.png",
+        "diagnostics.png",
+        "uncertainty.png",
+    ]
     eit3d.save_qhat(result=result, path="q.dat")
     assert np.loadtxt("q.dat", skiprows=1).shape == (125, 5)
 

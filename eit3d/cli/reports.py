@@ -153,8 +153,11 @@ def _print_objects(objects: list[FittedObject], in_tank: bool) -> None:
         count = 1 if each.radii[0] == each.radii[2] else 3
         sizes = listed(each.center, each.center_error), listed(each.radii[:count], each.radii_error[:count])
         parts = (each.conductivity, each.conductivity_error), (each.susceptivity, each.susceptivity_error or 0.0)
-        rows.append((str(index), *sizes, *(_uncertain(value, error) for value, error in parts if value is not None)))
-    _print_table(rows, ("object", f"centre{unit}", f"radii{unit}", "conductivity", "susceptivity")[: len(rows[0])])
+        values = [_uncertain(value, error) for value, error in parts if value is not None]
+        moment = _uncertain(scale**3 * (each.moment or 0), scale**3 * (each.moment_error or 0))
+        rows.append((str(index), *sizes, *values, moment))
+    titles = ("conductivity", "susceptivity")[: len(values)]
+    _print_table(rows, ("object", f"centre{unit}", f"radii{unit}", *titles, "moment" + " (cm³)" * in_tank))
 
 
 def _uncertain(value: float, error: float) -> str:

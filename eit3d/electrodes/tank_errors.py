@@ -79,7 +79,7 @@ def _shifted(tank: Tank, size: float, generator: np.random.Generator) -> Tank:
     """By `size` along the width and the height. If they do not fit so, as in a flat tank, they keep their heights."""
     count = len(tank.electrodes)
     frames = [tank.wall_frame(index)[1][:2] for index in range(count)]
-    for free in [(1, 1)] * 3 + [(1, 0)] * 3:
+    for free in ([(1, 1)] * 3 + [(1, 0)] * 3) * (size < tank.radius / 5):
         slides = size * generator.normal(size=(count, 2)) * free
         centers = (tank.wall_frame(index, slides[index] @ frames[index])[0] for index in range(count))
         with suppress(InputError):

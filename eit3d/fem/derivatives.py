@@ -60,9 +60,8 @@ def derivatives(
     charges, contacts = problem.mass @ drops / contact, np.zeros((count, count, count))
     for contact_fall, rows in zip(contacts, own.T > 0, strict=True):
         contact_fall[:] = drops[rows].T @ charges[rows]
-    areas = total(comm, (own * (problem.mass @ own)).sum(axis=0))
-    currents = np.eye(count) - 1 / count
-    uneven = total(comm, contacts) - (contact / areas)[:, None, None] * currents[:, :, None] * currents[:, None]
+    contacts, currents = total(comm, contacts), (np.eye(count) - 1 / count) / (1 - 1 / count)
+    uneven = contacts - np.einsum("lll,la,lb->lab", contacts, currents, currents)
     falls = [each.astype(np.float32) for each in (total(comm, places), shapes, uneven, slopes)]
     centers, frames = (np.array(each) for each in zip(*map(tank.wall_frame, range(count)), strict=True))
     geometry = [centers, frames[:, :2], np.array(slides)[:, 1], modes.displacements(centers)]

@@ -17,7 +17,7 @@ from eit3d.runtime.parallel import Comm
 
 _BAD = 0.8
 """Of the excess. Sound images of the manual's simulations and recordings stay below it."""
-FAIR, _WORSE = 0.2, 1.5
+FAIR, _WORSE = 0.2, 2.0
 """A misfit that needs no second look, and the factor beyond which one is clearly worse than another."""
 _BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do not explain the data"
 

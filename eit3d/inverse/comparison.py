@@ -99,6 +99,10 @@ class Comparison(ABC):
         empty = self.diagnosis.empty_tank
         return self.patterns.jacobian(empty.fields) * empty.model.samples.volumes
 
+    def rival(self) -> "Comparison | None":
+        """Another way to compare the same readings, which suits other instruments."""
+        return None
+
     def without_outliers(self, misfit: DataMisfit, residuals: Array) -> "Comparison | None":
         """Without the readings that no image explains, given a `misfit`'s `residuals`. None if there are none."""
         return None

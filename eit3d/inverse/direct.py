@@ -71,7 +71,7 @@ def direct_image(
     if (blank := problem.blank) and linear and not linear.change.any():
         image = replace(image, chosen=replace(image.chosen, reason=blank.reason))
         warnings = [f"no object is shown, because {blank.reason}"] * blank.is_doubtful
-    if found and linear and image.chosen.radius and found.misfit > FAIR:
+    if found and linear and image.chosen.radius and settings.truncation == "auto" and found.misfit > FAIR:
         with timed(seconds, "check"):
             rival = mesh.kept_positive(np.where(allowed, linear.conductivity(points), 1))
             warnings += found.beside(comm.bcast(check()(mesh, rival)))

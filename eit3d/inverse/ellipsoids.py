@@ -6,10 +6,11 @@ radius. So a ball is no special case, as it would be with angles.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,7 +30,10 @@ _SHAPES = np.array(
 
 @dataclass(frozen=True)
 class FittedObject:
-    """An ellipsoid with one row of `axes` for each of its `radii`, the longest first, and the standard errors."""
+    """An ellipsoid with one row of `axes` for each of its `radii`, the longest first, and the standard errors.
+
+    Its `moment` is its volume times 3 (c − 1)/(c + 2) for the contrast c, or for a rod times 2 (c − 1)/(c + 1).
+    """
 
     center: list[float]
     radii: list[float]
@@ -40,6 +44,8 @@ class FittedObject:
     conductivity_error: float
     susceptivity: float | None = None
     susceptivity_error: float | None = None
+    moment: float | None = None
+    moment_error: float | None = None
 
     @classmethod
     def of(cls, numbers: Array, covariance: Array, background: complex = 1.0) -> Self:
@@ -61,11 +67,24 @@ class FittedObject:
             *((value.imag, float(imaginary)) if isinstance(background, complex) else ()),
         )
 
+    def reaching(self, others: Sequence["FittedObject"]) -> Self:
+        """With errors that are large enough for all the `others` to lie within two of them."""
+
+        def widened(name: str) -> Any:
+            gaps = [np.abs(np.subtract(getattr(each, name), getattr(self, name))) / 2 for each in others]
+            return np.max([getattr(self, f"{name}_error"), *gaps], axis=0).tolist()
+
+        names = [
+            name for name in ("center", "radii", "conductivity", "susceptivity") if getattr(self, name) is not None
+        ]
+        return replace(self, **{f"{name}_error": widened(name) for name in names})
+
     def placed(self, length: float, origin: Array) -> Self:
         """In the units of a domain of this radius and centre."""
         lengths = {
             name: (length * np.array(getattr(self, name))).tolist() for name in ("radii", "center_error", "radii_error")
         }
+        lengths |= {name: length**3 * (getattr(self, name) or 0.0) for name in ("moment", "moment_error")}
         return replace(self, center=(origin + length * np.array(self.center)).tolist(), **lengths)
 
     def times(self, factor: complex) -> Self:

@@ -50,15 +50,16 @@ class LinearSystem:
         likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
         return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
 
-    def likeliest_walls(self, always: tuple[int, ...]) -> Prior:
+    def likeliest_walls(self, always: tuple[int, ...], rods: bool = True) -> Prior:
         """The tapered prior that is open across these axes, and across others where the data clearly asks for it.
 
         Closed walls place objects best, but lose whatever reaches one. The thousand most telling readings decide.
+        Objects may be `rods` along the open axis.
         """
         if len(always) > 1:  # A slender column has too little of its ends to close.
             return Tapered()
         rows = np.sort(np.argsort(-np.linalg.norm(self.jacobian, axis=1), kind="stable")[:1000])
-        lids, best = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always else None)
+        lids, best = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always and rods else None)
         closed = {best, Tapered(always, rods=always[0] if always else 2), Tapered(always, correlated=True)}
         least = min(self.estimate(each, rows=rows).negative_log_evidence for each in closed)
         rivals = Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)

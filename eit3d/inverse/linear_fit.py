@@ -11,7 +11,7 @@ from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Measurement
 from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
-from eit3d.electrodes.tolerances import DRIFT
+from eit3d.electrodes.tolerances import CLEARLY, DRIFT
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.admittances import Admittances
 from eit3d.inverse.comparison import Comparison, Errors
@@ -195,12 +195,18 @@ class LinearFitter:
         for comparison in self._comparisons():
             if len((real := self._part(comparison, imaginary=False)).estimate.prior.open_axes) == 3:
                 break
+        if (rival := comparison.rival()) and (other := self._part(rival, False, real.estimate.prior)).shares[
+            1
+        ] < CLEARLY * real.shares[1]:
+            real = self._part(comparison := other.comparison, imaginary=False)
         for _ in range(2):
             if sound := real.comparison.without_outliers(real.estimate.system.misfit, real.estimate.residuals):
                 real = self._part(comparison := sound, imaginary=False)
+        real = self._with_nuisances(real)
         if not comparison.diagnosis.phases.is_complex:
             return LinearFit((real,))
-        imaginary, findings = self._part(comparison, True, real.estimate.prior), comparison.diagnosis.findings
+        findings = comparison.diagnosis.findings
+        imaginary = self._with_nuisances(self._part(comparison, True, real.estimate.prior), real.estimate.prior)
         if imaginary.shares[1] > max(_POOR[0] * real.shares[1], _POOR[1] * imaginary.shares[0], _POOR[2]):
             findings.warnings.append(_LEFT_OUT)
             return LinearFit((real,))
@@ -208,8 +214,8 @@ class LinearFitter:
             findings.note("the imaginary part of the readings holds no signal above its noise")
             return LinearFit((real,), is_complex=True)
         if LinearFit((real, imaginary)).leading is imaginary:  # Then it chooses the prior.
-            imaginary = self._part(comparison, imaginary=True)
-            real = self._part(comparison, False, imaginary.estimate.prior)
+            prior = (imaginary := self._with_nuisances(self._part(comparison, imaginary=True))).estimate.prior
+            real = self._with_nuisances(self._part(comparison, False, prior), prior)
         return LinearFit((real, imaginary), is_complex=True)
 
     def _comparisons(self) -> list[Comparison]:
@@ -232,15 +238,22 @@ class LinearFitter:
             typical = film.strongest(lambda frames: comparison.strengths(frames, imaginary))
             values = comparison.values(film.frames.values[:, [typical]])
             comparison = replace(comparison, example=np.where(np.isnan(values), comparison.example, values))
-        estimate = self._estimate(comparison, imaginary, prior, Nuisances())
-        # Within one recording, a change of the whole body may be a breath. Frames have no room for a gradient.
+        return Part(comparison, self._estimate(comparison, imaginary, prior, Nuisances()), Nuisances(), typical)
+
+    def _with_nuisances(self, part: Part, prior: Prior | None = None) -> Part:
+        """Within one recording, a change of the whole body may be a breath. Frames have no room for a gradient."""
+        comparison, estimate, film = part.comparison, part.estimate, self.data if isinstance(self.data, Film) else None
         kept = BODY if film and film.own else BODY[:1] if film or self.for_frames else ()
-        if (nuisances := Nuisances.fitted(comparison, estimate, self.settings, kept)).explained:
+        nuisances, imaginary = (
+            Nuisances.fitted(comparison, estimate, self.settings, kept),
+            estimate.system.misfit.imaginary,
+        )
+        if nuisances.explained:
             estimate = self._estimate(comparison, imaginary, prior, nuisances)
         elif not (estimate.prior.open_axes or comparison.LOGARITHMIC):
             # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
             estimate = self._system(comparison, imaginary, "inner", nuisances).estimate(estimate.prior)
-        return Part(comparison, estimate, nuisances, typical)
+        return replace(part, estimate=estimate, nuisances=nuisances)
 
     def _estimate(
         self, comparison: Comparison, imaginary: bool, prior: Prior | None, nuisances: Nuisances
@@ -259,5 +272,7 @@ class LinearFitter:
         if callable(regularization):
             return Covariance(function=regularization, center=self.tank.vessel.center, radius=self.tank.radius)
         if regularization == "smooth":
-            return system.likeliest_walls(always)
+            # One ring in a tall vessel cannot tell rods from balls, and the ends of rods would ring at the lids.
+            is_tall = blind_axis is not None and system.samples.half_widths[blind_axis] >= _THIN
+            return system.likeliest_walls(always, rods=not is_tall or self.model.is_constant_along(blind_axis))
         return Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))

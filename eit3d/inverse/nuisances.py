@@ -21,6 +21,8 @@ _TYPICAL = {"electrodes": 0.01, "shape": 0.01, "contacts": 0.5, "gains": 0.01, "
 """The standard deviation of each group's unknowns. Lengths are in radii, and the others are logarithms."""
 BODY = "gradient", "liquid"
 """Those that are changes of the conductivity. The option --fit knows them as the baseline."""
+_MOST_DRIFT = 2.5
+"""In typical sizes, since both recordings may have drifted. A larger change is the body's own, or comes of its size."""
 _SATURATION = 0.1
 """The first order misses this share of what a contact does, for each unit of its logarithm."""
 _CHANNELS = 4
@@ -58,6 +60,8 @@ class Nuisances:
             misfit, before = estimate.system.misfit, found.explained
             whitened = {name: misfit.whitened(each) for name, each in columns.items()}
             groups = weigh(estimate, whitened, _objects(estimate), [ERRORS, *([each] for each in BODY)], forced)
+            if "liquid" in groups and "shape" not in groups and abs(groups["liquid"].values[0]) > _MOST_DRIFT:
+                kept = BODY
             if not (groups := {name: each for name, each in groups.items() if name not in kept}):
                 return cls()
             now = _explained(comparison, columns, groups)

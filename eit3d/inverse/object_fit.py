@@ -13,7 +13,7 @@ import numpy as np
 from eit3d.boundary.bem import Scatterers
 from eit3d.errors import ComputationError
 from eit3d.geometry.shapes import Shape, separation
-from eit3d.inverse.ellipsoids import CENTER, COUNT, PHASE, SHAPE, SIZE, inclusions_of, shape_of
+from eit3d.inverse.ellipsoids import CENTER, COUNT, PHASE, SHAPE, SIZE, contrast_of, inclusions_of, shape_of
 from eit3d.inverse.gauss_newton import gauss_newton
 from eit3d.inverse.misfit import Misfits, all_residuals, noise_variance
 from eit3d.inverse.tikhonov import Tikhonov
@@ -49,6 +49,11 @@ class Fit:
         """χ², for the stated errors."""
         return float(self.residuals @ self.residuals)
 
+    @property
+    def prior(self) -> float:
+        """What that adds to χ²."""
+        return float(np.sum(((self.objects - _USUAL) / _SPREAD) ** 2))
+
     def covariance_of(self, index: int) -> Array:
         """One object's block."""
         own = slice(COUNT * index, COUNT * (index + 1))
@@ -71,6 +76,11 @@ class Fitter:
     def real(self, objects: Array) -> Array:
         """The objects that these stand for."""
         return objects
+
+    def moment(self, numbers: Array) -> float:
+        """The product of an object's volume and its polarizability, which is all that the data sees of a small one."""
+        contrast = contrast_of(numbers)
+        return float(4 * np.pi * np.exp(3 * numbers[SIZE]) * ((contrast - 1) / (contrast + 2)).real)
 
     def change(self, objects: Array) -> Array:
         """The prediction."""

@@ -28,6 +28,7 @@ from eit3d.inverse.ellipsoids import (
     shape_of,
     squares_of,
 )
+from eit3d.inverse.error_bars import ErrorBars
 from eit3d.inverse.object_fit import Fit, Fitter
 from eit3d.inverse.residuals import Probes, Residuals
 from eit3d.runtime.arrays import Array
@@ -45,29 +46,43 @@ _SETTLED = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Objects:
-    """The `numbers` of some objects, their `covariances` and their `change`, after so many `rounds`.
+    """The `numbers` of some objects, their `errors` and their `change`, after so many `rounds`.
 
-    They leave this `unexplained` share of the signal.
+    They leave this `unexplained` share of the signal, and have not `settled` if they were cut short.
     """
 
     numbers: Array
-    covariances: list[Array]
+    errors: list[ErrorBars]
     change: Array
     rounds: int
     unexplained: float
+    settled: bool
 
     def described(self, background: complex) -> list[FittedObject]:
         """With their values in this `background`."""
-        return [FittedObject.of(*each, background) for each in zip(self.numbers, self.covariances, strict=True)]
+        objects = []
+        for numbers, own in zip(self.numbers, self.errors, strict=True):
+            best, *valley = (FittedObject.of(each, own.covariance, background) for each in (numbers, *own.valley))
+            objects.append(replace(best.reaching(valley), moment=own.moment, moment_error=own.moment_error))
+        return objects
 
     @property
     def warnings(self) -> list[str]:
-        """One if the conductivity is something else than ellipsoids."""
-        if self.unexplained <= LEAST_CHANGE:
-            return []
-        return [
+        """If the conductivity is something else than ellipsoids, or the fit has stalled."""
+        misfit = (
             f"{BAD_OBJECTS}: they leave {self.unexplained:.1%} of the change beyond its errors, so "
             "their shapes, values and standard errors may mislead; compare with --refine edges"
+        )
+        stalled = f"--refine objects was still moving the objects after {self.rounds} rounds"
+        return [misfit] * (self.unexplained > LEAST_CHANGE) + [stalled] * (not self.settled)
+
+    @property
+    def notes(self) -> list[str]:
+        """On each object whose volume is uncertain by a factor of two each way."""
+        return [
+            f"the size and the value of object {number} cannot be told apart; the data gives their product, the moment"
+            for number, each in enumerate(self.errors, start=1)
+            if 3 * np.ptp(each.valley[:, SIZE]) > np.log(2) * 2
         ]
 
 
@@ -114,11 +129,13 @@ class _Search:
         same = len(final.objects) == len(objects) and np.abs(final.objects - objects).max() < 0.3
         unexplained = found.excess**0.5 / signal
         allowed = max(unexplained / 2, LEAST_CHANGE) if found.excess else _SETTLED
-        if number < _MAX_ROUNDS and not (same and moved < allowed):
+        if not (settled := bool(same and moved < allowed)) and number < _MAX_ROUNDS:
             return found.fit.objects, None
         order = np.argsort([-self._strength(each) for each in final.objects])
-        fitted = fitter.real(final.objects)[order], [final.covariance_of(index) for index in order]
-        return objects, Objects(*fitted, fitter.change(final.objects), number, unexplained)
+        errors = [ErrorBars.of(fitter, final, index) for index in order]
+        errors = [replace(each, valley=fitter.real(each.valley)) for each in errors]
+        numbers, change = fitter.real(final.objects)[order], fitter.change(final.objects)
+        return objects, Objects(numbers, errors, change, number, unexplained, settled)
 
     def _fewer(self, fitter: Fitter, found: Residuals) -> Fit | None:
         for start in self._removals(found.fit.objects):

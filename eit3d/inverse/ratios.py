@@ -8,7 +8,7 @@ import numpy as np
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.faults import described, listed
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tolerances import MODEL_LIMIT
+from eit3d.electrodes.tolerances import ASYMMETRY, MODEL_LIMIT
 from eit3d.inverse.comparison import Comparison, mean_of_equals
 from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
@@ -20,10 +20,15 @@ wall stay below that."""
 
 @dataclass(frozen=True, eq=False)
 class Ratios(Comparison):
-    """Any list of sound `readings`. Each counts by its ratio to the baseline, in which its channel's gain cancels."""
+    """Any list of sound `readings`. Each counts by its ratio to the baseline, in which its channel's gain cancels.
+
+    If the instrument's steady errors are `offsets` instead, as a common mode makes them, those cancel in the
+    difference. That then counts by its ratio to the model.
+    """
 
     readings: Recording
     levels: Array
+    offsets: bool = False
 
     LOGARITHMIC, LINEAR_ERROR = True, 1.0
 
@@ -43,7 +48,7 @@ class Ratios(Comparison):
         data, (merging, first) = data.scaled(scaling), mean_of_equals(*data.patterns)
         values = data.impedances[:, None], baseline.impedances[:, None]
         noise = np.array([[each.noise.real, each.noise.imag] for each in (data, baseline)]) ** 2, np.ones(len(data))
-        levels = np.array([np.abs(expected), (MODEL_LIMIT * sizes) ** 2])[..., None]
+        levels = np.array([expected, (MODEL_LIMIT * sizes) ** 2])[..., None]
         return cls(diagnosis, data[first].pairs, merging, *values, *noise, expected[first], sizes[first], data, levels)
 
     def _combined(self, frames: Array) -> Array:
@@ -55,8 +60,18 @@ class Ratios(Comparison):
 
     def _corrected(self, falls: Array, values: Array) -> Array:
         """Dividing by the mean of the two makes it nearly the fall of the logarithm, times the model's reading."""
-        mean, (expected, floor) = (np.abs(values) + np.abs(self.baseline.real)) / 2, self.levels
-        return falls * ((expected * mean + floor) / (mean**2 + floor))
+        expected, floor = self.levels
+        before = expected if self.offsets else self.baseline.real
+        mean = (np.abs(values + (before - self.baseline.real)) + np.abs(before)) / 2
+        return falls * ((np.abs(expected) * mean + floor) / (mean**2 + floor))
+
+    def rival(self) -> "Ratios | None":
+        """The two are the same for a reference that is close to the model."""
+        return (
+            replace(self, offsets=True)
+            if self.diagnosis.calibration.misfit > ASYMMETRY and not self.diagnosis.is_absolute
+            else None
+        )
 
     def without_outliers(self, misfit: DataMisfit, residuals: Array) -> "Ratios | None":
         """An object's nonlinearity is spread wider than one electrode's readings, or than a few lone ones."""
@@ -73,7 +88,8 @@ class Ratios(Comparison):
         diagnosis, wrong = self.diagnosis, self.merging.T @ wrong > 0
         diagnosis.findings.warnings.append(f"no image explains the readings {name}; {wrong.sum()} are left out")
         kept = diagnosis.sound["data"].matches(self.readings[wrong]) < 0
-        return Ratios.of(replace(diagnosis, sound=diagnosis.sound | {"data": diagnosis.sound["data"][kept]}))
+        rest = Ratios.of(replace(diagnosis, sound=diagnosis.sound | {"data": diagnosis.sound["data"][kept]}))
+        return replace(rest, offsets=self.offsets)
 
 
 def _channel_phases(data: Array, reference: Array, sizes: Array) -> Array | float:

@@ -34,6 +34,10 @@ class RodFitter(Fitter):
         lengths = [max(squares_of(each)[2, 2] ** 0.5, _OVERHANG * self.domain.half_widths[2]) for each in objects]
         return self._upright(objects, np.array(lengths))
 
+    def moment(self, numbers: Array) -> float:
+        contrast, area = contrast_of(numbers), np.pi * np.linalg.det(squares_of(numbers)[:2, :2]) ** 0.5
+        return float(4 * area * self.domain.half_widths[2] * ((contrast - 1) / (contrast + 1)).real)
+
     def _upright(self, objects: Array, half_lengths: Array) -> Array:
         rows = []
         for each, length in zip(objects, half_lengths, strict=True):

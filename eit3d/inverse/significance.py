@@ -12,9 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from eit3d.inverse.features import Feature, templates
-from eit3d.inverse.linear_estimate import ALPHAS, SIGNIFICANT, LinearEstimate
+from eit3d.inverse.linear_estimate import ALPHAS, LinearEstimate
 from eit3d.runtime.arrays import Array
 
+LISTED = 4.5
+"""The least significance. Chance reaches it in under one of a hundred images with a thousand independent spots."""
 _CHOICES = 4
 """A template's place and size were taken from the data too, which uses up so many of its dimensions."""
 _WIDEST = 10
@@ -35,30 +37,34 @@ class Judge:
         found = np.zeros(len(features))
         for part, (estimate, share) in enumerate(zip(self.estimates, (unit.real, unit.imag), strict=False)):
             if features and abs(share) > _SHARE * abs(unit):
-                system = estimate.system
-                data = np.sign(share) * (system.misfit.residuals() if self.data is None else self.data[part])
-                image = estimate.prior.shown(system.samples, estimate.solve(data))
-                columns = system.jacobian @ templates(features, system.samples.points, image)
-                found = np.maximum(found, _significances(estimate, columns, data))
+                data = estimate.system.misfit.residuals() if self.data is None else self.data[part]
+                found = np.maximum(found, _by_elimination(estimate, features, np.sign(share) * data))
         return found
 
 
-def _significances(estimate: LinearEstimate, columns: Array, data: Array) -> Array:
-    """Those (F,) of some whitened `columns` (R, F) in the `data`. The weakest goes, until all are significant."""
-    both, tikhonov, freedom = np.column_stack([columns, data]), estimate.tikhonov, estimate.system.misfit.freedom
-    along, growth = tikhonov.coefficients(both), tikhonov.eigenvalues / tikhonov.largest / ALPHAS[::5, None]
-    grams = both.T @ both - (along.T * (growth / (1 + growth))[:, None]) @ along
-    found, kept = np.zeros(columns.shape[1]), np.flatnonzero(columns.any(axis=0))
+def _by_elimination(estimate: LinearEstimate, features: list[Feature], data: Array) -> Array:
+    """The weakest feature goes, and leaves its part of the image to its neighbours, until all are significant."""
+    system, found, kept = estimate.system, np.zeros(len(features)), np.arange(len(features))
+    image = estimate.prior.shown(system.samples, estimate.solve(data))
     while len(kept):
-        normal, products = grams[:, kept[:, None], kept] + np.eye(len(kept)) / _WIDEST**2, grams[:, kept, -1]
-        covariances, rest = np.linalg.inv(normal), max(freedom - len(kept), 1)
-        amplitudes = np.einsum("aij,aj->ai", covariances, products)
-        squares = np.maximum(grams[:, -1, -1] - (amplitudes * products).sum(axis=1), 0)
-        variances = np.maximum(squares / rest, 1)
-        scores = squares / variances + rest * np.log(variances) + np.log1p(growth).sum(axis=1)
-        best, unused = np.argmin(scores + np.linalg.slogdet(normal)[1]), max(1 - _CHOICES * len(kept) / freedom, 1e-6)
-        found[kept] = amplitudes[best] * np.sqrt(unused / np.abs(variances[best] * np.diag(covariances[best])))
-        if found[kept].min() >= SIGNIFICANT:
+        columns = system.jacobian @ templates([features[each] for each in kept], system.samples.points, image)
+        found[kept] = _significances(estimate, columns, data)
+        if found[kept].min() >= LISTED:
             break
         kept = np.delete(kept, found[kept].argmin())
     return found
+
+
+def _significances(estimate: LinearEstimate, columns: Array, data: Array) -> Array:
+    """Those (F,) of some whitened `columns` (R, F) in the `data`."""
+    both, tikhonov, freedom = np.column_stack([columns, data]), estimate.tikhonov, estimate.system.misfit.freedom
+    along, growth = tikhonov.coefficients(both), tikhonov.eigenvalues / tikhonov.largest / ALPHAS[::5, None]
+    grams, count = both.T @ both - (along.T * (growth / (1 + growth))[:, None]) @ along, columns.shape[1]
+    normal, products, rest = grams[:, :-1, :-1] + np.eye(count) / _WIDEST**2, grams[:, :-1, -1], max(freedom - count, 1)
+    covariances = np.linalg.inv(normal)
+    amplitudes = np.einsum("aij,aj->ai", covariances, products)
+    squares = np.maximum(grams[:, -1, -1] - (amplitudes * products).sum(axis=1), 0)
+    variances = np.maximum(squares / rest, 1)
+    scores = squares / variances + rest * np.log(variances) + np.log1p(growth).sum(axis=1)
+    best, unused = np.argmin(scores + np.linalg.slogdet(normal)[1]), max(1 - _CHOICES * count / freedom, 1e-6)
+    return amplitudes[best] * np.sqrt(unused / np.abs(variances[best] * np.diag(covariances[best])))

@@ -133,5 +133,9 @@ def _refined(result: Reconstruction, lister: Lister, direct: Direct, method: str
         return amended(result, warnings=[*summary.warnings, failure], seconds=summary.seconds)
     found = comm.bcast(Agreement.of(problem.misfits(Check.DEGREE), refined.change))
     kept = [each for each in summary.warnings if not is_about_the_fit(each)]
-    summary = replace(summary, warnings=kept + found.warnings + refined.warnings)
+    summary = replace(
+        summary,
+        warnings=kept + found.warnings + refined.warnings,
+        notes=(summary.notes or []) + refined.notes or summary.notes,
+    )
     return refined_result(result, refined, found.misfit, summary, lister)

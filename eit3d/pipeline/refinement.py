@@ -37,6 +37,7 @@ class Refined:
     steps: int
     warnings: list[str] = field(default_factory=list)
     objects: list[FittedObject] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
 
 def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refined:
@@ -65,7 +66,7 @@ def with_objects(problem: Problem, direct: Direct, background: complex, comm: Co
     found = fit_objects(strongest, *problem.for_objects(comm), comm)
     phantom = Phantom(tuple(each.inclusion() for each in found.described(complex(1))), units="m")
     fine, values = _with_sharp_edges(phantom, problem, direct.size, comm)
-    return Refined(fine, values, found.change, found.rounds, found.warnings, found.described(background))
+    return Refined(fine, values, found.change, found.rounds, found.warnings, found.described(background), found.notes)
 
 
 METHODS: dict[str, Callable[[Problem, Direct, complex, Comm], Refined]] = {

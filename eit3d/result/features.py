@@ -9,8 +9,7 @@ from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.supports import OnMesh, OnSamples
 from eit3d.inverse.features import Feature, find_features
-from eit3d.inverse.linear_estimate import SIGNIFICANT
-from eit3d.inverse.significance import Judge
+from eit3d.inverse.significance import LISTED, Judge
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
@@ -59,7 +58,7 @@ def listed(features: Features, judge: Judge, background: complex, domain: Domain
         return [
             replace(each, position=place.tolist(), diameter=domain.radius * each.diameter, significance=significance)
             for each, place, significance in zip(own, places, significances.tolist(), strict=True)
-            if significance >= SIGNIFICANT
+            if significance >= LISTED
         ]
 
     real, imaginary = features

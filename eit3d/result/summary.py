@@ -215,12 +215,12 @@ _PARTS: dict[str, type] = {
 """The records whose fields are keys of the table itself."""
 _FEATURES: dict[str, type] = {"features": Feature, "susceptivity_features": SusceptivityFeature}
 _NESTED = ("noise_profile", "errors", *_FEATURES, "objects", "notes", "pictures")
-_COMPLEX_ONLY = ("susceptivity", "contact_reactance", "instrument_phase", "conductivity_l2_error")
+_OPTIONAL = ("significance", "moment", "susceptivity", "contact_reactance", "instrument_phase", "conductivity_l2_error")
 
 
 def _is_stated(name: str, value: Any) -> bool:
-    """A real result has no keys for imaginary parts."""
-    return value is not None or not any(each in name for each in _COMPLEX_ONLY)
+    """A real result has no keys for imaginary parts, nor an old one for what its release did not find."""
+    return value is not None or not any(each in name for each in _OPTIONAL)
 
 
 def _table(record: Any) -> Table:

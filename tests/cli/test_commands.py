@@ -32,7 +32,7 @@ def test_the_main_job(tmp_path):
     assert {"mesh", "forward", "scattering", "schrodinger"} <= summary["seconds"].keys()
 
     grid = pyvista.read(out / "conductivity.vtu")
-    assert set(grid.point_data) == {"conductivity", "potential", "truth"}
+    assert set(grid.point_data) == {"conductivity", "potential", "truth", "uncertainty", "resolution"}
     assert grid.volume == pytest.approx(4 * np.pi / 3, rel=0.005)
     heart, lung = pyvista.PolyData([[-0.09, -0.55, 0], [0.43, 0.12, 0]]).sample(grid)["conductivity"]
     assert heart > 1.7 and lung < 0.65
@@ -57,7 +57,12 @@ def test_step_by_step_equals_run_on_any_ranks(tmp_path):
     np.testing.assert_allclose(many.conductivity, one.conductivity, rtol=0, atol=1e-8)
     assert len(np.loadtxt(tmp_path / "q.dat", skiprows=1)) == one.summary["grid"] ** 3
     cli("plot", "one", cwd=tmp_path)
-    assert {path.name for path in (tmp_path / "one").glob("*.png")} == {"slices.png", "volume.png", "diagnostics.png"}
+    assert {path.name for path in (tmp_path / "one").glob("*.png")} == {
+        "slices.png",
+        "volume.png",
+        "diagnostics.png",
+        "uncertainty.png",
+    }
 
 
 @pytest.mark.filterwarnings("ignore::eit3d.Eit3dWarning")

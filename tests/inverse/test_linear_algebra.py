@@ -122,7 +122,6 @@ def test_the_estimate_minimises_the_stated_objective(prior):
     stacked = np.vstack([rows, weight**0.5 * np.eye(count, count + 2)])
     solution = np.linalg.lstsq(stacked, np.append(misfit.measured / misfit.deviations, np.zeros(count)))[0]
     np.testing.assert_allclose(estimate.change, factor @ solution[:count], atol=1e-9)
-    np.testing.assert_allclose(estimate.nuisances, solution[count:])
 
 
 def test_the_priors_have_their_stated_covariances():

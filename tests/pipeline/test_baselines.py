@@ -35,7 +35,7 @@ def under(layers, change, degree=16):
 def test_peeling_concentric_layers_is_exact(comm, skull, brain, value):
     core = Inclusion(Ball((0, 0, 0), 0.5), value * brain)
     data = eit3d.forward(head(skull, brain, core), solver="bem", degree=8)
-    found = peel(data, None, Baseline(head(skull, brain)), "nothing", None, comm).matrix
+    found = peel(data, None, Baseline(head(skull, brain)), False, None, comm).matrix
     assert gap(found, eit3d.forward(ball((0, 0, 0), 0.5, value), solver="bem", degree=8).dtn_difference) < 2e-3
 
 
@@ -45,7 +45,7 @@ def test_peeling_ellipsoids_gives_the_data_of_the_stroke_alone(comm):
     whole = eit3d.load_phantom("head-stroke")
     data, alone = eit3d.forward(whole, degree=6), eit3d.forward(Phantom(whole.inclusions[2:]), solver="bem", degree=6)
     healthy = Phantom(whole.inclusions[:2])
-    found = peel(data, None, Baseline(healthy), "nothing", None, comm)
+    found = peel(data, None, Baseline(healthy), False, None, comm)
     assert gap(found.matrix, alone.dtn_difference) < 0.02 and not found.warnings
     assert found.baseline.within == (2,) and found.noise.share == pytest.approx(0.66 * 0.76 * 0.68, rel=0.03)
 
@@ -125,7 +125,7 @@ def test_low_rank_keeps_an_object_and_drops_most_noise():
         ({"baseline": head(), "within": "brian"}, "did you mean 'brain'"),
         ({"baseline": head(), "within": ["brain"]}, "commas"),
         ({"baseline": "head"}, "has units"),
-        ({"fit": "everything"}, "auto, nothing, baseline"),
+        ({"fit": "everything"}, "auto, nothing, electrodes, shape, contacts, gains, baseline"),
     ],
 )
 def test_wrong_options_are_refused(small, options, message):
@@ -147,7 +147,7 @@ def test_a_study_and_a_stored_result_on_two_ranks_with_an_empty_cache(tmp_path):
     )
     result = eit3d.load_result(tmp_path / "out")
     assert "fitted baseline" in done.stdout and result.summary["format_version"] == 3
-    assert result.summary["pictures"] == ["slices.png", "volume.png", "diagnostics.png"]
+    assert result.summary["pictures"] == ["slices.png", "volume.png", "diagnostics.png", "uncertainty.png"]
     assert result.baseline_phantom.inclusions[0].conductivity == pytest.approx(0.5, rel=0.03)
     (inclusion,) = result.summary["errors"]["inclusions"]
     assert inclusion["true_contrast"] == pytest.approx(3)

@@ -177,7 +177,7 @@ def test_the_command_on_two_ranks_and_its_files(tmp_path):
     grid = pyvista.read(tmp_path / "conductivity.vtu")
     assert not any(np.iscomplexobj(grid[name]) for name in grid.point_data)
     assert grid["truth_susceptivity"].max() == 0.6 and grid["imaginary_potential"].any()
-    assert len(eit3d.plot(tmp_path)) == 3
+    assert len(eit3d.plot(tmp_path)) == 4
     conductivity, susceptivity = (each.axes[0].images[0].get_array() for each in draw_slices(two).subfigs)
     assert (np.nanmax(conductivity), np.nanmax(susceptivity)) == pytest.approx((np.log(2), 0.6))
 

@@ -72,7 +72,7 @@ def test_failed_pictures_cost_no_numbers(results, tmp_path, monkeypatch):
         eit3d.save_result(results[0], tmp_path)
     saved = eit3d.load_result(tmp_path)
     assert np.array_equal(saved.conductivity, results[0].conductivity)
-    assert saved.summary["pictures"] == ["diagnostics.png"] and len(saved.warnings) == 2
+    assert saved.summary["pictures"] == ["diagnostics.png", "uncertainty.png"] and len(saved.warnings) == 2
 
 
 def test_the_cache_computes_once_and_mends_itself(comm):

@@ -117,7 +117,7 @@ def test_two_ranks_in_a_tank(tank_file, tmp_path):
     np.testing.assert_allclose(two.conductivity, one.conductivity, rtol=1e-5)
     assert one.relative_l2_error < 0.9 * one.summary["errors"]["constant_l2_error"]
     assert one.tank == eit3d.load_tank(tank_file) and one.truth.max() == pytest.approx(0.6)
-    assert len(one.summary["pictures"]) == 3
+    assert len(one.summary["pictures"]) == 4
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_the_chest_in_a_study_on_two_ranks(tmp_path):
         assert off_by(nearest, 100 * np.array(each.shape.center)) < 2.5 and (nearest["contrast"] > 1) == (
             each.name == "heart"
         )
-    assert len(eit3d.plot(tmp_path / "study" / row["directory"])) == 3
+    assert len(eit3d.plot(tmp_path / "study" / row["directory"])) == 4
     titles = [axes.get_title() for axes in draw_slices(result).axes]
     assert all(
         f"reconstruction, x = {round(each['position'][0], 3):g} m" in titles for each in result.summary["features"]
