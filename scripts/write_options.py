@@ -4,7 +4,8 @@ import sys
 import textwrap
 from pathlib import Path
 
-from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, Settings
+from eit3d.declaration import Settings
+from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings
 
 HEAD = '''"""The options as keywords, for editors and type checkers.
 

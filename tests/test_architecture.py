@@ -25,6 +25,7 @@ FLOORS = [
     {"geometry"},
     {"runtime"},
     {"settings", "options"},
+    {"declaration"},
     {"limits"},
     {"errors", "version"},
 ]

@@ -5,6 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
+from eit3d.declaration import Settings, flag
 from eit3d.errors import InputError, unknown
 from eit3d.settings import (
     ALL_OPTIONS,
@@ -14,8 +15,6 @@ from eit3d.settings import (
     ForwardSettings,
     NoiseSettings,
     ReconstructionSettings,
-    Settings,
-    flag,
     split_options,
 )
 from eit3d.version import __version__

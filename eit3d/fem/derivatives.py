@@ -4,19 +4,15 @@ Moving each point by a small field v is the same as leaving it in place, with th
 γ (I + I div v − ∇v − ∇vᵀ). So none of these derivatives needs a further solve.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from eit3d.electrodes.data import invert_on_zero_sums
 from eit3d.electrodes.derivatives import Derivatives
+from eit3d.fem.electrode_model import ElectrodeProblem
 from eit3d.geometry.deformation import Deformations
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import on_root, total
-
-if TYPE_CHECKING:
-    from eit3d.fem.electrode_model import ElectrodeProblem
 
 _RAMP = 0.15, 0.75
 """An electrode takes along what has more than the second share of its voltage, and nothing that has under the first."""
@@ -25,7 +21,7 @@ _CLUSTER = 16
 
 
 def derivatives(
-    problem: "ElectrodeProblem", potentials: Array, contact: float, tank: Tank, scales: Array | None, moving: Array
+    problem: ElectrodeProblem, potentials: Array, contact: float, tank: Tank, scales: Array | None, moving: Array
 ) -> Derivatives:
     """For a `tank` in the unit ball with β = `contact`, and these `potentials` of unit voltages. Collective.
 

@@ -11,7 +11,6 @@ Both γ and β may be complex.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import dolfinx
@@ -19,22 +18,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.electrodes.tank_model import STRIDE, TankModel, diagonalising
 from eit3d.errors import ComputationError
 from eit3d.fem.budget import check_memory
-from eit3d.fem.derivatives import derivatives
 from eit3d.fem.forms import compile_form
 from eit3d.fem.solvers import blocks, from_rows, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.baseline import Baseline, Medium
+from eit3d.geometry.baseline import Medium
 from eit3d.geometry.field import Conductivity
-from eit3d.geometry.samples import Samples
-from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array, joined, parts
-from eit3d.runtime.parallel import on_root, total
-
-_SNAPSHOTS = (4e-4, 8e-3, 0.2)
-"""Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
+from eit3d.runtime.parallel import total
 
 
 class ElectrodeProblem:
@@ -90,42 +82,3 @@ class ElectrodeProblem:
         """Y (L, L) on every rank, and the u_l at this rank's dofs."""
         potentials = self.indicators - self.corrections(contact)
         return total(self.space.comm, self.sources.T @ potentials), potentials
-
-
-def reduce_model(problem: ElectrodeProblem, tank: Tank, baseline: Baseline | None) -> TankModel:
-    """Project the model of an empty tank, or of its `baseline`, onto a few solutions. Collective.
-
-    They are those for some contacts, and the derivatives by the conductivity of each part.
-    """
-    space, comm, vessel, count = problem.space, problem.space.comm, tank.vessel, len(tank.electrodes)
-    whole = Samples.of(vessel)
-    samples = Samples.of(baseline.room(vessel)) if baseline and baseline.within else whole
-    points = np.vstack([samples.points, whole.points[::STRIDE]])
-    shares: list[Any] = [problem.stiffness]
-    own, scales = np.zeros(len(points), int), np.ones(len(points))
-    medium = baseline.on(space.mesh) if baseline else None
-    if baseline and medium:
-        shares = [_share(space, medium, part) for part in range(len(baseline.phantom.part_values))]
-        there = medium.of_cells(space.mesh.locate(points)[0])
-        own, scales = there.parts, there.scales
-    present = comm.allreduce(np.array([each.nnz for each in shares])) > 0
-    changes = [each for each, there in zip(shares, present, strict=True) if there][1:]
-    snapshots = np.hstack([problem.corrections(each, changes * (each == _SNAPSHOTS[1])) for each in _SNAPSHOTS])
-    stiffness, mass = (total(comm, snapshots.T @ (each @ snapshots)) for each in (problem.stiffness, problem.mass))
-    modes, mass = on_root(comm, lambda: diagonalising(stiffness, mass))
-    fields = np.hstack([problem.indicators, snapshots @ modes])
-    energies = np.array([total(comm, fields.T @ (each @ fields)) for each in shares])
-    gradients, probes = np.split(space.gradients(fields, points) * scales[:, None, None] ** 0.5, [len(samples.points)])
-    probes = probes * (STRIDE * whole.volumes.mean()) ** 0.5
-    model = TankModel(energies, mass, gradients, own[: len(gradients)], probes, samples)
-    moving = comm.bcast(np.array([not model.is_constant_along(axis) for axis in range(3)]))
-    potentials = problem.indicators - snapshots[:, count : 2 * count]
-    found = derivatives(problem, potentials, _SNAPSHOTS[1], tank, medium.scales if medium else None, moving)
-    return replace(model, derivatives=found)
-
-
-def _share(space: Space, medium: Medium, part: int) -> Any:
-    """What this rank's cells of one part add to K."""
-    coefficient = fem.Function(fem.functionspace(space.domain, ("DG", 0)))
-    coefficient.x.array[:] = space.by_cell(coefficient, medium.scales * (medium.parts == part))
-    return space.local_matrix(space.stiffness(coefficient, sparse=True))

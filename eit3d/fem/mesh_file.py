@@ -14,7 +14,7 @@ import numpy as np
 from eit3d.errors import InputError
 from eit3d.fem.gmsh_model import current_mesh, gmsh, session
 from eit3d.fem.untangling import inverted_cells
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, unshared
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.triangles import among
 from eit3d.limits import MAX_INCLUSIONS, MAX_TRIANGLES
@@ -103,8 +103,7 @@ def _outer_faces() -> Array:
         return blocks[0][once]
     faces = gmsh.model.mesh.getElementFaceNodes(solid[0], 3).reshape(len(blocks[0]), 4, -1)[once]
     faces = faces.reshape(4 * len(once), -1)
-    _, firsts, counts = np.unique(np.sort(faces[:, :3], axis=1), axis=0, return_index=True, return_counts=True)
-    return faces[firsts[counts == 1]]
+    return faces[unshared(faces[:, :3])]
 
 
 def _electrode_surfaces(switched: bool) -> dict[int, list[int]]:

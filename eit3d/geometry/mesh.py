@@ -41,9 +41,7 @@ class Mesh:
     @property
     def boundary_sides(self) -> tuple[Array, Array]:
         """The cell of each of those, and which of its `FACES` it is."""
-        faces = np.sort(self.cells[:, FACES].reshape(-1, 3), axis=1)
-        _, first, counts = np.unique(faces, axis=0, return_index=True, return_counts=True)
-        return np.divmod(first[counts == 1], len(FACES))
+        return np.divmod(unshared(self.cells[:, FACES].reshape(-1, 3)), len(FACES))
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:
@@ -153,8 +151,13 @@ def _slopes(shares: Array) -> Array:
 def outer_faces(cells: Array) -> Array:
     """The corners (F, 3) of the triangles that belong to just one of some tetrahedra."""
     faces = np.sort(cells[:, FACES].reshape(-1, 3), axis=1)
-    faces, counts = np.unique(faces, axis=0, return_counts=True)
-    return faces[counts == 1]
+    return faces[unshared(faces)]
+
+
+def unshared(triangles: Array) -> Array:
+    """The indices of those `triangles` (T, 3) that have their corners alone."""
+    _, firsts, counts = np.unique(np.sort(triangles, axis=1), axis=0, return_index=True, return_counts=True)
+    return firsts[counts == 1]
 
 
 @cache

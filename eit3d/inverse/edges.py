@@ -59,8 +59,9 @@ class Edges:
 
     @property
     def warnings(self) -> list[str]:
-        """One if it was cut short."""
-        return [] if self.settled else [f"--refine edges was still changing the image after {self.steps} steps"]
+        """One if it stalled or was cut short."""
+        state = "was still changing the image" if self.steps == _MAX_STEPS else "stalled far from its aim"
+        return [] if self.settled else [f"--refine edges {state} after {self.steps} steps"]
 
 
 def fit_edges(start: Array, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:

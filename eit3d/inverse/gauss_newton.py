@@ -25,7 +25,7 @@ class Objective[S](Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Minimum[S]:
-    """The `unknowns` and their `solution` after so many `steps`. It has not `converged` if it was cut short."""
+    """The `unknowns` and their `solution` after so many `steps`. It has not `converged` if it stalled or was cut short."""
 
     unknowns: Array
     solution: S
@@ -38,13 +38,13 @@ def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[
     unknowns, solution, count = start, objective.solve(start), 0
     for _ in iterations:
         steps = objective.steps(unknowns, solution)
-        before = objective.value(unknowns, solution)
+        before, step = objective.value(unknowns, solution), 0 * unknowns
         for step in steps:
             trial = objective.solve(unknowns + step)
             if (after := objective.value(unknowns + step, trial)) < before:
                 break
-        else:  # The line search failed, so what is left to gain lies within the errors of the linearization.
-            return Minimum(unknowns, solution, count, True)
+        else:  # The line search failed. Unless even its last step was long, the linearization's errors are at fault.
+            return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step, before, before))
         unknowns, solution, count = unknowns + step, trial, count + 1
         if objective.has_converged(unknowns, step, before, after):
             return Minimum(unknowns, solution, count, True)

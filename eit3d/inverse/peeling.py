@@ -17,8 +17,8 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.layers import Layers, is_concentric
 from eit3d.cgo.denoising import NoiseEstimate, block_means, estimate_noise, holds_signal, shrink
 from eit3d.electrodes.tissues import SPREAD
-from eit3d.electrodes.tolerances import LEAST_CHANGE, MODEL_LIMIT
-from eit3d.fem.forward import baseline_fields
+from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE, MODEL_LIMIT
+from eit3d.fem.baseline_fields import baseline_fields
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.phantom import Phantom
@@ -199,12 +199,12 @@ def wall_factor(data: BoundaryData, noise: NoiseEstimate, if_clear: bool) -> com
     return 1 + last if steady and abs(last) > max(LEAST_CHANGE, SIGNIFICANT * error) else 1
 
 
-def shows_layer(matrix: Array, noise: NoiseEstimate) -> bool:
+def map_shows_layer(matrix: Array, noise: NoiseEstimate) -> bool:
     """Whether a degree that stays within a sixth of the radius from the wall changes by 5%, and alike all round."""
     if harmonics.degree_of(matrix) < (n := 8):
         return False
     change, power = abs(_isotropic(matrix, n)) * n, block_means(squared(matrix))[n, n] - noise.variances[:, n, n].sum()
-    return bool(change > _STEP * n and change**2 > (2 * n + 1) * power / 2)
+    return bool(change > DRIFT * n and change**2 > (2 * n + 1) * power / 2)
 
 
 def _isotropic(matrix: Array, degree: int) -> complex:

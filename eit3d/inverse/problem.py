@@ -16,7 +16,7 @@ from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.imaging import image_mesh_size
 from eit3d.errors import ComputationError
-from eit3d.fem.forward import BallForward, Forward, TankForward, on_baseline
+from eit3d.fem.forward import BallForward, Forward, TankForward, baseline_model
 from eit3d.fem.meshes import along
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.baseline import Baseline
@@ -186,7 +186,7 @@ class TankProblem(Problem):
         if (
             self.baseline and not self.baseline.is_uniform and self.domain.tank
         ):  # No coarser mesh follows it, so the elements are of a lower order.
-            model = on_baseline(self.domain.tank, self.baseline, self.contact, comm)
+            model = baseline_model(self.domain.tank, self.baseline, self.contact, comm)
             return replace(model, recipe=recipe, order=1 if coarseness > 1 else model.order)
         return TankForward(recipe, comm, self.contact)
 

@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
+from eit3d.declaration import with_options
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
@@ -23,7 +24,7 @@ from eit3d.pipeline.simulation import add_noise, as_read, complete_data
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import timed
-from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, split_options, with_options
+from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSettings, split_options
 
 
 @dataclass(frozen=True, eq=False)

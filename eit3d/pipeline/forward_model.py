@@ -14,7 +14,7 @@ from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError
-from eit3d.fem.forward import TankForward, on_baseline
+from eit3d.fem.forward import TankForward, baseline_model
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.domain import Domain
@@ -114,7 +114,7 @@ class ForwardModel:
     def _known(self) -> TankForward:
         if not self._baseline:
             return self._plain
-        model = on_baseline(
+        model = baseline_model(
             self.tank, self._baseline, self._contact(self._background), self._comm, self._settings.mesh_size
         )
         return self._as_given(model)

@@ -18,6 +18,7 @@ from eit3d.geometry.domain import Domain
 from eit3d.inverse.film import Film
 from eit3d.inverse.linear_image import conductivity_of
 from eit3d.pipeline.baselines import as_baseline, tank_on
+from eit3d.pipeline.in_tank import fitter_on
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -29,7 +30,6 @@ from eit3d.pipeline.inputs import (
     as_phantom,
     as_tank,
 )
-from eit3d.pipeline.problem import fitter_on
 from eit3d.runtime.arrays import Array, joined
 from eit3d.runtime.parallel import Comm, shared_errors, world
 from eit3d.runtime.threads import shared_cores

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Unpack
 
 from eit3d import fem
+from eit3d.declaration import with_options
 from eit3d.electrodes.preparation import Handling
 from eit3d.errors import ComputationError, InputError, message_of
 from eit3d.geometry.domain import Domain
@@ -35,7 +36,7 @@ from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.parallel import Comm, world
 from eit3d.runtime.progress import timed
 from eit3d.runtime.threads import shared_cores
-from eit3d.settings import ReconstructionSettings, with_options
+from eit3d.settings import ReconstructionSettings
 
 
 @with_options(ReconstructionSettings)

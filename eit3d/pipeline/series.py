@@ -9,6 +9,7 @@ from typing import Unpack
 import numpy as np
 
 from eit3d import fem
+from eit3d.declaration import with_options
 from eit3d.electrodes.preparation import Handling, check_measurements
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.errors import InputError
@@ -27,6 +28,7 @@ from eit3d.pipeline.assembly import direct_summary
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.imager import measurement
+from eit3d.pipeline.in_tank import fitter_on, in_tank, with_noise_level
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -40,13 +42,12 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.output import check_directory
-from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
 from eit3d.pipeline.series_record import Batch, SeriesRecord
 from eit3d.result.series import Frame, Series
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
 from eit3d.runtime.progress import progress_bars, status, timed, track
 from eit3d.runtime.threads import shared_cores
-from eit3d.settings import ReconstructionSettings, with_options
+from eit3d.settings import ReconstructionSettings
 
 
 @with_options(ReconstructionSettings)

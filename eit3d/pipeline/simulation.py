@@ -8,6 +8,7 @@ from eit3d import fem
 from eit3d.boundary.bem import check_suitable, spectral_dtn_difference
 from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.noise import perturb
+from eit3d.declaration import with_options
 from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
 from eit3d.electrodes.readings import BareReadings, Readings, perturb_readings, read_from
 from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
@@ -43,7 +44,7 @@ from eit3d.runtime.atomic import replacing
 from eit3d.runtime.parallel import Comm, alone, on_root, world
 from eit3d.runtime.progress import status, timed
 from eit3d.runtime.threads import shared_cores
-from eit3d.settings import ForwardSettings, NoiseSettings, with_options
+from eit3d.settings import ForwardSettings, NoiseSettings
 from eit3d.version import __version__
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
+from eit3d.declaration import Settings
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.geometry.phantom import Phantom
 from eit3d.io.formats import Data
@@ -19,7 +20,6 @@ from eit3d.pipeline.experiment import Experiment
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.runtime.cache import Arrays, cached, fingerprint
 from eit3d.runtime.parallel import Comm
-from eit3d.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from eit3d.declaration import Option
 from eit3d.electrodes.protocols import Protocol, prescribed, scheme
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import Eit3dWarning, InputError
@@ -26,7 +27,7 @@ from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
 from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.problem import check_method
 from eit3d.pipeline.simulation import check_problem
-from eit3d.settings import ALL_OPTIONS, Option, split_options
+from eit3d.settings import ALL_OPTIONS, split_options
 from eit3d.study.case import Case, MeshFile
 
 RANKS_PER_CASE = Option("ranks that work on one case together", int, 1, 1e6)

@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from eit3d.declaration import Option
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
 from eit3d.io.text import PathLike
 from eit3d.runtime.cache import cache_directory
 from eit3d.runtime.parallel import Comm, on_root, shared_errors, world
 from eit3d.runtime.progress import case_progress, progress_bars, status
 from eit3d.runtime.threads import reproducible, shared_cores
-from eit3d.settings import Option
 from eit3d.study import table
 from eit3d.study.case import Case
 from eit3d.study.definition import RANKS_PER_CASE, Study, load_study

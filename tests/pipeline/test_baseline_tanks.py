@@ -10,7 +10,7 @@ from support import FAST, FAST_FLAGS, as_read, cli, off_by, outside, quietly
 import eit3d
 from eit3d import Ball, Cylinder, Inclusion, Phantom
 from eit3d.electrodes.calibration import EmptyTank
-from eit3d.fem.forward import on_baseline, tank_model
+from eit3d.fem.forward import baseline_model, tank_model
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
 from eit3d.io.phantom_file import phantom_to_toml
@@ -35,7 +35,7 @@ def test_the_reduced_model_holds_for_other_values_and_has_their_derivatives(tank
     model = replace(tank_model(tank, comm, baseline), uncertain=(1,))
     other = Baseline(baseline.phantom.with_factors(factors))
     before, after = (EmptyTank(each, 0.008) for each in (model, model.with_factors(factors)))
-    fall = before.resistance - on_baseline(tank, other, 0.008, comm).empty
+    fall = before.resistance - baseline_model(tank, other, 0.008, comm).empty
     assert before.resistance - after.resistance == pytest.approx(fall, abs=2e-3 * np.abs(fall).max())
     slope = (before.part_changes[0] + after.part_changes[0]) / 2
     assert np.log(1.2) * slope == pytest.approx(fall, abs=5e-3 * np.abs(fall).max())

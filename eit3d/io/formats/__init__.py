@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Protocol
 
 from eit3d.boundary.data import BoundaryData
+from eit3d.declaration import alternatives
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.errors import InputError
@@ -15,7 +16,6 @@ from eit3d.io.instruments.variables import Variables, listing
 from eit3d.io.text import check_readable, read_text
 from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
-from eit3d.settings import alternatives
 
 type Data = BoundaryData | Measurement
 DATA_KINDS = BoundaryData, ElectrodeData, Readings, BareReadings
