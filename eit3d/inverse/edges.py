@@ -33,6 +33,9 @@ _WALL = 15
 _STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
 """Beyond this contrast it grows with this power of it, up to this factor. There the data saturates, and can hardly
 tell an object from a smaller and stronger one."""
+_SOFT, _SATURATED = 0.5, np.log(12)
+"""In a flat image it is halved at the first log-contrast instead. Nothing would then stop an object from shrinking once
+the data has saturated, so the second is the limit."""
 _RESISTIVE = 0.75
 """A loss counts for this share of its log-contrast in that. In full it would make resistive objects too weak."""
 _WATCHED = 4
@@ -110,26 +113,38 @@ class _Objective:
         unknowns, gradients = self._unknowns, self._unknowns.gradients(values, fields)
         jacobians = [unknowns.decomposition(change, gradients, each) for each in self._misfits]
         sensitivities = [each.sensitivities() / unknowns.voxels.volume for each in jacobians]
-        least = np.quantile(sensitivities, 0.1, axis=1)
+        least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.voxels.inside.shape
         noise = [_noise(own, each.residuals(change)) for own, each in zip(jacobians, self._misfits, strict=True)]
         self._weights = (_LENGTH * least * noise).tolist()
         if not self._variation:
-            self._spatial_weight = _spatial_weight(sensitivities[0] / least[0], 1 in unknowns.voxels.inside.shape)
+            self._spatial_weight = _spatial_weight(sensitivities[0] / least[0], is_flat)
             self._variation = Variation(unknowns.voxels, unknowns.free, self._spatial_weight, len(jacobians))
             correction = replace(self._variation).minimizer(0 * values, jacobians, self._weights, iterations=80)
             self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
         if len(self._strengths) < _WATCHED:
             self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
-            growth = (np.exp(np.mean(self._strengths, axis=0)) / _STRONG) ** _STEEPNESS
-            self._variation = self._variation.with_spatial_weight(self._spatial_weight * np.clip(growth, 1, _MOST))
+            factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
+            self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
         aim = self._base + self._variation.minimizer(values - self._base, jacobians, self._weights)
-        aim = joined([np.clip(each, -limit, limit) for each, limit in zip(parts(aim), _LIMITS, strict=False)])
+        limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
+        aim = joined([np.clip(each, -limit, limit) for each, limit in zip(parts(aim), limits, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
 
 
 def _spatial_weight(sensitivities: Array, flat: bool) -> Array:
     """The factor on the variation at each voxel. In a `flat` image the sensitivity falls too slowly to matter."""
     return np.maximum(1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL))
+
+
+def _by_contrast(strengths: Array, flat: bool) -> Array:
+    """The factor on the variation where the image has these log-contrasts.
+
+    In a `flat` image, an object with the same data has the less variation the larger and weaker it is. So there the
+    weight falls with the contrast, which makes the prior about the logarithm of each jump.
+    """
+    if flat:
+        return np.maximum(1 / (1 + strengths / _SOFT), 1 / _MOST)
+    return np.clip((np.exp(strengths) / _STRONG) ** _STEEPNESS, 1, _MOST)
 
 
 def _noise(jacobian: Decomposition, residuals: Array) -> float:

@@ -43,7 +43,7 @@ def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[
             trial = objective.solve(unknowns + step)
             if (after := objective.value(unknowns + step, trial)) < before:
                 break
-        else:  # The line search failed. Unless even its last step was long, the linearization's errors are at fault.
+        else:  # The line search failed. If its last step was short, there is little left to gain.
             return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step, before, before))
         unknowns, solution, count = unknowns + step, trial, count + 1
         if objective.has_converged(unknowns, step, before, after):
