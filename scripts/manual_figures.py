@@ -12,6 +12,8 @@ from matplotlib.figure import Figure
 
 import eit3d
 from eit3d.viz.diagnostics import draw_diagnostics
+from eit3d.viz.precision import draw_precision
+from eit3d.viz.shifts import draw_shifts
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -30,10 +32,14 @@ def main(recordings: Path | None) -> None:
     on_head = {"tank": "head-cap", "baseline": "head", "within": "brain", "absolute": True, "snr": 1e4}
     save(eit3d.run("head-bleed", **on_head).plot(z=0.035, y=0.02), "head", 70)
     with tempfile.TemporaryDirectory() as folder:
-        (path := Path(folder, "can.toml")).write_text(
-            re.findall(r"(?s)```toml\n(.*?)```", (DOCS / "tanks.md").read_text())[0]
-        )
-        save(eit3d.plot(eit3d.load_tank(path)), "tank")
+        for page in ("tanks.md", "significance.md"):
+            for text, name in re.findall(r"(?s)```toml\n(# (\S+).*?)```", (DOCS / page).read_text()):
+                Path(folder, name).write_text(text)
+        save(eit3d.plot(eit3d.load_tank(Path(folder, "can.toml"))), "tank")
+        wrong = {"errors": "electrodes=0.0014,shape=0.02,contacts=0.5,gains=0.01", "protocol": "adjacent", "snr": 1e4}
+        drum = eit3d.run(Path(folder, "bubble.toml"), tank=Path(folder, "drum.toml"), absolute=True, **wrong)
+        save(draw_shifts(drum), "shifts", 70)
+        save(draw_precision(drum), "uncertainty", 65)
     if recordings:
         data, reference = (next(recordings.glob(f"*{name}_opt*.mat")) for name in ("2targ", "saline"))
         save(eit3d.reconstruct(data, tank="act5-box", reference=reference).plot(y=-0.085, z=-0.04), "act5")

@@ -104,9 +104,11 @@ def shrink(matrix: Array, variances: Array) -> tuple[Array, Array]:
     return matrix * _per_entry(factors), factors**2 * variances + (1 - factors) ** 2 * signals
 
 
-def drawn_noise(matrix: Array, damped: Array, noise: NoiseEstimate, symmetrized: bool) -> Array:
+def drawn_noise(
+    matrix: Array, damped: Array, noise: NoiseEstimate, symmetrized: bool, random: np.random.Generator
+) -> Array:
     """One draw of the real part's `noise`, as much of it as stays where a `matrix` has been `damped`."""
-    errors = np.random.default_rng(0).normal(size=matrix.shape) * np.sqrt(_per_entry(noise.variances[0]))
+    errors = random.normal(size=matrix.shape) * np.sqrt(_per_entry(noise.variances[0]))
     if symmetrized:
         matrix, errors = (matrix + matrix.T) / 2, (errors + errors.T) / 2
     factors = block_means(damped.real**2) / np.maximum(block_means(matrix.real**2), 1e-300)

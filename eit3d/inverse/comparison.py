@@ -31,6 +31,8 @@ if it is linear by that of its samples, and at most as laboratory tanks do."""
 _FINE_MESH = 2e-4
 """The share by which two meshes of one baseline differ, beyond their contacts. Under a skull an object changes little
 more, so neither a model nor a reference is taken to do better."""
+_MEDIAN = 0.6745
+"""That of the size of a normal error, over its standard deviation."""
 _ABSOLUTE = 0.1
 """An absolute image misses at least this share of the typical change. The evidence tells if it is more."""
 _SECOND_ORDER = 0.3
@@ -150,7 +152,8 @@ class Comparison(ABC):
             size = error * np.linalg.norm((changes.imag if imaginary else changes.real) / deviations)
             correlated += [each * size / np.linalg.norm(each / deviations) for each in self._gaps()]
         spread = np.column_stack(correlated) if correlated else None
-        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, np.sqrt(noise))
+        scatter = np.sqrt(noise) / (1 if self.variances[:, int(imaginary)].any() else _MEDIAN)
+        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, scatter)
 
     def missed_of(self, change: Array, least: float) -> Array:
         """What the derivatives of the tank's model miss (R,) of a `change` that they make: that share, or more."""
@@ -179,7 +182,7 @@ class Comparison(ABC):
         change = DRIFT if errors == "typical" else max(rms(relative), LEAST_CHANGE)
         missed: Array | float = max(_MODEL_ERROR[1], share) * self.LINEAR_ERROR * change
         if diagnosis.is_absolute and is_uniform:
-            missed = max(_ABSOLUTE * np.median(np.abs(relative)) / scipy.special.ndtri(0.75), LEAST_CHANGE)
+            missed = max(_ABSOLUTE * np.median(np.abs(relative)) / _MEDIAN, LEAST_CHANGE)
         elif diagnosis.is_absolute:
             missed = _model_error(relative, nuisances / self.sizes[:, None], noise / self.sizes**2)
         elif errors == "full":
@@ -203,10 +206,15 @@ class Comparison(ABC):
         return []
 
     def _shown_noise(self, values: Array) -> Array:
-        """The variances (N,) of white noise, at the level that those `values` show which should be equal."""
+        """The variances (N,) of white noise, at the level that those `values` show which should be equal.
+
+        That is their median scatter, and so on the low side. The evidence can raise a variance, but not lower it.
+        """
         repeated = (self.merging > 0).T @ ((self.merging > 0).sum(axis=1) > 1)
         scatter = (values - (self.merging > 0).T @ (self.merging @ values))[repeated, 0]
-        return 2 * np.median(scatter**2 / self.white[repeated]) * self.white if repeated.any() else 0 * self.white
+        if not repeated.any():
+            return 0 * self.white
+        return 2 * np.median(scatter**2 / self.white[repeated]) * self.white
 
 
 def _model_error(changes: Array, nuisances: Array, variances: Array) -> float:
@@ -216,7 +224,7 @@ def _model_error(changes: Array, nuisances: Array, variances: Array) -> float:
     """
     left = changes - nuisances @ np.linalg.lstsq(nuisances, changes)[0]
     errors = np.geomspace(_FINE_MESH, 1, 100)
-    typical = np.median(left**2 / (variances + errors[:, None] ** 2), axis=1) / scipy.special.ndtri(0.75) ** 2
+    typical = np.median(left**2 / (variances + errors[:, None] ** 2), axis=1) / _MEDIAN**2
     return float(errors[np.argmax((typical <= 1) | (errors == 1))])
 
 

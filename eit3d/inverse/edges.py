@@ -33,9 +33,8 @@ _WALL = 15
 _STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
 """Beyond this contrast it grows with this power of it, up to this factor. There the data saturates, and can hardly
 tell an object from a smaller and stronger one."""
-_SOFT, _SATURATED = 0.5, np.log(12)
-"""In a flat image it is halved at the first log-contrast instead. Nothing would then stop an object from shrinking once
-the data has saturated, so the second is the limit."""
+_SATURATED = np.log(12)
+"""In a flat image it falls instead. Then only this limit stops an object from shrinking once the data has saturated."""
 _RESISTIVE = 0.75
 """A loss counts for this share of its log-contrast in that. In full it would make resistive objects too weak."""
 _WATCHED = 4
@@ -140,11 +139,10 @@ def _by_contrast(strengths: Array, flat: bool) -> Array:
     """The factor on the variation where the image has these log-contrasts.
 
     In a `flat` image, an object with the same data has the less variation the larger and weaker it is. So there the
-    weight falls with the contrast, which makes the prior about the logarithm of each jump.
+    weight falls where it would grow.
     """
-    if flat:
-        return np.maximum(1 / (1 + strengths / _SOFT), 1 / _MOST)
-    return np.clip((np.exp(strengths) / _STRONG) ** _STEEPNESS, 1, _MOST)
+    growth = np.clip((np.exp(strengths) / _STRONG) ** _STEEPNESS, 1, _MOST)
+    return 1 / growth if flat else growth
 
 
 def _noise(jacobian: Decomposition, residuals: Array) -> float:

@@ -25,7 +25,7 @@ class Objective[S](Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Minimum[S]:
-    """The `unknowns` and their `solution` after so many `steps`. It has not `converged` if it stalled or was cut short."""
+    """The `unknowns` and their `solution` after so many `steps`. If it stalled or ran out, it has not `converged`."""
 
     unknowns: Array
     solution: S
@@ -43,7 +43,7 @@ def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[
             trial = objective.solve(unknowns + step)
             if (after := objective.value(unknowns + step, trial)) < before:
                 break
-        else:  # The line search failed. If its last step was short, there is little left to gain.
+        else:  # The line search failed. If its last step was short, little is left to gain.
             return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step, before, before))
         unknowns, solution, count = unknowns + step, trial, count + 1
         if objective.has_converged(unknowns, step, before, after):

@@ -24,7 +24,9 @@ from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
 _DRAWS = 24
-"""They give a standard deviation to within 15%. In the ball one will do, since all directions are alike."""
+"""They give a standard deviation to within 15%."""
+_RICH = 12
+"""In the ball all directions are alike, and from this M on one draw has enough independent values."""
 _PROBES, _SHELLS = 250, 20
 """The points whose images are measured, and the shells over which the ball's scatter is averaged."""
 _AXIS = np.linspace(-1, 1, 49)
@@ -51,13 +53,14 @@ def in_ball(
     matrix: Array, noise: NoiseEstimate, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm
 ) -> Precision:
     """For D = `matrix` with its `noise`, and t on this `grid`. Collective."""
-    equation = boundary_equation(matrix, noise, settings)
-    errors = drawn_noise(matrix, equation.matrix, noise, settings.symmetrize)
-    transform = sample_transform(replace(equation, matrix=errors, method="exp", c2=None), grid, settings, comm)
-    radii = np.linalg.norm(mesh.points, axis=1)
-    sigma = _sigma(*sigma_transform(transform, settings, None), settings, mesh.points)
+    equation, random, draws = boundary_equation(matrix, noise, settings), np.random.default_rng(0), []
+    for _ in range(int(np.clip((_RICH / grid.radius) ** 3, 1, 8))):
+        errors = drawn_noise(matrix, equation.matrix, noise, settings.symmetrize, random)
+        transform = sample_transform(replace(equation, matrix=errors, method="exp", c2=None), grid, settings, comm)
+        draws.append(_sigma(*sigma_transform(transform, settings, None), settings, mesh.points))
+    sigma, radii = np.transpose(draws), np.linalg.norm(mesh.points, axis=1)
     if not (is_from_sigma(settings) or settings.method == "calderon"):
-        sigma = _held_at_wall(mesh, sigma[:, None])[:, 0]
+        sigma = _held_at_wall(mesh, sigma)
     # Shells with the same number of points are wide near the centre, where one draw has few independent values.
     order = np.array_split(np.argsort(radii), _SHELLS)
     middles, levels = np.array([(radii[each].mean(), 2 * rms(sigma[each])) for each in order]).T

@@ -17,8 +17,8 @@ def draw_precision(result: Reconstruction) -> Figure:
         raise InputError("the result has no uncertainty; only a direct or a linear image has")
     figure = Picture(figsize=(13, 8), dpi=90, layout="constrained")
     rows = {
-        "uncertainty: standard deviation of the conductivity (%)": (100 * result.uncertainty, "magma_r"),
-        "resolution: width of a point's image" + " (m)" * bool(result.tank): (result.resolution, "viridis_r"),
+        "uncertainty: standard deviation (%)": (100 * result.uncertainty, "magma_r"),
+        "resolution: width of a point's image" + " (m)" * bool(result.tank): (result.resolution, "YlGnBu"),
     }
     sections = [telling_section(result, axis, 160) for axis in (2, 1, 0)]
     samplers = [each.sampler(result.mesh) for each in sections]

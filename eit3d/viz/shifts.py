@@ -40,7 +40,15 @@ def draw_shifts(result: Reconstruction) -> Figure:
             )
             label = f"{name}: {10 * np.sqrt(np.mean((own**2).sum(axis=1))):.2g} mm rms" * (axes is above)
             axes.quiver(
-                *places.T, *arrows.T, color=color, angles="xy", scale_units="xy", scale=1, label=label, zorder=3
+                *places.T,
+                *arrows.T,
+                color=color,
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                label=label,
+                width=0.003,
+                zorder=3,
             )
             axes.update_datalim(places + arrows)
         _, spots = np.unique(places.round(1), axis=0, return_inverse=True)

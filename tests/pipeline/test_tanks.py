@@ -60,9 +60,8 @@ def test_warmer_water_and_a_worse_contact_are_no_features(recordings, tank_file)
     empty = recordings[0]
     resistance = empty.resistance() / 1.03 + np.diag(0.3 * (np.arange(18) == 4))
     drifted = ElectrodeData(empty.currents, resistance @ empty.currents)
-    with pytest.warns(eit3d.Eit3dWarning, match="no signal"):
-        result = eit3d.reconstruct(recorded(drifted, 4), reference=recorded(empty, 5), tank=tank_file, **OPTIONS)
-    assert result.summary["features"] == []
+    result = eit3d.reconstruct(recorded(drifted, 4), reference=recorded(empty, 5), tank=tank_file, **OPTIONS)
+    assert result.summary["features"] == [] and result.summary["liquid_factor"] == pytest.approx(1.03, abs=0.003)
 
 
 def test_the_scatter_of_frames_gives_the_noise(recordings):
