@@ -91,7 +91,8 @@ def tank_rows(tank: Tank) -> Rows:
     for number, each in enumerate(tank.electrodes, start=1):
         width, height = 200 * each.half_widths
         extent = f"{width:.4g} x {height:.4g} cm" if each.size else f"radius {width / 2:.4g} cm"
-        rows.append((f"{number:>5}", f"at {_place(each.center)}, {extent}"))
+        contact = f", contact impedance {each.contact_impedance:.6g} Ω m²" if each.contact_impedance else ""
+        rows.append((f"{number:>5}", f"at {_place(each.center)}, {extent}{contact}"))
     return rows
 
 
