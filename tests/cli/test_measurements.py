@@ -24,7 +24,11 @@ def test_one_file_with_bare_vectors_on_two_ranks(in_rings, rings, tmp_path):
     assert done.stderr.count("damaged drive 1 ") == 1
     assert all(each in done.stdout for each in ("model misfit", "absolute order", "relative", "times the background"))
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert off_by(summary["features"][0], BALL_IN_RINGS) < 1 and summary["pictures"] == ["slices.png", "volume.png"]
+    assert off_by(summary["features"][0], BALL_IN_RINGS) < 1 and summary["pictures"] == [
+        "slices.png",
+        "volume.png",
+        "uncertainty.png",
+    ]
     assert summary["variables"] == {"data": "full", "reference": "empty"}
     assert "damaged drive 1 " in cli("info", *given, ranks=2).stdout
 
