@@ -32,6 +32,8 @@ if TYPE_CHECKING:
     from eit3d.pipeline.reconstruction import reconstruct
     from eit3d.pipeline.series import series
     from eit3d.pipeline.simulation import add_noise, forward, write_mesh
+    from eit3d.pipeline.steps import conductivity, potential, scattering_transform
+    from eit3d.pipeline.stored_transform import load_scattering
     from eit3d.result.reconstruction import Reconstruction
     from eit3d.study.runner import run_study
 
@@ -56,6 +58,8 @@ _HOMES = {
     "pipeline.reconstruction": "reconstruct",
     "pipeline.series": "series",
     "pipeline.simulation": "add_noise forward write_mesh",
+    "pipeline.steps": "conductivity potential scattering_transform",
+    "pipeline.stored_transform": "load_scattering",
     "result.reconstruction": "Reconstruction",
     "study.runner": "run_study",
 }
@@ -83,13 +87,16 @@ __all__ = [
     "Tank",
     "__version__",
     "add_noise",
+    "conductivity",
     "forward",
     "load_data",
     "load_phantom",
     "load_result",
+    "load_scattering",
     "load_tank",
     "operator_norm",
     "plot",
+    "potential",
     "random_phantom",
     "reconstruct",
     "run",
@@ -97,6 +104,7 @@ __all__ = [
     "save_data",
     "save_qhat",
     "save_result",
+    "scattering_transform",
     "series",
     "write_mesh",
 ]

@@ -76,6 +76,8 @@ class ReconstructionOptions(TypedDict, total=False):
     """interpolate q from a fine grid, which keeps its contrast"""
     dering: bool | None
     """remove the ringing at the wall and within strong objects"""
+    sharpen: bool | None
+    """extend t beyond M by least total variation, as far as the data bears it out"""
     pseudoinverse: bool | None
     """use inverses that exist for any data: its Method 3"""
     c2: float | None
@@ -87,7 +89,7 @@ class ReconstructionOptions(TypedDict, total=False):
     image_mesh_size: float | None
     """cell size of the result, in radii of the domain (default: about 0.12)"""
     refine: str | None
-    """then sharpen the image, by fitting the data with edges or with ellipsoids"""
+    """then refine the image, by fitting the data with edges or with ellipsoids"""
 
 
 class RunOptions(ForwardOptions, NoiseOptions, ReconstructionOptions, total=False):

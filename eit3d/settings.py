@@ -186,6 +186,7 @@ class ReconstructionSettings(Settings):
     gradient_term: bool = option(True, "add the part of q that t misses when zeta is proportional", bool)
     fine_grid: bool = option(True, "interpolate q from a fine grid, which keeps its contrast", bool)
     dering: bool = option(True, "remove the ringing at the wall and within strong objects", bool)
+    sharpen: bool = option(True, "extend t beyond M by least total variation, as far as the data bears it out", bool)
     pseudoinverse: bool = option(False, "use inverses that exist for any data: its Method 3", bool, group="theory")
     c2: float = option(1.0, "a smaller value clamps more of the equation for t", float, 1e-100, 1e100, group="theory")
     c4: float = option(
@@ -204,7 +205,7 @@ class ReconstructionSettings(Settings):
     )
     refine: str = option(
         "none",
-        "then sharpen the image, by fitting the data with edges or with ellipsoids",
+        "then refine the image, by fitting the data with edges or with ellipsoids",
         words=("none", "edges", "objects"),
         group="everyday",
     )
@@ -271,6 +272,7 @@ _PAPER = {
     "gradient_term": False,
     "fine_grid": False,
     "dering": False,
+    "sharpen": False,
 }
 
 

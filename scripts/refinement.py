@@ -13,7 +13,7 @@ from accuracy import ALONE, exact_data, noisy, run_parts, say, shared_out
 
 import eit3d
 from eit3d.geometry.domain import Domain
-from eit3d.inverse.direct import direct_image
+from eit3d.inverse.direct import DirectMethod
 from eit3d.pipeline.problem import pose
 from eit3d.pipeline.refinement import METHODS
 from eit3d.result.measures import compare_at
@@ -67,7 +67,7 @@ def from_start(method: str, name: str, flat: bool) -> tuple[str, ...]:
     """Objects need one to begin with, so their flat start has a faint ball in the middle."""
     data, settings = eit3d.BoundaryData(noisy(exact_data(name), 1e-3, 0)), ReconstructionSettings()
     problem, summary = pose(data, None, Domain(), settings, ALONE)
-    direct = direct_image(problem, settings, None, ALONE)
+    direct = DirectMethod(problem, settings, None, ALONE)()
     faint = 1 + 0.05 * (method == "objects") * np.exp(-10 * ((mesh := direct.mesh).points ** 2).sum(axis=1))
     begun, start = time.perf_counter(), replace(direct, image=replace(direct.image, conductivity=faint))
     found = METHODS[method](problem, start if flat else direct, 1.0, ALONE)

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from eit3d.errors import InputError
 from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings
 
@@ -41,6 +42,17 @@ class FrequencyGrid:
     def norms(self) -> Array:
         """|ξ| at each of `points`."""
         return np.linalg.norm(self.points, axis=1)
+
+    def places(self, xi: Array) -> Array:
+        """The index among `points` of each of some frequencies (P, 3)."""
+        steps = np.nan_to_num((xi + self.radius) / self.spacing, nan=-1)
+        nearest = np.rint(np.clip(steps, 0, self.size - 1)).astype(int)
+        places = self.fill(1 + np.arange(len(self.points)))[*nearest.T] - 1
+        if (lost := (places < 0) | (np.abs(steps - nearest).max(axis=1, initial=0) > 1e-4)).any():
+            raise InputError(
+                f"xi = {xi[lost][0].tolist()} is none of the {self.size}³ grid's points within M = {self.radius:g}"
+            )
+        return places
 
     def window(self, kind: str) -> Array:
         """The factor on t at each point. A "smooth" one fades the outer third out."""

@@ -57,6 +57,11 @@ def fourier_sum(grid: FrequencyGrid, values: Array, coordinates: Array, is_compl
 def fourier_transform(grid: FrequencyGrid, cube: Array, coordinates: Array) -> Array:
     """∫ f(x) e^{−ix·ξ} dx at the grid's points, for f sampled on the cube of `coordinates` and 0 at its faces."""
     waves = np.exp(-1j * np.outer(coordinates, grid.axis)) * (coordinates[1] - coordinates[0])
+    return along_axes(cube, waves)[grid.inside]
+
+
+def along_axes(cube: Array, matrix: Array) -> Array:
+    """A cube with each of its axes multiplied by one `matrix` (old, new)."""
     for _ in range(3):
-        cube = np.tensordot(cube, waves, (0, 0))
-    return cube[grid.inside]
+        cube = cube.reshape(len(matrix), -1).T @ matrix
+    return cube.reshape((matrix.shape[1],) * 3)

@@ -36,15 +36,20 @@ def confined(
     fading = _fading(_COARSE)
     chosen = (grid.norms > 0) & (grid.norms <= _RESTORED * radius)
 
-    def faded(values: Array) -> Array:
+    def kept(values: Array) -> Array:
         return chosen * fourier_transform(grid, fading * fourier_sum(grid, values, _COARSE), _COARSE)
 
     # Richardson's iteration, for an operator whose eigenvalues lie between 0 and 1. It gains 1/6 a step.
     transform = (transform + transform[::-1].conj()) / 2
-    lost, added = chosen * transform - faded(transform), np.zeros_like(transform)
+    lost, added = chosen * transform - kept(transform), np.zeros_like(transform)
     for _ in range(25):
-        added += (lost - faded(added) - _DAMPING * added) / (0.5 + _DAMPING)
-    return GridFunction(_fading(axis) * fourier_sum(grid, transform + added, axis), axis[-1])
+        added += (lost - kept(added) - _DAMPING * added) / (0.5 + _DAMPING)
+    return GridFunction(faded(fourier_sum(grid, transform + added, axis), axis), axis[-1])
+
+
+def faded(values: Array, axis: Array) -> Array:
+    """`values` on the cube of `axis`, brought to 0 at the sphere."""
+    return _fading(axis) * values
 
 
 def levelled(sigma: GridFunction, damped: bool) -> GridFunction:

@@ -1,7 +1,7 @@
 """The truncated scattering transform on a grid: the settings' equation, rule for ζ and averaging."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_
 from eit3d.cgo.scattering import BoundaryEquation, Scattering
 from eit3d.errors import ComputationError, InputError
 from eit3d.limits import MAX_KAPPA
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, by_parts, joined, parts
 from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
@@ -19,7 +19,8 @@ from eit3d.settings import ReconstructionSettings
 class Transform:
     """One value of t for each point of `grid`, averaged from `pairs`, with `clamped` singular values.
 
-    That of real data gives a real potential, whatever its errors.
+    That of real data gives a real potential, whatever its errors. The `reason` is that for its M, and any `doubt`
+    says why that is too large.
     """
 
     grid: FrequencyGrid
@@ -27,6 +28,32 @@ class Transform:
     pairs: Scattering
     clamped: int
     is_complex: bool = False
+    reason: str = ""
+    doubt: str | None = None
+
+    @classmethod
+    def none(cls, reason: str, size: int = 3) -> "Transform":
+        """That with M = 0."""
+        grid, pairs = (
+            FrequencyGrid(0.0, size),
+            Scattering(np.zeros((0, 3)), np.zeros((0, 3), complex), np.zeros(0, complex)),
+        )
+        return cls(grid, np.zeros(len(grid.points), complex), pairs, 0, reason=reason)
+
+    def with_pairs(self, pairs: Scattering) -> "Transform":
+        """For other values, each with the weight that its pair had here. Where there is none, t is 0."""
+        places, count = self.grid.places(pairs.xi), len(self.values)
+        weights = 1 / np.bincount(places, minlength=count)[places]
+        if np.array_equal(pairs.xi, self.pairs.xi):
+            # Files hold only the averages. These are the most even weights that give them, and for two the only ones.
+            own, means = self.pairs.t, _sums(places, weights * self.pairs.t, count)
+            spreads = _sums(places, abs(own - means[places]) ** 2 + 1e-20 * abs(own) ** 2 + 1e-200, count)
+            weights = weights + (own - means[places]).conj() * (self.values - means)[places] / spreads[places]
+        return replace(self, values=_sums(places, weights * pairs.t, count), pairs=pairs)
+
+
+def _sums(places: Array, values: Array, count: int) -> Array:
+    return by_parts(lambda each: np.bincount(places, each, count), values.astype(complex))
 
 
 def boundary_equation(matrix: Array, noise: NoiseEstimate, settings: ReconstructionSettings) -> BoundaryEquation:

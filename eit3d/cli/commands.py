@@ -225,8 +225,15 @@ def _study(args: Namespace, _: Options, comm: Comm) -> None:
     if args.dry_run:
         on_root(comm, lambda: _print_study(args.file))
         return
-    outcome = run_study(args.file, args.output, ranks_per_case=args.ranks_per_case, recompute=args.recompute, comm=comm)
-    on_root(comm, lambda: reports.print_study(outcome))
+    outcome = run_study(
+        args.file,
+        args.output,
+        ranks_per_case=args.ranks_per_case,
+        recompute=args.recompute,
+        arrays=args.arrays,
+        comm=comm,
+    )
+    on_root(comm, lambda: reports.print_study(outcome, bool(args.arrays)))
     if outcome.failed:
         raise ComputationError(
             f"{outcome.failed} of {outcome.total} cases failed; {args.output / 'results.csv'} has the reasons"

@@ -185,6 +185,13 @@ def _study(commands: Any) -> None:
     study.output("DIR", "results/FILE")
     study.add("everyday", "--dry-run", None, "show every value as it was read, and list the cases")
     study.add("everyday", "--ranks-per-case", "R", "ranks that work on one case together", type=int)
+    study.add(
+        "everyday",
+        "--arrays",
+        "N",
+        "also write arrays.h5: each row's data, and its image and truth on N x N x N voxels",
+        type=int,
+    )
     again = study.groups["everyday"].add_mutually_exclusive_group()
     again.add_argument("--recompute", action="store_true", help="compute all cases again, even the stored ones")
     again.add_argument(

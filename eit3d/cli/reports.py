@@ -53,6 +53,8 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     """The choice of M, the errors, what was found, the stage times, and what has been written in a `directory`."""
     inversion, fit, errors = summary.inversion, summary.fit, summary.errors
     rows = [("truncation M", f"{inversion.truncation:.4g}, because {inversion.truncation_reason}")]
+    if inversion.sharpening:
+        rows.append(("sharpening", f"{inversion.sharpening:.0%}, by extending t beyond M"))
     rows = [("method", "linear, without the CGO steps")] if summary.is_linear else rows
     rows += _noise(summary.data) + frequency_rows(summary.data)
     rows += [("note", each) for each in summary.notes or []]
@@ -196,14 +198,14 @@ def print_cases(study: "Study") -> None:
     print(", ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items()))
 
 
-def print_study(outcome: "StudyResult") -> None:
+def print_study(outcome: "StudyResult", has_arrays: bool) -> None:
     """How a study ended."""
     print(
         f"{outcome.total} cases: {outcome.computed} computed, {outcome.reused} already there, {outcome.failed} failed"
     )
     if outcome.older:
         print(f"An older version of eit3d computed {outcome.older} of them; --recompute-older brings them up to date")
-    print(f"Wrote {outcome.directory}: results.csv, report.html, study.pvd")
+    print(f"Wrote {outcome.directory}: results.csv, report.html, study.pvd" + ", arrays.h5" * has_arrays)
 
 
 def _noise(provenance: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -30,3 +30,8 @@ def prepare(comm: Comm) -> None:
         petsc4py.init(comm=alone())
     elif comm.size > 1:  # From here on, each rank may import DOLFINx when it likes.
         import petsc4py.PETSc
+
+
+def is_expression(value: object) -> bool:
+    """Whether it is a DOLFINx function or another expression of UFL's. This loads neither."""
+    return hasattr(value, "ufl_shape")

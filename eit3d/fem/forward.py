@@ -120,7 +120,7 @@ class TankForward(Forward):
     def empty(self) -> Array:
         """The resistance matrix (L, L) of the background or the medium alone."""
         blank = _blank(self.recipe)
-        if self.medium:
+        if self.own_mesh or self.medium:
             return self.solve(blank)[0]
         key = self.recipe, self.order, self.contact, self.contact_factors, self.strain
         return cached(self.comm, "tanks", key, lambda: {"R": self.solve(blank)[0]})["R"]

@@ -16,7 +16,7 @@ from eit3d.fem.forms import compile_expression, compile_form
 from eit3d.fem.versions import basis_gradients, coordinate_map, geometry_nodes
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.baseline import Medium
-from eit3d.geometry.field import Conductivity, Field
+from eit3d.geometry.field import Conductivity, Field, OnCells, Sided
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.limits import check_unknowns
@@ -125,9 +125,16 @@ class Space:
 
     def _coefficient(self, source: Conductivity) -> tuple[fem.Function, Array]:
         if isinstance(source, Phantom) and source.piecewise_constant:
+            source = OnCells(over(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)])
+        if isinstance(source, OnCells):
             gamma = fem.Function(fem.functionspace(self.domain, ("DG", 0)))
-            values = over(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)]
-            return gamma, self.by_cell(gamma, values)
+            return gamma, self.by_cell(gamma, source.values)
+        if isinstance(source, Sided):  # A face is flat, so a point of the quadrature may lie beyond the jump.
+            gamma, values = self._coefficient(source.phantom)
+            dofs = gamma.function_space.dofmap.list[source.cells[self.domain.topology.original_cell_index]]
+            middle = np.argsort(np.abs(values[dofs]), axis=1)[:, dofs.shape[1] // 2, None]
+            values[dofs] = np.take_along_axis(values[dofs], middle, axis=1)
+            return gamma, values
         gamma = self._at_quadrature(())
         if isinstance(source, Field):  # Through its logarithm it stays positive between the nodes.
             space = fem.functionspace(self.domain, ("Lagrange", 2))

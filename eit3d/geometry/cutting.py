@@ -15,7 +15,7 @@ type Level = Callable[[Array], Array]
 
 _NODES = np.vstack([np.repeat(np.arange(4), 2).reshape(4, 2), EDGES])
 """The two corners of a cell whose mean each of its nodes is."""
-_SNAP = 0.02
+SNAP = 0.02
 """A surface within this share of an edge from a corner counts as passing through that, or cells would be too thin."""
 
 
@@ -37,14 +37,14 @@ def following(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None
 def refined(mesh: Mesh, parents: Array, level: Level, width: float, size: float) -> tuple[Mesh, Array]:
     """With no edge longer than `size` at a surface, whose `level` changes by at most 1 over that `width`."""
     while True:
-        edges = _edges(mesh)
+        edges = edges_of(mesh)[:, :2]
         ends = mesh.points[edges]
         lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
         long = np.flatnonzero(lengths > size)
         long = long[np.abs(level(ends[long].mean(axis=1)) - 1) * width < lengths[long] / 2]
         if not len(long):
             return mesh, parents
-        mesh, own, _ = _split(mesh, edges[long[np.argsort(-lengths[long])]], np.full(len(long), 0.5))
+        mesh, own, _ = split(mesh, edges[long[np.argsort(-lengths[long])]], np.full(len(long), 0.5))
         parents = parents[own]
 
 
@@ -63,26 +63,26 @@ def cut(mesh: Mesh, level: Level) -> tuple[Mesh, Array, Array]:
 
 def _cut(mesh: Mesh, level: Level, value: float) -> tuple[Mesh, Array, Array, Array]:
     """At that `value` of the level. The last are the points on the surface."""
-    signs, edges = np.where(level(mesh.points) < value, -1, 1), _edges(mesh)
+    signs, edges = np.where(level(mesh.points) < value, -1, 1), edges_of(mesh)[:, :2]
     edges = edges[signs[edges].prod(axis=1) < 0]
     (start, end), shares = mesh.points[edges].transpose(1, 0, 2), np.full(len(edges), 0.5)
     for step in 0.5 ** np.arange(2, 14):
         shares -= step * signs[edges[:, 0]] * np.sign(value - level(start + shares[:, None] * (end - start)))
-    signs[edges[np.column_stack([shares, 1 - shares]) < _SNAP]] = 0
+    signs[edges[np.column_stack([shares, 1 - shares]) < SNAP]] = 0
     crossing = signs[edges].all(axis=1)
-    found, parents, old = _split(mesh, edges[crossing], shares[crossing])
+    found, parents, old = split(mesh, edges[crossing], shares[crossing])
     signs = np.where(old < 0, 0, signs[old])
     sums, middles = signs[found.cells[:, :4]].sum(axis=1), found.points[found.cells[:, :4]].mean(axis=1)
     return found, parents, np.where(sums == 0, level(middles) < value, sums < 0), signs == 0
 
 
-def _edges(mesh: Mesh) -> Array:
-    """Their ends (E, 2). Each has its own middle node."""
-    first = np.unique(mesh.cells[:, 4:], return_index=True)[1]
-    return np.sort(mesh.cells[:, EDGES].reshape(-1, 2)[first], axis=1).astype(np.int64)
+def edges_of(mesh: Mesh) -> Array:
+    """Their two ends and their middle nodes (E, 3)."""
+    middles, first = np.unique(mesh.cells[:, 4:], return_index=True)
+    return np.column_stack([np.sort(mesh.cells[:, EDGES].reshape(-1, 2)[first], axis=1), middles]).astype(np.int64)
 
 
-def _split(mesh: Mesh, edges: Array, shares: Array) -> tuple[Mesh, Array, Array]:
+def split(mesh: Mesh, edges: Array, shares: Array) -> tuple[Mesh, Array, Array]:
     """With a new corner at each share of those `edges`, the old cell of each cell, and each old corner's old number.
 
     All cells split their edges in the given order, and so neighbours divide their common face alike.

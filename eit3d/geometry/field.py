@@ -25,5 +25,21 @@ class Field:
             raise InputError("a conductivity must be positive and finite everywhere")
 
 
-type Conductivity = Phantom | Field | Callable[[Array], Array]
+@dataclass(frozen=True, eq=False)
+class Sided:
+    """A `phantom` on a mesh that follows its jumps. The `cells` that touch one have just their side's value."""
+
+    phantom: Phantom
+    cells: Array
+    is_layered: bool
+
+
+@dataclass(frozen=True, eq=False)
+class OnCells:
+    """γ over the background, with one of the `values` for each cell of the model's own mesh."""
+
+    values: Array
+
+
+type Conductivity = Phantom | Field | Sided | OnCells | Callable[[Array], Array]
 """What a forward model takes. A function gives γ over the background at points (P, 3), or tensors (P, 3, 3)."""

@@ -99,6 +99,19 @@ class Mesh:
             shares = self._in_curved_cells(points, self.points[self.cells[cells]], shares)
         return self._rows(cells, shape_functions(shares))
 
+    def locate_curved(self, points: Array) -> tuple[Array, Array]:
+        """What `locate` gives, for the cells as they are curved."""
+        (cells, shares), lost = self.locate(points), np.arange(len(points))
+        for last in (False, False, True):
+            nodes = self.points[self.cells[cells[lost]]]
+            curved = np.abs(nodes[:, 4:] - nodes[:, EDGES].mean(axis=2)).max(axis=(1, 2), initial=0) > 1e-12
+            lost, nodes = lost[curved], nodes[curved]
+            shares[lost] = self._in_curved_cells(points[lost], nodes, shares[lost])
+            if not last:  # With straight sides, those coordinates lead into the neighbour that has the point.
+                lost, nodes = lost[beyond := shares[lost].min(axis=1) < -1e-9], nodes[beyond]
+                cells[lost], shares[lost] = self.locate(np.einsum("pn,pni->pi", shares[lost], nodes[:, :4]))
+        return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
+
     def _in_curved_cells(self, points: Array, nodes: Array, straight: Array) -> Array:
         """By Newton's method. The `straight` coordinates stay where that ends far outside the cell, or nowhere."""
         shares = straight

@@ -1,22 +1,32 @@
 """The direct image of a problem: the CGO steps on its boundary data, checked against what was measured."""
 
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache, partial
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from eit3d.cgo.choice import NoiseProfile
-from eit3d.cgo.imaging import Image, Imaging, image_mesh_size, plain_image
+from eit3d.cgo.choice import NO_SIGNAL, NoiseProfile
+from eit3d.cgo.imaging import Imaging
+from eit3d.cgo.steps import Image, Potential, Steps, image_mesh_size
+from eit3d.cgo.transform import Transform, boundary_equation
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.inverse.check import FAIR, Agreement, Check
-from eit3d.inverse.problem import Problem
+from eit3d.inverse.problem import Problem, Setting
+from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
 from eit3d.settings import ReconstructionSettings
+
+_FLAT, _SHARP = (1.3, 1.55), (0.75, 0.85)
+"""Sharpening counts in full up to the first multiple of the plain image's misfit, and from the second on not at all.
+The first pair is for its piecewise constant part. The second is for all of it, and serves a damped transform, which
+has no sharp edge to bear that part out."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,47 +42,177 @@ class Direct:
     seconds: dict[str, float]
 
 
-def direct_image(
-    problem: Problem, settings: ReconstructionSettings, prior: Phantom | None, comm: Comm, checked: bool = True
-) -> Direct:
-    """A `prior` extends t beyond M. Collective."""
-    warnings, seconds, size = list[str](), dict[str, float](), image_mesh_size(problem.domain.shape, settings)
-    with timed(seconds, "image_mesh"):
-        mesh = mesh_of(recipe := MeshRecipe.uniform(problem.domain.shape, size), comm)
-    linear, profile, allowed = problem.linear, None, problem.allows(mesh.points)
-    points, check = problem.flattened(mesh.points), cache(partial(Check.of, problem, comm))
-    # The last step holds γ at the background on its boundary, so that must lie beyond any wall that is open.
-    enclosure = linear.enclosure if linear and problem.open_axes and settings.method != "linear" else None
+@dataclass(frozen=True, eq=False)
+class Scattered:
+    """A `transform`, and what choosing its M gave: the `profile` of the noise, `warnings`, and a `plain` preview."""
 
-    @cache
-    def in_domain(image: Image) -> Image:
-        if enclosure:
-            image = image.restricted(last_step.mesh.interpolation(points / enclosure), enclosure)
-        return replace(image, conductivity=mesh.kept_positive(np.where(allowed, image.conductivity, 1)))
+    transform: Transform
+    profile: NoiseProfile | None = None
+    warnings: tuple[str, ...] = ()
+    plain: Image | None = None
 
-    @cache
-    def agreement(image: Image) -> Agreement:
-        with timed(seconds, "check"):
-            return comm.bcast(check()(mesh, in_domain(image).conductivity))
 
-    if linear and settings.method == "linear":
-        image = plain_image(linear.conductivity(points), warnings)
-    else:
-        with timed(seconds, "image_mesh"):
+@dataclass(frozen=True, eq=False)
+class DirectMethod:
+    """The three steps in a `setting`, with a `prior` that extends t beyond M. All calls are collective.
+
+    If it is a `Problem`, its data checks the images and decides the share of the `sharpening`, unless that is given.
+    """
+
+    setting: Setting
+    settings: ReconstructionSettings
+    prior: Phantom | None
+    comm: Comm
+    sharpening: float | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    def __call__(self) -> Direct:
+        scattered = self.transform()
+        return self.image(scattered, self.potential(scattered))
+
+    def transform(self) -> Scattered:
+        """From the data of a `Problem`."""
+        problem = self.setting
+        assert isinstance(problem, Problem)
+        if self.settings.method == "linear":
+            return Scattered(Transform.none("the linear method has no scattering transform"))
+        steps, warnings = self._steps, list[str]()
+        linear = problem.linear
+        hollow = partial(linear.hollow_in, self.enclosure * steps.last_step.mesh.points) if linear else None
+        tests = hollow, self._agreement if self._checked else None
+        image, profile = Imaging(
+            *problem.boundary_data(self.comm), problem.LARGEST_RADIUS, steps, self.comm, warnings, *tests
+        ).run()
+        return Scattered(image.transform, profile, tuple(warnings), image)
+
+    def potential(self, scattered: Scattered) -> Potential:
+        """Sharpened as far as the data bears out. A piecewise constant image lacks a smooth one's tails."""
+        if not scattered.transform.grid.radius:
+            return Potential(scattered.transform)
+        plain = scattered.plain.source if scattered.plain else self._steps.potential(scattered.transform)
+        if self.sharpening == 0 or not (sharp := self._steps.sharpened(plain)):
+            return plain
+        if not self._checked:
+            return plain.toward(sharp, self.sharpening or 1.0)
+        before = max(self._agreement(scattered.plain or self._steps.preview(plain)).misfit, 1e-9)
+        witness, ratios = (sharp, _SHARP) if self._steps.damped else (sharp.flat, _FLAT)
+        share = round(
+            float(np.interp(self._agreement(self._steps.preview(witness)).misfit / before, ratios, (1, 0))), 2
+        )
+        if not share or self._agreement(self._solved(found := plain.toward(sharp, share))).misfit > min(2 * before, 1):
+            return plain
+        return found
+
+    def image(self, scattered: Scattered, source: Potential) -> Direct:
+        """That of any potential."""
+        problem, linear, transform = self._checked, self.setting.linear, source.transform
+        if linear and self.settings.method == "linear":
+            image = Image(linear.conductivity(self._points), np.zeros(len(self._points)), source)
+            warnings = [_BLANK + NO_SIGNAL.reason] * bool((image.conductivity == 1).all())
+        else:
+            known = scattered.plain
+            image = known if known and known.source is source and not known.is_preview else self._solved(source)
+            warnings = [*scattered.warnings, *_doubts(image)]
+        found, image = self._agreement(image) if problem else None, self._in_domain(image)
+        if (blank := self.setting.blank) and linear and not linear.change.any():
+            image = replace(image, source=replace(source, transform=replace(transform, reason=blank.reason)))
+            warnings = [f"no object is shown, because {blank.reason}"] * blank.is_doubtful
+        if found and linear and transform.grid.radius and self.settings.truncation == "auto" and found.misfit > FAIR:
+            warnings += found.beside(self._compared(self._allowed(linear.conductivity(self._points))))
+        warnings += found.warnings if found else []
+        return Direct(self._mesh, self._size, image, scattered.profile, found, warnings, dict(self.seconds))
+
+    @property
+    def enclosure(self) -> float:
+        """The radius of the ball that t and q belong to."""
+        return self.setting.enclosure or 1.0
+
+    @property
+    def _checked(self) -> Problem | None:
+        return self.setting if isinstance(self.setting, Problem) and self.sharpening is None else None
+
+    @property
+    def _size(self) -> float:
+        return image_mesh_size(self.setting.domain.shape, self.settings)
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        with timed(self.seconds, "image_mesh"):
+            return mesh_of(MeshRecipe.uniform(self.setting.domain.shape, self._size), self.comm)
+
+    @cached_property
+    def _points(self) -> Array:
+        return self.setting.flattened(self._mesh.points)
+
+    @cached_property
+    def _steps(self) -> Steps:
+        setting, prior, settings = self.setting, self.prior, self.settings
+        with timed(self.seconds, "image_mesh"):
             from eit3d.fem.schrodinger import schrodinger_problem
 
-            ball = MeshRecipe.uniform(UNIT_BALL, image_mesh_size(UNIT_BALL, settings))
-            last_step = schrodinger_problem(ball if enclosure else recipe, comm)
-        prior = prior.rescaled(1 / enclosure, 1, prior.units) if prior and enclosure else prior
-        hollow = partial(linear.hollow_in, (enclosure or 1) * last_step.mesh.points) if linear else None
-        data, tests = (*problem.boundary_data(comm), problem.LARGEST_RADIUS), (hollow, agreement if checked else None)
-        image, profile = Imaging(*data, last_step, settings, prior, comm, warnings, seconds, *tests).run()
-    found = agreement(image) if checked else None
-    if (blank := problem.blank) and linear and not linear.change.any():
-        image = replace(image, chosen=replace(image.chosen, reason=blank.reason))
-        warnings = [f"no object is shown, because {blank.reason}"] * blank.is_doubtful
-    if found and linear and image.chosen.radius and settings.truncation == "auto" and found.misfit > FAIR:
-        with timed(seconds, "check"):
-            rival = mesh.kept_positive(np.where(allowed, linear.conductivity(points), 1))
-            warnings += found.beside(comm.bcast(check()(mesh, rival)))
-    return Direct(mesh, size, in_domain(image), profile, found, warnings + (found.warnings if found else []), seconds)
+            shape = UNIT_BALL if setting.enclosure else setting.domain.shape
+            last_step = schrodinger_problem(MeshRecipe.uniform(shape, image_mesh_size(shape, settings)), self.comm)
+        prior = prior.rescaled(1 / self.enclosure, 1, prior.units) if prior and setting.enclosure else prior
+        steps = Steps(last_step, settings, prior, bool(setting.domain.tank), seconds=self.seconds)
+        if settings.method == "calderon" and isinstance(setting, Problem):
+            return replace(steps, matrix=boundary_equation(*setting.boundary_data(self.comm), settings).matrix)
+        return steps
+
+    @cached_property
+    def _check(self) -> Check:
+        assert self._checked
+        return Check.of(self._checked, self.comm)
+
+    @cached_property
+    def _agreements(self) -> WeakKeyDictionary[Image, Agreement]:
+        return WeakKeyDictionary()
+
+    @cached_property
+    def _solved(self) -> Callable[[Potential], Image]:
+        return lru_cache(2)(self._steps.image)
+
+    def _agreement(self, image: Image) -> Agreement:
+        if image not in self._agreements:
+            self._agreements[image] = self._compared(self._in_domain(image).conductivity)
+        return self._agreements[image]
+
+    def _compared(self, conductivity: Array) -> Agreement:
+        with timed(self.seconds, "check"):
+            return self.comm.bcast(self._check(self._mesh, conductivity))
+
+    def _in_domain(self, image: Image) -> Image:
+        if self.setting.enclosure and self.settings.method != "linear":
+            image = image.restricted(self._restriction, self.enclosure)
+        return replace(image, conductivity=self._allowed(image.conductivity))
+
+    @cached_property
+    def _restriction(self) -> object:
+        return self._steps.last_step.mesh.interpolation(self._points / self.enclosure)
+
+    def _allowed(self, conductivity: Array) -> Array:
+        return self._mesh.kept_positive(np.where(self._is_free, conductivity, 1))
+
+    @cached_property
+    def _is_free(self) -> Array:
+        return self.setting.allows(self._mesh.points)
+
+
+_BLANK = "the result is the background alone, because "
+
+
+def _doubts(image: Image) -> list[str]:
+    transform, doubts = image.transform, []
+    radius, doubt = transform.grid.radius, image.defect or transform.doubt
+    if image.source.at is None:
+        doubts.append(_BLANK + transform.reason)
+    elif doubt and radius:
+        doubts.append(f"M = {radius:g} is too large for the data: {doubt}; lower --truncation")
+    elif doubt:
+        doubts.append(f"q is that of no conductivity: {doubt}")
+    if transform.clamped:
+        doubts.append(
+            f"the pseudoinverse clamped {transform.clamped} singular values of the boundary integral operators"
+        )
+    if image.clamped_eigenvalues:
+        doubts.append(f"the pseudoinverse clamped {image.clamped_eigenvalues} eigenvalues of −Δ + q")
+    return doubts

@@ -14,6 +14,7 @@ from eit3d.cgo.denoising import NoiseEstimate, drawn_noise
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, fourier_sum
 from eit3d.cgo.potential import is_from_sigma, sigma_transform
+from eit3d.cgo.steps import Potential
 from eit3d.cgo.transform import boundary_equation, sample_transform
 from eit3d.electrodes.data import rms
 from eit3d.geometry.mesh import FACE_NODES, Mesh
@@ -25,6 +26,8 @@ from eit3d.settings import ReconstructionSettings
 
 _DRAWS = 24
 """They give a standard deviation to within 15%."""
+_SHARP_DRAWS = 4
+"""Those that go through the sharpening too. Each takes a tenth of a second."""
 _RICH = 12
 """In the ball all directions are alike, and from this M on one draw has enough independent values."""
 _PROBES, _SHELLS = 250, 20
@@ -50,32 +53,39 @@ class Precision:
 
 
 def in_ball(
-    matrix: Array, noise: NoiseEstimate, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm
+    matrix: Array, noise: NoiseEstimate, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm
 ) -> Precision:
-    """For D = `matrix` with its `noise`, and t on this `grid`. Collective."""
+    """For D = `matrix` with its `noise`, and the image of a `source`. Collective."""
     equation, random, draws = boundary_equation(matrix, noise, settings), np.random.default_rng(0), []
+    grid = source.transform.grid
     for _ in range(int(np.clip((_RICH / grid.radius) ** 3, 1, 8))):
         errors = drawn_noise(matrix, equation.matrix, noise, settings.symmetrize, random)
         transform = sample_transform(replace(equation, matrix=errors, method="exp", c2=None), grid, settings, comm)
-        draws.append(_sigma(*sigma_transform(transform, settings, None), settings, mesh.points))
-    sigma, radii = np.transpose(draws), np.linalg.norm(mesh.points, axis=1)
+        draws.append(sigma_transform(transform, settings, None)[1])
+    sigma, radii = (
+        np.transpose([_sigma(grid, each, settings, mesh.points) for each in draws]),
+        np.linalg.norm(mesh.points, axis=1),
+    )
     if not (is_from_sigma(settings) or settings.method == "calderon"):
         sigma = _held_at_wall(mesh, sigma)
     # Shells with the same number of points are wide near the centre, where one draw has few independent values.
     order = np.array_split(np.argsort(radii), _SHELLS)
     middles, levels = np.array([(radii[each].mean(), 2 * rms(sigma[each])) for each in order]).T
-    return Precision(np.interp(radii, middles, levels), np.full(len(radii), min(_width(grid, settings), WIDEST)))
+    turned = [_turned(grid, draws[index % len(draws)], index) for index in range(_SHARP_DRAWS)]
+    scatter = _with_sharpening(np.interp(radii, middles, levels), source, turned, mesh.points)
+    return Precision(scatter, np.full(len(radii), min(_width(grid, settings), WIDEST)))
 
 
 def in_tank(
     linear: LinearImage,
     estimate: LinearEstimate,
-    grid: FrequencyGrid,
+    source: Potential,
     settings: ReconstructionSettings,
     mesh: Mesh,
     constant_axis: int | None,
 ) -> Precision:
-    """For the real part's `estimate`. The `grid` of t has no radius if the image is the `linear` one."""
+    """For the real part's `estimate`. The `source` of the image has M = 0 if that is the `linear` one."""
+    grid = source.transform.grid
     misfit, samples, random = estimate.system.misfit, linear.samples, np.random.default_rng(0)
     noise = (
         misfit.noise if misfit.noise is not None and misfit.noise.any() else misfit.deviations * rms(estimate.residuals)
@@ -88,12 +98,14 @@ def in_tank(
         sources, integration = linear.quadrature()
         waves = np.exp(-1j * grid.points.astype(np.float32) @ sources.T.astype(np.float32))
         transforms = waves @ (integration @ draws / 2).astype(np.float32) * grid.window(settings.window)[:, None]
-        draws = 2 * np.transpose(
-            [_sigma(grid, each, settings, mesh.points * along / linear.enclosure) for each in transforms.T]
-        )
+        places = mesh.points * along / linear.enclosure
+        draws = 2 * np.transpose([_sigma(grid, each, settings, places) for each in transforms.T])
         draws = draws if linear.open_axes or settings.method == "calderon" else _held_at_wall(mesh, draws)
+        scatter = _with_sharpening(
+            np.sqrt(np.mean(draws**2, axis=1)), source, list(transforms.T[:_SHARP_DRAWS]), places
+        )
     else:
-        draws = linear.sampling(mesh.points * along)(draws)
+        scatter = np.sqrt(np.mean(linear.sampling(mesh.points * along)(draws) ** 2, axis=1))
 
     probes = random.permutation(len(samples.points))[:_PROBES]
     points = estimate.solve(estimate.system.jacobian[:, probes])
@@ -107,7 +119,20 @@ def in_tank(
     distances, near = scipy.spatial.KDTree(samples.points[probes] * along).query(mesh.points * along, 8)
     weights = (distances[:, -1:] - distances) ** 2 + 1e-30
     resolution = np.average(np.minimum(widths, WIDEST)[near], axis=1, weights=weights)
-    return Precision(np.sqrt(np.mean(draws**2, axis=1)), resolution)
+    return Precision(scatter, resolution)
+
+
+def _with_sharpening(plain: Array, source: Potential, errors: list[Array], points: Array) -> Array:
+    """The scatter at some `points` for these `errors` of σ̂, where it is `plain` without sharpening."""
+    if not source.fits:
+        return plain
+    return plain + source.sharpening * (2 * source.fits[0].scatter(errors)(points) - plain)
+
+
+def _turned(grid: FrequencyGrid, values: Array, index: int) -> Array:
+    """Under one of the symmetries of a cube, which in the ball gives a draw that is as good as new."""
+    cube = grid.fill(values).transpose(np.roll(np.arange(3), index))
+    return np.flip(cube, tuple(axis for axis in range(3) if index >> axis & 1))[grid.inside]
 
 
 def _sigma(grid: FrequencyGrid, transform: Array, settings: ReconstructionSettings, points: Array) -> Array:

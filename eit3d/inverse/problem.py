@@ -13,8 +13,7 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.bem import Scatterers
 from eit3d.cgo import choice
 from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
-from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.imaging import image_mesh_size
+from eit3d.cgo.steps import Potential, image_mesh_size
 from eit3d.errors import ComputationError
 from eit3d.fem.forward import BallForward, Forward, TankForward, baseline_model
 from eit3d.fem.meshes import along
@@ -47,18 +46,42 @@ _DENSITY_DEGREES = 6, 14
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(ABC):
-    """One in a `domain`. The data may show no difference at all along a `constant_axis`.
+class Setting:
+    """Where an image lies: in a `domain`, and perhaps the same all along a `constant_axis`.
 
-    With a `baseline`, all conductivities are contrasts to that.
-    No M above `LARGEST_RADIUS` is worth trying. Calls that take a `comm` are collective.
+    With a `baseline`, all conductivities are contrasts to that. The last step holds γ at the background on its
+    boundary. If a wall is open, it therefore works in a ball around the domain, of radius `enclosure`.
     """
 
     domain: Domain
     constant_axis: int | None
     baseline: Baseline | None = field(default=None, kw_only=True)
+    enclosure: float | None = field(default=None, kw_only=True)
     blank: Blank | None = field(default=None, kw_only=True)
     """What is to be said of an image without any signal, if not that it is noise."""
+
+    @property
+    def linear(self) -> LinearImage | None:
+        """The image that D was made from, if it was not measured."""
+        return None
+
+    @property
+    def open_axes(self) -> tuple[int, ...]:
+        """Those across which γ may differ from the background at the walls."""
+        return self.linear.open_axes if self.linear else ()
+
+    def flattened(self, points: Array) -> Array:
+        """Where to take the image for these points, so that it is the same all along the `constant_axis`."""
+        return points * (np.arange(3) != self.constant_axis)
+
+    def allows(self, points: Array) -> Array:
+        """Whether the image may change at each of some points."""
+        return self.baseline.allows(points) if self.baseline else np.ones(len(points), bool)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem(Setting, ABC):
+    """A setting with data. No M above `LARGEST_RADIUS` is worth trying. Calls that take a `comm` are collective."""
 
     LARGEST_RADIUS: ClassVar[float]
 
@@ -83,26 +106,8 @@ class Problem(ABC):
         """What tells the significance of features. This is for rank 0 alone."""
 
     @abstractmethod
-    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
-        """That of a direct image on a `mesh`, whose t lay on this `grid`."""
-
-    @property
-    def linear(self) -> LinearImage | None:
-        """The image that D was made from, if it was not measured."""
-        return None
-
-    @property
-    def open_axes(self) -> tuple[int, ...]:
-        """Those across which γ may differ from the background at the walls."""
-        return self.linear.open_axes if self.linear else ()
-
-    def flattened(self, points: Array) -> Array:
-        """Where to take the image for these points, so that it is the same all along the `constant_axis`."""
-        return points * (np.arange(3) != self.constant_axis)
-
-    def allows(self, points: Array) -> Array:
-        """Whether the image may change at each of some points."""
-        return self.baseline.allows(points) if self.baseline else np.ones(len(points), bool)
+    def precision(self, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        """That of a direct image on a `mesh`, which is that of a `source`."""
 
     def _cell_size(self, coarseness: float) -> float:
         return coarseness * image_mesh_size(self.domain.shape, ReconstructionSettings())
@@ -144,8 +149,8 @@ class BallProblem(Problem):
         )
         return Judge([each.estimate(Tapered()) for each in systems])
 
-    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
-        return in_ball(*self.boundary_data(comm), grid, settings, mesh, comm)
+    def precision(self, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        return in_ball(*self.boundary_data(comm), source, settings, mesh, comm)
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,8 +182,8 @@ class TankProblem(Problem):
     def judge(self) -> Judge:
         return Judge(self.estimates)
 
-    def precision(self, grid: FrequencyGrid, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
-        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], grid, settings, mesh, self.constant_axis))
+    def precision(self, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
+        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], source, settings, mesh, self.constant_axis))
 
     def on_mesh(self, coarseness: float, degree: int, comm: Comm) -> Forward:
         size = self._cell_size(coarseness)

@@ -14,7 +14,7 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.supports import OnMesh
 from eit3d.inverse.direct import Direct
 from eit3d.inverse.precision import Precision
-from eit3d.inverse.problem import Problem
+from eit3d.inverse.problem import Problem, Setting
 from eit3d.inverse.significance import Judge
 from eit3d.pipeline.refinement import Refined
 from eit3d.result import measures
@@ -32,7 +32,7 @@ from eit3d.version import versions
 class Lister:
     """What finds the significant features of any image of a `problem`."""
 
-    problem: Problem
+    problem: Setting
     comm: Comm
 
     def __call__(self, summary: Summary, mesh: Mesh, ratios: Array) -> Summary:
@@ -52,6 +52,7 @@ class Lister:
 
     @cached_property
     def _judge(self) -> Judge:
+        assert isinstance(self.problem, Problem)  # Without data a summary lists no features.
         return self.problem.judge()
 
 
@@ -60,25 +61,25 @@ def direct_summary(
 ) -> Summary:
     """The summary of a problem as it was `posed`, with how its direct image came about."""
     image, rule = direct.image, settings.truncation if isinstance(settings.truncation, str) else "given"
-    clamped = image.transform.clamped, image.clamped_eigenvalues
+    grid, clamped = image.transform.grid, (image.transform.clamped, image.clamped_eigenvalues)
     return replace(
         posed,
         settings=settings.to_table() | posed.settings | {"image_mesh_size": direct.size},
         prior=(prior.name or "unnamed") if prior else None,
-        inversion=Inversion(image.chosen.radius, rule, image.chosen.reason, image.transform.grid.size, *clamped),
+        inversion=Inversion(grid.radius, rule, image.transform.reason, grid.size, *clamped, image.source.sharpening),
         zeta_facts=image.zeta,
         spectrum=image.spectrum,
         noise_profile=direct.profile,
         data_misfit=direct.agreement.misfit if direct.agreement else None,
         ranks=comm.size,
         versions=versions(),
-        warnings=posed.warnings + direct.warnings,
+        warnings=posed.warnings + [each for each in direct.warnings if each not in posed.warnings],
         seconds=posed.seconds | {name: each + posed.seconds.get(name, 0) for name, each in direct.seconds.items()},
     )
 
 
 def direct_result(
-    direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None, lister: Lister, precision: Precision
+    direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None, lister: Lister, precision: Precision | None
 ) -> Reconstruction:
     """That of a direct image. Collective."""
     with timed(summary.seconds, "measures"):
@@ -88,9 +89,13 @@ def direct_result(
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
         errors = measures.compare(mesh, values, summary.background, truth) if truth else None
         summary = with_ranges(lister(replace(summary, errors=errors), direct.mesh, image.conductivity), values)
-        more = {"uncertainty": precision.uncertainty, "resolution": domain.radius * precision.resolution}
+        more = (
+            {"uncertainty": precision.uncertainty, "resolution": domain.radius * precision.resolution}
+            if precision
+            else {}
+        )
         medians = (weighted_median(mesh.sample(each), mesh.quadrature[1]) for each in more.values())
-        summary = replace(summary, precision=PrecisionFacts(*medians))
+        summary = replace(summary, precision=PrecisionFacts(*medians) if precision else None)
     fields = {"conductivity": values, "potential": image.potential / domain.radius**2}
     return Reconstruction(
         mesh=mesh,
@@ -99,8 +104,8 @@ def direct_result(
         summary=summary.to_table(),
         phantom=truth,
         tank=domain.tank,
-        uncertainty=more["uncertainty"],
-        resolution=more["resolution"],
+        uncertainty=more.get("uncertainty"),
+        resolution=more.get("resolution"),
         **by_parts(summary, **fields, truth=truth.admittivity(mesh.points) if truth else None),
     )
 

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from eit3d.declaration import with_options
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
+from eit3d.fem import accuracy
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
@@ -17,10 +18,10 @@ from eit3d.io.formats import Data
 from eit3d.io.text import PathLike
 from eit3d.options import RunOptions
 from eit3d.pipeline.baselines import as_baseline
-from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
+from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, announce, as_phantom, as_scheme, as_tank
 from eit3d.pipeline.problem import check_method
-from eit3d.pipeline.reconstruction import reconstruct_with
-from eit3d.pipeline.simulation import add_noise, as_read, complete_data
+from eit3d.pipeline.simulation import as_read, complete_data, with_noise
+from eit3d.pipeline.steps import conductivity, potential, transform_with
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.progress import timed
@@ -46,24 +47,38 @@ class Experiment:
         """The exact and complete data of any phantom in this set-up. Collective."""
         return complete_data(phantom, self.tank, self.mesh, self.forward, self.noise.seed, comm)
 
-    def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
-        """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
+    def measure(
+        self, simulate: Callable[[Phantom, Comm], Data], comm: Comm
+    ) -> tuple[Data, Data | None, dict[str, float]]:
+        """The data from `simulate` and any reference, with their noise, and the seconds that they took. Collective."""
         data = simulate(self.phantom, comm)
         empty = self.baseline or replace(self.phantom, inclusions=(), name="", function=None)
         reference = simulate(empty, comm) if (self.tank or self.baseline) and not self.absolute else None
-        report = data.provenance["forward"]
-        seconds = dict(report["seconds"])
-        with timed(seconds, "noise"):
-            noisy = on_root(comm, lambda: self._with_noise(data, reference))
+        with timed(seconds := dict(data.provenance["forward"]["seconds"]), "noise"):
+            return *on_root(comm, lambda: self._with_noise(data, reference)), seconds
+
+    def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
+        """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
+        data, reference, seconds = self.measure(simulate, comm)
+        announce(doubts := accuracy.doubts(data.provenance), comm)
         handling = Handling(phase=0.0 if self.tank else None)  # A simulated instrument adds no phase.
-        result = reconstruct_with(
-            self.reconstruction, *noisy, Domain(self.tank), self.prior, self.phantom, comm, handling, self.baseline
+        t = transform_with(
+            self.reconstruction,
+            data,
+            reference,
+            Domain(self.tank),
+            self.prior,
+            self.phantom,
+            comm,
+            handling,
+            self.baseline,
         )
+        result = conductivity(potential(t))
         summary, shown = summary_of(result), {"solver": self.forward.solver, "mesh_size": self.forward.mesh_size}
         return amended(
             result,
             settings=summary.settings | asdict(self.noise) | shown,
-            warnings=report["warnings"] + summary.warnings,
+            warnings=data.provenance["forward"]["warnings"] + doubts + summary.warnings,
             seconds=seconds | summary.seconds,
         )
 
@@ -71,11 +86,8 @@ class Experiment:
         """The noise of the reference is independent of the data's. The errors of the tank are the same in both."""
         read = partial(as_read, scheme=self.scheme, settings=self.forward, seed=self.noise.seed)
         data, reference = read(data), reference and read(reference)
-        if self.noise.silent:
-            return data, reference
-        options = asdict(self.noise)
-        other: dict[str, Any] = options | {"seed": self.noise.seed ^ 2**62}
-        return add_noise(data, **options), reference and add_noise(reference, **other)
+        other = replace(self.noise, seed=self.noise.seed ^ 2**62)
+        return with_noise(data, self.noise), reference and with_noise(reference, other)
 
 
 @with_options(ForwardSettings, NoiseSettings, ReconstructionSettings)

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +16,7 @@ from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError
+from eit3d.fem.following import Followed
 from eit3d.fem.forward import TankForward, baseline_model
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import over
@@ -21,10 +24,12 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.field import Conductivity
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.samples import Samples
+from eit3d.io.results.result_files import save_fields
+from eit3d.io.text import PathLike
 from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
-from eit3d.runtime.arrays import Array, as_floats
-from eit3d.runtime.parallel import Comm, world
+from eit3d.runtime.arrays import Array, as_floats, parts
+from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ForwardSettings
 
@@ -34,7 +39,8 @@ class ForwardModel:
 
     The protocol is by default the tank's own, or else "adjacent". One that states no current gets 1 mA.
     A conductivity is in S/m, and may be complex. It is an array (P,) at the `points` (P, 3), which is interpolated
-    trilinearly, a function of points in metres, or a phantom. The points stand for their `volumes` (P,).
+    trilinearly, a function of points in metres, a DOLFINx function, or a phantom. The points stand for their
+    `volumes` (P,).
     `conductivity` (P,) is the `baseline`, or else the tank's background, or 1 S/m. With a baseline it is an array's
     contrast to that which is interpolated, so that thin layers stay as they are. Its phases do not count.
     A small `strain` (3, 3) moves each point x of the vessel and its inclusions by that matrix times x, from its centre.
@@ -89,7 +95,9 @@ class ForwardModel:
     def resistance(self, conductivity: PhantomLike | Array | None = None) -> Array:
         """The matrix (L, L) in ohms that takes the L electrodes' currents to their voltages, whose mean is 0."""
         with self._posed(conductivity) as (model, relative, siemens):
-            if model.own_mesh or model.recipe.cells:  # These have no plain mesh to agree with.
+            if (
+                model.medium or (self._baseline and model.own_mesh) or model.recipe.cells
+            ):  # These have no plain mesh to agree with.
                 return model.solve(relative)[0] / siemens
             empty = self._empty(model.contact)
             return (empty.empty - (0 if relative == Phantom() else model.predict(relative))) / siemens
@@ -104,6 +112,31 @@ class ForwardModel:
         with self._posed(conductivity) as (model, relative, siemens):
             factors = -self.tank.radius / siemens**2 / (self._scales if model.medium else 1)
             return model.jacobian(relative, patterns, self._samples.interpolation) * factors
+
+    def solutions(self, conductivity: PhantomLike | Array | None = None, path: PathLike | None = None) -> list[Any]:
+        """The potential in volts for each drive, as DOLFINx functions on a distributed mesh in metres.
+
+        They come in the order in which the drives first appear in the `protocol`, and the electrodes' voltages have the
+        mean 0. A `path` that ends in .vtu gets them for ParaView.
+        """
+        if path is not None and Path(path).suffix != ".vtu":
+            raise InputError(f"{path}: the name must end in .vtu")
+        drives = self.protocol.drive[np.sort(np.unique(self.protocol.drive, axis=0, return_index=True)[1])]
+        with self._posed(conductivity) as (shared, relative, siemens):
+            from eit3d.fem.functions import at_mesh_points, in_metres
+
+            model = replace(shared)  # It gets a DOLFINx mesh of its own, to give away.
+            fields, domain = model.solve(relative)[1] @ drives.T / siemens, self._domain
+            if path is not None:
+                mesh, values = model.mesh.placed(domain.radius, domain.center), at_mesh_points(model.space, fields)
+                names = (
+                    f"{kind}drive {k + 1}"
+                    for k in range(len(drives))
+                    for kind in ("", "imaginary ")[: len(parts(values))]
+                )
+                named = dict(zip(names, (part.copy() for each in values.T for part in parts(each)), strict=True))
+                on_root(self._comm, lambda: save_fields(mesh, named, Path(path)))
+            return in_metres(model.space, fields, domain.radius, domain.center)
 
     @cached_property
     def _scales(self) -> Array:
@@ -146,24 +179,38 @@ class ForwardModel:
         """A model within the unit ball, the conductivity over its background there, and the unit of admittance."""
         fem.prepare(self._comm)
         with shared_cores(self._comm):
-            if isinstance(given, Phantom | str | os.PathLike):
-                phantom = self._domain.in_unit_ball(as_phantom(given, self._comm))
-                contact, is_empty = (
+            if isinstance(given, Phantom | str | os.PathLike) or fem.is_expression(given):
+                phantom = self._domain.in_unit_ball(as_phantom(given, self._comm, self.tank))  # type: ignore[arg-type]
+                contact, siemens = (
                     self._contact(phantom.background_admittivity),
-                    not (phantom.inclusions or phantom.function or phantom.regions),
+                    phantom.background_admittivity * self.tank.radius,
                 )
-                model = self._empty(contact) if is_empty else self._on_mesh(phantom, contact)
-                yield model, Phantom() if is_empty else phantom, phantom.background_admittivity * self.tank.radius
+                if phantom.inclusions or phantom.function or phantom.regions:
+                    yield *(self._followed(phantom, contact) or (self._on_mesh(phantom, contact), phantom)), siemens
+                else:
+                    yield self._empty(contact), Phantom(), siemens
+            elif callable(given):
+                phantom = self._domain.in_unit_ball(
+                    Phantom((), self._background.real, "", "m", given, self._background.imag)
+                )
+                plain = replace(self._known, medium=None) if self._baseline else self._known, phantom.relative
+                yield (
+                    *((not self._baseline and self._followed(phantom, self._known.contact)) or plain),
+                    self._background * self.tank.radius,
+                )
             else:
-                model = replace(self._known, medium=None) if self._baseline and callable(given) else self._known
-                yield model, self._relative(given), self._background * self.tank.radius
+                yield self._known, self._relative(given), self._background * self.tank.radius
+
+    def _followed(self, phantom: Phantom, contact: complex) -> tuple[TankForward, Conductivity] | None:
+        """For a phantom whose function jumps or is steep."""
+        found = Followed.of(phantom, self._settings.mesh_size, self.tank, self._comm) if phantom.function else None
+        if not (found and found.is_refined):
+            return None
+        return self._as_given(TankForward(found.recipe, self._comm, contact, own_mesh=found.mesh)), found.conductivity
 
     def _relative(self, given: PhantomLike | Array | None) -> Conductivity:
         if given is None:
             return Phantom()
-        if callable(given):
-            phantom = Phantom((), self._background.real, "", "m", given, self._background.imag)
-            return self._domain.in_unit_ball(phantom).relative
         values, count = np.asarray(given), len(self._samples.points)
         if values.shape != (count,) or values.dtype.kind not in "fiuc":
             raise InputError(

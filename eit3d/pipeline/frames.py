@@ -10,7 +10,7 @@ from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.supports import OnMesh, OnSamples
-from eit3d.inverse.direct import direct_image
+from eit3d.inverse.direct import DirectMethod
 from eit3d.inverse.linear_image import conductivity_of
 from eit3d.inverse.problem import TankProblem
 from eit3d.pipeline.assembly import in_units
@@ -44,7 +44,7 @@ class Framing:
         """The frame for one δγ by the whole method, on this rank alone, and whether M is too large for it."""
         problem = replace(self.problem, image=replace(self.problem.image, change=change))
         settings = replace(self.settings, truncation=self.summary.inversion.truncation or "auto")
-        image = direct_image(problem, settings, None, alone(), checked=False).image
+        image = DirectMethod(problem, settings, None, alone(), self.summary.inversion.sharpening)().image
         values = in_units(image.conductivity, self.summary, self.mesh)
         sampled = self.mesh.sample(values), self.mesh.quadrature[1]
         return Frame.of(values, self._on_mesh, values, *sampled, unexplained, self.summary), bool(image.defect)

@@ -86,7 +86,8 @@ def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
     constant = plane if empty.model.is_constant_along(plane) else None
     unknowns, blank = FittedUnknowns.of(real := fit.parts[0], tank.radius), Blank.of(real)
     notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
-    return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, blank=blank), Summary(
+    known_too: dict[str, Any] = {"blank": blank, "enclosure": fit.image.enclosure if fit.image.open_axes else None}
+    return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, **known_too), Summary(
         format_version=1 + is_complex,
         settings={"alpha": alphas[0]},
         degree=linear_image.DEGREE,

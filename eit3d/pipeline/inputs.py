@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from eit3d import fem
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.preparation import Handling
 from eit3d.electrodes.protocols import Protocol, prescribed, scheme
@@ -14,6 +15,7 @@ from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.tank import Tank
 from eit3d.io.data_file import frequency_of, load_data, load_protocol, load_reference
 from eit3d.io.formats import DATA_KINDS, Data
@@ -37,6 +39,8 @@ def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Pha
         return on_root(comm, lambda: load_phantom(source))
     if isinstance(source, Phantom):
         return source
+    if fem.is_expression(source):
+        return _of_dolfinx(source, comm, tank)
     if not callable(source):
         raise InputError(f"a phantom is a Phantom, a name, a file or a function, not {type(source).__name__}")
     try:
@@ -49,6 +53,19 @@ def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Pha
     background = by_parts(np.median, varying.admittivity(domain.shape.outline())).item()
     scale = (tank.background_admittivity or background) / background
     return replace(varying, background=background).rescaled(domain.radius, scale, "m").moved(domain.center)
+
+
+def _of_dolfinx(source: object, comm: Comm, tank: Tank | None) -> Phantom:
+    """In a `tank` its mesh is in metres, and its values are in S/m."""
+    fem.prepare(comm)
+    from eit3d.fem.functions import gathered
+
+    function, shape = gathered(source), tank.vessel if tank else UNIT_BALL
+    function.check_fills(shape, "the tank, in metres" if tank else "the unit ball")
+    background = by_parts(np.median, function(shape.outline())).item()
+    return Phantom(
+        background=background, name=getattr(source, "name", ""), units="m" if tank else None, function=function
+    )
 
 
 def as_tank(source: TankLike | None, comm: Comm) -> Tank | None:

@@ -16,7 +16,7 @@ from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.direct import direct_image
+from eit3d.inverse.direct import DirectMethod
 from eit3d.inverse.film import BATCH, Film
 from eit3d.inverse.linear_fit import LinearFit
 from eit3d.inverse.significance import Judge
@@ -113,6 +113,7 @@ def write_series(
         raise InputError("a series needs the --tank that it was measured in")
     if settings.refine != "none":
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
+    settings = replace(settings, sharpen=settings.sharpen and full)
     stated = as_baseline(known, settings.within, Domain(tank))
     film = reference = None
     with shared_errors(comm):
@@ -128,7 +129,7 @@ def write_series(
             problem, summary, fit = in_tank(fitter, baseline, data.provenance if film else {}, comm)
             count = comm.bcast(film.frames.values.shape[1] if film else 0)
             summary = with_baseline(summary, baseline, stated, problem.domain)
-        direct = direct_image(problem, settings, None, comm)
+        direct = DirectMethod(problem, settings, None, comm)()
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
         framing = Framing(problem, settings, summary, direct.mesh)
         full = full and not summary.is_linear

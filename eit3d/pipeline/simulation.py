@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from eit3d import fem
-from eit3d.boundary.bem import check_suitable, spectral_dtn_difference
+from eit3d.boundary.bem import check_suitable
 from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.noise import perturb
 from eit3d.declaration import with_options
@@ -13,21 +13,19 @@ from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_dat
 from eit3d.electrodes.readings import BareReadings, Readings, perturb_readings, read_from
 from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
 from eit3d.errors import InputError
+from eit3d.fem import accuracy
 from eit3d.fem.budget import check_memory
 from eit3d.fem.forward import BallForward, TankForward
-from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.regions import compare_regions, region_names
+from eit3d.fem.regions import region_names
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
-from eit3d.io.text import PathLike, about, check_readable
-from eit3d.limits import MAX_DATA_BYTES, check_unknowns
+from eit3d.io.text import PathLike
+from eit3d.limits import check_unknowns
 from eit3d.options import ForwardOptions, NoiseOptions
-from eit3d.pipeline.forward_model import ForwardModel
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -39,7 +37,7 @@ from eit3d.pipeline.inputs import (
     as_scheme,
     as_tank,
 )
-from eit3d.runtime.arrays import Array
+from eit3d.pipeline.solving import by_boundary_integrals, by_finite_elements, resistance_of
 from eit3d.runtime.atomic import replacing
 from eit3d.runtime.parallel import Comm, alone, on_root, world
 from eit3d.runtime.progress import status, timed
@@ -88,15 +86,17 @@ def forward(
 ) -> Data:
     """A phantom's `BoundaryData`, or in a `tank` its `ElectrodeData` or the `Readings` of a `protocol`. Collective.
 
-    `phantom` is a `Phantom`, a built-in name, a TOML file, or a function from points (P, 3) to admittivities (P,).
-    `mesh` is a tagged Gmsh file to use instead of a generated mesh. `current` is the drive in amperes, for a protocol
-    that states none. The `seed` draws the `errors`.
+    `phantom` is a `Phantom`, a built-in name, a TOML file, a function from points (P, 3) to admittivities (P,),
+    or a DOLFINx `Function` on tetrahedra. `mesh` is a tagged Gmsh file to use instead of a generated mesh. `current`
+    is the drive in amperes, for a protocol that states none. The `seed` draws the `errors`.
     """
     settings, comm = ForwardSettings.create(options), world(comm)
     tank = as_tank(tank, comm)
     given, wanted = as_phantom(phantom, comm, tank), as_scheme(protocol, current, tank, comm)
     seed = NoiseSettings.create({"seed": seed}).seed
-    return as_read(complete_data(given, tank, mesh, settings, seed, comm), wanted, settings, seed)
+    data = complete_data(given, tank, mesh, settings, seed, comm)
+    announce(accuracy.doubts(data.provenance), comm)
+    return as_read(data, wanted, settings, seed)
 
 
 def as_read(data: Data, scheme: Readings | None, settings: ForwardSettings, seed: int) -> Data:
@@ -120,10 +120,10 @@ def complete_data(
             with timed(report["seconds"], "forward"):
                 wrong = WrongTank.drawn(tank, tank.fill(given).background_admittivity, settings.errors, seed)
                 provenance |= {"errors": wrong.to_table() | {"seed": seed}} if settings.errors else {}
-                sizes: dict[str, Any] = {"mesh_size": settings.mesh_size, "order": settings.order}
-                model = ForwardModel(wrong.tank, **sizes, strain=wrong.strain, comm=comm)
-                return simulated_data(model.resistance(given), provenance)
-        matrix = (_spectral if settings.solver == "bem" else _finite_elements)(phantom, settings, mesh, comm, report)
+                return simulated_data(resistance_of(given, wrong, settings, comm, report), provenance)
+        matrix = (by_boundary_integrals if settings.solver == "bem" else by_finite_elements)(
+            phantom, settings, mesh, comm, report
+        )
     announce(report["warnings"], comm)
     return BoundaryData(matrix, phantom.background, None, provenance, phantom.background_susceptivity)
 
@@ -149,42 +149,6 @@ def _least_unknowns(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, 
     return recipe.least_unknowns(settings.order or (TankForward if tank else BallForward).ORDER)
 
 
-def _spectral(
-    phantom: Phantom, settings: ForwardSettings, _: PathLike | None, comm: Comm, report: dict[str, Any]
-) -> Array:
-    with timed(report["seconds"], "forward"):
-        matrix, estimate = on_root(comm, lambda: spectral_dtn_difference(phantom, settings.degree, settings.tolerance))
-    report["error_estimate"] = estimate
-    if estimate > settings.tolerance:
-        report["warnings"].append(
-            f"the boundary integrals reached their largest size with an estimated error of {estimate:.1e}, "
-            f"above the tolerance of {settings.tolerance:g}"
-        )
-    return matrix
-
-
-def _finite_elements(
-    phantom: Phantom, settings: ForwardSettings, path: PathLike | None, comm: Comm, report: dict[str, Any]
-) -> Array:
-    recipe, order = MeshRecipe.for_phantom(phantom, settings.mesh_size), settings.order or BallForward.ORDER
-    with timed(report["seconds"], "mesh"):
-        mesh = mesh_of(recipe, comm) if path is None else on_root(comm, lambda: _read_mesh(Path(path), phantom))
-        report["warnings"] += compare_regions(mesh, phantom, path) if path else []
-    with timed(report["seconds"], "forward"):
-        model = BallForward(recipe, comm, settings.degree, order=order, own_mesh=mesh)
-        matrix = model.predict(phantom)
-    report |= {"order": order, "unknowns": model.space.size}
-    return matrix
-
-
-def _read_mesh(path: Path, phantom: Phantom) -> Mesh:
-    from eit3d.fem.mesh_file import read_mesh
-
-    with about(path):
-        check_readable(path, MAX_DATA_BYTES)
-        return read_mesh(path, region_names(phantom))
-
-
 @with_options(NoiseSettings)
 def add_noise(data: DataLike, noise: float | None = None, **options: Unpack[NoiseOptions]) -> Data:
     """A copy of `data` with Gaussian noise of the level `noise`, or else of the given `snr`.
@@ -197,7 +161,15 @@ def add_noise(data: DataLike, noise: float | None = None, **options: Unpack[Nois
     data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, alone())
     if isinstance(data, BareReadings):
         raise data.unexplained()
-    if settings.silent:
+    noisy = with_noise(data, settings)
+    if not accuracy.doubts(data.provenance):  # Then `forward` has not warned.
+        announce(accuracy.doubts(noisy.provenance), alone())
+    return noisy
+
+
+def with_noise(data: Data, settings: NoiseSettings) -> Data:
+    """`add_noise`, for arguments that are records already."""
+    if settings.silent or isinstance(data, BareReadings):
         return data
     if isinstance(data, Readings):
         return perturb_readings(data, settings)

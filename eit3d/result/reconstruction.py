@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from eit3d import fem
 from eit3d.cgo.scattering import Scattering
-from eit3d.errors import unknown
+from eit3d.errors import InputError, unknown
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL, Shape
@@ -17,6 +18,7 @@ from eit3d.result.measures import true_contrast
 from eit3d.result.sampling import grid_axes, sampled, vtk_grid
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, world
 from eit3d.runtime.pictured import Pictured
 
 if TYPE_CHECKING:
@@ -38,6 +40,8 @@ IMAGINARY_PARTS = {
 PRECISION = "uncertainty", "resolution"
 FIELD_NAMES = *IMAGINARY_PARTS, *IMAGINARY_PARTS.values(), *PRECISION
 TRUTHS = "truth", "truth_susceptivity"
+_BEYOND = 1.03
+"""Another mesh of the same domain may pass its wall by a little."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,6 +151,31 @@ class Reconstruction(Pictured):
             np.stack(np.meshgrid(each, y, z, indexing="ij"), axis=-1) for each in np.array_split(x, -(-len(x) // 16))
         )
         return x, y, z, np.concatenate([self.sample(each, field) for each in layers])
+
+    def to_dolfinx(self, space: Any = None, field: str = "conductivity", *, comm: Comm | None = None) -> Any:
+        """A real `field` as a DOLFINx function in any scalar Lagrange `space`. Collective.
+
+        By default that is the quadratic one on the result's own mesh, shared out over `comm`. An element such as
+        ("DG", 0) stands for its space on that mesh.
+        """
+        if field not in (fields := fields_of(self)):
+            raise unknown("field", field, fields)
+        comm = space.mesh.comm if hasattr(space, "mesh") else world(comm)
+        fem.prepare(comm)
+        from eit3d.fem.functions import interpolated, on_own_mesh
+
+        def values(points: Array) -> Array:
+            if (far := self.domain.level(points) > _BEYOND).any():
+                raise InputError(
+                    f"the space's mesh has the point {points[far][0].round(4).tolist()}, outside the result's domain"
+                )
+            if field in TRUTHS and self.phantom:
+                return _truth(self.phantom, field, points)
+            return self.mesh.interpolation(points, curved=True) @ fields[field]
+
+        if space is None:
+            return on_own_mesh(self.mesh, fields[field], comm, field)
+        return interpolated(values, space, self.mesh, comm, field)
 
     def to_pyvista(self) -> "pyvista.UnstructuredGrid":
         """A copy of the mesh with all fields, as conductivity.vtu has them."""

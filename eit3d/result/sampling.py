@@ -18,8 +18,8 @@ _WALL = 1e-6, 5e-3
 """How far beyond the wall a point still counts as inside. A mesh follows a `Surface` only roughly."""
 
 
-def sampled(domain: Shape, field: Callable[[Array], Array], points: Any) -> Array:
-    """A `field` at `points` (..., 3), with NaN outside the `domain`."""
+def sampled(domain: Shape | None, field: Callable[[Array], Array], points: Any) -> Array:
+    """A `field` at `points` (..., 3), with NaN outside any `domain`."""
     try:
         places = np.asarray(points, float)
     except (TypeError, ValueError):
@@ -27,6 +27,8 @@ def sampled(domain: Shape, field: Callable[[Array], Array], points: Any) -> Arra
     if places.shape[-1:] != (3,):
         raise InputError(f"the points must have the shape (..., 3), not {places.shape}")
     flat = places.reshape(-1, 3)
+    if domain is None:
+        return np.reshape(field(flat), places.shape[:-1])
     found = np.full(len(flat), np.nan, field(np.array([domain.center])).dtype)
     near = np.flatnonzero((np.abs(flat - domain.center) <= 1.01 * domain.half_widths).all(axis=1))
     for start in range(0, len(near), _AT_ONCE):

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from eit3d.cgo.choice import NoiseProfile
-from eit3d.cgo.imaging import Spectrum, ZetaFacts
+from eit3d.cgo.steps import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
 from eit3d.geometry.phantom import Phantom
 from eit3d.inverse.account import FittedUnknowns
@@ -22,7 +22,10 @@ type Table = dict[str, Any]
 
 @dataclass(frozen=True)
 class Inversion:
-    """The radius M = `truncation` and the `grid` K that were used, why, and what the pseudoinverses clamped."""
+    """The radius M = `truncation` and the `grid` K that were used, why, and what the pseudoinverses clamped.
+
+    `sharpening` is the share of the extended transform in the image, from 0 to 1.
+    """
 
     truncation: float = 0.0
     truncation_rule: str = "given"
@@ -30,6 +33,7 @@ class Inversion:
     grid: int = 0
     clamped_singular_values: int = 0
     clamped_eigenvalues: int = 0
+    sharpening: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -53,10 +53,23 @@ class Case(Experiment):
             described,
             self.absolute,
             _changed(self.noise),
-            _changed(self.reconstruction),
+            self._method,
             *scheme,
             *known,
         )
+
+    @property
+    def _method(self) -> dict[str, Any]:
+        """Releases without sharpening stored the default and the paper's preset under these keys.
+
+        They are reused as older cases. A study that names the option must not get those, so its keys are others.
+        """
+        changed = {name: value for name, value in _changed(self.reconstruction).items() if name != "sharpen"}
+        return changed if self.choices.get("sharpen") is None else changed | {"sharpen": self.reconstruction.sharpen}
+
+    def measured(self, comm: Comm) -> tuple[Data, Data | None]:
+        """The noisy data that it is reconstructed from, and any reference. Collective."""
+        return self.measure(self._data, comm)[:2]
 
     def compute(self, comm: Comm) -> Reconstruction:
         """The reconstruction, from cached forward data. Collective."""

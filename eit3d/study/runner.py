@@ -2,18 +2,23 @@
 
 import time
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from eit3d.declaration import Option
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
+from eit3d.io.results.result_files import load_result
 from eit3d.io.text import PathLike
+from eit3d.result.reconstruction import Reconstruction
 from eit3d.runtime.cache import cache_directory
 from eit3d.runtime.parallel import Comm, on_root, shared_errors, world
 from eit3d.runtime.progress import case_progress, progress_bars, status
 from eit3d.runtime.threads import reproducible, shared_cores
+from eit3d.study import arrays as training
 from eit3d.study import table
 from eit3d.study.case import Case
 from eit3d.study.definition import RANKS_PER_CASE, Study, load_study
@@ -50,18 +55,23 @@ def run_study(
     *,
     ranks_per_case: int | None = None,
     recompute: bool | str = False,
+    arrays: int | None = None,
     comm: Comm | None = None,
 ) -> StudyResult:
     """Run or resume the study in a TOML `file`, and write its table and report. Collective.
 
     A case that fails is recorded and counted, and raises no error. `ranks_per_case` overrides the file's.
     Stored cases are reused, unless `recompute` is true, or is "older" and an older version stored them.
+    `arrays` also writes arrays.h5, with each row's data, and its image and its truth on so many voxels along each axis.
     """
     recompute = _RECOMPUTE.check("recompute", recompute)
+    voxels = 0 if arrays is None else training.VOXELS.check("arrays", arrays)
     comm, store = world(comm), Store(Path(directory))
     with status("Checking the study"):
         study = on_root(comm, lambda: load_study(file))
     ranks = study.ranks_per_case if ranks_per_case is None else RANKS_PER_CASE.check("ranks_per_case", ranks_per_case)
+    if voxels:
+        training.check_alike(study)
     with ExitStack() as stack:
 
         def begin() -> list[int]:
@@ -71,9 +81,16 @@ def run_study(
 
         pending = [study.cases[index] for index in on_root(comm, begin)]
         with shared_cores(comm), reproducible():
-            _compute(study, pending, store, comm, ranks)
+            _share_out(study, pending, partial(_compute_case, store, voxels), comm, ranks)
+            lacking = on_root(comm, lambda: _without_arrays(study, store, voxels))
+            if lacking:
+                _share_out(
+                    study, [study.cases[index] for index in lacking], partial(_add_arrays, store, voxels), comm, ranks
+                )
         with status("Writing the table and the report"):
             rows = on_root(comm, lambda: _conclude(study, store))
+            if voxels:
+                on_root(comm, lambda: training.gather(study, store, voxels))
         failed = on_root(comm, lambda: sum(store.record(c) is None or bool(store.failure(c)) for c in pending))
     reused = len(rows) - len(pending)
     return StudyResult(store.directory, len(pending) - failed, reused, failed, rows, table.count_older(rows))
@@ -90,7 +107,12 @@ def _pending(study: Study, store: Store, recompute: bool | str) -> list[int]:
     return sorted(missing, key=lambda index: index not in first)
 
 
-def _compute(study: Study, pending: list[Case], store: Store, comm: Comm, ranks: int) -> None:
+def _without_arrays(study: Study, store: Store, voxels: int) -> list[int]:
+    cases = enumerate(study.cases if voxels else [])
+    return [index for index, case in cases if store.record(case) and not training.are_stored(case, store, voxels)]
+
+
+def _share_out(study: Study, pending: list[Case], work: Callable[[Case, Comm], str], comm: Comm, ranks: int) -> None:
     group: Any = comm.Split(comm.rank // ranks, comm.rank)
     with (
         shared_errors(comm),
@@ -101,11 +123,11 @@ def _compute(study: Study, pending: list[Case], store: Store, comm: Comm, ranks:
     ):
         outcome = None
         while (index := next_index(outcome)) is not None:
-            outcome = f"{study.label(pending[index])}: {_compute_case(pending[index], store, group)}"
+            outcome = f"{study.label(pending[index])}: {work(pending[index], group)}"
     group.Free()
 
 
-def _compute_case(case: Case, store: Store, group: Comm) -> str:
+def _compute_case(store: Store, voxels: int, case: Case, group: Comm) -> str:
     """Compute and store one case, and say how it went."""
     # Only these errors reach all ranks of a group together. A rank by itself can go on after any.
     recoverable = (InputError, ComputationError) if group.size > 1 else Exception
@@ -120,7 +142,16 @@ def _compute_case(case: Case, store: Store, group: Comm) -> str:
         # The rest of the group may be waiting for this rank, so this must not wait for them in turn.
         raise RuntimeError(f"{error!r} in a case of {case.choices['phantom']}") from error
     on_root(group, lambda: store.save(case, result, time.perf_counter() - start))
+    if voxels:
+        _add_arrays(store, voxels, case, group, result)
     return f"error {result.relative_l2_error:.4f}"
+
+
+def _add_arrays(store: Store, voxels: int, case: Case, group: Comm, result: Reconstruction | None = None) -> str:
+    """For a stored case, or for its new `result`."""
+    measured = case.measured(group)
+    on_root(group, lambda: training.save(case, store, voxels, result or load_result(store.folder(case)), *measured))
+    return "arrays added"
 
 
 def _conclude(study: Study, store: Store) -> list[dict[str, Any]]:

@@ -117,8 +117,8 @@ def test_errors_are_one_line_once(small, tmp_path, ranks, arguments, message):
 @pytest.mark.parametrize("fault", ["1 / 0", "os.kill(os.getpid(), 9)"])
 def test_one_failing_rank_stops_the_others(small_file, tmp_path, fault):
     code = (
-        "import os, sys; from eit3d.cli.main import main, launched_as; from eit3d.cgo import imaging\n"
-        f"if launched_as()[0] == 1: imaging.sigma_transform = lambda *_: {fault}\nsys.exit(main())"
+        "import os, sys; from eit3d.cli.main import main, launched_as; from eit3d.cgo import steps\n"
+        f"if launched_as()[0] == 1: steps.sigma_transform = lambda *_: {fault}\nsys.exit(main())"
     )
     arguments = command("reconstruct", small_file, *FAST_FLAGS, "-o", tmp_path / "out", ranks=2, program=("-c", code))
     done = subprocess.run(arguments, input="", capture_output=True, text=True, timeout=120, env=serial_environment())

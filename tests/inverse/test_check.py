@@ -9,7 +9,7 @@ from support import FAST, as_read, ball, concentric_eigenvalues, image_on, probl
 import eit3d
 from eit3d import Bump, Inclusion, Phantom
 from eit3d.inverse.check import Agreement, Check
-from eit3d.inverse.direct import direct_image
+from eit3d.inverse.direct import DirectMethod
 from eit3d.inverse.problem import BallProblem
 from eit3d.settings import ReconstructionSettings
 
@@ -70,7 +70,7 @@ def test_an_automatic_image_never_fits_worse_than_the_blank_one(small, comm):
             return tuple(replace(each, measured=-each.measured) for each in super().misfits(*arguments))
 
     opposed = Opposed(**vars(problem_of(eit3d.add_noise(small, 1e-2), comm)))
-    direct = direct_image(opposed, ReconstructionSettings(**FAST), None, comm)
+    direct = DirectMethod(opposed, ReconstructionSettings(**FAST), None, comm)()
     assert (direct.image.conductivity == 1).all() and direct.agreement.misfit == 1
     assert direct.warnings == [
         "the result is the background alone, because no image explains the data better than that"

@@ -1,6 +1,7 @@
 """The text files of crEITive, the program of the paper's authors."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,8 +10,9 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.data import BoundaryData
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
+from eit3d.io.text import read_text
 from eit3d.io.typed.numerals import check_commas, plain_numbers
-from eit3d.limits import MAX_DEGREE
+from eit3d.limits import MAX_DATA_BYTES, MAX_DEGREE, MAX_GRID, MAX_TRUNCATION
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
 
@@ -88,3 +90,30 @@ def write_qhat(path: Path, axis: Array, values: Array, truncation_radius: float)
     rows = np.column_stack([xi, values.real.ravel(), values.imag.ravel()])
     with replacing(path) as temporary:
         np.savetxt(temporary, rows, "%.15e", header=f"{len(axis)} {truncation_radius:.15e}", comments="")
+
+
+def read_qhat(path: Path) -> tuple[float, Array]:
+    """M, and the cube of t that such a file has. Its rows may come in any order."""
+    lines = enumerate((text := read_text(path, MAX_DATA_BYTES)).splitlines(), start=1)
+    rows = [(number, line) for number, line in lines if line.strip(" \t;,") and line.lstrip()[0] != "#"]
+    try:
+        size, radius = _row(rows[0][1].rstrip(" \t;,"), rows[0][0], 2, path)
+    except (InputError, IndexError):
+        raise InputError("not a qhat file, which starts with a line that holds K and M") from None
+    if not (3 <= size <= MAX_GRID and size.is_integer() and 0 < radius <= MAX_TRUNCATION):
+        raise InputError(f"K must be a whole number from 3 to {MAX_GRID}, and M above 0 and up to {MAX_TRUNCATION:g}")
+    if len(rows) - 1 != size**3:
+        raise InputError(f"K = {size:g} needs {size**3:g} rows, but there are {len(rows) - 1}; is the file truncated?")
+    table = np.full((len(rows) - 1, 5), np.nan)
+    for row, (number, line) in zip(table, rows[1:], strict=True):
+        with suppress(InputError):
+            row[:] = _row(line, number, 5, path)
+        if not np.isfinite(row).all():
+            raise InputError(f"line {number} must hold five finite numbers: the three of xi, Re t and Im t")
+    _check_last_number(text)
+    steps, cube = (table[:, :3] / radius + 1) * (size - 1) / 2, np.full((int(size),) * 3, np.nan, complex)
+    places = np.rint(np.clip(steps, 0, size - 1)).astype(int)
+    cube[*places.T] = table[:, 3] + 1j * table[:, 4]
+    if np.abs(steps - places).max() > 0.01 or np.isnan(cube).any():
+        raise InputError(f"its frequencies are not the {size:g}³ points from −M to M, for M = {radius:g}")
+    return float(radius), cube

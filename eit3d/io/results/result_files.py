@@ -35,21 +35,31 @@ OBJECTS = "objects.toml"
 
 def write_numbers(result: Reconstruction, directory: Path) -> None:
     """Write the files into a directory that nobody reads yet."""
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
-
-    # VTK only logs a failure to write, such as a full disk. Python raises it.
-    writer = vtkXMLUnstructuredGridWriter()
-    writer.SetInputData(vtk_grid(result.mesh, fields_of(result)))
-    writer.SetDataModeToBinary()
-    writer.SetCompressionLevel(1)
-    writer.WriteToOutputStringOn()
-    if not writer.Write():
-        raise OSError(errno.EIO, "VTK cannot encode the mesh", str(directory / FIELDS))
-    (directory / FIELDS).write_text(writer.GetOutputString())
+    _write_fields(result.mesh, fields_of(result), directory / FIELDS)
     archive.write_arrays(directory / SCATTERING, vars(result.scattering) | {"qhat": result.qhat}, {})
     write_tank(result.tank, directory)
     _write_objects(summary_of(result), directory)
     write_summary(result, directory)
+
+
+def save_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None:
+    """Write a .vtu file, whole or not at all."""
+    with replacing(path) as temporary:
+        _write_fields(mesh, fields, temporary)
+
+
+def _write_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None:
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+
+    # VTK only logs a failure to write, such as a full disk. Python raises it.
+    writer = vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(vtk_grid(mesh, fields))
+    writer.SetDataModeToBinary()
+    writer.SetCompressionLevel(1)
+    writer.WriteToOutputStringOn()
+    if not writer.Write():
+        raise OSError(errno.EIO, "VTK cannot encode the mesh", str(path))
+    path.write_text(writer.GetOutputString())
 
 
 def _write_objects(summary: Summary, directory: Path) -> None:

@@ -1,0 +1,38 @@
+"""How far simulated data is off, and whether that matters beside its noise."""
+
+from collections.abc import Mapping
+from typing import Any
+
+COARSER = 1.6
+"""The cells of a second solve, which tells the error of the first, are so much wider."""
+BY_ORDER = 0.2
+"""The error of a solve, over its difference from one of the next lower order."""
+_HARMLESS, _LARGE = 3e-3, 0.03
+"""The mesh of any phantom may be off by the first share of the signal. The second is too much without any noise."""
+
+
+def by_size(is_layered: bool) -> float:
+    """The error over the difference from a `COARSER` solve. A layer's two sides sag alike, and so converge faster."""
+    return 1 / (COARSER ** (4 if is_layered else 2) - 1)
+
+
+def estimated(error: float, signal: float, faceting: float = 0.0, unit: float = 1.0) -> dict[str, float]:
+    """A report's entries for these norms, and for the share that flat faces miss. Noise levels have this `unit`."""
+    relative = (error / signal if signal else 0.0) + faceting
+    return {"error_estimate": relative, "error_level": relative * signal / unit, "faceting": faceting}
+
+
+def doubts(provenance: Mapping[str, Any]) -> list[str]:
+    """A warning if the mesh's error is above the noise that has been added, or without any is large."""
+    report, noise = provenance.get("forward"), provenance.get("noise")
+    if not (isinstance(report, dict) and "error_level" in report):
+        return []
+    share, level = report["error_estimate"], noise.get("level") if isinstance(noise, dict) else None
+    if share < (_HARMLESS if level else _LARGE) or report["error_level"] < (level or 0):
+        return []
+    advice = (
+        "the mesh has straight sides, which miss that much of inclusions that are meant to be curved; give it order 2"
+        if report["faceting"] > share / 2
+        else "the mesh does not resolve the conductivity; make it finer, as with a lower --mesh-size, or give a Phantom"
+    )
+    return [f"the simulated change is off by about {share:.1%}{', which is above the noise' * bool(level)}: {advice}"]

@@ -1,0 +1,139 @@
+"""The forward solves behind `forward`. Each is collective, and enters its size and its error in a `report`."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from eit3d.boundary.bem import spectral_dtn_difference
+from eit3d.boundary.data import operator_norm
+from eit3d.electrodes.tank_errors import WrongTank
+from eit3d.fem import accuracy
+from eit3d.fem.following import Followed
+from eit3d.fem.forward import BallForward
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.fem.regions import compare_regions, region_names
+from eit3d.geometry.faceting import faceting
+from eit3d.geometry.field import Conductivity, OnCells, Sided
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh_function import MeshFunction
+from eit3d.geometry.phantom import Phantom
+from eit3d.io.text import PathLike, about, check_readable
+from eit3d.limits import MAX_DATA_BYTES
+from eit3d.pipeline.forward_model import ForwardModel
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.progress import timed
+from eit3d.settings import ForwardSettings
+
+
+def resistance_of(
+    phantom: Phantom, wrong: WrongTank, settings: ForwardSettings, comm: Comm, report: dict[str, Any]
+) -> Array:
+    """That of the tank with a phantom in it."""
+
+    def solved(size: float) -> tuple[Array, Array]:
+        """With the change that the phantom makes."""
+        model = ForwardModel(wrong.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong.strain, comm=comm)
+        whole = model.resistance(phantom)
+        return whole, whole - model.resistance(
+            replace(phantom, function=None, inclusions=())
+        ) if phantom.function else whole
+
+    resistance, change = solved(settings.mesh_size)
+    if phantom.function:
+        error = accuracy.by_size(is_layered=False) * np.linalg.norm(
+            change - solved(accuracy.COARSER * settings.mesh_size)[1]
+        )
+        flat = (
+            phantom.function.faceting(phantom.background_admittivity)
+            if isinstance(phantom.function, MeshFunction)
+            else 0.0
+        )
+        report |= accuracy.estimated(
+            float(error), float(np.linalg.norm(change)), flat, float(np.linalg.norm(resistance))
+        )
+    return resistance
+
+
+def by_boundary_integrals(
+    phantom: Phantom, settings: ForwardSettings, _: PathLike | None, comm: Comm, report: dict[str, Any]
+) -> Array:
+    """D of a phantom of ellipsoids."""
+    with timed(report["seconds"], "forward"):
+        matrix, estimate = on_root(comm, lambda: spectral_dtn_difference(phantom, settings.degree, settings.tolerance))
+    report["error_estimate"] = estimate
+    if estimate > settings.tolerance:
+        report["warnings"].append(
+            f"the boundary integrals reached their largest size with an estimated error of {estimate:.1e}, "
+            f"above the tolerance of {settings.tolerance:g}"
+        )
+    return matrix
+
+
+def by_finite_elements(
+    phantom: Phantom, settings: ForwardSettings, path: PathLike | None, comm: Comm, report: dict[str, Any]
+) -> Array:
+    """D on the mesh at a `path`, on that of a discontinuous DOLFINx function, or on one that follows the phantom."""
+    own = phantom.function if isinstance(phantom.function, MeshFunction) and not phantom.inclusions else None
+    with timed(report["seconds"], "mesh"):
+        mesh = own.on_sphere() if own and not own.is_continuous else None
+        if path:
+            mesh, own = on_root(comm, lambda: _read_mesh(Path(path), phantom)), None
+            report["warnings"] += compare_regions(mesh, phantom, path)
+        model, conductivity = _ball_model(phantom, settings, mesh, comm)
+    if own and mesh and own.coefficients.shape[1] == 1:
+        conductivity = OnCells(own.coefficients[:, 0] / phantom.background_admittivity)
+    with timed(report["seconds"], "forward"):
+        matrix = model.predict(conductivity)
+        error = _error_of(matrix, model, conductivity, phantom, settings) if phantom.function else 0.0
+    flat = own.faceting(phantom.background_admittivity) if own else _faceting(model.mesh, phantom) if path else 0.0
+    if phantom.function or flat:
+        report |= accuracy.estimated(error, operator_norm(matrix), flat)
+    report |= {"order": model.order, "unknowns": model.space.size}
+    return matrix
+
+
+def _ball_model(
+    phantom: Phantom, settings: ForwardSettings, mesh: Mesh | None, comm: Comm, coarseness: float = 1.0
+) -> tuple[BallForward, Conductivity]:
+    """On a user's `mesh`, or else on one that follows the phantom."""
+    size, order = coarseness * settings.mesh_size, settings.order or BallForward.ORDER
+    if phantom.function and not mesh:
+        found = Followed.of(phantom, size, None, comm)
+        order = settings.order or (2 if found.conductivity.cells.any() else order)  # The flat faces allow no better.
+        return BallForward(found.recipe, comm, settings.degree, order=order, own_mesh=found.mesh), found.conductivity
+    recipe = MeshRecipe.for_phantom(phantom, size)
+    return BallForward(recipe, comm, settings.degree, order=order, own_mesh=mesh or mesh_of(recipe, comm)), phantom
+
+
+def _error_of(
+    matrix: Array, model: BallForward, conductivity: Conductivity, phantom: Phantom, settings: ForwardSettings
+) -> float:
+    """From a second solve for the low degrees: on a coarser mesh, or on a user's own one of another order."""
+    if isinstance(conductivity, Sided):
+        share = accuracy.by_size(conductivity.is_layered)
+        other, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
+    else:
+        other, share = (
+            (replace(model, order=model.order - 1), accuracy.BY_ORDER)
+            if model.order > 1
+            else (replace(model, order=2), 1)
+        )
+    rough = replace(other, degree=min(model.degree, 10)).predict(conductivity)
+    return share * operator_norm(matrix[: len(rough), : len(rough)] - rough)
+
+
+def _faceting(mesh: Mesh, phantom: Phantom) -> float:
+    values = phantom.part_values[phantom.part_of(mesh.regions)] / phantom.background_admittivity
+    return faceting(mesh, values) if phantom.piecewise_constant else 0.0
+
+
+def _read_mesh(path: Path, phantom: Phantom) -> Mesh:
+    from eit3d.fem.mesh_file import read_mesh
+
+    with about(path):
+        check_readable(path, MAX_DATA_BYTES)
+        return read_mesh(path, region_names(phantom))

@@ -1,0 +1,60 @@
+"""What the extended transform does to whole images, and when the check drops it."""
+
+import numpy as np
+import pytest
+from support import ball, quietly
+
+import eit3d
+
+pytestmark = pytest.mark.slow
+
+
+def both(data, **options):
+    t = eit3d.scattering_transform(data, **options)
+    return [eit3d.conductivity(eit3d.potential(t, sharpen=each)) for each in (False, True)]
+
+
+@pytest.mark.parametrize(("level", "target"), [(1e-2, 0.105), (1e-3, 0.078), (1e-4, 0.070)])
+def test_heart_and_lungs(heart_lungs, level, target):
+    result = eit3d.reconstruct(eit3d.add_noise(heart_lungs, level, seed=7).dtn_difference, truth="heart-lungs")
+    assert result.relative_l2_error < target and result.summary["sharpening"] > 0.5
+
+
+@pytest.mark.parametrize("level", [1e-2, 1e-4])
+def test_a_smooth_conductivity_is_left_alone(level):
+    data = eit3d.add_noise(eit3d.forward("smooth-bump", degree=14, mesh_size=0.25), level, seed=7)
+    plain, default = both(data, truth="smooth-bump")
+    assert default.summary["sharpening"] == 0 and np.array_equal(default.conductivity, plain.conductivity)
+
+
+@pytest.mark.parametrize("contrast", [1e-4, 0.3, 4, 1e3, 1.5 + 1j])
+def test_no_contrast_loses_by_it(contrast):
+    phantom = ball(conductivity=contrast)
+    plain, default = both(eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=14), 1e-3), truth=phantom)
+    assert default.relative_l2_error < (0.9 if 0.1 < abs(contrast) < 10 else 1.03) * plain.relative_l2_error
+
+
+def test_on_a_baseline():
+    known = ball((0, 0, 0), 0.8, 0.7)
+    phantom = eit3d.Phantom([*known.inclusions, eit3d.Inclusion(eit3d.Ball((0.3, 0, 0.1), 0.3), 1.4)])
+    data, reference = (
+        eit3d.add_noise(eit3d.forward(each, degree=12, mesh_size=0.22), 1e-4, seed=len(each.inclusions))
+        for each in (phantom, known)
+    )
+    plain, default = both(data, reference=reference, baseline=known, truth=phantom)
+    assert default.relative_l2_error < 0.9 * plain.relative_l2_error
+
+
+def test_with_electrodes():
+    recordings = (eit3d.forward(each, tank="ball-32") for each in ("heart-lungs", "homogeneous"))
+    data, reference = (eit3d.add_noise(each, snr=1e4, seed=seed) for seed, each in enumerate(recordings))
+    plain, default = both(data, reference=reference, tank="ball-32", truth="heart-lungs")
+    assert default.relative_l2_error < 0.9 * plain.relative_l2_error and default.data_misfit < plain.data_misfit
+    assert len(default.summary["features"]) == 3
+
+
+@pytest.mark.parametrize(
+    "options", [{"preset": "paper"}, {"prior": "heart-lungs"}, {"method": "calderon"}, {"dering": False}]
+)
+def test_what_goes_without_it(small, options):
+    assert quietly(small, truncation=7, image_mesh_size=0.3, **options).summary["sharpening"] == 0
