@@ -1,7 +1,7 @@
-"""Measure the default reconstruction, for the tables in docs/truncation.md, complex.md and significance.md.
+"""Measure reconstructions, for the tables in docs/truncation.md, sharpening.md, complex.md and significance.md.
 
-    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py heart-lungs contrasts random proposals complex
-    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py empty-tanks wrong-tanks scatter error-bars
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py heart-lungs contrasts random proposals complex sharpening
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py empty-tanks wrong-tanks scatter error-bars callables
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/accuracy.py kuopio --recordings DIR
 
 For the first line noise is added here, and the reconstruction gets the bare matrix, with no word of its level.
@@ -61,11 +61,13 @@ def score(level: float, seed: int, options: tuple = ()) -> tuple[float, float]:
     return result.relative_l2_error, result.truncation_radius
 
 
-def medians(variants: dict[str, dict], levels: tuple[float, ...], seeds: int) -> None:
+def medians(variants: dict[str, dict], levels: tuple[float, ...], seeds: int, **common: Any) -> None:
     """A table of the median error and M of heart-lungs."""
     say("", *(f"ε = {level:.0e}" for level in levels))
     for name, options in variants.items():
-        scores = shared_out(score, [(level, seed, tuple(options.items())) for level in levels for seed in range(seeds)])
+        scores = shared_out(
+            score, [(level, seed, tuple((common | options).items())) for level in levels for seed in range(seeds)]
+        )
         rows = [np.median([each for job, each in scores.items() if job[0] == level], axis=0) for level in levels]
         say(name, *(f"{error:.4f} ({radius:.1f})" for error, radius in rows))
 
@@ -88,7 +90,7 @@ def proposals() -> None:
         "--prior heart-lungs": {"prior": "heart-lungs"},
         "--prior off-center-ball": {"prior": "off-center-ball"},
     }
-    medians(variants, LEVELS[:2], seeds=3)
+    medians(variants, LEVELS[:2], seeds=3, sharpen=False)
 
 
 def best_fixed_error(matrix: np.ndarray, phantom: eit3d.Phantom, near: float, mesh: Mesh) -> float:
@@ -117,7 +119,7 @@ def kept_gain(name: str, level: float, model: str, solver: str, degree: int) -> 
     """The share of the best M's gain over the constant that `auto` keeps, and whether it is worse than the constant."""
     phantom = eit3d.load_phantom(name)
     matrix = noisy(exact_data(name, solver, degree), level, int(name.rpartition("-")[2]), model)
-    result = eit3d.reconstruct(matrix, truth=phantom, comm=ALONE)
+    result = eit3d.reconstruct(matrix, truth=phantom, sharpen=False, comm=ALONE)
     error, constant = result.relative_l2_error, result.summary["errors"]["constant_l2_error"]
     best = min(error, constant, best_fixed_error(matrix, phantom, max(result.truncation_radius, 6), result.mesh))
     share = (constant - error) / (constant - best) if best < constant else 1.0
@@ -157,7 +159,9 @@ def at_all_levels(shape: eit3d.Ball | eit3d.Ellipsoid, contrast: float) -> tuple
     """The errors from ε = 1e-2 down to exact data, and the worst of each thing that must not happen."""
     phantom = eit3d.Phantom([eit3d.Inclusion(shape, contrast)])
     exact = eit3d.forward(phantom, solver="bem", tolerance=1e-7, comm=ALONE)
-    results = [eit3d.reconstruct(noisy(exact, level, 0), truth=phantom, comm=ALONE) for level in (*LEVELS, 0)]
+    results = [
+        eit3d.reconstruct(noisy(exact, level, 0), truth=phantom, sharpen=False, comm=ALONE) for level in (*LEVELS, 0)
+    ]
     errors = np.array([each.relative_l2_error for each in results])
     strongest = [each.conductivity[np.abs(np.log(each.conductivity)).argmax()] for each in results]
     return (
@@ -181,6 +185,55 @@ def contrasts() -> None:
     for name, shape in shapes.items():
         for contrast in sorted({contrast for _, contrast in jobs}):
             say(name, contrast, *found[shape, contrast])
+
+
+def sharpened(name: str, level: float, seed: int) -> tuple[float, float, float]:
+    """The errors without sharpening and with it, and its share."""
+    exact = exact_data(name, "fem" if name == "smooth-bump" else "bem", 20)
+    t = eit3d.scattering_transform(noisy(exact, level, seed), truth=name, comm=ALONE)
+    plain, default = (eit3d.conductivity(eit3d.potential(t, sharpen=each)) for each in (False, True))
+    return plain.relative_l2_error, default.relative_l2_error, default.summary["sharpening"]
+
+
+def sharpening() -> None:
+    """Its constants were set on heart-lungs, the bump, the shell, single balls, and random phantoms from 1000 on."""
+    families = {
+        "random": [(f"random-{seed}", LEVELS[seed % 3], seed) for seed in range(100, 120)],
+        "wide": [(f"random-wide-{seed}", LEVELS[seed % 3], seed) for seed in range(100, 112)],
+        **{
+            name: [(name, level, seed) for level in LEVELS[:3] for seed in (100, 101)]
+            for name in ("smooth-bump", "shell")
+        },
+    }
+    say("", "cases", "sharpened", "median", "least", "largest", "worse by 3% and 0.002")
+    for name, jobs in families.items():
+        plain, default, shares = np.array(list(shared_out(sharpened, jobs).values())).T
+        ratios, worse = np.quantile(default / plain, [0.5, 0, 1]), default > plain + np.maximum(0.03 * plain, 0.002)
+        say(name, len(jobs), np.sum(shares > 0), *ratios.round(2), worse.sum())
+
+
+def callables() -> None:
+    """The error of D for phantoms that are given as functions, and its estimate."""
+
+    def errors(name: str) -> tuple[str, ...]:
+        data = eit3d.forward(phantoms[name].conductivity, comm=ALONE)
+        exact = eit3d.forward(
+            phantoms[name], solver="fem" if name == "head-stroke" else "bem", comm=ALONE
+        ).dtn_difference
+        error, report = eit3d.operator_norm(data.dtn_difference - exact), data.provenance["forward"]
+        shares = error / eit3d.operator_norm(exact), report["error_estimate"]
+        return *(f"{each:.1%}" for each in shares), f"{sum(report['seconds'].values()):.0f} s"
+
+    def balls(*each: tuple) -> eit3d.Phantom:
+        return eit3d.Phantom([eit3d.Inclusion(eit3d.Ball(center, radius), value) for center, radius, value in each])
+
+    phantoms = {
+        "skull": balls(((0, 0, 0), 0.92, 1 / 80), ((0, 0, 0), 0.87, 1)),
+        "ball": balls(((0.3, -0.2, 0.25), 0.1, 10)),
+        **{name: eit3d.load_phantom(name) for name in ("heart-lungs", "head-stroke")},
+    }
+    for (name,), found in shared_out(errors, [(name,) for name in phantoms]).items():
+        say(name, *found)
 
 
 def complex_case(level: float, seed: int, refine: str) -> list[float]:
@@ -257,7 +310,7 @@ def wrong_tanks() -> None:
 
 
 def scatter() -> None:
-    """The share of the points where the first seed's `uncertainty` is within a factor of 1.5 of the scatter."""
+    """The share of the points where the first seed's `uncertainty` is within a factor of 1.5, and of 2, of the scatter."""
 
     def image(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
         exact, reference, noise, options = cases[name]
@@ -274,6 +327,7 @@ def scatter() -> None:
 
     cases = {
         "heart-lungs at 1e-3": (exact_data("heart-lungs"), None, {"noise": 1e-3}, {}),
+        "the same, not sharpened": (exact_data("heart-lungs"), None, {"noise": 1e-3}, {"sharpen": False}),
         "ball-32 at 60 dB": in_tank(None, 1e3),
         "adjacent at 70 dB, linear": in_tank("adjacent", 3e3, method="linear"),
     }
@@ -282,7 +336,8 @@ def scatter() -> None:
         measured, stated = np.std([each for each, _ in images.values()], axis=0, ddof=1), images[name, 0][1]
         ratios = (stated + 1e-9) / (measured + 1e-9)
         inner = ratios[measured > 1e-9]
-        say(name, f"{np.mean(np.abs(np.log(inner)) < np.log(1.5)):.0%}", np.quantile(inner, [0.05, 0.5, 0.95]).round(2))
+        shares = (f"{np.mean(np.abs(np.log(inner)) < np.log(each)):.0%}" for each in (1.5, 2))
+        say(name, *shares, np.quantile(inner, [0.05, 0.5, 0.95]).round(2))
 
 
 def error_bars() -> None:
@@ -350,11 +405,13 @@ def run_parts(parts: dict[str, Callable[..., None]], description: str | None) ->
 if __name__ == "__main__":
     run_parts(
         {
-            "heart-lungs": lambda: medians({"auto": {}}, LEVELS, seeds=5),
+            "heart-lungs": lambda: medians({"default": {}, "--no-sharpen": {"sharpen": False}}, LEVELS, seeds=5),
             "contrasts": contrasts,
             "random": random_phantoms,
             "proposals": proposals,
             "complex": complex_phantom,
+            "sharpening": sharpening,
+            "callables": callables,
             "empty-tanks": empty_tanks,
             "wrong-tanks": wrong_tanks,
             "scatter": scatter,

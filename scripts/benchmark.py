@@ -133,6 +133,8 @@ def refinement(_: argparse.Namespace) -> None:
     arguments = "reconstruct data.npz --truth heart-lungs --no-plots -o out"
     cost = run(arguments, repeats=5)
     say("automatic, ε = 0.001", cost, f"of which the check {summary()['seconds']['check']:.2f} s")
+    plain = run(f"{arguments} --no-sharpen", repeats=5)
+    say("--no-sharpen", plain, f"so sharpening adds {cost.seconds - plain.seconds:.2f} s")
     for method, ranks in (("objects", 1), ("edges", 1), ("edges", 1), ("edges", 2)):  # The first `edges` makes meshes.
         cost = run(f"{arguments} --refine {method}", ranks)
         say(f"--refine {method}, {ranks} rank(s)", cost, f"error {summary()['relative_l2_error']:.4f}")
@@ -257,6 +259,16 @@ def study_memory(_: argparse.Namespace) -> None:
         say(f"{24 * seeds} small cases, two ranks", study(SMALL_CASES, seeds, 2))
 
 
+def training_set(args: argparse.Namespace) -> None:
+    """A tenth of it comes first, to show whether the memory grows."""
+    for count in (args.phantoms // 10, args.phantoms):
+        Path("study.toml").write_text(f'phantoms = ["random-1..{count}"]\nsolver = "bem"\ndegree = 16\nnoise = 1e-3')
+        shutil.rmtree("study", ignore_errors=True)
+        forget("data")
+        cost = run("study study.toml --arrays 32 -o study", 2, **SINGLE_THREADED)
+        say(f"{count} phantoms with --arrays 32", cost, f"{Path('study/arrays.h5').stat().st_size / 1e6:.0f} MB")
+
+
 def study_kills(_: argparse.Namespace) -> None:
     def rows() -> list[dict]:
         with open("study/results.csv", newline="") as file:
@@ -347,7 +359,7 @@ def creitive(args: argparse.Namespace) -> None:
 
 def main() -> None:
     functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, scaling
-    functions += files, rank_speed, study_speed, study_memory, study_kills
+    functions += files, rank_speed, study_speed, study_memory, study_kills, training_set
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all)")
@@ -358,6 +370,7 @@ def main() -> None:
         "--creitive-degree", type=int, default=10, choices=range(1, 26), metavar="N", help="default: 10"
     )
     parser.add_argument("--revision", metavar="REV", help="a git revision to time beside today's code")
+    parser.add_argument("--phantoms", type=int, default=1000, metavar="N", help="of the training set (default: 1000)")
     args = parser.parse_args()
     if set(args.parts) - parts.keys():
         parser.error(f"the parts are {', '.join(parts)}")

@@ -32,6 +32,8 @@ _SPARSITY, _SPARSEST = 15.0, 0.035
 """μ M³ over that peak, and the most that μ may be of it."""
 _STRONGEST = 1.5
 """The bound of |σ|. Beyond a contrast of 20 the data hardly changes."""
+_TRUST = (0.7, 1.0), (1.0, 0.3)
+"""Two peaks of σ, for contrasts of 4 and of 7, and the shares that go with them."""
 _MOST_LEFT = 0.06
 """Where a fit leaves more of σ, an object is too strong for its t, and what is left is that bias."""
 _ROUNDS, _FOLLOWING = (50, 30, 30, 30), 80
@@ -92,6 +94,11 @@ class Extension:
             moved = np.clip(moved.reshape(values.shape) * _INSIDE, -_STRONGEST, _STRONGEST)
             ahead, values = 2 * moved - values, moved
         return replace(self, measured=measured, values=values, duals=duals)
+
+    @property
+    def trust(self) -> float:
+        """The largest share of it that is sound. In t a strong conductor looks smaller and stronger than it is."""
+        return float(np.interp(self.values.max(), *_TRUST))
 
     @cached_property
     def whole(self) -> Array:

@@ -22,7 +22,7 @@ from eit3d.boundary import harmonics
 from eit3d.fem.budget import check_memory
 from eit3d.fem.solvers import assembled, blocks, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.field import Conductivity
+from eit3d.geometry.field import Conductivity, Sided
 from eit3d.runtime.arrays import Array, by_parts, parts
 from eit3d.runtime.parallel import on_root, total
 
@@ -53,7 +53,9 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     rows = _support(contrast)
     contrast = contrast[rows][:, rows]
     check_memory(comm, space.size, len(signs) > 2, comm.allreduce(len(rows)) * harmonics.count(degree))
-    fields = _harmonics(points[rows], degree)
+    is_layered = isinstance(conductivity, Sided) and conductivity.is_layered
+    discrete = _discrete_harmonics(space, coefficient, degree, rows) if is_layered else None
+    fields = _harmonics(points[rows], degree) if discrete is None else discrete
     energies = [total(comm, _energy(each[rows][:, rows], fields)) for each in shares]
     patterns = on_root(comm, lambda: _visible_patterns(np.sum(energies, axis=0)))
     if not patterns.size:
@@ -74,7 +76,8 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
             right[boundary] = 0
             right = space.with_ghosts(solve(space.add_ghosts(right)))
             columns[:, block], scattered[:, block] = right[rows], right[: len(scattered)]
-    product = total(comm, by_parts(_harmonics(points[rows], degree).T.dot, contrast @ columns))
+    fields = _harmonics(points[rows], degree) if discrete is None else discrete
+    product = total(comm, by_parts(fields.T.dot, contrast @ columns))
 
     # G = (CH)ᵀA⁻¹(CH) is known on the patterns V. Nyström's GV (VᵀGV)⁺ VᵀG is the Galerkin solution in their fields.
     left, values, right = np.linalg.svd(patterns.T @ product, hermitian=np.isrealobj(product))
@@ -95,6 +98,22 @@ def _harmonics(points: Array, degree: int) -> Array:
     for start in range(0, len(points), 512):
         fields[start : start + 512] = harmonics.solid_harmonics(points[start : start + 512], degree).T
     return fields
+
+
+def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, rows: Array) -> Array:
+    """Those `rows` of the H that is harmonic on the mesh itself.
+
+    In an insulating layer, the error of an interpolated H counts as many times as the layer insulates.
+    """
+    coefficient.x.array[:] = 1
+    form, boundary = space.stiffness(coefficient), space.boundary_dofs()
+    local, whole = space.local_matrix(form), _harmonics(space.functions.tabulate_dof_coordinates(), degree)
+    with solving([assembled(form, [fem.dirichletbc(0.0, boundary, space.functions)], 1.0)], space.comm) as solve:
+        for block in blocks(whole.shape[1], space.owned, space.comm):
+            right = np.asfortranarray(local @ whole[:, block])
+            right[boundary] = 0
+            whole[:, block] -= space.with_ghosts(solve(space.add_ghosts(right)))
+    return whole[rows]
 
 
 def _energy(matrix: Any, fields: Array) -> Array:

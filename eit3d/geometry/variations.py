@@ -15,9 +15,9 @@ from eit3d.runtime.arrays import Array
 
 _VOXELS, _SAMPLES = 80**3, 32
 """Of the search in the domain's box, and along an edge."""
-_JUMP = 0.05
-"""The least change of log γ that counts as one."""
-_PER_CELL, _ROUND, _GROWTH = 2.0, 0.4, 0.8
+_JUMP, _HALVINGS = 0.05, 3
+"""The least change of log γ that counts as one, if half of it lies in a voxel that has been halved so often."""
+_PER_CELL, _ROUND, _GROWTH = 1.5, 0.4, 0.8
 """An edge may span this change of a smooth log γ, or this share of the radius of a surface where it jumps. With the
 distance from there, edges grow at the last rate."""
 _THIN = 2.0
@@ -65,10 +65,11 @@ class Variations:
             changes[changes > _JUMP],
         )
         starts, ends = points[pairs[:, 0]], points[pairs[:, 1]]
-        shares, jump = _steepest(
-            function, lambda at: starts + at[:, None] * (ends - starts), np.zeros(len(pairs)), 1, 4
+        shares, peaks = _steepest(
+            function, lambda at: starts + at[:, None] * (ends - starts), np.zeros(len(pairs)), 1, _HALVINGS
         )
-        lengths, marked = _PER_CELL * step / changes, np.zeros(numbers.shape, bool)
+        jump, marked = peaks > 0.5, np.zeros(numbers.shape, bool)
+        lengths = _PER_CELL * step / 2**_HALVINGS / np.maximum(peaks * changes, 1e-9)
         marked[*indices[pairs[jump].ravel()].T] = True
         surfaces = scipy.ndimage.label(marked, np.ones((3, 3, 3)))[0]
         widths = [[each.stop - each.start - 1 for each in box] for box in scipy.ndimage.find_objects(surfaces)]
@@ -89,12 +90,9 @@ class Variations:
         tree = scipy.spatial.KDTree(self.points)
         while True:
             edges, lengths, distances, nearest = _near(mesh, tree)
-            long = np.flatnonzero(
-                lengths > factor * self.lengths[nearest] + _GROWTH * np.maximum(distances - lengths / 2, 0)
-            )
-            long = long[lengths[long] > 0.7 * lengths[long].max(initial=0)]  # Longest first, which keeps cells round.
-            long = long[np.argsort(-lengths[long], kind="stable")]
-            if not len(long) or len(mesh.cells) + 5 * len(long) > most_cells:
+            allowed = factor * self.lengths[nearest] + _GROWTH * np.maximum(distances - lengths / 2, 0)
+            long = _with_longest(mesh, edges, lengths, lengths > allowed)
+            if not len(long) or len(mesh.cells) + 4 * len(long) > most_cells:
                 break
             mesh = split(mesh, edges[long, :2], np.full(len(long), 0.5))[0]
         return self._cut(mesh, most_cells) if self.jump.any() else (mesh, np.zeros(len(mesh.cells), bool))
@@ -129,8 +127,8 @@ class Variations:
         places = along(nodes[:, None], np.linspace(0, 1, _SAMPLES + 1)[None])
         values = logarithm(self.function(places.reshape(-1, 3))).reshape(places.shape[:2])
         rows, steps = np.nonzero(np.abs(np.diff(values, axis=1)) > _JUMP)
-        shares, jump = _steepest(self.function, lambda at: along(nodes[rows], at), steps / _SAMPLES, 1 / _SAMPLES, 6)
-        return rows[jump], shares[jump]
+        shares, peaks = _steepest(self.function, lambda at: along(nodes[rows], at), steps / _SAMPLES, 1 / _SAMPLES, 6)
+        return rows[peaks > 0.5], shares[peaks > 0.5]
 
 
 def _depths(function: Callable[[Array], Array], domain: Shape, points: Array, steps: Array, surfaces: Array) -> Array:
@@ -148,6 +146,15 @@ def _depths(function: Callable[[Array], Array], domain: Shape, points: Array, st
     return np.array([np.sort(each)[len(each) // 2] / 2**0.5 if len(each) else np.inf for each in own])
 
 
+def _with_longest(mesh: Mesh, edges: Array, lengths: Array, marked: Array) -> Array:
+    """The `marked` edges and the longest of each cell that has one, longest first. Split so, cells stay round."""
+    own = np.searchsorted(edges[:, 2], mesh.cells[:, 4:])
+    longest, count = own[np.arange(len(own)), lengths[own].argmax(axis=1)], 0
+    while count < (count := marked.sum()):
+        marked[longest[marked[own].any(axis=1)]] = True
+    return np.flatnonzero(marked)[np.argsort(-lengths[marked], kind="stable")]
+
+
 def _near(mesh: Mesh, tree: "scipy.spatial.KDTree") -> tuple[Array, Array, Array, Array]:
     """The edges and their lengths, and how far from the middle of each the nearest point is, and which."""
     edges = edges_of(mesh)
@@ -159,13 +166,13 @@ def _near(mesh: Mesh, tree: "scipy.spatial.KDTree") -> tuple[Array, Array, Array
 def _steepest(
     function: Callable[[Array], Array], path: Callable[[Array], Array], starts: Array, width: float, halvings: int
 ) -> tuple[Array, Array]:
-    """Where it changes most on each `path`, within a `width` from its start, and if most of the change is there."""
+    """Where it changes most on each `path`, within a `width` from its start, and by what share of the whole."""
     if not len(starts):
-        return starts, np.zeros(0, bool)
+        return starts, starts
     low, high = (logarithm(function(path(starts + each))) + 0j for each in (0, width))
     whole = np.abs(high - low)
     for _ in range(halvings):
         middle = logarithm(function(path(starts + (width := width / 2))))
         later = np.abs(high - middle) > np.abs(middle - low)
         starts, low, high = starts + width * later, np.where(later, middle, low), np.where(later, high, middle)
-    return starts + width / 2, np.abs(high - low) > whole / 2
+    return starts + width / 2, np.abs(high - low) / whole

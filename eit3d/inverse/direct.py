@@ -23,10 +23,9 @@ from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
 from eit3d.settings import ReconstructionSettings
 
-_FLAT, _SHARP = (1.3, 1.55), (0.75, 0.85)
-"""Sharpening counts in full up to the first multiple of the plain image's misfit, and from the second on not at all.
-The first pair is for its piecewise constant part. The second is for all of it, and serves a damped transform, which
-has no sharp edge to bear that part out."""
+_SHORTFALL, _GAIN = (1.07, 1.1), (0.75, 0.85)
+"""Between each pair of values the share of the sharpening falls from 1 to 0. The first is of the scale that its
+piecewise constant part lacks. The second is of its misfit over the plain one, and serves a damped transform."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +85,7 @@ class DirectMethod:
         return Scattered(image.transform, profile, tuple(warnings), image)
 
     def potential(self, scattered: Scattered) -> Potential:
-        """Sharpened as far as the data bears out. A piecewise constant image lacks a smooth one's tails."""
+        """Sharpened as far as the data bears that out."""
         if not scattered.transform.grid.radius:
             return Potential(scattered.transform)
         plain = scattered.plain.source if scattered.plain else self._steps.potential(scattered.transform)
@@ -95,13 +94,17 @@ class DirectMethod:
         if not self._checked:
             return plain.toward(sharp, self.sharpening or 1.0)
         before = max(self._agreement(scattered.plain or self._steps.preview(plain)).misfit, 1e-9)
-        witness, ratios = (sharp, _SHARP) if self._steps.damped else (sharp.flat, _FLAT)
-        share = round(
-            float(np.interp(self._agreement(self._steps.preview(witness)).misfit / before, ratios, (1, 0))), 2
-        )
-        if not share or self._agreement(self._solved(found := plain.toward(sharp, share))).misfit > min(2 * before, 1):
+        if not (share := round(min(self._share(sharp, before), sharp.fits[0].trust), 2)):
             return plain
-        return found
+        found = plain.toward(sharp, share)
+        return found if self._agreement(self._solved(found)).misfit < np.clip(2 * before, FAIR, 1) else plain
+
+    def _share(self, sharp: Potential, plain_misfit: float) -> float:
+        if self._steps.damped:
+            return float(np.interp(self._agreement(self._steps.preview(sharp)).misfit / plain_misfit, _GAIN, (1, 0)))
+        # Plateaus cut off the tails of a smooth conductivity. Those lie nearest to the wall, so the data misses them.
+        flat = self._agreement(self._steps.preview(sharp.flat))
+        return float(np.interp(flat.scale, _SHORTFALL, (1, 0))) if flat.misfit > plain_misfit else 1.0
 
     def image(self, scattered: Scattered, source: Potential) -> Direct:
         """That of any potential."""

@@ -145,8 +145,12 @@ def _uninterrupted() -> Iterator[None]:
 
 
 def _pictures(result: Reconstruction) -> list[str]:
-    """The linear method has no scattering transform to diagnose."""
-    return [*_PICTURES[: 2 if summary_of(result).is_linear else 3], *_further_pictures(result.summary)]
+    """The linear method has no scattering transform to diagnose, and a given t or q has no data."""
+    summary = summary_of(result)
+    return [
+        *_PICTURES[: 2 if summary.is_linear or not (summary.degree or summary.noise_profile) else 3],
+        *_further_pictures(result.summary),
+    ]
 
 
 def _further_pictures(table: Mapping[str, Any]) -> list[str]:

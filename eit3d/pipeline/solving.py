@@ -112,7 +112,7 @@ def _ball_model(
 def _error_of(
     matrix: Array, model: BallForward, conductivity: Conductivity, phantom: Phantom, settings: ForwardSettings
 ) -> float:
-    """From a second solve for the low degrees: on a coarser mesh, or on a user's own one of another order."""
+    """From a second solve: on a coarser mesh, or on a user's own one of another order."""
     if isinstance(conductivity, Sided):
         share = accuracy.by_size(conductivity.is_layered)
         other, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
@@ -122,8 +122,7 @@ def _error_of(
             if model.order > 1
             else (replace(model, order=2), 1)
         )
-    rough = replace(other, degree=min(model.degree, 10)).predict(conductivity)
-    return share * operator_norm(matrix[: len(rough), : len(rough)] - rough)
+    return share * operator_norm(matrix - other.predict(conductivity))
 
 
 def _faceting(mesh: Mesh, phantom: Phantom) -> float:

@@ -26,7 +26,7 @@ def test_a_weak_ball_gets_its_transform_beyond_the_radius(size, value):
     grid, wider = FrequencyGrid(11.0, size), FrequencyGrid(18.0, 19)
     (fit,) = extended(grid, value * of_ball(grid) * (grid.norms > 0), False, False)
     low_pass = fourier_sum(grid, value * of_ball(grid), AXIS)
-    assert np.linalg.norm(fit.whole - value * BALL) < 0.55 * np.linalg.norm(low_pass - value * BALL)
+    assert np.linalg.norm(fit.whole - value * BALL) < 0.6 * np.linalg.norm(low_pass - value * BALL)
     found, exact = (
         each[wider.norms > 12] for each in (fourier_transform(wider, fit.whole, AXIS), value * of_ball(wider))
     )

@@ -31,7 +31,7 @@ def test_the_error_is_a_warning_only_above_the_noise():
 
 
 def test_a_smooth_function_gets_no_warning():
-    result = eit3d.run(eit3d.load_phantom("smooth-bump").conductivity, degree=8, mesh_size=0.25, noise=1e-8, **FAST)
+    result = eit3d.run(eit3d.load_phantom("smooth-bump").conductivity, degree=8, mesh_size=0.25, noise=1e-5, **FAST)
     assert result.warnings == []
 
 

@@ -27,11 +27,11 @@ def test_a_smooth_conductivity_is_left_alone(level):
     assert default.summary["sharpening"] == 0 and np.array_equal(default.conductivity, plain.conductivity)
 
 
-@pytest.mark.parametrize("contrast", [1e-4, 0.3, 4, 1e3, 1.5 + 1j])
+@pytest.mark.parametrize("contrast", [1e-4, 0.3, 2, 4, 10, 1e3, 1.5 + 1j])
 def test_no_contrast_loses_by_it(contrast):
     phantom = ball(conductivity=contrast)
     plain, default = both(eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=14), 1e-3), truth=phantom)
-    assert default.relative_l2_error < (0.9 if 0.1 < abs(contrast) < 10 else 1.03) * plain.relative_l2_error
+    assert default.relative_l2_error < (0.9 if 0.1 < abs(contrast) < 3 else 1.03) * plain.relative_l2_error
 
 
 def test_on_a_baseline():

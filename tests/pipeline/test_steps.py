@@ -59,7 +59,9 @@ def test_pairs_that_are_left_out_count_as_zero_and_an_edit_in_place_is_seen(nois
 def test_a_constant_potential(value, tmp_path):
     result = conductivity(lambda points: np.full(len(points), value))
     radii, root = np.maximum(np.linalg.norm(result.points, axis=1), 1e-9), np.sqrt(value)
-    np.testing.assert_allclose(result.admittivity, (np.sinh(root * radii) / radii / np.sinh(root)) ** 2, atol=2e-4)
+    np.testing.assert_allclose(
+        result.admittivity, (np.sinh(root * radii) / radii / np.sinh(root)) ** 2, atol=1e-4 * abs(value)
+    )
     assert result.warnings == [] and result.data_misfit is None
     eit3d.save_result(result, tmp_path, plots=value == 1)
     np.testing.assert_allclose(eit3d.load_result(tmp_path).admittivity, result.admittivity)
