@@ -310,7 +310,7 @@ def wrong_tanks() -> None:
 
 
 def scatter() -> None:
-    """The share of the points where the first seed's `uncertainty` is within a factor of 1.5, and of 2, of the scatter."""
+    """The shares of the points where the first seed's `uncertainty` is within 1.5 and 2 times the scatter."""
 
     def image(name: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
         exact, reference, noise, options = cases[name]

@@ -126,9 +126,14 @@ class Variations:
 
         places = along(nodes[:, None], np.linspace(0, 1, _SAMPLES + 1)[None])
         values = logarithm(self.function(places.reshape(-1, 3))).reshape(places.shape[:2])
-        rows, steps = np.nonzero(np.abs(np.diff(values, axis=1)) > _JUMP)
+        changes = np.abs(np.diff(values, axis=1))
+        rows, steps = np.nonzero(changes > _JUMP)
+        far, before, own, after, beyond = np.pad(changes, [(0, 0), (2, 2)])[rows, steps + np.arange(5)[:, None]]
+        is_brief = (
+            (own >= before) & (own > after) & (own > 4 * np.maximum(far, beyond))
+        )  # No mesh tells it from a jump.
         shares, peaks = _steepest(self.function, lambda at: along(nodes[rows], at), steps / _SAMPLES, 1 / _SAMPLES, 6)
-        return rows[peaks > 0.5], shares[peaks > 0.5]
+        return rows[jump := is_brief | (peaks > 0.5)], shares[jump]
 
 
 def _depths(function: Callable[[Array], Array], domain: Shape, points: Array, steps: Array, surfaces: Array) -> Array:
