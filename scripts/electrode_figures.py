@@ -3,8 +3,8 @@
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/electrode_figures.py simulated linear edges objects
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/electrode_figures.py recorded refined-recordings --recordings DIR
 
-DIR has a folder for each public recording, as for the tests. Only the public interface is used, so any release from
-the second on can be measured. Distances are in centimetres.
+DIR has a folder for each public recording, as for the tests.
+Distances are in centimetres.
 """
 
 from collections.abc import Callable, Sequence
@@ -116,7 +116,7 @@ def linear() -> None:
 
 
 def edges() -> None:
-    summary = eit3d.run("heart-lungs", tank="ball-64", snr=1e4, refine="edges").summary
+    summary = eit3d.run("heart-lungs", tank="ball-64", snr=1e4, refine="edges", sharpen=False).summary
     say("edges in ball-64", f"error {summary['relative_l2_error']:.4f} from {summary['direct_l2_error']:.4f}")
 
 

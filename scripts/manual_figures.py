@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from matplotlib.figure import Figure
+from paper_figures import sections
 
 import eit3d
 from eit3d.viz.diagnostics import draw_diagnostics
@@ -22,9 +23,19 @@ def save(figure: Figure, name: str, dpi: int = 90) -> None:
     figure.savefig(DOCS / "figures" / f"{name}.png", dpi=dpi, pil_kwargs={"optimize": True})
 
 
+def three_ways() -> Figure:
+    data = eit3d.add_noise(eit3d.forward("heart-lungs", solver="bem"), 1e-3)
+    ways = {"--preset paper": {"preset": "paper"}, "--no-sharpen": {"sharpen": False}, "default": {}}
+    results = {name: eit3d.reconstruct(data, truth="heart-lungs", **options) for name, options in ways.items()}
+    return sections(
+        [(f"{name}: error {each.relative_l2_error:.3f}", each, 2, 0.0) for name, each in results.items()], 3
+    )
+
+
 def main(recordings: Path | None) -> None:
     first = eit3d.run("heart-lungs", degree=16, noise=1e-3, seed=1)
     save(first.plot(), "first", 70)
+    save(three_ways(), "sharpening")
     save(draw_diagnostics(first), "diagnostics")
     save(eit3d.run("heart-lungs", solver="bem", noise=1e-3, refine="edges").plot(z=0), "heart-lungs")
     save(eit3d.run("complex-heart-lungs", solver="bem", noise=1e-3).plot(z=0), "complex")

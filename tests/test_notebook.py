@@ -23,10 +23,11 @@ def test_the_tutorial(tmp_path):
     client.execute(env=environment, cleanup_kc=True)
 
     outputs = [each for cell in notebook.cells for each in cell.get("outputs", [])]
-    assert sum("image/png" in each.get("data", {}) for each in outputs) == 6
+    assert sum("image/png" in each.get("data", {}) for each in outputs) == 7
     assert [each.text for each in outputs if each.get("name") == "stderr"] == []
     printed = "".join(each.text for each in outputs if each.get("name") == "stdout")
     direct, refined = map(float, re.search(r"falls from (\S+) to (\S+)", printed).groups())
     assert refined < direct / 3 and "[2.  0.5 1. ]" in printed
+    assert float(re.search(r"filter the error is (\S+)", printed)[1]) > direct
     place = np.array(re.search(r"feature is at \[(.*)\]", printed)[1].split(), float)
     assert np.linalg.norm(place - [3, -2, 1]) <= 1

@@ -19,28 +19,24 @@ _MOST_CELLS = 40_000
 
 @dataclass(frozen=True, eq=False)
 class Followed:
-    """The `mesh` of a `recipe`, which `is_refined` where a function needs that, and the `conductivity` on it."""
+    """The `mesh` of a `recipe`, refined where a function needs that, and the `conductivity` on it."""
 
     recipe: MeshRecipe
     mesh: Mesh
     conductivity: Sided
-    is_refined: bool
 
     @classmethod
-    def of(cls, phantom: Phantom, mesh_size: float, tank: Tank | None, comm: Comm) -> "Followed":
-        """For a phantom with a function, within the unit ball. Collective.
-
-        Every rank does the work, so that an error in a user's function reaches all of them.
-        """
+    def of(cls, phantom: Phantom, found: Variations, mesh_size: float, tank: Tank | None, comm: Comm) -> "Followed":
+        """For a phantom within the unit ball, and what was `found` of its function. Collective."""
         recipe, factor = MeshRecipe.for_phantom(phantom, mesh_size, tank), mesh_size / ForwardSettings().mesh_size
-        found = Variations.of(replace(phantom, inclusions=(), regions=()).relative, Domain(tank).shape)
-        if comm.bcast(found.is_piecewise_constant and bool(found.jump.any())):
+        if found.is_piecewise_constant and found.jump.any():
             recipe = replace(recipe, largest_size=mesh_size)
-        plain = mesh_of(recipe, comm)
-        mesh, cells = comm.bcast(found.followed_by(plain, factor, _MOST_CELLS / min(factor, 1) ** 3))
-        return cls(
-            recipe,
-            mesh,
-            Sided(phantom, cells, found.is_layered),
-            len(mesh.cells) > len(plain.cells) or bool(cells.any()),
-        )
+        mesh, cells = comm.bcast(found.followed_by(mesh_of(recipe, comm), factor, _MOST_CELLS / min(factor, 1) ** 3))
+        return cls(recipe, mesh, Sided(phantom, cells, found.is_layered))
+
+
+def variations_of(phantom: Phantom, tank: Tank | None, comm: Comm) -> Variations:
+    """Those of its function. Every rank looks, so that an error in a user's function reaches all. Collective."""
+    function = replace(phantom, inclusions=(), regions=()).relative
+    found = comm.bcast(vars(Variations.of(function, Domain(tank).shape)) | {"function": None})
+    return Variations(**found | {"function": function})

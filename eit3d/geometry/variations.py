@@ -22,6 +22,8 @@ _PER_CELL, _ROUND, _GROWTH = 1.5, 0.4, 0.8
 distance from there, edges grow at the last rate."""
 _THIN = 2.0
 """At a layer the square of an edge may be this share of its radius times its thickness. That bounds its sag."""
+_LONGEST = 0.2
+"""The edges of a function's mesh before any refinement, by default."""
 _CUTTING = 5
 """Cutting may make so many times the cells that refining may."""
 _FOLDS = 3
@@ -79,6 +81,11 @@ class Variations:
         lengths[jump] = np.minimum(_ROUND * radii, np.sqrt(_THIN * radii * depths))[own]
         is_layered = bool(2 * np.sum(depths[own] < radii[own] / 4) > len(own))
         return cls(function, points, lengths, jump, step, is_flat and bool(jump.all()), is_layered)
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether it jumps, or is too steep for the edges of a mesh that is not refined."""
+        return bool((self.jump | (self.lengths < _LONGEST)).any())
 
     def followed_by(self, mesh: Mesh, factor: float, most_cells: float) -> tuple[Mesh, Array]:
         """The mesh with edges of this `factor` times the `lengths`, and with faces along the jumps.

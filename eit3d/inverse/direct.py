@@ -125,6 +125,13 @@ class DirectMethod:
         warnings += found.warnings if found else []
         return Direct(self._mesh, self._size, image, scattered.profile, found, warnings, dict(self.seconds))
 
+    def unsharpened(self, scattered: Scattered, direct: Direct) -> Direct:
+        """What a refinement starts from. It has a prior of its own, and reads the need for that from a smooth image."""
+        if not direct.image.source.sharpening:
+            return direct
+        plain = scattered.plain or self._steps.preview(self._steps.potential(scattered.transform))
+        return replace(direct, image=self._in_domain(plain))
+
     @property
     def enclosure(self) -> float:
         """The radius of the ball that t and q belong to."""

@@ -16,7 +16,7 @@ from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError
-from eit3d.fem.following import Followed
+from eit3d.fem.following import Followed, variations_of
 from eit3d.fem.forward import TankForward, baseline_model
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import over
@@ -203,9 +203,13 @@ class ForwardModel:
 
     def _followed(self, phantom: Phantom, contact: complex) -> tuple[TankForward, Conductivity] | None:
         """For a phantom whose function jumps or is steep."""
-        found = Followed.of(phantom, self._settings.mesh_size, self.tank, self._comm) if phantom.function else None
-        if not (found and found.is_refined):
+        seen, size = (
+            variations_of(phantom, self.tank, self._comm) if phantom.function else None,
+            self._settings.mesh_size,
+        )
+        if not (seen and seen.is_rough):
             return None
+        found = Followed.of(phantom, seen, size, self.tank, self._comm)
         return self._as_given(TankForward(found.recipe, self._comm, contact, own_mesh=found.mesh)), found.conductivity
 
     def _relative(self, given: PhantomLike | Array | None) -> Conductivity:

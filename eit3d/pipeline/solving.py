@@ -10,7 +10,7 @@ from eit3d.boundary.bem import spectral_dtn_difference
 from eit3d.boundary.data import operator_norm
 from eit3d.electrodes.tank_errors import WrongTank
 from eit3d.fem import accuracy
-from eit3d.fem.following import Followed
+from eit3d.fem.following import Followed, variations_of
 from eit3d.fem.forward import BallForward
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
@@ -102,7 +102,7 @@ def _ball_model(
     """On a user's `mesh`, or else on one that follows the phantom."""
     size, order = coarseness * settings.mesh_size, settings.order or BallForward.ORDER
     if phantom.function and not mesh:
-        found = Followed.of(phantom, size, None, comm)
+        found = Followed.of(phantom, variations_of(phantom, None, comm), size, None, comm)
         order = settings.order or (2 if found.conductivity.cells.any() else order)  # The flat faces allow no better.
         return BallForward(found.recipe, comm, settings.degree, order=order, own_mesh=found.mesh), found.conductivity
     recipe = MeshRecipe.for_phantom(phantom, size)

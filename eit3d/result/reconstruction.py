@@ -51,7 +51,7 @@ class Reconstruction(Pictured):
     `scattering` has each pair (ξ, ζ) that was evaluated, and `qhat` (K, K, K) their averages on the grid.
     `summary` is the content of summary.json. In a `tank`, lengths are in metres, conductivities in S/m
     and q in 1/m², while frequencies and t stay those of the tank scaled into the unit ball. After a
-    refinement, `conductivity` is the refined field, and `direct_conductivity` the one that it began with.
+    refinement, `conductivity` is the refined field, and `direct_conductivity` the direct one.
 
     With a `baseline`, whose fitted values the `baseline_phantom` has, the `contrast` is the conductivity over that.
     Complex data gives each of these fields an imaginary part of its own name, which is None for real data.

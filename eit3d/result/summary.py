@@ -65,7 +65,7 @@ class SeriesFacts:
 
 @dataclass(frozen=True)
 class Refinement:
-    """How many steps a refinement took, and the misfit and the error of the direct image that it began with."""
+    """How many steps a refinement took, and the misfit and the error of the direct image."""
 
     refinement_steps: int
     direct_data_misfit: float | None = None

@@ -71,6 +71,7 @@ def gather(study: Study, store: Store, count: int) -> None:
                 layouts[name] = np.maximum(shape, values.shape), np.result_type(kind, values.dtype)
     with replacing(store.directory / FILE) as temporary, h5py.File(temporary, "w") as file:
         file.attrs.update(eit3d=__version__, format_version=1)
+        file["key"] = [case.key for case in study.cases]
         file["ok"] = [bool(path) for path in paths]
         sets = {name: file.create_dataset(name, (len(paths), *shape), kind) for name, (shape, kind) in layouts.items()}
         for row, source in enumerate(paths):

@@ -18,7 +18,7 @@ def written(folder, text):
 
 def arrays(folder):
     with h5py.File(folder / "arrays.h5") as file:
-        return {name: file[name][:] for name in file}
+        return {name: file[name][:] for name in file if name != "key"}
 
 
 @pytest.mark.slow
@@ -27,6 +27,8 @@ def test_each_row_has_its_data_its_image_and_its_truth(tmp_path):
     cli("study", file, "--arrays", 8, "-o", tmp_path / "a", ranks=2)
     found, outcome = arrays(tmp_path / "a"), eit3d.run_study(file, tmp_path / "a")
     assert found["data"].shape == (4, 49, 49) and found["image"].shape == (4, 8, 8, 8) and found["ok"].all()
+    with h5py.File(tmp_path / "a/arrays.h5") as stored:
+        assert [f"cases/{each}" for each in stored["key"].asstr()] == [each["directory"] for each in outcome.rows]
     for index, row in enumerate(outcome.rows):
         data = eit3d.add_noise(eit3d.forward(row["phantom"], solver="bem", degree=row["degree"]), 1e-3).dtn_difference
         np.testing.assert_allclose(found["data"][index, : len(data), : len(data)], data, atol=1e-10)
