@@ -69,7 +69,7 @@ def from_start(method: str, name: str, flat: bool) -> tuple[str, ...]:
     problem, summary = pose(data, None, Domain(), settings, ALONE)
     direct = DirectMethod(problem, settings, None, ALONE)()
     faint = 1 + 0.05 * (method == "objects") * np.exp(-10 * ((mesh := direct.mesh).points ** 2).sum(axis=1))
-    begun, start = time.perf_counter(), replace(direct, image=replace(direct.image, conductivity=faint))
+    begun, start = time.perf_counter(), replace(direct, plain=faint)
     found = METHODS[method](problem, start if flat else direct, 1.0, ALONE)
     seconds = time.perf_counter() - begun + (0 if flat else sum([*summary.seconds.values(), *direct.seconds.values()]))
     points, weights = (mesh if found.objects else found.mesh).quadrature

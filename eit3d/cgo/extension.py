@@ -19,11 +19,12 @@ from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, fourier_transform
 from eit3d.cgo.second_order import SecondOrder
 from eit3d.runtime.arrays import Array
+from eit3d.runtime.threads import in_threads
 
 AXIS = np.linspace(-1, 1, 48)
 _STEP = AXIS[1] - AXIS[0]
 _SQUARES = AXIS[:, None, None] ** 2 + AXIS[:, None] ** 2 + AXIS**2
-_INSIDE = (_SQUARES < 0.98**2).astype("f4")
+_INSIDE = _SQUARES < 0.98**2
 _FADING = 2.3
 """So far below M the weight W is a half."""
 _VARIATION = 0.015
@@ -62,20 +63,19 @@ class Extension:
         low = _low_pass(grid, radius, transform / unit) * _INSIDE
         if unit.imag and low.max() < -low.min():
             low, unit = -low, -unit
-        return cls(grid, radius, transform / unit, float(np.abs(low).max()), low, np.zeros((6, low.size), "f4"), unit)
+        return cls(grid, radius, transform / unit, float(np.abs(low).max()), low, np.zeros((6, low.size)), unit)
 
     def toward(self, measured: Array, steps: int) -> "Extension":
         """After so many more `steps` toward another transform."""
         grid, radius, values, duals = self.grid, self.radius, self.values, self.duals.copy()
-        low = _low_pass(grid, radius, measured)
-        bound = np.float32(max(_VARIATION * self.peak / radius / _STEP, 1e-18))
-        least = np.float32(min(_SPARSITY / radius**3, _SPARSEST) * self.peak)
+        kind = values.dtype.type
+        low, inside = _low_pass(grid, radius, measured).astype(kind), _INSIDE.astype(kind)
+        bound = kind(max(_VARIATION * self.peak / radius / _STEP, 1e-18))
+        least = kind(min(_SPARSITY / radius**3, _SPARSEST) * self.peak)
         # W is even along each axis, so Hartley's real waves filter as Fourier's do.
-        waves = (np.cos(phases := np.outer(AXIS, grid.axis)) + np.sin(phases)).astype("f4")
-        gains, ahead = (
-            (grid.fill(_weights(grid, radius)) * (_STEP * grid.spacing / (2 * np.pi)) ** 3).astype("f4"),
-            values,
-        )
+        waves = (np.cos(phases := np.outer(AXIS, grid.axis)) + np.sin(phases)).astype(kind)
+        gains = (grid.fill(_weights(grid, radius)) * (_STEP * grid.spacing / (2 * np.pi)) ** 3).astype(kind)
+        ahead = values
         neighbours = list(zip(len(AXIS) ** np.arange(3), duals[:3], duals[3:], strict=True))
         for _ in range(steps):
             scaled = ahead.ravel() / 24
@@ -91,7 +91,7 @@ class Extension:
                 moved[:-shift] -= flows
                 moved[shift:] += flows
             moved -= np.clip(moved, -least, least)
-            moved = np.clip(moved.reshape(values.shape) * _INSIDE, -_STRONGEST, _STRONGEST)
+            moved = np.clip(moved.reshape(values.shape) * inside, -_STRONGEST, _STRONGEST)
             ahead, values = 2 * moved - values, moved
         return replace(self, measured=measured, values=values, duals=duals)
 
@@ -112,10 +112,13 @@ class Extension:
 
         So few are steadied by the mean over the voxels that are about as deep, and about as near to an edge.
         """
-        unchanged = self.toward(self.measured, _FOLLOWING).whole
-        variances = np.mean(
-            [(self.toward(self.measured + each, _FOLLOWING).whole - unchanged) ** 2 for each in errors], 0
-        )
+        quick, fields = replace(self, values=self.values.astype("f4"), duals=self.duals.astype("f4")), {}
+
+        def follow(index: int) -> None:
+            fields[index] = quick.toward(self.measured + [0, *errors][index], _FOLLOWING).whole
+
+        in_threads(follow, range(1 + len(errors)), "Draws")
+        variances = np.mean([(fields[1 + index] - fields[0]) ** 2 for index in range(len(errors))], axis=0)
         slopes = scipy.ndimage.gaussian_filter(np.linalg.norm(np.gradient(self.values), axis=0), 0.6) / (self.peak or 1)
         kinds = (20 * np.digitize(slopes, np.geomspace(3e-4, 0.2, 7)) + (16 * _SQUARES.clip(0, 1)).astype(int)).ravel()
         pooled = (np.bincount(kinds, variances.ravel()) / np.maximum(np.bincount(kinds), 1))[kinds]
@@ -149,4 +152,4 @@ def _weights(grid: FrequencyGrid, radius: float) -> Array:
 
 
 def _low_pass(grid: FrequencyGrid, radius: float, transform: Array) -> Array:
-    return fourier_sum(grid, _weights(grid, radius) * transform, AXIS).astype("f4")
+    return fourier_sum(grid, _weights(grid, radius) * transform, AXIS)

@@ -33,14 +33,14 @@ class SecondOrder:
         self._summed = (lattice**2).sum(axis=-1) <= count * (count + 1)
         lattice, size = lattice[self._summed], grid.size + 2 * count * stride
         frequencies = step * np.arange(-count, count + 1), grid.spacing * (np.arange(size) - (size - 1) / 2)
-        self._waves = [(np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0])).astype("c8") for each in frequencies]
+        self._waves = [np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0]) for each in frequencies]
 
         # The kernel is even, and the grid lists each pair ±ξ from both ends.
         half, strides = slice((len(grid.points) + 1) // 2), np.array([size**2, size, 1])
         self._others = ((np.argwhere(grid.inside)[half] + count * stride) @ strides)[
             :, None
         ] - stride * lattice @ strides
-        xi, eta = grid.points[half].astype("f4"), (step * lattice).astype("f4")
+        xi, eta = grid.points[half], step * lattice
         outer, own = (xi**2).sum(axis=1, keepdims=True), (eta**2).sum(axis=1)
         products = xi @ eta.T - own
         signs = np.clip(products / (step * np.sqrt(outer) / 2 + 1e-9), -1, 1)  # The mean over a cell of the lattice.
@@ -52,7 +52,7 @@ class SecondOrder:
         """What must be added to −t/|ξ|² to give σ̂."""
         sigma = sigma + np.maximum(_INSULATOR - sigma.real, 0)
         sigma = sigma / np.sqrt(1 + (scipy.ndimage.maximum_filter(sigma.real, 7) / _CONDUCTOR) ** 4)
-        first, second = (along_axes(sigma.astype("c8"), each) for each in self._waves)
+        first, second = (along_axes(sigma, each) for each in self._waves)
         first, second = first[self._summed], second.ravel()
         ahead = (self._kernel * second[self._others]) @ first
         behind = (self._kernel * second[::-1][self._others]) @ first[::-1] if np.iscomplexobj(sigma) else ahead.conj()

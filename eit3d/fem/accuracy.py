@@ -11,9 +11,12 @@ _HARMLESS, _LARGE = 3e-3, 0.03
 """The mesh of any phantom may be off by the first share of the signal. The second is too much without any noise."""
 
 
-def by_size(is_layered: bool) -> float:
-    """The error over the difference from a `COARSER` solve. A layer's two sides sag alike, and so converge faster."""
-    return 1 / (COARSER ** (4 if is_layered else 2) - 1)
+def by_size(is_quick: bool) -> float:
+    """The error over the difference from a `COARSER` solve.
+
+    Flat faces make it of second order. It `is_quick` to fall without them, or if a layer's two sides sag alike.
+    """
+    return 1 / (COARSER ** (4 if is_quick else 2) - 1)
 
 
 def estimated(error: float, signal: float, faceting: float = 0.0, unit: float = 1.0) -> dict[str, float]:

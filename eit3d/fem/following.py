@@ -32,7 +32,7 @@ class Followed:
         if found.is_piecewise_constant and found.jump.any():
             recipe = replace(recipe, largest_size=mesh_size)
         mesh, cells = comm.bcast(found.followed_by(mesh_of(recipe, comm), factor, _MOST_CELLS / min(factor, 1) ** 3))
-        return cls(recipe, mesh, Sided(phantom, cells, found.is_layered))
+        return cls(recipe, mesh, Sided(phantom, cells, found.is_layered, found.is_rough))
 
 
 def variations_of(phantom: Phantom, tank: Tank | None, comm: Comm) -> Variations:

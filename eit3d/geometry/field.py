@@ -32,6 +32,7 @@ class Sided:
     phantom: Phantom
     cells: Array
     is_layered: bool
+    is_rough: bool
 
 
 @dataclass(frozen=True, eq=False)

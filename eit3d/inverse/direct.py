@@ -30,11 +30,15 @@ piecewise constant part lacks. The second is of its misfit over the plain one, a
 
 @dataclass(frozen=True, eq=False)
 class Direct:
-    """An `image` on a `mesh` with cells of some `size`, within the unit ball, and how it came about."""
+    """An `image` on a `mesh` with cells of some `size`, within the unit ball, and how it came about.
+
+    The `plain` conductivity is that without sharpening, whose prior neither features nor refinements are to inherit.
+    """
 
     mesh: Mesh
     size: float
     image: Image
+    plain: Array
     profile: NoiseProfile | None
     agreement: Agreement | None
     warnings: list[str]
@@ -123,14 +127,12 @@ class DirectMethod:
         if found and linear and transform.grid.radius and self.settings.truncation == "auto" and found.misfit > FAIR:
             warnings += found.beside(self._compared(self._allowed(linear.conductivity(self._points))))
         warnings += found.warnings if found else []
-        return Direct(self._mesh, self._size, image, scattered.profile, found, warnings, dict(self.seconds))
-
-    def unsharpened(self, scattered: Scattered, direct: Direct) -> Direct:
-        """What a refinement starts from. It has a prior of its own, and reads the need for that from a smooth image."""
-        if not direct.image.source.sharpening:
-            return direct
-        plain = scattered.plain or self._steps.preview(self._steps.potential(scattered.transform))
-        return replace(direct, image=self._in_domain(plain))
+        plain = image
+        if source.sharpening:
+            plain = self._in_domain(scattered.plain or self._steps.preview(self._steps.potential(transform)))
+        return Direct(
+            self._mesh, self._size, image, plain.conductivity, scattered.profile, found, warnings, dict(self.seconds)
+        )
 
     @property
     def enclosure(self) -> float:

@@ -88,7 +88,7 @@ def direct_result(
         if truth and summary.fit and summary.fit.relative:
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
         errors = measures.compare(mesh, values, summary.background, truth) if truth else None
-        summary = with_ranges(lister(replace(summary, errors=errors), direct.mesh, image.conductivity), values)
+        summary = with_ranges(lister(replace(summary, errors=errors), direct.mesh, direct.plain), values)
         more = (
             {"uncertainty": precision.uncertainty, "resolution": domain.radius * precision.resolution}
             if precision

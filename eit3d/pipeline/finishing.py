@@ -51,7 +51,7 @@ class Course:
         lister = Lister(setting, method.comm)
         result = direct_result(direct, summary, setting.domain, None if baseline else truth, lister, precision)
         if refine in METHODS:
-            result = _refined(result, lister, method.unsharpened(self.scattered, direct), refine)
+            result = _refined(result, lister, direct, refine)
         if baseline:
             return on_baseline(result, baseline, truth, self.before)
         return scored_as_change(result, truth, self.before) if truth and self.before else result

@@ -44,10 +44,10 @@ class Framing:
         """The frame for one δγ by the whole method, on this rank alone, and whether M is too large for it."""
         problem = replace(self.problem, image=replace(self.problem.image, change=change))
         settings = replace(self.settings, truncation=self.summary.inversion.truncation or "auto")
-        image = DirectMethod(problem, settings, None, alone(), self.summary.inversion.sharpening)().image
-        values = in_units(image.conductivity, self.summary, self.mesh)
+        direct = DirectMethod(problem, settings, None, alone(), self.summary.inversion.sharpening)()
+        values, plain = (in_units(each, self.summary, self.mesh) for each in (direct.image.conductivity, direct.plain))
         sampled = self.mesh.sample(values), self.mesh.quadrature[1]
-        return Frame.of(values, self._on_mesh, values, *sampled, unexplained, self.summary), bool(image.defect)
+        return Frame.of(values, self._on_mesh, plain, *sampled, unexplained, self.summary), bool(direct.image.defect)
 
     @cached_property
     def _allowed(self) -> Array:

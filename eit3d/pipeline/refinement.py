@@ -45,7 +45,7 @@ def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refi
     model, shape = problem.on_mesh(1, edges.DEGREE, comm), problem.domain.shape
     samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
     unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis, problem.allows)
-    start = direct.mesh.interpolation(unknowns.points) @ log_contrast(direct.image.conductivity, 1)
+    start = direct.mesh.interpolation(unknowns.points) @ log_contrast(direct.plain, 1)
     found = edges.fit_edges(start, unknowns, problem.misfits(edges.DEGREE, edges.MESH_ERROR), comm)
     fine = _finer(problem, direct.size, comm)
     return Refined(fine, fine.kept_positive(found.conductivity(fine.points)), found.change, found.steps, found.warnings)
@@ -53,7 +53,7 @@ def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refi
 
 def with_objects(problem: Problem, direct: Direct, background: complex, comm: Comm) -> Refined:
     """One ellipsoid starts at each feature. Their values are given in this `background`. Collective."""
-    logarithm, first = log_contrast(direct.image.conductivity, 1), []
+    logarithm, first = log_contrast(direct.plain, 1), []
     for unit, part in zip((1, 1j), parts(logarithm), strict=False):
         for each in find_features(OnMesh(direct.mesh), part):
             place = np.array(each.position)

@@ -15,6 +15,7 @@ from eit3d.fem.forward import BallForward
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.regions import compare_regions, region_names
+from eit3d.geometry.domain import Domain
 from eit3d.geometry.faceting import faceting
 from eit3d.geometry.field import Conductivity, OnCells, Sided
 from eit3d.geometry.mesh import Mesh
@@ -34,27 +35,18 @@ def resistance_of(
 ) -> Array:
     """That of the tank with a phantom in it."""
 
-    def solved(size: float) -> tuple[Array, Array]:
-        """With the change that the phantom makes."""
-        model = ForwardModel(wrong.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong.strain, comm=comm)
-        whole = model.resistance(phantom)
-        return whole, whole - model.resistance(
-            replace(phantom, function=None, inclusions=())
-        ) if phantom.function else whole
+    def model_of(size: float) -> ForwardModel:
+        return ForwardModel(wrong.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong.strain, comm=comm)
 
-    resistance, change = solved(settings.mesh_size)
-    if phantom.function:
-        error = accuracy.by_size(is_layered=False) * np.linalg.norm(
-            change - solved(accuracy.COARSER * settings.mesh_size)[1]
-        )
-        flat = (
-            phantom.function.faceting(phantom.background_admittivity)
-            if isinstance(phantom.function, MeshFunction)
-            else 0.0
-        )
-        report |= accuracy.estimated(
-            float(error), float(np.linalg.norm(change)), flat, float(np.linalg.norm(resistance))
-        )
+    model, function = model_of(settings.mesh_size), phantom.function
+    resistance = model.resistance(phantom)
+    if function and (found := variations_of(Domain(wrong.tank).in_unit_ball(phantom), wrong.tank, comm)).is_rough:
+        empty, coarse = replace(phantom, function=None, inclusions=()), model_of(accuracy.COARSER * settings.mesh_size)
+        change = resistance - model.resistance(empty)
+        error = accuracy.by_size(found.is_layered) * (change - coarse.resistance(phantom) + coarse.resistance(empty))
+        flat = function.faceting(phantom.background_admittivity) if isinstance(function, MeshFunction) else 0.0
+        error_norm, signal, whole = (float(np.linalg.norm(each)) for each in (error, change, resistance))
+        report |= accuracy.estimated(error_norm, signal, flat, whole)
     return resistance
 
 
@@ -114,7 +106,7 @@ def _error_of(
 ) -> float:
     """From a second solve: on a coarser mesh, or on a user's own one of another order."""
     if isinstance(conductivity, Sided):
-        share = accuracy.by_size(conductivity.is_layered)
+        share = accuracy.by_size(conductivity.is_layered or not conductivity.is_rough)
         other, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
     else:
         other, share = (

@@ -43,7 +43,7 @@ def test_the_gradient_term_completes_q():
 def test_all_methods_agree_at_low_contrast(grid):
     data = eit3d.forward(ball(conductivity=1.02), solver="bem", degree=14)
     full, *others = (
-        eit3d.reconstruct(data, truncation=8, grid=grid, method=method, image_mesh_size=0.16)
+        eit3d.reconstruct(data, truncation=8, grid=grid, method=method, sharpen=False, image_mesh_size=0.16)
         for method in ("full", "zero", "exp", "calderon")
     )
     assert full.conductivity.max() > 1.01
@@ -72,7 +72,9 @@ def test_thresholding_rescues_too_large_a_radius(small):
 @pytest.mark.parametrize("zeta", ["proportional", "fixed"])
 def test_a_right_prior_helps_and_a_wrong_one_harms(small, zeta):
     right, none, wrong = (
-        eit3d.reconstruct(small, truth="heart-lungs", truncation=8, zeta=zeta, prior=prior).relative_l2_error
+        eit3d.reconstruct(
+            small, truth="heart-lungs", truncation=8, zeta=zeta, prior=prior, sharpen=False
+        ).relative_l2_error
         for prior in ("heart-lungs", None, "off-center-ball")
     )
     assert right < 0.7 * none and none < wrong

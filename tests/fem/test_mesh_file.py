@@ -1,4 +1,5 @@
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -48,7 +49,8 @@ def solve(**options):
     ids=str,
 )
 def test_users_meshes(tmp_path, options):
-    matrix = solve(mesh=own_mesh(tmp_path / "my mesh é.msh", **options), order=2)
+    with pytest.warns(eit3d.Eit3dWarning, match="straight sides") if options.get("order") == 1 else nullcontext():
+        matrix = solve(mesh=own_mesh(tmp_path / "my mesh é.msh", **options), order=2)
     assert gap(matrix, solve(solver="bem")) < (0.1 if options.get("order") == 1 else 0.01)
 
 

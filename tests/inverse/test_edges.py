@@ -56,7 +56,7 @@ def test_the_jacobian_predicts_what_a_small_change_does_to_the_data(small, in_ri
 @pytest.mark.slow
 def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
     phantom = eit3d.Phantom([eit3d.Inclusion(eit3d.Ellipsoid((0.2, 0.1, 0), (0.5, 0.3, 0.35)), 0.6)], background=2)
-    result = eit3d.run(phantom, solver="bem", degree=9, noise=3e-3, refine="edges", image_mesh_size=0.18)
+    result = eit3d.run(phantom, solver="bem", degree=9, noise=3e-3, refine="edges", sharpen=False, image_mesh_size=0.18)
     summary = result.summary
     assert result.relative_l2_error < 0.8 * summary["direct_l2_error"]
     assert result.data_misfit < 0.2 * summary["direct_data_misfit"]

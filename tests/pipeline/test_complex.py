@@ -20,18 +20,12 @@ pytestmark = pytest.mark.slow
 PHANTOM = "complex-heart-lungs"
 METHODS = [
     {},
-    {"sharpen": False},
     {"method": "zero"},
     {"method": "exp"},
     {"method": "calderon"},
     {"preset": "paper", "truncation": 7},
     {"dering": False, "pseudoinverse": True, "truncation": 5, "grid": 6},
 ]
-
-
-def round_off(result):
-    """Sharpening works in single precision."""
-    return 1e-4 if result.summary["sharpening"] else 1e-8
 
 
 @pytest.fixture(scope="module")
@@ -126,13 +120,13 @@ def test_no_imaginary_part_or_a_faint_one_gives_the_real_result(noisy, options):
     real, zero, faint = (quietly(matrix.real + each, **options, **FAST) for each in (0, 0j, 1e-10j * matrix.imag))
     assert np.array_equal(zero.conductivity, real.conductivity) and zero.susceptivity is None
     assert "background_susceptivity" not in zero.summary and faint.susceptivity.any()
-    np.testing.assert_allclose(faint.admittivity, real.conductivity, rtol=0, atol=round_off(real))
+    np.testing.assert_allclose(faint.admittivity, real.conductivity, rtol=0, atol=1e-8)
 
 
 @pytest.mark.parametrize("options", METHODS)
 def test_conjugated_data_gives_the_conjugate(noisy, options):
     one, other = (quietly(each, **options, **FAST) for each in (noisy.dtn_difference, noisy.dtn_difference.conj()))
-    np.testing.assert_allclose(other.admittivity, one.admittivity.conj(), rtol=0, atol=round_off(one))
+    np.testing.assert_allclose(other.admittivity, one.admittivity.conj(), rtol=0, atol=1e-8)
     assert one.susceptivity.max() > 0.05
 
 

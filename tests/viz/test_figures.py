@@ -14,7 +14,9 @@ from eit3d.viz.volume import build_scene
 
 @pytest.fixture(scope="module")
 def result():
-    return eit3d.run(ball(conductivity=2 + 0.5j, name="one"), solver="bem", degree=10, noise=1e-2, **FAST)
+    """Without sharpening, since VTK locates points only roughly, which shows at a steep edge."""
+    phantom = ball(conductivity=2 + 0.5j, name="one")
+    return eit3d.run(phantom, solver="bem", degree=10, noise=1e-2, sharpen=False, **FAST)
 
 
 def panels(figure):
