@@ -7,6 +7,8 @@ COARSER = 1.6
 """The cells of a second solve, which tells the error of the first, are so much wider."""
 BY_ORDER = 0.2
 """The error of a solve, over its difference from one of the next lower order."""
+CUT = 5e-3
+"""The share by which meshes that are cut along a jump are off even where two of them agree."""
 _HARMLESS, _LARGE = 3e-3, 0.03
 """The mesh of any phantom may be off by the first share of the signal. The second is too much without any noise."""
 

@@ -26,13 +26,11 @@ _BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do no
 class Agreement:
     """The `misfit` is the norm of what is left of the measured change, over the norm of that change.
 
-    The `excess` is the same without the part of either that the data's errors may account for. The image's own
-    change would fit best if it were multiplied by the `scale`.
+    The `excess` is the same without the part of either that the data's errors may account for.
     """
 
     misfit: float
     excess: float
-    scale: float = 1.0
 
     @classmethod
     def of(cls, misfits: Misfits, change: Array) -> "Agreement":
@@ -41,9 +39,7 @@ class Agreement:
         left, whole, count = float(residuals @ residuals), float(measured @ measured), len(measured)
         errors = count + SIGNIFICANT * (2 * count) ** 0.5
         misfit = (left / whole) ** 0.5 if whole else 1.0
-        own = measured - residuals
-        scale = float(own @ measured / (own @ own)) if own.any() else 1.0
-        return cls(misfit, (max(left - errors, 0) / max(whole - count, errors)) ** 0.5, scale)
+        return cls(misfit, (max(left - errors, 0) / max(whole - count, errors)) ** 0.5)
 
     @property
     def warnings(self) -> list[str]:

@@ -23,9 +23,10 @@ from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
 from eit3d.settings import ReconstructionSettings
 
-_SHORTFALL, _GAIN = (1.07, 1.1), (0.75, 0.85)
-"""Between each pair of values the share of the sharpening falls from 1 to 0. The first is of the scale that its
-piecewise constant part lacks. The second is of its misfit over the plain one, and serves a damped transform."""
+_LOSS, _MENDED, _GAIN = (1.1, 1.3), (1.4, 1.6), (0.75, 0.85)
+"""Between each pair of ratios of misfits, the share of the sharpening falls from 1 to 0. The first two count together:
+that of its piecewise constant part over the plain image's, and over its own. The last is its own over the plain
+image's, and serves a damped transform."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,11 +105,14 @@ class DirectMethod:
         return found if self._agreement(self._solved(found)).misfit < np.clip(2 * before, FAIR, 1) else plain
 
     def _share(self, sharp: Potential, plain_misfit: float) -> float:
+        def misfit(source: Potential) -> float:
+            return max(self._agreement(self._steps.preview(source)).misfit, 1e-9)
+
         if self._steps.damped:
-            return float(np.interp(self._agreement(self._steps.preview(sharp)).misfit / plain_misfit, _GAIN, (1, 0)))
+            return float(np.interp(misfit(sharp) / plain_misfit, _GAIN, (1, 0)))
         # Plateaus cut off the tails of a smooth conductivity. Those lie nearest to the wall, so the data misses them.
-        flat = self._agreement(self._steps.preview(sharp.flat))
-        return float(np.interp(flat.scale, _SHORTFALL, (1, 0))) if flat.misfit > plain_misfit else 1.0
+        share = float(np.interp((flat := misfit(sharp.flat)) / plain_misfit, _LOSS, (1, 0)))
+        return share if share == 1 else max(share, float(np.interp(flat / misfit(sharp), _MENDED, (1, 0))))
 
     def image(self, scattered: Scattered, source: Potential) -> Direct:
         """That of any potential."""

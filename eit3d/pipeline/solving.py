@@ -105,8 +105,10 @@ def _error_of(
     matrix: Array, model: BallForward, conductivity: Conductivity, phantom: Phantom, settings: ForwardSettings
 ) -> float:
     """From a second solve: on a coarser mesh, or on a user's own one of another order."""
+    least = 0.0
     if isinstance(conductivity, Sided):
         share = accuracy.by_size(conductivity.is_layered or not conductivity.is_rough)
+        least = accuracy.CUT * operator_norm(matrix) * conductivity.cells.any()
         other, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
     else:
         other, share = (
@@ -114,7 +116,7 @@ def _error_of(
             if model.order > 1
             else (replace(model, order=2), 1)
         )
-    return share * operator_norm(matrix - other.predict(conductivity))
+    return float(np.hypot(least, share * operator_norm(matrix - other.predict(conductivity))))
 
 
 def _faceting(mesh: Mesh, phantom: Phantom) -> float:

@@ -33,7 +33,7 @@ def test_ten_numbers_hold_an_ellipsoid(comm):
 @pytest.mark.slow
 def test_objects_are_found_and_written_as_a_phantom(tmp_path):
     phantom = Phantom([Inclusion(TILTED, 0.6), Inclusion(Ball((0.45, -0.2, 0), 0.25), 6)], background=2)
-    result = eit3d.reconstruct(noisy(phantom, 1e-3), truth=phantom, refine="objects", **FAST)
+    result = eit3d.reconstruct(noisy(phantom, 1e-3), truth=phantom, refine="objects", sharpen=False, **FAST)
     assert result.relative_l2_error < 0.25 * result.summary["direct_l2_error"]
     found = sorted(result.objects.inclusions, key=lambda each: each.conductivity)
     for each, true in zip(found, phantom.inclusions, strict=True):

@@ -21,8 +21,14 @@ def half_width(result):
 
 
 def test_the_scatter_of_boundary_data(small):
-    results = [quietly(eit3d.add_noise(small, 1e-3, seed=seed), truncation=6, **FAST) for seed in range(20)]
-    assert share_within(results, 1.5) > 0.9
+    noisy = (eit3d.add_noise(small, 1e-3, seed=seed) for seed in range(20))
+    assert share_within([quietly(each, truncation=6, sharpen=False, **FAST) for each in noisy], 1.5) > 0.9
+
+
+@pytest.mark.slow
+def test_the_scatter_of_a_sharpened_image_is_rougher(small):
+    results = [quietly(eit3d.add_noise(small, 1e-3, seed=seed), truncation=10, **FAST) for seed in range(12)]
+    assert all(each.summary["sharpening"] == 1 for each in results) and share_within(results, 3) > 0.9
 
 
 def test_the_scatter_of_readings(in_rings, rings):
@@ -42,7 +48,7 @@ def test_the_scatter_of_readings(in_rings, rings):
 
 def test_the_resolution_is_the_width_of_a_small_ball():
     data = eit3d.forward(ball((0.2, 0, 0), 0.05, 1.5), solver="bem", degree=14)
-    result = quietly(data, truncation=8, image_mesh_size=0.15)
+    result = quietly(data, truncation=8, sharpen=False, image_mesh_size=0.15)
     assert result.resolution == pytest.approx(5 / 8, rel=0.05) and half_width(result) == pytest.approx(5 / 8, rel=0.15)
 
 
