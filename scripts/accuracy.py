@@ -373,7 +373,7 @@ def similarity(one: np.ndarray, other: np.ndarray) -> float:
 def kuopio_score(folder: Path, case: int, level: int) -> list[float]:
     """Those of the direct and of the refined image. A mask is what exceeds 40% of the extreme of log γ."""
     files = {"reference": folder / "ktc/ref.mat", "tank": folder / "ktc/tank.toml", "exclude": range(1, 2 * level - 1)}
-    result = eit3d.reconstruct(folder / f"ktc/data{case}.mat", **files, refine="edges", comm=ALONE)
+    result = eit3d.reconstruct(folder / f"ktc/data{case}.mat", **files, refine="edges", sharpen=False, comm=ALONE)
     truth, axis = scipy.io.loadmat(folder / f"ktc/true{case}.mat")["truth"], (np.arange(256) - 127.5) * 0.23 / 256
     pixels, scores = np.stack([*np.meshgrid(axis, -axis), np.zeros(truth.shape)], axis=-1), []
     for field in "conductivity" if result.direct_conductivity is None else "direct_conductivity", "conductivity":

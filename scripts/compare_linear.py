@@ -29,7 +29,7 @@ def main(path: str) -> None:
             for seed, each in enumerate((phantom, "homogeneous"))
         )
         for axes, method in zip(column, ("linear", "full"), strict=True):
-            result = eit3d.reconstruct(data, reference=empty, tank=tank, truth=phantom, method=method)
+            result = eit3d.reconstruct(data, reference=empty, tank=tank, truth=phantom, method=method, sharpen=False)
             feature, section = result.summary["features"][0], Section(result.domain, 2, CENTER[2] / 100)
             miss = np.linalg.norm(100 * np.array(feature["position"]) - CENTER)
             print(radius, contrast, method, f"{feature['contrast']:.3g} {miss:.1f} cm {result.relative_l2_error:.3f}")

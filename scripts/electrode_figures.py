@@ -85,14 +85,14 @@ def simulated() -> None:
         return f"{features(result, [(3, -2, 1)])}, diameter {100 * result.summary['features'][0]['diameter']:.1f}"
 
     def sphere(center: Sequence[float], contrast: float) -> str:
-        return peaks(in_box(center, contrast), [center], np.sign(contrast - 1))
+        return peaks(in_box(center, contrast, sharpen=False), [center], np.sign(contrast - 1))
 
     def absolute() -> str:
-        result = eit3d.run("act5-sphere", tank="act5-box", snr=1e4, absolute=True, comm=ALONE)
+        result = eit3d.run("act5-sphere", tank="act5-box", snr=1e4, absolute=True, sharpen=False, comm=ALONE)
         return f"{peaks(result, ACT5_SPHERES[:1])}, {1000 * result.summary['background']:.1f} mS/m"
 
     def heart_lungs(count: int) -> str:
-        result = eit3d.run("heart-lungs", tank=f"ball-{count}", comm=ALONE)
+        result = eit3d.run("heart-lungs", tank=f"ball-{count}", sharpen=False, comm=ALONE)
         return f"error {result.relative_l2_error:.4f}, M {result.truncation_radius}"
 
     def middle(protocol: str) -> str:
@@ -108,7 +108,7 @@ def simulated() -> None:
 
 def linear() -> None:
     def case(radius: float, contrast: float, method: str) -> str:
-        result = in_rings(BALL_IN_RINGS, radius, contrast, protocol="adjacent", method=method)
+        result = in_rings(BALL_IN_RINGS, radius, contrast, protocol="adjacent", method=method, sharpen=False)
         return f"{features(result, [BALL_IN_RINGS])}, error {result.relative_l2_error:.3f}"
 
     cases = [(*each, method) for each in BALLS for method in ("linear", "full")]
