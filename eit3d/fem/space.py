@@ -155,23 +155,24 @@ class Space:
     def gradients(self, columns: Array, points: Array) -> Array:
         """The gradients (P, 3, C) of some vectors (dofs, C) at `points` in the domain, on every rank. Collective.
 
-        They are 0 at a point that the mesh misses.
+        They are 0 at a point that the mesh misses. Where cells meet, they are the mean over all of those.
         """
         domain, element = self.domain, self.functions.element.basix_element
         candidates = geometry.compute_collisions_points(geometry.bb_tree(domain, 3), points)
         hits = geometry.compute_colliding_cells(domain, candidates, points)
-        found = np.diff(hits.offsets) > 0
-        cells = hits.array[hits.offsets[:-1][found]]
+        owned = hits.array < domain.topology.index_map(3).size_local
+        found, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets))[owned], hits.array[owned]
         # An expression is compiled for fixed points of a cell, so it is taken at the nodes and interpolated.
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), element.points)
         gradients = np.zeros((len(points), 3, columns.shape[1]))
-        if found.any():
+        if len(found):
             nodes = domain.geometry.x[geometry_nodes(domain)[cells]]
             local = np.vstack(list(map(coordinate_map(domain).pull_back, points[found, None], nodes)))
             at_nodes = basis_gradients(expression, domain, cells, element.dim)
             slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], at_nodes)
-            gradients[found] = slopes @ columns[self.functions.dofmap.list[cells]]
-        return total(self.comm, gradients) / np.maximum(total(self.comm, found.astype(float)), 1)[:, None, None]
+            np.add.at(gradients, found, slopes @ columns[self.functions.dofmap.list[cells]])
+        counts = total(self.comm, np.bincount(found, minlength=len(points)).astype(float))
+        return total(self.comm, gradients) / np.maximum(counts, 1)[:, None, None]
 
     def at_quadrature(
         self, columns: Array, scales: Array | None = None, degree: int | None = None
