@@ -4,27 +4,25 @@ On voxels within the ball, σ minimises
 
     ½ ∫ W |σ̂ − measured|² dξ / (2π)³ + λ TV(σ) + μ ∫ |σ|,
 
-by the primal-dual steps of Condat and Vũ. W fades toward M, where the noise is. The variation is the upwind one, which
-leaves edges sharp in all directions. No forward problem is solved.
+by Yan's primal-dual steps (PD3O). W fades toward M, where the noise is. The variation is the upwind one, which leaves
+edges sharp in all directions. No forward problem is solved. The first steps are taken on coarser voxels, where each is
+far cheaper and carries twice as far.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
-import scipy
 
 from eit3d.cgo import ringing
 from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, fourier_transform
+from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, fourier_transform, hartley_waves
 from eit3d.cgo.second_order import SecondOrder
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.threads import in_threads
 
-AXIS = np.linspace(-1, 1, 48)
-_STEP = AXIS[1] - AXIS[0]
-_SQUARES = AXIS[:, None, None] ** 2 + AXIS[:, None] ** 2 + AXIS**2
-_INSIDE = _SQUARES < 0.98**2
+AXIS, _COARSE = np.linspace(-1, 1, 48), np.linspace(-1, 1, 24)
+_PRIMAL, _DUAL = 1.9, 1 / 24
+"""The steps converge if the first is below 2, and the second at most 1 over the squared norm of the differences."""
 _FADING = 2.3
 """So far below M the weight W is a half."""
 _VARIATION = 0.015
@@ -37,13 +35,17 @@ _TRUST = (0.7, 1.0), (1.0, 0.3)
 """Two peaks of σ, for contrasts of 4 and of 7, and the shares that go with them."""
 _MOST_LEFT = 0.06
 """Where a fit leaves more of σ, an object is too strong for its t, and what is left is that bias."""
-_ROUNDS, _FOLLOWING = (50, 30, 30, 30), 80
-"""The steps between corrections for the second order of t, and those that follow a small change of it."""
+_ROUNDS = (_COARSE, 30), (_COARSE, 20), (AXIS, 20), (AXIS, 30)
+"""The voxels and the steps between corrections for the second order of t."""
+_FOLLOWING = 40
+"""The coarse steps that follow a small change of t."""
+_FLAT = 0.3
+"""A slope, in peaks over the radius of the ball, below which a voxel is on no edge."""
 
 
 @dataclass(frozen=True, eq=False)
 class Extension:
-    """A real σ on the cube of `AXIS` as its `values`, on the way to fitting the `measured` transform on a `grid`.
+    """A real σ on a cube around the ball as its `values`, on the way to fitting the `measured` transform on a `grid`.
 
     That is trusted up to a `radius`. The `duals` belong to the differences from the six neighbours, and the weights
     are shares of the `peak`. It is the part of a complex σ along a `unit`.
@@ -60,39 +62,59 @@ class Extension:
     @classmethod
     def begun(cls, grid: FrequencyGrid, radius: float, transform: Array, unit: complex) -> "Extension":
         """At the low-pass image. The variation tells up from down, so an imaginary peak is turned upward."""
-        low = _low_pass(grid, radius, transform / unit) * _INSIDE
+        low = _low_pass(grid, radius, transform / unit, _COARSE) * _inside(len(_COARSE))
         if unit.imag and low.max() < -low.min():
             low, unit = -low, -unit
         return cls(grid, radius, transform / unit, float(np.abs(low).max()), low, np.zeros((6, low.size)), unit)
 
+    @property
+    def axis(self) -> Array:
+        """The coordinates of the voxels."""
+        return np.linspace(-1, 1, len(self.values))
+
+    def on(self, axis: Array) -> "Extension":
+        """Interpolated to other voxels. The duals are flows over the step, so they scale with it."""
+        if len(axis) == len(self.values):
+            return self
+        shares = _between(self.axis, axis)
+        duals = np.array([along_axes(each, shares).ravel() for each in self.duals]) * len(axis) / len(self.axis)
+        return replace(self, values=along_axes(self.values, shares) * _inside(len(axis)), duals=duals)
+
     def toward(self, measured: Array, steps: int) -> "Extension":
         """After so many more `steps` toward another transform."""
         grid, radius, values, duals = self.grid, self.radius, self.values, self.duals.copy()
-        kind = values.dtype.type
-        low, inside = _low_pass(grid, radius, measured).astype(kind), _INSIDE.astype(kind)
-        bound = kind(max(_VARIATION * self.peak / radius / _STEP, 1e-18))
-        least = kind(min(_SPARSITY / radius**3, _SPARSEST) * self.peak)
-        # W is even along each axis, so Hartley's real waves filter as Fourier's do.
-        waves = (np.cos(phases := np.outer(AXIS, grid.axis)) + np.sin(phases)).astype(kind)
-        gains = (grid.fill(_weights(grid, radius)) * (_STEP * grid.spacing / (2 * np.pi)) ** 3).astype(kind)
-        ahead = values
-        neighbours = list(zip(len(AXIS) ** np.arange(3), duals[:3], duals[3:], strict=True))
+        axis, step = self.axis, 2 / (len(values) - 1)
+        length = _PRIMAL / (1 + (grid.spacing > np.pi))  # A coarser grid confuses the ball's opposite sides.
+        low, inside = length * _low_pass(grid, radius, measured, axis), _inside(len(axis))
+        bound = max(length * _VARIATION * self.peak / radius / step, 1e-18)
+        least = length * min(_SPARSITY / radius**3, _SPARSEST) * self.peak
+        waves = hartley_waves(grid, axis)
+        gains = length * grid.fill(_weights(grid, radius)) * (step * grid.spacing / (2 * np.pi)) ** 3
+        zeros = np.zeros(values.size)  # NumPy compares with an array five times as fast as with a number.
+        neighbours = list(zip(len(axis) ** np.arange(3), duals[:3], duals[3:], strict=True))
+
+        def descent(values: Array) -> Array:
+            return low - along_axes(along_axes(values, waves) * gains, waves.T)
+
+        ahead, pull = values, descent(values)
         for _ in range(steps):
-            scaled = ahead.ravel() / 24
+            scaled = ahead.ravel() * _DUAL
             for shift, falls, rises in neighbours:
                 differences = scaled[:-shift] - scaled[shift:]
                 falls[:-shift] += differences
                 rises[shift:] -= differences
-            np.maximum(duals, 0, out=duals)
-            duals *= bound / np.maximum(np.sqrt(np.einsum("kp,kp->p", duals, duals)), bound)
-            moved = (values + low - along_axes(along_axes(values, waves) * gains, waves.T)).ravel()
+            np.maximum(duals, zeros, out=duals)
+            duals *= bound / np.sqrt(np.einsum("kp,kp->p", duals, duals)).clip(bound, 1e300)
+            pulled = values + pull
+            moved = pulled.flatten()
             for shift, falls, rises in neighbours:
                 flows = falls[:-shift] - rises[shift:]
                 moved[:-shift] -= flows
                 moved[shift:] += flows
-            moved -= np.clip(moved, -least, least)
-            moved = np.clip(moved.reshape(values.shape) * inside, -_STRONGEST, _STRONGEST)
-            ahead, values = 2 * moved - values, moved
+            moved -= moved.clip(-least, least)
+            values = (moved.reshape(values.shape) * inside).clip(-_STRONGEST, _STRONGEST)
+            pull = descent(values)
+            ahead = 2 * values - pulled + pull
         return replace(self, measured=measured, values=values, duals=duals)
 
     @property
@@ -103,37 +125,40 @@ class Extension:
     @cached_property
     def whole(self) -> Array:
         """With what it leaves of the measured transform added again, so that it only extends that."""
-        missed = self.measured - fourier_transform(self.grid, self.values, AXIS)
-        left = ringing.faded(_low_pass(self.grid, self.radius, missed), AXIS)
+        missed = self.measured - fourier_transform(self.grid, self.values, self.axis)
+        left = ringing.faded(_low_pass(self.grid, self.radius, missed, self.axis), self.axis)
         return self.values + left / max(np.abs(left).max() / _MOST_LEFT, 1) ** 2
 
     def scatter(self, errors: list[Array]) -> GridFunction:
         """The standard deviation of the `whole`, from a few draws of the `errors` of the transform.
 
-        So few are steadied by the mean over the voxels that are about as deep, and about as near to an edge.
+        They are followed on the coarse voxels, and steadied by the mean over those that are about as deep and as steep.
+        An edge scatters by its shift times its slope, which the fine voxels have steeper.
         """
-        quick, fields = replace(self, values=self.values.astype("f4"), duals=self.duals.astype("f4")), {}
-
-        def follow(index: int) -> None:
-            fields[index] = quick.toward(self.measured + [0, *errors][index], _FOLLOWING).whole
-
-        in_threads(follow, range(1 + len(errors)), "Draws")
-        variances = np.mean([(fields[1 + index] - fields[0]) ** 2 for index in range(len(errors))], axis=0)
-        slopes = scipy.ndimage.gaussian_filter(np.linalg.norm(np.gradient(self.values), axis=0), 0.6) / (self.peak or 1)
-        kinds = (20 * np.digitize(slopes, np.geomspace(3e-4, 0.2, 7)) + (16 * _SQUARES.clip(0, 1)).astype(int)).ravel()
+        coarse = self.on(_COARSE).toward(self.measured, _FOLLOWING)
+        settled, *fields = (coarse.toward(self.measured + each, _FOLLOWING).whole for each in [0, *errors])
+        variances, slopes = np.mean((np.array(fields) - settled) ** 2, axis=0), coarse._slopes
+        depths = (16 * _squares(len(_COARSE)).clip(0, 1)).astype(int)
+        kinds = (20 * np.digitize(slopes, np.geomspace(0.007, 5, 7)) + depths).ravel()
         pooled = (np.bincount(kinds, variances.ravel()) / np.maximum(np.bincount(kinds), 1))[kinds]
-        return GridFunction((variances * pooled.reshape(variances.shape)) ** 0.25, 1.0)
+        shifts = (variances * pooled.reshape(variances.shape)) ** 0.25 / (slopes + _FLAT)
+        return GridFunction(along_axes(shifts, _between(_COARSE, self.axis)) * (self._slopes + _FLAT), 1.0)
+
+    @property
+    def _slopes(self) -> Array:
+        """|∇σ| over the peak."""
+        return np.linalg.norm(np.gradient(self.values, self.axis[1] - self.axis[0]), axis=0) / (self.peak or 1)
 
 
 def extended(grid: FrequencyGrid, transform: Array, is_complex: bool, damped: bool) -> tuple[Extension, ...]:
     """The fit of each part of σ, for the `transform` −t/|ξ|², which may be `damped` before M."""
-    units, second_order, measured = (1, 1j)[: 1 + is_complex], SecondOrder(grid, AXIS), transform
+    units, second_order, measured = (1, 1j)[: 1 + is_complex], SecondOrder(grid), transform
     radius = _undamped_radius(grid, transform) if damped else grid.radius
     fits = [Extension.begun(grid, radius, transform, unit) for unit in units]
-    for index, steps in enumerate(_ROUNDS):
+    for index, (axis, steps) in enumerate(_ROUNDS):
         if index:
             measured = transform + second_order(np.sum([each.unit * each.values for each in fits], axis=0))
-        fits = [each.toward(measured / each.unit, steps) for each in fits]
+        fits = [each.on(axis).toward(measured / each.unit, steps) for each in fits]
     return tuple(fits)
 
 
@@ -151,5 +176,20 @@ def _weights(grid: FrequencyGrid, radius: float) -> Array:
     return (grid.norms > 0) / (1 + np.exp(2 * (grid.norms - radius + _FADING)))
 
 
-def _low_pass(grid: FrequencyGrid, radius: float, transform: Array) -> Array:
-    return fourier_sum(grid, _weights(grid, radius) * transform, AXIS)
+def _low_pass(grid: FrequencyGrid, radius: float, transform: Array, axis: Array) -> Array:
+    return fourier_sum(grid, _weights(grid, radius) * transform, axis)
+
+
+def _between(old: Array, new: Array) -> Array:
+    """The matrix of linear interpolation."""
+    return np.array([np.interp(new, old, each) for each in np.eye(len(old))])
+
+
+def _squares(count: int) -> Array:
+    squares = np.linspace(-1, 1, count) ** 2
+    return squares[:, None, None] + squares[:, None] + squares
+
+
+@cache
+def _inside(count: int) -> Array:
+    return (_squares(count) < 0.98**2).astype(float)

@@ -60,6 +60,11 @@ def fourier_transform(grid: FrequencyGrid, cube: Array, coordinates: Array) -> A
     return along_axes(cube, waves)[grid.inside]
 
 
+def hartley_waves(grid: FrequencyGrid, coordinates: Array) -> Array:
+    """cos + sin (coordinates, frequencies). Under a weight that is even along each axis, they do as Fourier's do."""
+    return np.cos(phases := np.outer(coordinates, grid.axis)) + np.sin(phases)
+
+
 def along_axes(cube: Array, matrix: Array) -> Array:
     """A cube with each of its axes multiplied by one `matrix` (old, new)."""
     for _ in range(3):

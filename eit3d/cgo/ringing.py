@@ -7,7 +7,7 @@ signal. And at the centre of an object it adds up, to 1.7 times the log-contrast
 import numpy as np
 
 from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.inversion import GridFunction, fourier_sum, fourier_transform
+from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, hartley_waves
 from eit3d.runtime.arrays import Array, joined
 
 _FADING = 0.65
@@ -33,18 +33,22 @@ def confined(
         return GridFunction(
             joined([confined(grid, transform / unit, radius, axis).values for unit in (1, 1j)]), axis[-1]
         )
-    fading = _fading(_COARSE)
-    chosen = (grid.norms > 0) & (grid.norms <= _RESTORED * radius)
+    fading = _fading(_COARSE) * ((_COARSE[1] - _COARSE[0]) * grid.spacing / (2 * np.pi)) ** 3
+    chosen, waves = grid.fill((grid.norms > 0) & (grid.norms <= _RESTORED * radius)).real, hartley_waves(grid, _COARSE)
 
     def kept(values: Array) -> Array:
-        return chosen * fourier_transform(grid, fading * fourier_sum(grid, values, _COARSE), _COARSE)
+        return chosen * along_axes(fading * along_axes(values, waves.T), waves)
 
-    # Richardson's iteration, for an operator whose eigenvalues lie between 0 and 1. It gains 1/6 a step.
+    # The real part is even and the imaginary part odd, so their sum holds both.
     transform = (transform + transform[::-1].conj()) / 2
-    lost, added = chosen * transform - kept(transform), np.zeros_like(transform)
+    both = grid.fill(transform.real + transform.imag).real
+    # Richardson's iteration, for an operator whose eigenvalues lie between 0 and 1. It gains 1/6 a step.
+    lost, added = chosen * both - kept(both), np.zeros_like(both)
     for _ in range(25):
         added += (lost - kept(added) - _DAMPING * added) / (0.5 + _DAMPING)
-    return GridFunction(faded(fourier_sum(grid, transform + added, axis), axis), axis[-1])
+    added = added[grid.inside]
+    restored = transform + (1 + 1j) / 2 * added + (1 - 1j) / 2 * added[::-1]
+    return GridFunction(faded(fourier_sum(grid, restored, axis), axis), axis[-1])
 
 
 def faded(values: Array, axis: Array) -> Array:

@@ -23,17 +23,16 @@ _INSULATOR, _CONDUCTOR = -1.2, 0.95
 
 
 class SecondOrder:
-    """That part over |ξ|² on a `grid`, for a σ that is given on the cube of an `axis`."""
+    """That part over |ξ|² on a `grid`, for a σ that is given on a cube around the unit ball."""
 
-    def __init__(self, grid: FrequencyGrid, axis: Array) -> None:
+    def __init__(self, grid: FrequencyGrid) -> None:
         stride = max(int(_WIDEST_STEP / grid.spacing), 1)
         step = stride * grid.spacing
         count = int(min(_FARTHEST, _REACH * grid.radius) / step)
         lattice = np.moveaxis(np.indices((2 * count + 1,) * 3) - count, 0, -1)
         self._summed = (lattice**2).sum(axis=-1) <= count * (count + 1)
         lattice, size = lattice[self._summed], grid.size + 2 * count * stride
-        frequencies = step * np.arange(-count, count + 1), grid.spacing * (np.arange(size) - (size - 1) / 2)
-        self._waves = [np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0]) for each in frequencies]
+        self._frequencies = step * np.arange(-count, count + 1), grid.spacing * (np.arange(size) - (size - 1) / 2)
 
         # The kernel is even, and the grid lists each pair ±ξ from both ends.
         half, strides = slice((len(grid.points) + 1) // 2), np.array([size**2, size, 1])
@@ -51,8 +50,12 @@ class SecondOrder:
     def __call__(self, sigma: Array) -> Array:
         """What must be added to −t/|ξ|² to give σ̂."""
         sigma = sigma + np.maximum(_INSULATOR - sigma.real, 0)
-        sigma = sigma / np.sqrt(1 + (scipy.ndimage.maximum_filter(sigma.real, 7) / _CONDUCTOR) ** 4)
-        first, second = (along_axes(sigma, each) for each in self._waves)
+        sigma = sigma / np.sqrt(
+            1 + (scipy.ndimage.maximum_filter(sigma.real, 2 * round(len(sigma) / 16 - 0.1) + 1) / _CONDUCTOR) ** 4
+        )
+        axis = np.linspace(-1, 1, len(sigma))
+        waves = (np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0]) for each in self._frequencies)
+        first, second = (along_axes(sigma, each) for each in waves)
         first, second = first[self._summed], second.ravel()
         ahead = (self._kernel * second[self._others]) @ first
         behind = (self._kernel * second[::-1][self._others]) @ first[::-1] if np.iscomplexobj(sigma) else ahead.conj()

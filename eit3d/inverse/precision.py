@@ -27,7 +27,7 @@ from eit3d.settings import ReconstructionSettings
 _DRAWS = 24
 """They give a standard deviation to within 15%."""
 _SHARP_DRAWS = 4
-"""Those that go through the sharpening too. Each takes a tenth of a second."""
+"""Those that go through the sharpening too. More gain next to nothing."""
 _RICH = 12
 """In the ball all directions are alike, and from this M on one draw has enough independent values."""
 _PROBES, _SHELLS = 250, 20

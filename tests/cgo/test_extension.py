@@ -46,5 +46,5 @@ def test_the_second_order_is_what_the_full_equation_adds(contrast):
     results = [eit3d.reconstruct(eit3d.forward(each, solver="bem", degree=14), **options) for each in phantoms]
     grid = FrequencyGrid(7.0, 7)
     even = np.mean([each.qhat[grid.inside] for each in results], axis=0)
-    predicted = grid.norms**2 * SecondOrder(grid, AXIS)(np.log(contrast) / 2 * BALL)
+    predicted = grid.norms**2 * SecondOrder(grid)(np.log(contrast) / 2 * BALL)
     assert np.linalg.norm(predicted - even) < 0.35 * np.linalg.norm(even)
