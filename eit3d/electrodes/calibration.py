@@ -134,7 +134,9 @@ def common_phase(values: Array) -> float:
 
 def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on each side."""
-    return float(np.quantile(values, 0.5, weights=weights, method="inverted_cdf"))
+    order = np.argsort(values)
+    below = np.cumsum(weights[order])
+    return float(values[order[np.searchsorted(below, below[-1] / 2)]])
 
 
 def is_unsigned(values: Array) -> bool:

@@ -79,7 +79,7 @@ def _trials(count: int, ring: int, suspects: Array) -> Iterator[tuple[Array, str
     for first, second in sorted({(min(a, b), max(a, b)) for a in suspects.tolist() for b in range(count) if a != b}):
         trial = same.copy()
         trial[[first, second]] = second, first
-        yield trial, f"{listed([first + 1, second + 1])} seem to be swapped"
+        yield trial, f"electrodes {first + 1} and {second + 1} seem to be swapped"
     # Rings may be numbered one after the other, or in turns. Cables come in blocks of eight.
     blocks = (
         [same[start : start + ring] for start in range(0, count, ring)] if ring < count else [same[::2], same[1::2]]

@@ -31,6 +31,8 @@ from eit3d.runtime.progress import track
 _BLOCK, _BLOCK_ENTRIES = (32, 128), 8_000_000
 _COMPRESSED, _COMPRESSION_ERROR = 100_000, 1e-9
 """Beyond so many unknowns the factors are stored as blocks of low rank, to this accuracy."""
+_DISSECTED = 12_000
+"""Below so many unknowns, nested dissection takes longer than it saves."""
 _SMALL = 50_000
 _NO_MEMORY = 55
 
@@ -143,7 +145,8 @@ def factorised(matrix: Any, definite: bool = True, spare: int = 200) -> Iterator
         solver.pc.setFactorSolverType("mumps")
         solver.pc.setFactorSetUpSolverType()
         factor = solver.pc.getFactorMatrix()
-        factor.setMumpsIcntl(7, 5)  # METIS, or else whichever ordering this build of MUMPS has
+        # The least fill, or METIS, or else whichever ordering this build of MUMPS has.
+        factor.setMumpsIcntl(7, 2 if matrix.getSize()[0] < _DISSECTED else 5)
         factor.setMumpsIcntl(14, 30 if definite else spare)  # spare memory for pivoting, in per cent
         factor.setMumpsIcntl(27, _BLOCK[1])
         if matrix.getSize()[0] > _COMPRESSED:

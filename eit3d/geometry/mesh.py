@@ -1,7 +1,8 @@
 """A tetrahedral mesh as plain arrays."""
 
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
 import scipy
@@ -12,6 +13,8 @@ EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
 FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9), (0, 1, 2, 4, 5, 6)])
 FACES = FACE_NODES[:, :3]
+_REMEMBERED = 1_000, 40_000
+"""Fewer points than these are quick to locate again, and more would take much room."""
 _LINEAR = np.vstack([-np.ones(3), np.eye(3)])
 
 
@@ -94,6 +97,12 @@ class Mesh:
 
         Unless they are to be `curved`, cells count as straight, which is exact but for those at a curved surface.
         """
+        if _REMEMBERED[0] < len(points) and max(len(points), len(self.points)) < _REMEMBERED[1]:
+            content = curved, *(each.tobytes() for each in (self.points, self.cells, points))
+            return _remembered(_Request(content, partial(self._interpolation, points, curved)))
+        return self._interpolation(points, curved)
+
+    def _interpolation(self, points: Array, curved: bool) -> "scipy.sparse.csr_array":
         cells, shares = self.locate(points)
         if curved:
             shares = self._in_curved_cells(points, self.points[self.cells[cells]], shares)
@@ -147,6 +156,18 @@ class Mesh:
             best = np.arange(len(lost)), local.min(axis=-1).argmax(axis=1)
             cells[lost], shares[lost] = near[best], local[best]
         return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True)
+class _Request:
+    content: tuple[object, ...]
+    compute: Callable[[], "scipy.sparse.csr_array"] = field(compare=False)
+
+
+@lru_cache(3)
+def _remembered(request: _Request) -> "scipy.sparse.csr_array":
+    """Each check of an image, and each case of a study, asks for the same points again."""
+    return request.compute()
 
 
 def shape_functions(shares: Array) -> Array:

@@ -93,11 +93,17 @@ class Samples:
         """The matrix (Q, P) of trilinear interpolation at `points`. Beyond the samples their nearest values go on."""
         corner = self.points.min(axis=0)
         places = (np.clip(points, corner, self.points.max(axis=0)) - corner) / self.steps
-        nodes = np.floor(places)[:, None] + np.array(list(product((0, 1), repeat=3)))
-        weights = (1 - np.abs(places[:, None] - nodes)).prod(axis=-1)
-        nearest = self._tree.query(corner + nodes * self.steps)[1]
+        cells, shares = places.astype(int), np.stack([1 - places % 1, places % 1], axis=-1)
+        weights = shares[:, 0, :, None, None] * shares[:, 1, None, :, None] * shares[:, 2, None, None, :]
+        nearest = np.lib.stride_tricks.sliding_window_view(self._nearest, (2, 2, 2))[*cells.T]
         rows = np.repeat(np.arange(len(points)), 8)
         return scipy.sparse.csr_array((weights.ravel(), (rows, nearest.ravel())), (len(points), len(self.points)))
+
+    @cached_property
+    def _nearest(self) -> Array:
+        """The sample for each node of the grid, and of one more layer along each axis."""
+        nodes = np.moveaxis(np.indices(self.cells.max(axis=0) + 2), 0, -1)
+        return self._tree.query(self.points.min(axis=0) + nodes * self.steps)[1]
 
     def beyond(self, points: Array) -> Array:
         """About how far `points` lie beyond the vessel."""

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -36,7 +36,7 @@ def set_numbers(record: object, name: str, shape: tuple[int, ...] = (), positive
 
 
 def _as_tuples(array: Array) -> Any:
-    return float(array) if array.ndim == 0 else tuple(_as_tuples(row) for row in array)
+    return float(array) if array.ndim == 0 else tuple(map(_as_tuples, array) if array.ndim > 1 else array.tolist())
 
 
 def _set_axes(record: "Ellipsoid | Box") -> None:
@@ -51,6 +51,7 @@ def _set_axes(record: "Ellipsoid | Box") -> None:
         raise InputError(f"axes must be orthogonal, but rows {i + 1} and {j + 1} meet at {angle:.1f} degrees")
 
 
+@lru_cache(1024)
 def _nearest_orthonormal(axes: Axes) -> Array:
     left, _, right = np.linalg.svd(unit(np.array(axes)))
     return left @ right
@@ -177,7 +178,7 @@ class Ellipsoid(Shape):
 
     @property
     def frame(self) -> Array:
-        return _nearest_orthonormal(self.axes)
+        return _nearest_orthonormal(self.axes).copy()
 
 
 @dataclass(frozen=True)
@@ -201,7 +202,7 @@ class Box(Shape):
 
     @property
     def frame(self) -> Array:
-        return _nearest_orthonormal(self.axes)
+        return _nearest_orthonormal(self.axes).copy()
 
     @property
     def outer_radius(self) -> float:
@@ -298,8 +299,9 @@ def separation(first: Ball | Ellipsoid, second: Ball | Ellipsoid) -> float:
 
     It is the root of the Perram–Wertheim contact function, and exceeds 1 when they are disjoint.
     """
-    a, b = (shape.frame.T * shape.half_widths**2 @ shape.frame for shape in (first, second))
-    share = np.linspace(0, 1, 1001)[:, None, None]
-    offset = np.subtract(first.center, second.center)
-    contact = (share * (1 - share) * np.linalg.inv((1 - share) * a + share * b)) @ offset @ offset
+    # Where the first is the unit ball, the second has the axes `turned`.
+    shrunk = first.frame / first.half_widths[:, None]
+    turned, radii, _ = np.linalg.svd(shrunk @ second.frame.T * second.half_widths)
+    offset, share = turned.T @ shrunk @ np.subtract(first.center, second.center), np.linspace(0, 1, 1001)[:, None]
+    contact = share * (1 - share) / (1 - share + share * radii**2) @ offset**2
     return float(np.sqrt(contact.max()))

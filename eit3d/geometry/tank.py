@@ -255,6 +255,13 @@ class Tank(Pictured):
 
     def prism(self, index: int) -> Shape:
         """A solid that meets the electrode's wall in exactly this electrode."""
+        return self._prisms[index]
+
+    @cached_property
+    def _prisms(self) -> list[Shape]:
+        return list(map(self._prism, range(len(self.electrodes))))
+
+    def _prism(self, index: int) -> Shape:
         if band := self._bands[index]:
             return band
         electrode, (center, frame) = self.electrodes[index], self.wall_frame(index)
