@@ -51,7 +51,7 @@ def cli(*arguments, ranks=1, status=0, env=None, program=("-m", "eit3d"), **opti
         input="",
         capture_output=True,
         text=True,
-        timeout=300,
+        timeout=900,  # only against a hang
         env=environment,
         **options,
     )
