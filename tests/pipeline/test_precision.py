@@ -21,7 +21,8 @@ def half_width(result):
 
 
 def test_the_scatter_of_boundary_data(small):
-    noisy = (eit3d.add_noise(small, 1e-3, seed=seed) for seed in range(20))
+    """An image at this M has few independent values, so the scatter of only 20 seeds is itself too rough."""
+    noisy = (eit3d.add_noise(small, 1e-3, seed=seed) for seed in range(40))
     assert share_within([quietly(each, truncation=6, sharpen=False, **FAST) for each in noisy], 1.5) > 0.9
 
 
