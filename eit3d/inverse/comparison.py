@@ -153,6 +153,7 @@ class Comparison(ABC):
             correlated += [each * size / np.linalg.norm(each / deviations) for each in self._gaps()]
         spread = np.column_stack(correlated) if correlated else None
         scatter = np.sqrt(noise) / (1 if self.variances[:, int(imaginary)].any() else _MEDIAN)
+        error = max(error, _MODEL_ERROR[0])  # The mesh of an inclusion has errors that the empty tank does not show.
         return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, scatter)
 
     def missed_of(self, change: Array, least: float) -> Array:

@@ -20,7 +20,7 @@ class DataMisfit:
     """The `measured` readings (R,) of a change, or their `imaginary` part, with independent errors of `deviations`.
 
     Any combination of the `nuisances` (R, ·) may be in them too, and so may the `correlated` errors (R, ·), each
-    with a coefficient of variance 1. The model misses the empty domain by the share `model_error`. Of the
+    with a coefficient of variance 1. The model may miss any change by the share `model_error`. Of the
     independent errors, those of the deviations `noise` (R,) change from one recording to the next.
     """
 

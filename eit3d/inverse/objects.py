@@ -172,7 +172,7 @@ class _Search:
         """Whether more numbers earn their place, by explaining this `share` of what the `fewer` leave.
 
         They must also pass Schwarz's criterion, counted as the five of a ball, and explain more than the model's error
-        could: it misses a change by the share by which it misses the empty domain.
+        could: it misses a change by the share by which it misses the empty domain, and at least by that of its mesh.
         """
         chance = 5 * np.log(len(more.residuals)) * fewer.variance
         unmodelled = (self.plain.misfits[0].model_error * self._signal) ** 2
