@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from eit3d.io.data_file import load_data, save_data
     from eit3d.io.phantom_file import load_phantom
     from eit3d.io.results.result_files import load_result, save_qhat
+    from eit3d.io.results.series_files import load_series
     from eit3d.io.tank_file import load_tank
     from eit3d.pipeline.experiment import run
     from eit3d.pipeline.forward_model import ForwardModel
@@ -49,6 +50,7 @@ _HOMES = {
     "io.data_file": "load_data save_data",
     "io.phantom_file": "load_phantom",
     "io.results.result_files": "load_result save_qhat",
+    "io.results.series_files": "load_series",
     "io.tank_file": "load_tank",
     "pipeline.experiment": "run",
     "pipeline.forward_model": "ForwardModel",
@@ -93,6 +95,7 @@ __all__ = [
     "load_phantom",
     "load_result",
     "load_scattering",
+    "load_series",
     "load_tank",
     "operator_norm",
     "plot",

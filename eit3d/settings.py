@@ -242,6 +242,7 @@ CURRENT = Option(
     "the drive in amperes, where the data or the protocol does not state it", float, 1e-12, 1e3, metavar="AMPS"
 )
 PHASE = Option("the phase that the instrument adds to complex readings", float, -360, 360, metavar="DEGREES")
+FRAME_RATE = Option("frames a second, which give the times where the data has none", float, 1e-9, 1e9, metavar="HZ")
 FREQUENCY = Option("the frequency to take from a file that has several", float, 1e-6, 1e12, metavar="HZ")
 
 

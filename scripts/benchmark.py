@@ -167,9 +167,10 @@ def series(_: argparse.Namespace) -> None:
     )
     eit3d.save_data(empty, "empty.npz")
     arguments = "series data.npz --tank chest --reference empty.npz --no-plots -o series"
-    for count, more in ((20, ""), (750, ""), (7500, ""), (10, " --full")):  # The first fills the cache.
+    for count, more in ((20, ""), (750, ""), (7500, ""), (30_000, ""), (10, " --full")):  # The first fills the cache.
         values = empty.values + (full.values - empty.values) * np.sin(np.arange(count) / 20 + 0.5) ** 2
         eit3d.save_data(eit3d.add_noise(eit3d.Readings(empty.drive, empty.sense, values), snr=1e4), "data.npz")
+        shutil.rmtree("series", ignore_errors=True)
         cost, facts = run(arguments + more), json.loads(Path("series/summary.json").read_text())
         size = Path("series/series.exo").stat().st_size / 1e6
         say(

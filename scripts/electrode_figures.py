@@ -2,6 +2,7 @@
 
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/electrode_figures.py simulated linear edges objects
     .venv/bin/mpirun -n 2 .venv/bin/python scripts/electrode_figures.py recorded refined-recordings --recordings DIR
+    .venv/bin/mpirun -n 2 .venv/bin/python scripts/electrode_figures.py lungs --recordings DIR
 
 DIR has a folder for each public recording, as for the tests.
 Distances are in centimetres.
@@ -10,6 +11,7 @@ Distances are in centimetres.
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -196,6 +198,26 @@ def recorded(folder: Path) -> None:
     )
 
 
+def lungs(folder: Path) -> None:
+    def case(file: str, tank: str) -> str:
+        with TemporaryDirectory() as out:
+            vessel = eit3d.load_tank(folder / "lungs" / f"{tank}.toml")
+            series = eit3d.series(folder / "lungs" / file, out, tank=vessel, plots=False, comm=ALONE)
+            x, y = np.meshgrid(*(np.linspace(-each, each, 48) for each in vessel.vessel.half_widths[:2]))
+            air = -np.log(series.sample(np.stack([x, y, 0 * x], axis=-1)))
+        breath = -series.curve.get("plane_change", series.curve["mean_change"])
+        low, high = np.nanquantile(breath, [0.1, 0.9])
+        tidal = air[breath >= high].mean(axis=0) - air[breath <= low].mean(axis=0)
+        lung = tidal > 0.2 * np.nanmax(tidal)
+        tops = scipy.signal.find_peaks(breath, prominence=(high - low) / 2)[0]
+        share, misfit = tidal[lung & (x > 0)].sum() / tidal[lung].sum(), series.summary["model_misfit"]
+        return f"left {share:.0%}, breaths of {np.median(np.diff(tops)):g} frames, model misfit {misfit:.0%}"
+
+    files = {"P04P-1016.get": "neonate", "1-control.RAW": "pig", "1-injury.RAW": "pig"}
+    files |= {"vivo150905_t1_001.get": "adult-one-ring", "vivo150905_t2_001.get": "adult-two-rings"}
+    table({file: partial(case, file, tank) for file, tank in files.items()})
+
+
 def refined_recordings(folder: Path) -> None:
     def spheres(count: int) -> str:
         result = act5(folder, count, "opt", "opt", refine="objects")
@@ -213,6 +235,6 @@ def refined_recordings(folder: Path) -> None:
 if __name__ == "__main__":
     parts = {
         each.__name__.replace("_", "-"): each
-        for each in (simulated, linear, edges, objects, recorded, refined_recordings)
+        for each in (simulated, linear, edges, objects, recorded, lungs, refined_recordings)
     }
     run_parts(parts, __doc__)

@@ -130,7 +130,7 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
 
 def _series(args: Namespace, options: Options, comm: Comm) -> None:
     from eit3d.pipeline.imager import measurement
-    from eit3d.pipeline.series import write_series
+    from eit3d.pipeline.series import Wanted, write_series
 
     handling, tank, recordings = as_handling(comm=comm, **_handling(args)), as_tank(args.tank, comm), None
     with shared_errors(comm):
@@ -141,9 +141,8 @@ def _series(args: Namespace, options: Options, comm: Comm) -> None:
     own = not (args.reference or args.reference_key or args.reference_frequency)
     settings = ReconstructionSettings.create(options)
     known = as_phantom(args.baseline, comm) if args.baseline else None
-    found = write_series(
-        recordings, own, handling, tank, known, settings, args.full, args.output, not args.no_plots, comm
-    )
+    wanted = Wanted(args.output, args.full, not args.no_plots, args.frames, args.frame_rate)
+    found = write_series(recordings, own, handling, tank, known, settings, wanted, comm)
     on_root(comm, lambda: reports.print_result(Summary.from_table(found.summary), args.output))
 
 

@@ -10,6 +10,7 @@ from eit3d.errors import InputError, unknown
 from eit3d.settings import (
     ALL_OPTIONS,
     CURRENT,
+    FRAME_RATE,
     FREQUENCY,
     PHASE,
     ForwardSettings,
@@ -154,6 +155,7 @@ def _series(commands: Any) -> None:
     series.takes("data", _DATA)
     series.output("DIR")
     _add_measurements(series)
+    series.add("everyday", "--frame-rate", "HZ", FRAME_RATE.help)
     series.add("everyday", "--full", None, "run the full method on each frame, not its first order")
     series.add("everyday", "--no-plots", None, "write no page")
     series.settings("method", ReconstructionSettings)

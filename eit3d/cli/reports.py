@@ -79,7 +79,8 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
         rows.append((title, f"{', '.join(values)} {summary.unit}".strip()))
         rows += [("change within", within)] if (within := summary.settings.get("within")) else []
     if series := summary.series:
-        rows.append(("frames", f"{fit.frames if fit else 0}, at {series.frames_per_second:.3g} a second"))
+        doubtful = f", of which {len(series.doubtful_frames)} doubtful" * bool(series.doubtful_frames)
+        rows.append(("frames", f"{fit.frames if fit else 0}{doubtful}"))
     if summary.noise_facts:
         rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
     for name, span in (("conductivity", summary.conductivity_range), ("susceptivity", summary.susceptivity_range)):

@@ -22,6 +22,7 @@ from eit3d.electrodes.calibration import (
 from eit3d.electrodes.data import ElectrodeData, mean_frame, rms
 from eit3d.electrodes.faults import listed
 from eit3d.electrodes.numbering import renumber, turned_by
+from eit3d.electrodes.outages import Watch
 from eit3d.electrodes.phases import Phases, mixing_warnings
 from eit3d.electrodes.preparation import Findings, Handling, as_readings, signed
 from eit3d.electrodes.protocols import prescribed, ring_size
@@ -30,21 +31,22 @@ from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
 from eit3d.electrodes.tolerances import ASYMMETRY, DRIFT
 from eit3d.errors import InputError
+from eit3d.geometry.shapes import Plane
 from eit3d.geometry.tank import Tank
-from eit3d.runtime.arrays import has_imaginary
+from eit3d.runtime.arrays import Array, has_imaginary
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The `readings` as given and their `sound` parts, under "data" and perhaps "reference".
+    """The `readings` as given, those `examined` for faults and their `sound` parts, under "data" and any "reference".
 
     They are `whole` if nothing had to be left out. The data is `factor` times as large as it should be beside the
     reference. The `empty` tank has a contact that was `fitted`, or else a stated or a typical one. The sound parts are
-    without their `phases`, and their real parts have been examined. The electrodes in use may lie in one plane, across
-    a `blind_axis`.
+    without their `phases`, and their real parts have been examined. The electrodes in use may lie in one `plane`.
     """
 
     readings: dict[str, Readings]
+    examined: dict[str, Recording]
     sound: dict[str, Recording]
     whole: bool
     factor: float
@@ -52,7 +54,12 @@ class Diagnosis:
     fitted: bool
     findings: Findings
     phases: Phases
-    blind_axis: int | None
+    plane: Plane | None
+
+    @property
+    def blind_axis(self) -> int | None:
+        """That across the plane."""
+        return self.plane.axis if self.plane else None
 
     @property
     def empty_tank(self) -> EmptyTank:
@@ -87,6 +94,10 @@ class Diagnosis:
         readings, sound = (each | {"reference": each["data"]} for each in (self.readings, self.sound))
         angles = dict.fromkeys(sound, self.phases.common) if self.phases else {}
         return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))  # type: ignore[arg-type]
+
+    def watch(self, name: str, values: Array) -> Watch:
+        """Over some frames of the "data" or the "reference"."""
+        return Watch(values, lambda frames: self.phases.removed(frames, name), self.examined[name], self.empty_tank)
 
     def quality(self) -> tuple[float | None, float | None]:
         """The data's noise level and its reciprocity error, where it shows them."""
@@ -160,7 +171,7 @@ def diagnose(
     whole = not (handling.exclude or any(states.values()) or lessened)
     factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
     plane = _check_use(sound["data"], readings["data"], tank, findings) if tank else None
-    diagnosis = Diagnosis(readings, sound, whole, factor, empty, fitted, findings, phases, plane)
+    diagnosis = Diagnosis(readings, recordings, sound, whole, factor, empty, fitted, findings, phases, plane)
     for name, matrix in diagnosis.matrices.items():  # These count as they are, since no single channel is at fault.
         error, electrode = matrix.reciprocity()
         if error > ASYMMETRY:
@@ -321,8 +332,8 @@ def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | Non
     return factor
 
 
-def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Findings) -> int | None:
-    """The axis across the plane of the electrodes in use, if they have one."""
+def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Findings) -> Plane | None:
+    """The plane of the electrodes in use, if they have one."""
     used = recording.drive.any(axis=0) | recording.sense.any(axis=0)
     if (idle := given.sense.any(axis=0) & ~recording.sense.any(axis=0) if used.all() else ~used).any():
         which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
@@ -330,7 +341,7 @@ def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Find
     if (plane := tank.plane_of(used)) is not None:
         findings.warnings.append(
             "all electrodes in use lie in one plane, so the data cannot tell on which side of it an object is, and "
-            f"hardly how far away; the image's extent along {'xyz'[plane]} means little, "
-            f"and features have no {'xyz'[plane]}"
+            f"hardly how far away; the image's extent along {'xyz'[plane.axis]} means little, "
+            "and the features are those of the plane"
         )
     return plane

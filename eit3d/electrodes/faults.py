@@ -19,10 +19,10 @@ _PLATEAU = 0.005
 _LEAST_PAIRED = 8
 """Reciprocity is judged from no fewer readings, since each pair of them counts twice."""
 _ASYMMETRY = ASYMMETRY, 6.0
-_DEVIATION = 0.6, 4.0
+DEVIATION = 0.6, 4.0
 _WILD_ASYMMETRY = 0.25, 20.0
 """Each is the least error that counts, as a share of a reading's size and as a multiple of the median error."""
-_POSSIBLE_RATIOS = 0.03, 30.0
+POSSIBLE_RATIOS = 0.03, 30.0
 """What a conductivity can do to a reading, short of touching its electrodes."""
 
 
@@ -92,12 +92,25 @@ def find_faults(recording: Recording, expected: Array, sizes: Array) -> list[Fau
     return faults
 
 
-def listed(numbers: Iterable[int], noun: str = "electrode") -> str:
-    """As in "electrodes 3, 7 and 9 to 16"."""
+def subjects(recording: Recording) -> Iterator[tuple[str, Array, Array]]:
+    """Each electrode and each pattern, with the readings that drive it and those that sense it."""
+    for index, (drive, sense) in enumerate(zip(recording.drive.T, recording.sense.T, strict=True)):
+        yield listed([index + 1]), (drive != 0) & ~recording.wide, sense != 0
+    drives, senses = recording.patterns
+    numbers, firsts, counts = np.unique(recording.patterns, return_index=True, return_counts=True)
+    for number, first in zip(numbers[counts >= 3], firsts[counts >= 3], strict=True):
+        weights = (recording.sense if first >= len(recording) else recording.drive)[first % len(recording)]
+        yield f"the pair of {listed(np.flatnonzero(weights) + 1)}", drives == number, senses == number
+
+
+def listed(numbers: Iterable[int], noun: str = "electrode", most: int | None = None) -> str:
+    """As in "electrodes 3, 7 and 9 to 16". Beyond the `most` runs, numbers are only counted."""
     ordered = np.unique(list(numbers))
     parts: list[str] = []
-    for run in np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1):
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    for run in runs[:most]:
         parts += [f"{run[0]} to {run[-1]}"] if len(run) > 2 else list(map(str, run))
+    parts += [f"{rest} more"] if (rest := len(ordered) - sum(map(len, runs[:most]))) else []
     text = " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
     return f"{noun}{'s' if len(ordered) > 1 else ''} {text}"
 
@@ -129,16 +142,17 @@ class _Search:
     def next_fault(self) -> Fault | None:
         """A fault without a message is one of drives, which are named together."""
         values, known = self.recording.values, self.left & np.isfinite(self.expected)
-        deviant = self._outliers(np.abs(values - self.expected), _DEVIATION)
+        deviant = self._outliers(np.abs(values - self.expected), DEVIATION)
         ratios = values * self.expected / np.maximum(self.expected**2, 1e-300)
         telling = known & (np.abs(self.expected) > 0.5 * self.sizes)
-        impossible = telling & ((ratios < _POSSIBLE_RATIOS[0]) | (ratios > _POSSIBLE_RATIOS[1]))
-        silent = np.abs(values) <= np.where(known, _POSSIBLE_RATIOS[0] * np.abs(self.expected), 0)
+        impossible = telling & ((ratios < POSSIBLE_RATIOS[0]) | (ratios > POSSIBLE_RATIOS[1]))
+        silent = np.abs(values) <= np.where(known, POSSIBLE_RATIOS[0] * np.abs(self.expected), 0)
         asymmetry = self._asymmetry()
         asymmetric = self._outliers(asymmetry, _ASYMMETRY)
 
         found = []
-        for subject, driving, sensing in self._subjects():
+        for subject, *all_roles in subjects(self.recording):
+            driving, sensing = self.left & all_roles
             for role in (driving | sensing, sensing, driving):
                 roles = driving & role, sensing & role
                 if _mostly(silent, role):
@@ -161,24 +175,12 @@ class _Search:
     def wild(self) -> Array:
         """Readings that are far too large, or far from a reciprocal one that is nearer to what is expected."""
         values, others = self.recording.values, self.recording.reciprocals
-        huge = self.left & np.isfinite(self.expected) & (np.abs(values) > _POSSIBLE_RATIOS[1] * self.sizes)
+        huge = self.left & np.isfinite(self.expected) & (np.abs(values) > POSSIBLE_RATIOS[1] * self.sizes)
         better = np.abs(values - self.expected) < np.abs(others - self.expected)
         asymmetry = self._asymmetry()
         noise = np.nanmedian(asymmetry) if np.isfinite(asymmetry).any() else 0
         apart = self._outliers(asymmetry, _WILD_ASYMMETRY) & (asymmetry > _WILD_ASYMMETRY[1] * noise)
         return huge | (apart & ~better & (self.recording.numbers > 0))
-
-    def _subjects(self) -> Iterator[tuple[str, Array, Array]]:
-        """Each electrode and each pattern, with the readings that drive it and those that sense it."""
-        recording = self.recording
-        for index, (drive, sense) in enumerate(zip(recording.drive.T, recording.sense.T, strict=True)):
-            yield listed([index + 1]), self.left & (drive != 0) & ~recording.wide, self.left & (sense != 0)
-        drives, senses = recording.patterns
-        numbers, firsts, counts = np.unique(recording.patterns, return_index=True, return_counts=True)
-        for number, first in zip(numbers[counts >= 3], firsts[counts >= 3], strict=True):
-            weights = (recording.sense if first >= len(recording) else recording.drive)[first % len(recording)]
-            subject = f"the pair of {listed(np.flatnonzero(weights) + 1)}"
-            yield subject, self.left & (drives == number), self.left & (senses == number)
 
     def _asymmetry(self) -> Array:
         errors = np.full(len(self.left), np.nan)

@@ -98,11 +98,15 @@ class Recording:
         return Patterns.of(self.drive, self.sense)
 
     @cached_property
-    def reciprocals(self) -> Array:
-        """The value with drive and sense exchanged, which physics makes equal. NaN if that is no other reading."""
+    def partners(self) -> Array:
+        """The reading with drive and sense exchanged, which physics makes equal. −1 if that is no other one."""
         drives, senses = self.patterns
-        found = _lookup(np.column_stack([senses, drives]), self.patterns.T)
-        return np.where((found >= 0) & (drives != senses), self.values[found], np.nan)
+        return np.where(drives != senses, _lookup(np.column_stack([senses, drives]), self.patterns.T), -1)
+
+    @cached_property
+    def reciprocals(self) -> Array:
+        """The values of those, or NaN."""
+        return np.where(self.partners >= 0, self.values[self.partners], np.nan)
 
     def matches(self, other: "Recording") -> Array:
         """Where `other` has each of these readings, or else its reciprocal, and −1 where it has neither."""

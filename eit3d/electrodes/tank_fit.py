@@ -18,7 +18,8 @@ _BACKGROUNDS = 1e-6, 100.0
 class TankFit:
     """What the measurements told of the tank and of themselves. `image` is "difference" or "absolute".
 
-    A `relative` image comes from data of unknown gain. Features have no coordinate along the `unknown_axis`.
+    A `relative` image comes from data of unknown gain. Electrodes in one plane have it at `plane_offset` metres along
+    the `unknown_axis`, and features then have no coordinate along that.
     The image reaches the walls across the `open_axes`. The frequencies are those of a ball of `ball_radius` metres.
     Complex data has an `instrument_phase` in degrees, and its imaginary part has a `susceptivity_alpha` of its own.
     """
@@ -35,12 +36,15 @@ class TankFit:
     contact_reactance: float | None = None
     instrument_phase: float | None = None
     susceptivity_alpha: float | None = None
+    plane_offset: float | None = None
 
 
-def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> tuple[complex | None, float]:
+def fitted_background(
+    diagnosis: Diagnosis, handling: Handling, tank: Tank, explained: bool = False
+) -> tuple[complex | None, float]:
     """The admittivity in S/m, or None if the gain is unknown, and the instrument's phase in degrees.
 
-    Doubts join the diagnosis's findings.
+    Doubts join the diagnosis's findings. There is none about a body whose change a difference image has `explained`.
     """
     misfit, whose = diagnosis.calibration.misfit, "data" if diagnosis.is_absolute else "reference"
     empty = diagnosis.empty_tank
@@ -48,6 +52,11 @@ def fitted_background(diagnosis: Diagnosis, handling: Handling, tank: Tank) -> t
     layered = uniform and misfit > 2 * DRIFT and shows_layer(diagnosis.sound[whose], empty, diagnosis.calibration)
     if layered:
         diagnosis.findings.warnings.append(f"a uniform tank misses the {whose} by {misfit:.0%}, {LAYER}")
+    elif misfit > MODEL_LIMIT and explained and not diagnosis.is_absolute:
+        diagnosis.findings.note(
+            f"the model misses the reference by {misfit:.0%}, as is usual for a body; most of that cancels in a "
+            "difference image, whose places and contrasts are only as true as the vessel's shape"
+        )
     elif misfit > MODEL_LIMIT:
         diagnosis.findings.warnings.append(
             f"the {"empty tank's" if uniform else "baseline's"} model misses the {whose} by {misfit:.0%}; "

@@ -7,7 +7,7 @@ import numpy as np
 
 from eit3d.errors import InputError
 from eit3d.geometry.phantom import Phantom
-from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Shape
+from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Plane, Shape
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 
@@ -32,6 +32,10 @@ class Domain:
     def shape(self) -> Shape:
         """The solid that the conductivity fills, within the unit ball."""
         return self.tank.in_unit_ball().vessel if self.tank else UNIT_BALL
+
+    def within(self, plane: Plane) -> Plane:
+        """A plane in its own units, as it lies in the unit ball."""
+        return Plane(plane.axis, (plane.offset - self.center[plane.axis]) / self.radius)
 
     def in_own_units(self, phantom: Phantom) -> Phantom:
         """The phantom as a result shows it. One that does not fit is refused."""

@@ -1,16 +1,17 @@
 """A vessel's interior as points of a regular grid, and the continuation of their values beyond its walls."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
 import scipy
 
-from eit3d.geometry.shapes import Shape
+from eit3d.geometry.shapes import Plane, Shape
 from eit3d.runtime.arrays import Array
 
-_COUNT = 3000
+_COUNT, _ACROSS = 3000, 48
+"""About so many fill a vessel, and so many span a plane."""
 _SMOOTHNESS = 0.06
 """The standard deviation of the smoothing, over the cube root of the volume. It is nearly one step."""
 _CLEARANCE = 0.3
@@ -28,12 +29,7 @@ class Samples:
     @classmethod
     def of(cls, vessel: Shape, count: int = _COUNT) -> "Samples":
         """About so many, in at least three layers."""
-        widths = 2 * vessel.half_widths
-
-        def grid(counts: Array) -> Array:
-            axes = [(np.arange(each) + 0.5) / each - 0.5 for each in counts]
-            return widths * np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3) + vessel.center
-
+        widths, grid = 2 * vessel.half_widths, partial(_grid, vessel)
         volume = widths.prod() * np.mean(vessel.level(grid(np.full(3, 16))) < 1)
         counts = np.maximum(np.rint(widths / np.cbrt(volume / count)), 3)
         thin = counts == 3
@@ -47,6 +43,17 @@ class Samples:
         fine = grid(2 * counts)
         nearest = scipy.spatial.KDTree(points).query(fine[vessel.level(fine) < 1])[1]
         return cls(points, steps, np.bincount(nearest, minlength=len(points)) * steps.prod() / 8)
+
+    @classmethod
+    def in_plane(cls, vessel: Shape, plane: Plane) -> "Samples":
+        """One layer, whose `volumes` are areas."""
+        along = np.arange(3) != plane.axis
+        widths = 2 * vessel.half_widths
+        counts = np.where(along, np.ceil(_ACROSS * widths / widths[along].max()), 1)
+        points = _grid(vessel, counts)
+        points[:, plane.axis] = plane.offset
+        points, steps = points[vessel.level(points) < 1], widths / counts
+        return cls(points, steps, np.full(len(points), steps[along].prod()))
 
     @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
@@ -109,3 +116,8 @@ class Samples:
         """About how far `points` lie beyond the vessel."""
         offsets = np.abs(points - self.points[self._tree.query(points)[1]])
         return np.maximum(offsets - self.steps / 2, 0)
+
+
+def _grid(vessel: Shape, counts: Array) -> Array:
+    axes = [(np.arange(each) + 0.5) / each - 0.5 for each in counts]
+    return 2 * vessel.half_widths * np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3) + vessel.center

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cache, lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -16,6 +16,13 @@ type Axes = tuple[Vector, Vector, Vector]
 
 ORIGIN: Vector = (0.0, 0.0, 0.0)
 COORDINATE_AXES: Axes = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+
+class Plane(NamedTuple):
+    """Where the coordinate `axis` has the value `offset`."""
+
+    axis: int
+    offset: float
 
 
 def set_numbers(record: object, name: str, shape: tuple[int, ...] = (), positive: bool = False) -> None:

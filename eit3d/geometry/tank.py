@@ -19,6 +19,7 @@ from eit3d.geometry.shapes import (
     Box,
     Cylinder,
     EllipticCylinder,
+    Plane,
     Shape,
     Vector,
     frame_about,
@@ -191,13 +192,14 @@ class Tank(Pictured):
         phantom.check_meets(self.vessel)
         return replace(phantom, cells=cells)
 
-    def plane_of(self, chosen: Array) -> int | None:
-        """If the `chosen` electrodes lie in a plane that cuts the vessel, the axis that is nearest to its normal."""
+    def plane_of(self, chosen: Array) -> Plane | None:
+        """If the `chosen` electrodes lie in a plane that cuts the vessel, the nearest one across an axis."""
         centers = np.array([each.center for each in self.electrodes])[chosen]
         middle = centers.mean(axis=0)
         normal = np.linalg.svd(centers - middle).Vh[2]
         flat = np.abs((centers - middle) @ normal).max() < _OFF_SURFACE * self.radius
-        return int(np.abs(normal).argmax()) if flat and self.vessel.level(middle) < 1 - _OFF_SURFACE else None
+        axis = int(np.abs(normal).argmax())
+        return Plane(axis, float(middle[axis])) if flat and self.vessel.level(middle) < 1 - _OFF_SURFACE else None
 
     def wall_frame(self, index: int, shift: Array | float = 0.0) -> tuple[Array, Array]:
         """An electrode's centre on the wall after any `shift`, and the directions of its width, height and normal."""
@@ -306,7 +308,7 @@ class Tank(Pictured):
                 )
 
     def _check_overlaps(self, outlines: list[Array]) -> None:
-        prisms = [self.prism(index) for index in range(len(outlines))]
+        prisms = self._prisms
         centers, reaches = np.array([each.center for each in prisms]), [each.outer_radius for each in prisms]
         distances = np.linalg.norm(centers[:, None] - centers, axis=-1)
         for i, j in combinations(range(len(prisms)), 2):

@@ -6,6 +6,7 @@ A change is compared in coordinates in which its errors are nearly independent, 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -19,7 +20,7 @@ from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import groups
 from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE
 from eit3d.inverse.misfit import DataMisfit
-from eit3d.runtime.arrays import Array
+from eit3d.runtime.arrays import Array, by_parts
 
 type Errors = Literal["full", "own", "inner", "typical"]
 """Those of the full model, or of the linear one: for the example's own change, for that without the term of second
@@ -115,18 +116,32 @@ class Comparison(ABC):
         A frame of zeros was lost, and gives NaN. Both parts are NaN if one is.
         """
         values = self._combined(self.diagnosis.phases.removed(frames))
-        values[:, ~np.nan_to_num(frames).any(axis=0)] = np.nan
+        values[:, ~(np.abs(frames) > 0).any(axis=0)] = np.nan
         return np.where(np.isnan(values), complex(np.nan, np.nan), values) if np.iscomplexobj(values) else values
 
-    def strengths(self, frames: Array, imaginary: bool) -> Array:
-        """The mean relative change (F,) of one part of some `frames`."""
-        changes = np.nan_to_num(self.changes(self.values(frames)))
-        return np.mean(np.abs(changes.imag if imaginary else changes.real) / self.sizes[:, None], axis=0)
+    def strengths(self, values: Array, imaginary: bool) -> Array:
+        """The mean relative change (F,) of one part of some `values`, which is 0 for a lost frame."""
+        changes = self.changes(values)
+        return np.nan_to_num(1 / self.sizes @ np.abs(changes.imag if imaginary else changes.real) / len(changes))
 
     def changes(self, values: Array, linear: bool = True) -> Array:
         """The readings (R, F) of the change to some `values`, for the `linear` model or for the full one."""
         falls = (self.baseline if np.iscomplexobj(values) else self.baseline.real) - values
-        return self.merging @ self._corrected(falls, values.real if linear else self.baseline.real)
+        changes = self._corrected(falls, values.real if linear else self.baseline.real)
+        if (known := ~np.isnan(changes)).all():
+            return self.merging @ changes
+        shares = self.merging @ known  # One of two reciprocal values stands for both.
+        return self.merging @ np.where(known, changes, 0) * (1 / np.where(shares, shares, np.nan))
+
+    def completed(self, values: Array, predicted: Callable[[Array], Array]) -> Array:
+        """Some `values` (N, F), with their gaps filled by what completes each part of their changes."""
+        if not (missing := np.isnan(values)).any():
+            return values
+        changes = (self.merging > 0).T @ by_parts(predicted, self.changes(values))
+        found = baseline = self.baseline if np.iscomplexobj(values) else self.baseline.real
+        for _ in range(3):
+            found = baseline - changes / self._corrected(np.ones(values.shape), found.real)
+        return np.where(missing & ~missing.all(axis=0), found, values)
 
     def misfit(
         self, imaginary: bool, errors: Errors, explained: Explained | None = None, uncertain: bool = True

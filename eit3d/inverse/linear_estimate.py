@@ -1,14 +1,17 @@
 """The linear estimate of δγ from one part of the data, with the prior and the α of greatest evidence."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from eit3d.electrodes.patterns import numbered
 from eit3d.geometry.samples import Samples
+from eit3d.geometry.shapes import Plane
 from eit3d.inverse.misfit import DataMisfit
-from eit3d.inverse.priors import Prior, Tapered
+from eit3d.inverse.priors import Prior, Slab, Tapered
 from eit3d.inverse.tikhonov import Tikhonov
 from eit3d.runtime.arrays import Array
 
@@ -50,19 +53,21 @@ class LinearSystem:
         likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
         return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
 
-    def likeliest_walls(self, always: tuple[int, ...], rods: bool = True) -> Prior:
+    def likeliest_walls(self, always: tuple[int, ...], slab: Plane | None = None) -> Prior:
         """The tapered prior that is open across these axes, and across others where the data clearly asks for it.
 
         Closed walls place objects best, but lose whatever reaches one. The thousand most telling readings decide.
-        Objects may be `rods` along the open axis.
+        Objects may be rods along the open axis, unless they are taken to lie in a `slab` about a plane.
         """
         if len(always) > 1:  # A slender column has too little of its ends to close.
             return Tapered()
         rows = np.sort(np.argsort(-np.linalg.norm(self.jacobian, axis=1), kind="stable")[:1000])
-        lids, best = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always and rods else None)
+        lids, best = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always else None)
         closed = {best, Tapered(always, rods=always[0] if always else 2), Tapered(always, correlated=True)}
+        rivals = [Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)]
+        if slab:
+            closed, rivals = {best := Slab(always, plane=slab)}, [Slab(correlated=True, plane=slab)]
         least = min(self.estimate(each, rows=rows).negative_log_evidence for each in closed)
-        rivals = Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)
         for rival in (each for each in rivals if each.open_axes != always):
             trial = self.estimate(rival, rows=rows)
             if trial.negative_log_evidence < least - _LEAD[rival.correlated]:
@@ -113,18 +118,48 @@ class LinearEstimate:
         """What that leaves of them, whitened."""
         return self.system.misfit.residuals() - self.system.jacobian @ self.change
 
-    def whitened(self, readings: Array) -> Array:
-        """Frames of `readings` (R, F), whitened. A NaN gets the value that its frame's others make likeliest."""
-        misfit, missing = self.system.misfit, np.isnan(readings)
-        if missing.any():
-            readings = np.nan_to_num(readings)
-            for frame in np.flatnonzero(missing.any(axis=0) & ~missing.all(axis=0)):
-                rows = self._data_precision[lost := missing[:, frame]]
-                readings[lost, frame] = -np.linalg.lstsq(rows[:, lost], rows @ readings[:, frame])[0]
-        return misfit.whitened(readings)
+    @cached_property
+    def basis(self) -> Array:
+        """The matrix (P, K) that takes the coefficients of whitened readings to δγ."""
+        return self.factor @ self.tikhonov.basis(self.alpha)
+
+    def completed(self, readings: Array) -> Array:
+        """Frames of `readings` (R, F). A NaN gets the value that its frame's others make likeliest."""
+        if not (missing := np.isnan(readings)).any():
+            return readings
+        readings = np.nan_to_num(readings)
+        for frames, lost in _alike(missing.T):
+            readings[np.ix_(lost, frames)] = self._filling(lost) @ self.system.misfit.whitened(readings[:, frames])
+        return readings
+
+    def as_completed(self, whitened: Array, missing: Array) -> Array:
+        """What that would make of `whitened` readings (F, ·, R), if each frame's `missing` ones (F, R) were NaN."""
+        for frames, lost in _alike(missing):
+            whitened[frames] += whitened[frames] @ self._filling(lost).T @ self._whitening[0][:, lost].T
+        return whitened
+
+    def likeliest_share(self, readings: Array, column: Array) -> tuple[Array, Array]:
+        """The multiple (F,) of a `column` (R,) that is in some `readings` (R, F) beside an image, and its deviation."""
+        both = self.system.misfit.whitened(np.column_stack([column, readings]))
+        gram = both.T @ (both - self.system.jacobian @ self.solve(both))
+        shares = gram[0, 1:] / (weight := max(gram[0, 0], 1e-200))
+        variances = np.maximum((np.diag(gram)[1:] - weight * shares**2) / self.system.misfit.freedom, 1e-200)
+        return shares, np.sqrt(variances / weight)
+
+    def _filling(self, lost: Array) -> Array:
+        """The matrix that takes whitened readings to the likeliest correction of the `lost` ones."""
+        whitening, left = (each[:, lost] for each in self._whitening)
+        return -np.linalg.lstsq(whitening.T @ left, left.T)[0]
 
     @cached_property
-    def _data_precision(self) -> Array:
-        """The inverse of the readings' covariance under the prior, up to a factor."""
+    def _whitening(self) -> tuple[Array, Array]:
+        """Each reading alone (R, R), whitened, and what the image leaves of that."""
         whitening = self.system.misfit.whitened(np.eye(len(self.system.jacobian)))
-        return whitening.T @ (whitening - self.system.jacobian @ self.solve(whitening))
+        return whitening, whitening - self.system.jacobian @ self.solve(whitening)
+
+
+def _alike(missing: Array) -> Iterator[tuple[Array, Array]]:
+    """The frames that miss the same readings, but not all, and those readings."""
+    some = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
+    kinds = numbered(missing[some])
+    return ((some[kinds == each], missing[some[kinds == each][0]]) for each in np.unique(kinds))

@@ -1,17 +1,23 @@
 """From measurements in a tank to one linear estimate for each of their parts, which then serves for any frame."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis, diagnose
+from eit3d.electrodes.outages import BATCH, Outage, spread_over, warnings_of
 from eit3d.electrodes.preparation import Handling
-from eit3d.electrodes.readings import Measurement
+from eit3d.electrodes.readings import Measurement, as_frames
 from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.electrodes.tolerances import CLEARLY, DRIFT
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.shapes import Plane
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.admittances import Admittances
 from eit3d.inverse.comparison import Comparison, Errors
@@ -20,9 +26,9 @@ from eit3d.inverse.linear_estimate import SIGNIFICANT, LinearEstimate, LinearSys
 from eit3d.inverse.linear_image import LinearImage
 from eit3d.inverse.misfit import Misfits
 from eit3d.inverse.nuisances import BODY, Nuisances
-from eit3d.inverse.priors import Covariance, Laplace, Noser, Prior
+from eit3d.inverse.priors import Covariance, Laplace, Noser, Prior, Tapered
 from eit3d.inverse.ratios import Ratios
-from eit3d.runtime.arrays import Array, joined
+from eit3d.runtime.arrays import Array, joined, parts
 from eit3d.settings import ReconstructionSettings
 
 _THIN = 0.25
@@ -33,6 +39,8 @@ _POOR = 3.0, 0.5, 1e-4
 They were set by trial on simulated faults of that channel."""
 _MIXING = 1e-4, 0.98
 """The sines of the phases between which the real channel differs from the real part, and still has a fifth of it."""
+_STRETCHES, _LEAST_DRIFT, _CLEAR = 5, 0.01, 3
+"""A film is cut into so many. Their means drift if they part by this share, and by so many standard deviations."""
 _LEFT_OUT = "the imaginary part of the readings has errors that hide any signal; it is left out, and the result is real"
 
 
@@ -56,23 +64,35 @@ class Part:
 
     def whitened(self, changes: Array) -> Array:
         """Some `changes` (R, F), without the example's curvature, which grows as the square of their share of it."""
+        changes = self.estimate.completed(changes)
         if (explained := self.nuisances.explained) and explained.curvature.any():
             misfit, curvature = self.estimate.system.misfit, explained.curvature[1]
             probe = explained.geometric / misfit.deviations**2
-            shares = probe @ np.nan_to_num(changes) / (probe @ (misfit.measured + curvature))
+            shares = probe @ changes / (probe @ (misfit.measured + curvature))
             changes = changes - np.outer(curvature, np.clip(shares, -2, 2) ** 2)
-        return self.estimate.whitened(changes)
+        return self.estimate.system.misfit.whitened(changes)
 
-    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
-        """δγ (P, F) for `changes` (R, F), the norms (F,) of those and of their residuals, and them whitened.
+    def solve(self, changes: Array) -> "Solution":
+        """For some `changes` (R, F)."""
+        tikhonov, data = self.estimate.tikhonov, self.whitened(changes)
+        coefficients, missed = tikhonov.coefficients(data), 1 - tikhonov.filter_factors(self.estimate.alpha)
+        missing = np.isnan(changes)
+        signals = np.sqrt(self.estimate.system.misfit.deviations**-2 @ np.where(missing, 0, changes) ** 2)
+        left = np.sqrt(np.maximum((data**2).sum(axis=0) - (1 - missed**2) @ coefficients**2, 0))
+        return Solution(data, missing, coefficients, signals, np.where(missing.all(axis=0), np.nan, left))
 
-        A frame without any readings has NaN for its residual.
-        """
-        system = self.estimate.system
-        images = self.estimate.solve(data := self.whitened(changes))
-        signals = np.linalg.norm(np.nan_to_num(changes).T / system.misfit.deviations, axis=1)
-        left = np.linalg.norm(data - system.jacobian @ images, axis=0)
-        return images, signals, np.where(np.isnan(changes).all(axis=0), np.nan, left), data
+
+class Solution(NamedTuple):
+    """Whitened `data` (R, F), which of it was `missing`, and its `coefficients` (K, F).
+
+    `signals` and `residuals` (F,) are norms. A frame without any readings has NaN for its residual.
+    """
+
+    data: Array
+    missing: Array
+    coefficients: Array
+    signals: Array
+    residuals: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,12 +100,14 @@ class LinearFit:
     """The real one of the `parts`, and the imaginary one if that holds a signal. `is_complex` holds even if not.
 
     The readings show the liquid's `admittivity` in S/m if their gain is known, and an `instrument_phase` in degrees.
+    Any `film` has the outages that were found in it.
     """
 
     parts: tuple[Part, ...]
     is_complex: bool = False
     admittivity: complex | None = None
     instrument_phase: float = 0.0
+    film: Film | None = None
 
     @property
     def diagnosis(self) -> Diagnosis:
@@ -111,23 +133,48 @@ class LinearFit:
     def image(self) -> LinearImage:
         """That of the example."""
         comparison, estimate = self.leading.comparison, self.leading.estimate
-        change = self.solve(comparison.changes(comparison.example))[0][:, 0]
+        both = zip(self.parts, parts(comparison.changes(comparison.example)), strict=False)
+        change = joined([part.estimate.solve(part.whitened(each))[:, 0] for part, each in both])
         return LinearImage(estimate.system.samples, change, estimate.prior, comparison.LOGARITHMIC)
 
     def changes(self, frames: Array) -> Array:
         """The readings (R, F) of the change to some `frames` (·, F), which are in the order of the data's file."""
         return self.leading.comparison.changes(self.leading.comparison.values(frames))
 
-    def solve(self, changes: Array) -> tuple[Array, Array, Array, Array]:
-        """What `Part.solve` gives, with the norms of both parts together, and the whitened changes (F, parts, R)."""
-        solved = (part.solve(each) for part, each in zip(self.parts, (changes.real, changes.imag), strict=False))
-        images, signals, residuals, data = zip(*solved, strict=True)
-        return joined(images), np.abs(joined(signals)), np.abs(joined(residuals)), np.transpose(data, (2, 0, 1))
+    def solve(self, indices: Array) -> tuple[list[Solution], Array, Array]:
+        """Each part's solution for some of the film's frames, the share (F,) left unexplained, and which are doubtful.
 
-    def doubtful(self, signals: Array, residuals: Array) -> Array:
-        """Which frames have no readings, or a change or a residual that is significantly above the typical frame's."""
-        usual = np.nanmax([residuals[self.leading.typical], np.nanmedian(residuals), 1e-9])
-        return (signals > SIGNIFICANT * signals[self.leading.typical]) | ~(residuals <= SIGNIFICANT * usual)
+        Those have no readings, or a change or a residual that is significantly above the usual one.
+        """
+        solutions, signals, residuals = self._solved(indices)
+        doubtful = (signals > SIGNIFICANT * self._usual[0]) | ~(residuals <= SIGNIFICANT * self._usual[1])
+        return solutions, residuals / np.where(signals > 0, signals, 1), doubtful
+
+    def drift(self) -> float:
+        """The largest share by which all readings rise together between stretches of the film, if that is clear."""
+        assert self.film
+        part, means = self.parts[0], []
+        for indices in np.array_split(spread_over(self.film.count, _STRETCHES * BATCH), _STRETCHES):
+            if (sound := indices[~self.solve(indices)[2]] if len(indices) else indices).size:
+                means.append(part.estimate.completed(self.changes(self.film.at(sound)).real).mean(axis=1))
+        if not (rises := [earlier - later for earlier, later in combinations(means, 2)]):
+            return 0.0
+        shares, deviations = part.estimate.likeliest_share(np.transpose(rises), part.comparison.expected)
+        return float(max(shares[np.abs(shares) > np.maximum(_LEAST_DRIFT, _CLEAR * deviations)], key=abs, default=0))
+
+    def _solved(self, indices: Array) -> tuple[list[Solution], Array, Array]:
+        assert self.film
+        changes = parts(self.changes(self.film.at(indices)))
+        found = [part.solve(each) for part, each in zip(self.parts, changes, strict=False)]
+        signals, residuals = np.linalg.norm([(each.signals, each.residuals) for each in found], axis=0)
+        return found, signals, residuals
+
+    @cached_property
+    def _usual(self) -> tuple[float, float]:
+        """The typical frame's signal, and its residual or else the median frame's."""
+        assert self.film
+        _, signals, residuals = self._solved(np.append(self.leading.typical, spread_over(self.film.count)))
+        return signals[0], np.nanmax([residuals[0], np.nanmedian(residuals), 1e-9])
 
     def misfits(self) -> Misfits:
         """Those of the example for the full model."""
@@ -146,7 +193,7 @@ class LinearFit:
 class LinearFitter:
     """Without `data` it fits for a typical change. Without a `reference`, a film's is its mean.
 
-    The fit may be `for_frames` other than the data's own.
+    The fit may be `for_frames` other than the data's own. `earlier` warnings are those of a look at each frame.
     """
 
     data: Measurement | Film | None
@@ -156,8 +203,28 @@ class LinearFitter:
     model: TankModel
     settings: ReconstructionSettings
     for_frames: bool = False
+    earlier: tuple[str, ...] = ()
 
     def fit(self) -> LinearFit:
+        """That of the sound readings."""
+        return (self._without_outages(self._film) if self._film else self)._fit()
+
+    @property
+    def _film(self) -> Film | None:
+        return self.data if isinstance(self.data, Film) else None
+
+    def _without_outages(self, film: Film) -> Self:
+        watch, reference = self.diagnosis.watch("data", film.frames.values), self.reference
+        outages, others = watch.outages(), list[Outage]()
+        if reference and (whole := Film(as_frames(reference))).count > 1:
+            others = [each for each in self.diagnosis.watch("reference", whole.frames.values).outages() if each.subject]
+        if others:
+            reference = replace(whole.frames, values=replace(whole, outages=tuple(others)).at(np.arange(whole.count)))
+        earlier = (*warnings_of(outages, "data"), *warnings_of(others, "reference"))
+        data = replace(film, outages=tuple(outages)) if outages else film
+        return replace(self, data=data, reference=reference, earlier=earlier) if outages or others else self
+
+    def _fit(self) -> LinearFit:
         """Removing the phase turns the errors of a poor imaginary channel into the real part. Then it stays."""
         found = self._likeliest()
         (changed, missed), diagnosis = found.parts[0].shares, found.diagnosis
@@ -166,16 +233,20 @@ class LinearFitter:
             other = replace(self, handling=replace(self.handling, real_channel=True))._likeliest()
             if other.leading.shares[1] < missed / (1 + found.is_complex):
                 (found := other).diagnosis.findings.warnings.append(_LEFT_OUT)
-        parts = tuple(map(self._for_any_frame, found.parts)) if self._is_general else found.parts
-        return LinearFit(parts, found.is_complex, *fitted_background(found.diagnosis, self.handling, self.tank))
+        both = tuple(map(self._for_any_frame, found.parts)) if self._is_general else found.parts
+        changed, missed = found.leading.shares
+        background = fitted_background(found.diagnosis, self.handling, self.tank, explained=2 * missed**2 <= changed**2)
+        return LinearFit(both, found.is_complex, *background, self._film)
 
+    @cached_property
     def diagnosis(self) -> Diagnosis:
         """That of the readings, or of a film's mean."""
         data, reference = (self.data, self.reference) if self.data else (self.reference, None)
         assert data
-        film, mean = (data, data.mean()) if isinstance(data, Film) else (None, data)
+        film, mean = (data, data.mean) if isinstance(data, Film) else (None, data)
         handling = replace(self.handling, difference=bool(film or not self.data))
         diagnosis = diagnose(mean, reference, handling, self.tank, self.model, rescale=not (film and film.own))
+        diagnosis.findings.warnings.extend(self.earlier)
         return diagnosis.against_itself() if reference is None and handling.difference else diagnosis
 
     @property
@@ -223,9 +294,8 @@ class LinearFitter:
 
         An object on an electrode changes its admittance far beyond the first order, and the others' ratios much less.
         """
-        diagnosis, film = self.diagnosis(), self.data if isinstance(self.data, Film) else None
-        matrices = {} if film and np.isnan(film.frames.values).any() else diagnosis.matrices
-        if not matrices:
+        diagnosis = self.diagnosis
+        if not (matrices := diagnosis.matrices) or (self._film and self._film.has_gaps):
             return [Ratios.of(diagnosis)]
         usual = Admittances.of(diagnosis, matrices["data"], matrices.get("reference"))
         own = [np.diag(each.resistance()).real for each in matrices.values()]
@@ -233,16 +303,32 @@ class LinearFitter:
         return [Ratios.of(diagnosis), usual] if touched and not diagnosis.sound["data"].driven.any() else [usual]
 
     def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
-        typical, film = 0, self.data if isinstance(self.data, Film) else None
-        if film:
-            typical = film.strongest(lambda frames: comparison.strengths(frames, imaginary))
-            values = comparison.values(film.frames.values[:, [typical]])
+        typical = 0
+        if film := self._film:
+            comparison, values_of = self._bridging(comparison, film)
+            typical = film.strongest(lambda frames: comparison.strengths(values_of(frames), imaginary))
+            values = values_of(film.at(np.array([typical])))
             comparison = replace(comparison, example=np.where(np.isnan(values), comparison.example, values))
         return Part(comparison, self._estimate(comparison, imaginary, prior, Nuisances()), Nuisances(), typical)
 
+    def _bridging(self, comparison: Comparison, film: Film) -> tuple[Comparison, Callable[[Array], Array]]:
+        """What gives the values of frames, with a typical image's prediction in their gaps.
+
+        A channel with an outage has its mean over fewer frames. As a reference, that must lose what those frames show.
+        """
+        if not film.has_gaps:
+            return comparison, comparison.values
+        system = self._system(comparison, False, "typical", Nuisances())
+        predicted = system.estimate(Tapered(correlated=True)).expecting(DRIFT, variance=1).completed
+        for outage in (each for each in film.outages if each.subject and not self.reference):
+            whole, rest = comparison.values(film.spared_by(outage)).T[..., None]
+            moved = comparison.baseline + whole - comparison.completed(rest, predicted)
+            comparison = replace(comparison, baseline=np.where(np.isnan(moved), comparison.baseline, moved))
+        return comparison, lambda frames: comparison.completed(comparison.values(frames), predicted)
+
     def _with_nuisances(self, part: Part, prior: Prior | None = None) -> Part:
         """Within one recording, a change of the whole body may be a breath. Frames have no room for a gradient."""
-        comparison, estimate, film = part.comparison, part.estimate, self.data if isinstance(self.data, Film) else None
+        comparison, estimate, film = part.comparison, part.estimate, self._film
         kept = BODY if film and film.own else BODY[:1] if film or self.for_frames else ()
         nuisances, imaginary = (
             Nuisances.fitted(comparison, estimate, self.settings, kept),
@@ -259,20 +345,20 @@ class LinearFitter:
         self, comparison: Comparison, imaginary: bool, prior: Prior | None, nuisances: Nuisances
     ) -> LinearEstimate:
         system = self._system(comparison, imaginary, "own", nuisances)
-        return system.estimate(prior or self._prior(system, comparison.diagnosis.blind_axis))
+        return system.estimate(prior or self._prior(system, comparison.diagnosis.plane))
 
     def _system(self, comparison: Comparison, imaginary: bool, errors: Errors, nuisances: Nuisances) -> LinearSystem:
         misfit = comparison.misfit(imaginary, errors, nuisances.explained)
         return LinearSystem.of(misfit, self.model.samples, comparison.jacobian)
 
-    def _prior(self, system: LinearSystem, blind_axis: int | None) -> Prior:
+    def _prior(self, system: LinearSystem, plane: Plane | None) -> Prior:
         """Walls are always open across a plane of electrodes, and across a thin tank."""
-        regularization = self.settings.regularization
+        regularization, blind_axis = self.settings.regularization, plane.axis if plane else None
         always = tuple(axis for axis in range(3) if system.samples.half_widths[axis] < _THIN or axis == blind_axis)
         if callable(regularization):
             return Covariance(function=regularization, center=self.tank.vessel.center, radius=self.tank.radius)
         if regularization == "smooth":
-            # One ring in a tall vessel cannot tell rods from balls, and the ends of rods would ring at the lids.
-            is_tall = blind_axis is not None and system.samples.half_widths[blind_axis] >= _THIN
-            return system.likeliest_walls(always, rods=not is_tall or self.model.is_constant_along(blind_axis))
+            is_tall = plane and system.samples.half_widths[plane.axis] >= _THIN
+            is_slab = is_tall and not self.model.is_constant_along(blind_axis)
+            return system.likeliest_walls(always, Domain(self.tank).within(plane) if plane and is_slab else None)
         return Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))

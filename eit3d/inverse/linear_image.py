@@ -136,4 +136,4 @@ def conductivity_of(change: Array) -> Array:
     """1 + δγ. A loss counts as a gain of resistivity, which is the same to first order but stays positive."""
     if np.iscomplexobj(change):
         return conductivity_of(change.real) * np.exp(1j * np.arctan(change.imag / (1 + np.abs(change.real))))
-    return np.where(change > 0, 1 + change, 1 / (1 + np.abs(change)))
+    return (1 + np.maximum(change, 0)) / (1 - np.minimum(change, 0))

@@ -114,9 +114,9 @@ def _gains(comparison: Comparison) -> Array:
 def _objects(estimate: LinearEstimate) -> Array:
     """The whitened changes (R, F) that the features of its image make, each alone."""
     system = estimate.system
-    image = np.clip(estimate.prior.shown(system.samples, estimate.change), -700, 700)
-    features = find_features(OnSamples(system.samples), image, least=0)[: system.misfit.freedom // _READINGS]
-    return system.jacobian @ templates(features, system.samples.points, image)
+    image = np.clip(estimate.prior.shown(system.samples, estimate.change), -700, 700)[None]
+    features = find_features(OnSamples(system.samples), image, least=0)[0][: system.misfit.freedom // _READINGS]
+    return system.jacobian @ templates([features], system.samples.points, image)[0].T
 
 
 def _explained(comparison: Comparison, columns: dict[str, Array], groups: dict[str, Group]) -> Explained:

@@ -18,6 +18,7 @@ from eit3d.cgo.steps import Potential
 from eit3d.cgo.transform import boundary_equation, sample_transform
 from eit3d.electrodes.data import rms
 from eit3d.geometry.mesh import FACE_NODES, Mesh
+from eit3d.geometry.samples import Samples
 from eit3d.inverse.linear_estimate import LinearEstimate
 from eit3d.inverse.linear_image import LinearImage
 from eit3d.runtime.arrays import Array
@@ -83,8 +84,12 @@ def in_tank(
     settings: ReconstructionSettings,
     mesh: Mesh,
     constant_axis: int | None,
+    plane: Samples | None,
 ) -> Precision:
-    """For the real part's `estimate`. The `source` of the image has M = 0 if that is the `linear` one."""
+    """For the real part's `estimate`. The `source` of the image has M = 0 if that is the `linear` one.
+
+    Widths are those within any `plane` of the electrodes.
+    """
     grid = source.transform.grid
     misfit, samples, random = estimate.system.misfit, linear.samples, np.random.default_rng(0)
     noise = (
@@ -109,13 +114,10 @@ def in_tank(
 
     probes = random.permutation(len(samples.points))[:_PROBES]
     points = estimate.solve(estimate.system.jacobian[:, probes])
-    images = linear.filter(grid, settings.window, samples.points * along)(points)
+    images = linear.filter(grid, settings.window, (plane or samples).points * along)(points)
     above = np.clip(5 * images / np.maximum(images.max(axis=0), 1e-300) - 2, 0, 1)  # A ramp about half of the peak.
-    volumes = samples.volumes @ above
-    if constant_axis is None:
-        widths = np.cbrt(6 * volumes / np.pi)
-    else:
-        widths = np.sqrt(2 * volumes / np.pi / samples.half_widths[constant_axis])
+    sizes = (plane or samples).volumes @ above
+    widths = np.sqrt(4 * sizes / np.pi) if plane else np.cbrt(6 * sizes / np.pi)
     distances, near = scipy.spatial.KDTree(samples.points[probes] * along).query(mesh.points * along, 8)
     weights = (distances[:, -1:] - distances) ** 2 + 1e-30
     resolution = np.average(np.minimum(widths, WIDEST)[near], axis=1, weights=weights)

@@ -9,11 +9,16 @@ import scipy
 
 from eit3d.errors import InputError
 from eit3d.geometry.samples import Samples
+from eit3d.geometry.shapes import Plane
 from eit3d.runtime.arrays import Array
 
 _TAPER = 0.05, 0.25
 """The depths, as shares of the half width, between which the variance grows from 0 at a closed wall. They are about
 half a step of the samples, and two steps."""
+_SLAB = 0.5, 0.15
+"""The standard deviations of a slab's profile and of its smoothing, in radii of the vessel's section. Most of a ring's
+sensitivity lies within the first. The second is about what sixteen electrodes resolve, and has nearly the greatest
+evidence on the public recordings of lungs."""
 
 
 @dataclass(frozen=True)
@@ -43,20 +48,45 @@ class Tapered(Prior):
     rods: int | None = None
 
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
-        tapers = np.interp(samples.depths, _TAPER, (0, 1))
-        tapers[:, self.open_axes] = 1
-        deviations = np.sqrt(tapers.min(axis=1) / np.sqrt(sensitivities))
+        deviations = self._deviations(samples, sensitivities)
         factor = scipy.sparse.diags_array(deviations).tocsr()
         if self.correlated:
             return factor @ samples.smoothing
         if self.rods is None:
             return factor
         lines = np.unique(np.delete(samples.cells, self.rods, axis=1), axis=0, return_inverse=True)[1]
-        rods = (np.bincount(lines, deviations) / np.bincount(lines))[lines] * tapers[:, self.rods]
+        rods = (np.bincount(lines, deviations) / np.bincount(lines))[lines] * self._tapers(samples)[:, self.rods]
         return scipy.sparse.hstack([factor, scipy.sparse.csr_array((rods, (np.arange(len(lines)), lines)))], "csr")
 
     def shown(self, samples: Samples, change: Array) -> Array:
         return samples.smoothing @ change
+
+    def _tapers(self, samples: Samples) -> Array:
+        return np.where(np.isin(range(3), self.open_axes), 1, np.interp(samples.depths, _TAPER, (0, 1)))
+
+    def _deviations(self, samples: Samples, sensitivities: Array) -> Array:
+        return np.sqrt(self._tapers(samples).min(axis=1) / np.sqrt(sensitivities))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Slab(Tapered):
+    """For one `plane` of electrodes in a tall vessel: a smooth image in it, which fades with the distance from it.
+
+    Such electrodes cannot tell how δγ varies across their plane. Were that free, it would take up the model's errors.
+    """
+
+    plane: Plane
+
+    def factor(self, samples: Samples, sensitivities: Array) -> Any:
+        axis, offset = self.plane
+        _, firsts, lines = np.unique(np.delete(samples.cells, axis, 1), axis=0, return_index=True, return_inverse=True)
+        thickness, correlation = np.multiply(_SLAB, np.delete(samples.half_widths, axis).prod() ** 0.5)
+        profile = np.exp(-0.5 * ((samples.points[:, axis] - offset) / thickness) ** 2) + 1e-12
+        along = np.bincount(lines, profile * sensitivities) / np.bincount(lines, profile)
+        places = np.delete(samples.points[firsts], axis, 1)
+        waves = np.exp(-0.5 * (scipy.spatial.distance.cdist(places, places) / correlation) ** 2)
+        deviations = profile * self._deviations(samples, along[lines])
+        return deviations[:, None] * (waves / np.linalg.norm(waves, axis=1, keepdims=True))[lines]
 
 
 class Noser(Prior):

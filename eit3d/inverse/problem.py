@@ -23,7 +23,7 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.samples import Samples
-from eit3d.geometry.shapes import Shape
+from eit3d.geometry.shapes import Plane, Shape
 from eit3d.inverse.account import Blank
 from eit3d.inverse.linear_estimate import LinearEstimate, LinearSystem
 from eit3d.inverse.linear_image import LinearImage
@@ -157,7 +157,7 @@ class BallProblem(Problem):
 class TankProblem(Problem):
     """A linear `image` of the `measured` change, with its `noise_level`, in a tank with β = `contact`.
 
-    The `estimates` behind the image are large, and only rank 0 has them.
+    The `estimates` behind the image are large, and only rank 0 has them. The electrodes may lie in one `plane`.
     """
 
     image: LinearImage
@@ -165,6 +165,7 @@ class TankProblem(Problem):
     noise_level: float | None
     contact: float
     estimates: tuple[LinearEstimate, ...] = ()
+    plane: Plane | None = None
 
     LARGEST_RADIUS = 16.0  # A larger M costs much time, and adds little to what electrodes can resolve.
 
@@ -183,7 +184,8 @@ class TankProblem(Problem):
         return Judge(self.estimates)
 
     def precision(self, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
-        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], source, settings, mesh, self.constant_axis))
+        where = self.constant_axis, Samples.in_plane(self.domain.shape, self.plane) if self.plane else None
+        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], source, settings, mesh, *where))
 
     def on_mesh(self, coarseness: float, degree: int, comm: Comm) -> Forward:
         size = self._cell_size(coarseness)

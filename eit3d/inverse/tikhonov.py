@@ -54,8 +54,13 @@ class Tikhonov:
             return scaled @ (vectors.T @ (self.matrix.T @ data))
         return self.matrix.T @ (scaled @ (vectors.T @ data))
 
+    def basis(self, alpha: float) -> Array:
+        """The matrix (N, K) that gives it from the data's `coefficients`."""
+        scaled = self.eigenvectors / (self.eigenvalues + alpha * self.largest)
+        return scaled * np.sqrt(self.eigenvalues) if self._is_tall else self.matrix.T @ scaled
+
     def inverse(self, alpha: float) -> Array:
-        """The matrix (N, R) that does the same."""
+        """The matrix (N, R) that gives it from the data."""
         middle = self.eigenvectors / (self.eigenvalues + alpha * self.largest) @ self.eigenvectors.T
         return middle @ self.matrix.T if self._is_tall else self.matrix.T @ middle
 

@@ -37,17 +37,24 @@ _COMMON_KEYS = ["name", "shape", "units", "background", "contact_impedance", "co
 _COMMON_KEYS += materials.BACKGROUND_KEYS
 _PLACEMENTS = ["center", "centers", "file", "ring"]
 _DIRECTIONS = {"counterclockwise": 1, "anticlockwise": 1, "clockwise": -1}
+_SPACINGS = {"angle": False, "even": True}
+_RAYS = 720
+"""The wall's length is measured between so many. That places an electrode to within a thousandth of it."""
 
 
 @dataclass(frozen=True)
 class _Ring:
-    """`ring` electrodes at equal angles from `angle` degrees on, at a `latitude` or at the heights `z` in turn."""
+    """`ring` electrodes from `angle` degrees on, at a `latitude` or at the heights `z` in turn.
+
+    They are equal angles apart, or with an even `spacing` equal arcs of the wall, as on a belt.
+    """
 
     ring: int
     z: float | tuple[float, ...] | None = None
     latitude: float | None = None
     angle: float = 0.0
     direction: str = "counterclockwise"
+    spacing: str = "angle"
 
     def __post_init__(self) -> None:
         if not 1 <= self.ring <= MAX_ELECTRODES:
@@ -62,19 +69,31 @@ class _Ring:
             raise InputError("only a ball has latitudes; give z")
         heights = vessel.outer_radius * np.sin(np.radians(self.latitude or 0)) if self.z is None else self.z
         z, turn = np.resize(heights, self.ring), toml.choose("direction", self.direction, _DIRECTIONS)
-        angles = np.radians(self.angle) + turn * 2 * np.pi * np.arange(self.ring) / self.ring
-        outward = np.column_stack([np.cos(angles), np.sin(angles), np.zeros(self.ring)])
-        if isinstance(vessel, Surface):
-            return _cast(vessel, outward, z)
-        outward /= vessel.level(outward)[:, None]
-        if isinstance(vessel, Ball):
-            outward *= np.sqrt(1 - np.minimum(np.abs(z) / vessel.radius, 1) ** 2)[:, None]
-        return np.column_stack([outward[:, :2], z])
+        shares = np.arange(self.ring) / self.ring
+
+        def around(turns: Array, levels: Array) -> Array:
+            return _on_wall(vessel, np.radians(self.angle) + turn * 2 * np.pi * turns, levels)
+
+        for height in np.unique(z) if toml.choose("spacing", self.spacing, _SPACINGS) else ():
+            turns = np.linspace(0, 1, _RAYS + 1)
+            steps = np.linalg.norm(np.diff(around(turns, np.full(len(turns), height)), axis=0), axis=1)
+            shares[z == height] = np.interp(shares[z == height] * steps.sum(), np.append(0, steps.cumsum()), turns)
+        return around(shares, z)
 
 
 @dataclass(frozen=True)
 class _Snap:
     snap_distance: float | None = None
+
+
+def _on_wall(vessel: Vessel, angles: Array, z: Array) -> Array:
+    outward = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
+    if isinstance(vessel, Surface):
+        return _cast(vessel, outward, z)
+    outward /= vessel.level(outward)[:, None]
+    if isinstance(vessel, Ball):
+        outward *= np.sqrt(1 - np.minimum(np.abs(z) / vessel.radius, 1) ** 2)[:, None]
+    return np.column_stack([outward[:, :2], z])
 
 
 def _cast(vessel: Surface, outward: Array, z: Array) -> Array:

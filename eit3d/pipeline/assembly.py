@@ -11,14 +11,13 @@ from eit3d.geometry.admittivity import passive
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
-from eit3d.geometry.supports import OnMesh
 from eit3d.inverse.direct import Direct
 from eit3d.inverse.precision import Precision
 from eit3d.inverse.problem import Problem, Setting
 from eit3d.inverse.significance import Judge
 from eit3d.pipeline.refinement import Refined
 from eit3d.result import measures
-from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed
+from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed, searched
 from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction
 from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
 from eit3d.runtime.arrays import Array, joined, parts
@@ -39,11 +38,12 @@ class Lister:
         """The `summary` with those of γ over the background, on a `mesh` within the unit ball. Collective."""
         if summary.features is None:
             return summary
-        background = summary.background_admittivity
+        background, domain = summary.background_admittivity, self.problem.domain
 
         def significant() -> tuple[bool, Features]:
-            found = features_of(OnMesh(mesh), in_units(ratios, summary, mesh), background, summary.unknown_axis)
-            return any(found), listed(found, self._judge, background, self.problem.domain) if any(found) else found
+            support, there = searched(mesh, domain, summary.plane(domain.tank))
+            (found,) = features_of(support, there(in_units(ratios, summary, mesh))[None], background)
+            return any(found), listed([found], self._judge, background, domain)[0] if any(found) else found
 
         has_extremes, (real, imaginary) = on_root(self.comm, significant)
         notes = [each for each in summary.notes or [] if each != INSIGNIFICANT]

@@ -38,7 +38,7 @@ def fitter_on(
     if baseline and baseline.is_uniform:
         return fitter(tank_model(tank, comm)), baseline
     model, baseline = fitted_model(
-        tank, baseline, settings.fits("baseline") is not False, lambda model: fitter(model).diagnosis(), comm
+        tank, baseline, settings.fits("baseline") is not False, lambda model: fitter(model).diagnosis, comm
     )
     return fitter(model), baseline
 
@@ -82,11 +82,13 @@ def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
         contact_reactance=contact.imag if known and is_complex else None,
         instrument_phase=fit.instrument_phase if is_complex else None,
         susceptivity_alpha=alphas[1] if alphas[1:] else None,
+        plane_offset=diagnosis.plane.offset if diagnosis.plane else None,
     )
     constant = plane if empty.model.is_constant_along(plane) else None
     unknowns, blank = FittedUnknowns.of(real := fit.parts[0], tank.radius), Blank.of(real)
     notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
     known_too: dict[str, Any] = {"blank": blank, "enclosure": fit.image.enclosure if fit.image.open_axes else None}
+    known_too["plane"] = diagnosis.plane and Domain(tank).within(diagnosis.plane)
     return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, **known_too), Summary(
         format_version=1 + is_complex,
         settings={"alpha": alphas[0]},

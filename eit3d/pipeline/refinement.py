@@ -55,7 +55,7 @@ def with_objects(problem: Problem, direct: Direct, background: complex, comm: Co
     """One ellipsoid starts at each feature. Their values are given in this `background`. Collective."""
     logarithm, first = log_contrast(direct.plain, 1), []
     for unit, part in zip((1, 1j), parts(logarithm), strict=False):
-        for each in find_features(OnMesh(direct.mesh), part):
+        for each in find_features(OnMesh(direct.mesh), part[None])[0]:
             place = np.array(each.position)
             here = (direct.mesh.interpolation(place[None]) @ logarithm)[0]
             value = here + unit * (np.log(each.contrast) - (here / unit).real)

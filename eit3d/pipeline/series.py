@@ -1,8 +1,8 @@
 """An image for each frame of a recording, written as they come."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Unpack
 
@@ -10,18 +10,19 @@ import numpy as np
 
 from eit3d import fem
 from eit3d.declaration import with_options
-from eit3d.electrodes.preparation import Handling, check_measurements
+from eit3d.electrodes.clock import elapsed
+from eit3d.electrodes.outages import BATCH
+from eit3d.electrodes.preparation import Findings, Handling, check_measurements
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.inverse.direct import DirectMethod
-from eit3d.inverse.film import BATCH, Film
+from eit3d.inverse.film import Film
 from eit3d.inverse.linear_fit import LinearFit
-from eit3d.inverse.significance import Judge
 from eit3d.io.formats import Data
-from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frames import frame_numbers, with_frames
 from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_summary
@@ -42,12 +43,32 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.output import check_directory
-from eit3d.pipeline.series_record import Batch, SeriesRecord
-from eit3d.result.series import Frame, Series
+from eit3d.pipeline.series_record import SeriesRecord
+from eit3d.result.series import Frames, Series
+from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
 from eit3d.runtime.progress import progress_bars, status, timed, track
 from eit3d.runtime.threads import shared_cores
-from eit3d.settings import ReconstructionSettings
+from eit3d.settings import FRAME_RATE, ReconstructionSettings
+
+type Batch = tuple[Frames, Array, Array]
+"""What `SeriesRecord.add` takes."""
+
+_DRIFT = (
+    "the readings share a {} of {:.1%} within the recording, as by a drift of the gain, or a change of the whole "
+    "liquid or body; the images may show it as objects"
+)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The arguments of `series` that `reconstruct` has no use for."""
+
+    directory: Path
+    full: bool
+    plots: bool
+    frames: str | None
+    frame_rate: float | None
 
 
 @with_options(ReconstructionSettings)
@@ -60,6 +81,7 @@ def series(
     baseline: PhantomLike | None = None,
     frames: str | None = None,
     reference_frames: str | None = None,
+    frame_rate: float | None = None,
     full: bool = False,
     plots: bool = True,
     protocol: ProtocolLike | None = None,
@@ -73,8 +95,8 @@ def series(
     """Write an image for each of some `frames` of a recording into a `directory`, with one regularization. Collective.
 
     The images show the change from a `reference`, from the `reference_frames` of that or of the data, or else from the
-    mean. They are linear in the data, unless `full` runs the whole method on each, across the ranks. The other
-    arguments are those of `reconstruct`.
+    mean. They are linear in the data, unless `full` runs the whole method on each, across the ranks. A
+    `frame_rate` in Hz gives the times where the data has none. The other arguments are those of `reconstruct`.
     """
     settings, comm = ReconstructionSettings.create(options), world(comm)
     handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
@@ -91,9 +113,8 @@ def series(
     with shared_errors(comm):
         recordings = load() if comm.rank == 0 else None
     known = None if baseline is None else as_phantom(baseline, comm, vessel)
-    return write_series(
-        recordings, reference is None, handling, vessel, known, settings, full, Path(directory), plots, comm
-    )
+    wanted = Wanted(Path(directory), full, plots, frames, frame_rate)
+    return write_series(recordings, reference is None, handling, vessel, known, settings, wanted, comm)
 
 
 def write_series(
@@ -103,9 +124,7 @@ def write_series(
     tank: Tank | None,
     known: Phantom | None,
     settings: ReconstructionSettings,
-    full: bool,
-    directory: Path,
-    plots: bool,
+    wanted: Wanted,
     comm: Comm,
 ) -> Series:
     """`series`, for data and a reference that rank 0 alone has. Collective."""
@@ -113,12 +132,13 @@ def write_series(
         raise InputError("a series needs the --tank that it was measured in")
     if settings.refine != "none":
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
-    settings = replace(settings, sharpen=settings.sharpen and full)
+    rate = None if wanted.frame_rate is None else FRAME_RATE.check("frame_rate", wanted.frame_rate)
+    settings = replace(settings, sharpen=settings.sharpen and wanted.full)
     stated = as_baseline(known, settings.within, Domain(tank))
     film = reference = None
     with shared_errors(comm):
         if recordings:
-            check_directory(directory, series=True)
+            check_directory(wanted.directory, series=True)
             check_measurements(*recordings, handling, tank)
             data, reference = with_noise_level(*recordings, settings)
             film = Film(as_frames(data), own_reference)
@@ -127,50 +147,59 @@ def write_series(
         with timed(seconds := dict[str, float](), "completion"):
             fitter, baseline = fitter_on(stated, (film, reference), handling, tank_on(tank, known), settings, comm)
             problem, summary, fit = in_tank(fitter, baseline, data.provenance if film else {}, comm)
-            count = comm.bcast(film.frames.values.shape[1] if film else 0)
+            count = comm.bcast(film.count if film else 0)
             summary = with_baseline(summary, baseline, stated, problem.domain)
         direct = DirectMethod(problem, settings, None, comm)()
         summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
         framing = Framing(problem, settings, summary, direct.mesh)
-        full = full and not summary.is_linear
+        full = wanted.full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
             if fit and film:
-                record = SeriesRecord(framing, fit, film, directory, stack)
-                if plots:
+                findings = Findings(summary.warnings, summary.notes if summary.notes is not None else [])
+                times = elapsed(
+                    getattr(film.frames, "times", None), rate, frame_numbers(wanted.frames, count), findings
+                )
+                if drift := fit.drift():
+                    findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
+                record = SeriesRecord(framing, count, times, wanted.directory, stack)
+                if wanted.plots:
                     record.film_through(direct.image.conductivity)
         with status("Imaging the frames"):
-            for batch in _frames(framing, (fit, film) if fit and film else None, count, full, comm):
+            size = comm.size if full else BATCH
+            for start in track(range(0, count, size), "Frames"):
+                batch = (_in_full if full else _fast)(framing, fit, np.arange(start, min(start + size, count)), comm)
                 with shared_errors(comm):
-                    if fit:
-                        record.add(batch)
+                    if batch:
+                        record.add(*batch)
         with status("Writing the files"):
-            found = on_root(comm, lambda: record.finish(full))
+            found = on_root(comm, lambda: record.finish(full, fit.leading.typical if fit else 0))
     announce(found.summary["warnings"], comm)
     return found
 
 
-def _frames(
-    framing: Framing, source: tuple[LinearFit, Film] | None, count: int, full: bool, comm: Comm
-) -> Iterator[Batch]:
-    """All frames in their order, on the rank that has their `source`. Collective."""
-    size = comm.size if full else BATCH
-    for start in track(range(0, count, size), "Frames"):
-        frames: list[tuple[Frame, bool]] = []
-        changes = shares = np.zeros(0)
-        with shared_errors(comm):
-            if source:
-                fit, film = source
-                changes, signals, residuals, data = fit.solve(fit.changes(film.frames.values[:, start : start + size]))
-                shares = residuals / np.where(signals > 0, signals, 1)
-                frames = [] if full else [(each, False) for each in framing.fast(changes, shares)]
-        if full:
-            changes, shares = comm.bcast((changes, shares))
-            with shared_errors(comm), progress_bars(False):
-                frames = [framing.full(changes[:, comm.rank], shares[comm.rank])] if comm.rank < len(shares) else []
-            frames = [each for part in comm.gather(frames) or () for each in part]
-        batch = []
-        for k, (frame, unsound) in enumerate(frames):
-            judged = frame.judged(Judge(fit.estimates, data[k]), fit.background, framing.problem.domain)
-            batch.append((judged, signals[k], residuals[k], unsound))
-        yield batch
+def _fast(framing: Framing, fit: LinearFit | None, indices: Array, comm: Comm) -> Batch | None:
+    """On the rank that has the `fit`. Collective."""
+    with shared_errors(comm):
+        if fit:
+            solutions, unexplained, unread = fit.solve(indices)
+            return framing.fast(solutions, unexplained), unread, np.zeros(len(unread), bool)
+    return None
+
+
+def _in_full(framing: Framing, fit: LinearFit | None, indices: Array, comm: Comm) -> Batch | None:
+    """The same, with a frame for each rank."""
+    changes = np.zeros(0)
+    with shared_errors(comm):
+        if fit:
+            solutions, unexplained, unread = fit.solve(indices)
+            changes = framing.changes(solutions) * ~unread[:, None]
+    changes = comm.bcast(changes)
+    with shared_errors(comm), progress_bars(False):
+        own = [framing.full(each) for each in changes[comm.rank :][:1]]
+    found = [each for part in comm.gather(own) or () for each in part]
+    with shared_errors(comm):
+        if fit:
+            images, plain, unsound = map(np.array, zip(*found, strict=True))
+            return framing.of_images(images, plain, solutions, unexplained), unread, unsound
+    return None

@@ -10,6 +10,8 @@ from eit3d.cgo.choice import NoiseProfile
 from eit3d.cgo.steps import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.shapes import Plane
+from eit3d.geometry.tank import Tank
 from eit3d.inverse.account import FittedUnknowns
 from eit3d.inverse.ellipsoids import FittedObject
 from eit3d.inverse.features import Feature
@@ -150,10 +152,14 @@ class Summary:
         """That of the conductivity, which has none in the unit ball."""
         return "" if not self.fit else "times the background" if self.fit.relative else "S/m"
 
-    @property
-    def unknown_axis(self) -> str | None:
-        """That along which the electrodes cannot tell where an object is."""
-        return self.fit.unknown_axis if self.fit else None
+    def plane(self, tank: Tank | None) -> Plane | None:
+        """That of the electrodes in use, if they have one. Release 2 stored its axis alone."""
+        if not (tank and self.fit and self.fit.unknown_axis):
+            return None
+        axis, offset = "xyz".index(self.fit.unknown_axis), self.fit.plane_offset
+        return Plane(
+            axis, float(np.median([each.center[axis] for each in tank.electrodes])) if offset is None else offset
+        )
 
     def fitted_phantom(self) -> Phantom | None:
         """The `objects`, if there are any. In a tank their lengths are in metres."""
@@ -219,7 +225,15 @@ _PARTS: dict[str, type] = {
 """The records whose fields are keys of the table itself."""
 _FEATURES: dict[str, type] = {"features": Feature, "susceptivity_features": SusceptivityFeature}
 _NESTED = ("noise_profile", "errors", *_FEATURES, "objects", "notes", "pictures")
-_OPTIONAL = ("significance", "moment", "susceptivity", "contact_reactance", "instrument_phase", "conductivity_l2_error")
+_OPTIONAL = (
+    "plane_offset",
+    "significance",
+    "moment",
+    "susceptivity",
+    "contact_reactance",
+    "instrument_phase",
+    "conductivity_l2_error",
+)
 
 
 def _is_stated(name: str, value: Any) -> bool:

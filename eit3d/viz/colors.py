@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from eit3d.geometry.samples import Samples
 from eit3d.result.measures import log_contrast
 from eit3d.result.reconstruction import Reconstruction, summary_of, whole_field
 from eit3d.result.summary import Summary
@@ -67,10 +68,16 @@ def scales_about(background: complex, relative: bool = False) -> list[Scale]:
 
 
 def scales_of(result: Reconstruction) -> list[Scale]:
-    """For each part, one that spans the truth and the reconstruction."""
+    """For each part, one that spans the truth and the reconstruction: in the electrodes' plane, if they have one."""
     names = [name for name in ("conductivity", "direct_conductivity", "truth") if getattr(result, name) is not None]
-    scales = scales_about(summary_of(result).background_admittivity, result.baseline is not None)
-    return balanced([each.spanning(*(each.contrast(whole_field(result, name)) for name in names)) for each in scales])
+    summary, fields = summary_of(result), [whole_field(result, name) for name in names]
+    if plane := summary.plane(result.tank):
+        there = result.mesh.interpolation(Samples.in_plane(result.domain, plane).points)
+        fields = [
+            np.clip(there @ each, each.min(), each.max()) if np.isrealobj(each) else there @ each for each in fields
+        ]
+    scales = scales_about(summary.background_admittivity, result.baseline is not None)
+    return balanced([each.spanning(*map(each.contrast, fields)) for each in scales])
 
 
 def balanced(scales: list[Scale]) -> list[Scale]:

@@ -56,10 +56,11 @@ def draw_preview(phantom: Phantom | None, tank: Tank | None, planes: Planes) -> 
                 draw_section(axes, section, image, scale, phantom)
                 if phantom.cells:
                     _draw_regions(axes, section, phantom, colored=bare)
-                axes.set_title(f"{section.title} {phantom.units or ''}", fontsize=10)
-                axes.set(xlabel=axes.get_xlabel() + length, ylabel=axes.get_ylabel() + length)
+                axes.set_title(section.title_in_cm if tank else f"{section.title} {phantom.units or ''}", fontsize=10)
                 if tank:
                     draw_tank(axes, section, tank)
+                else:
+                    axes.set(xlabel=axes.get_xlabel() + length, ylabel=axes.get_ylabel() + length)
                 _name_inclusions(axes, section, phantom)
             for axes in grid[len(sections) :]:
                 axes.set_axis_off()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,8 @@ from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
+from eit3d.inverse.features import Feature
+from eit3d.result.features import SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, summary_of, whole_field
 from eit3d.runtime.arrays import Array
 
@@ -42,6 +45,11 @@ class Section:
     def title(self) -> str:
         """The plane's equation."""
         return f"{'xyz'[self.axis]} = {round(self.offset, 3) + 0.0:g}"
+
+    @property
+    def title_in_cm(self) -> str:
+        """The same for one in metres, in the unit of the commands' tables."""
+        return f"{'xyz'[self.axis]} = {round(100 * self.offset, 1) + 0.0:g} cm"
 
     @cached_property
     def coordinates(self) -> list[Array]:
@@ -96,11 +104,27 @@ class Section:
 
 
 def section_through(tank: Tank, position: Sequence[float], axis: int, pixels: int = 240) -> Section:
-    """The plane through a point. Where that has no coordinate, it is the plane of the electrodes."""
-    offset = (
-        position[axis] if np.isfinite(position[axis]) else np.median([each.center[axis] for each in tank.electrodes])
-    )
-    return _within(tank.vessel, axis, offset, pixels)
+    """The plane through a point."""
+    return _within(tank.vessel, axis, position[axis], pixels)
+
+
+def own_sections(
+    result: Reconstruction, features: Sequence[Feature | SusceptivityFeature], pixels: int = 240
+) -> list[Section]:
+    """The electrodes' plane if they have one, or else three through each of some `features`, or three telling ones.
+
+    A section is left out if an earlier one cuts the middle of its feature.
+    """
+    if plane := summary_of(result).plane(result.tank):
+        return [Section(result.domain, *plane, pixels)]
+    if not (result.tank and features):
+        return [telling_section(result, axis, pixels) for axis in (2, 1, 0)]
+    sections: list[Section] = []
+    for feature, axis in product(features, (2, 1, 0)):
+        new, near = section_through(result.tank, feature.position, axis, pixels), max(feature.diameter / 4, 1e-3)
+        if not any(each.axis == axis and abs(each.offset - new.offset) < near for each in sections):
+            sections.append(new)
+    return sections
 
 
 def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_truth: bool = False) -> Section:
@@ -109,7 +133,7 @@ def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_tru
     With `by_truth` the phantom comes first, so that all its reconstructions are cut alike.
     """
     phantom, features = result.phantom, summary_of(result).features
-    if features and result.tank and not by_truth:
+    if features and result.tank and not by_truth and np.isfinite(features[0].position[axis]):
         return section_through(result.tank, features[0].position, axis, pixels)
     if phantom and phantom.inclusions:
         return phantom_section(result.domain, phantom, axis, pixels)
@@ -139,7 +163,7 @@ def sections_at(domain: Shape, planes: Planes) -> list[Section]:
         except (TypeError, ValueError):
             raise InputError(f"{name} must be a number or a list of them, not {cuts!r}") from None
         margin = 1e-9 * (high - low)
-        for offset in offsets.tolist():
+        for offset in dict.fromkeys(offsets.tolist()):
             if not low - margin <= offset <= high + margin:
                 raise InputError(f"{name} = {offset:g} misses the domain, which spans {low:.4g} to {high:.4g}")
             sections.append(Section(domain, axis, float(np.clip(offset, low + margin, high - margin))))

@@ -1,14 +1,16 @@
-"""slices.png: three cross-sections, or three through each feature in a tank, beside the truth where that is known."""
+"""slices.png: sections of an image, beside the truth where that is known."""
 
 import textwrap
 from collections.abc import Sequence
 from itertools import batched, product
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator
 
 from eit3d.geometry.phantom import Phantom
@@ -20,27 +22,37 @@ from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
 from eit3d.viz.colors import Scale, caption, labelled, scales_of
 from eit3d.viz.figure import Picture
-from eit3d.viz.sections import Planes, Section, section_through, sections_at, telling_section
+from eit3d.viz.sections import Planes, Section, own_sections, sections_at
 
 type Features = Sequence[Feature | SusceptivityFeature]
+
+_LARGE = 1.7
+"""A single section is so many times as wide as one of several."""
+_OUTLINED: dict[str, Any] = {
+    "path_effects": [withStroke(linewidth=2.5, foreground="white")],
+    "ha": "center",
+    "va": "center",
+}
+"""Dark text with this edge can be read on any colour."""
 
 
 def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
     """The truth, if any, and the reconstruction on one colour scale for each part, with the inclusions outlined."""
     result = as_pictured(result)
-    summary, scales, kinds = summary_of(result), scales_of(result), len(_fields(result))
+    summary, kinds = summary_of(result), len(_fields(result))
     features: list[Features] = [summary.features or [], summary.susceptivity_features or []]
-    chosen = rows_of(sections_at(result.domain, planes or {}))
-    views = [chosen or _views(result, each) for each in features[: len(scales)]]
+    chosen, scales = sections_at(result.domain, planes or {}), scales_of(result)
+    views = [rows_of(chosen or own_sections(result, each)) for each in features[: len(scales)]]
     upright, count = kinds > 1 and all(len(each) == 1 for each in views), len(views[0][0])
+    zoom = _LARGE if count == 1 else 1
     if upright:
-        size = (1.4 + 3.4 * kinds) * len(scales), 0.9 + 3.2 * count
+        size = (1.4 + 3.4 * zoom * kinds) * len(scales), 0.9 + 3.2 * zoom * count
         figure = Picture(figsize=size, dpi=110, layout="constrained")
         blocks = figure.subfigures(1, len(scales), squeeze=False).ravel()
         grids = [each.subplots(count, kinds, squeeze=False).T for each in blocks]
     else:
         rows = [kinds * len(each) for each in views]
-        size = 1.9 + 3.7 * count, 1.2 + 3.6 * sum(rows)
+        size = 1.9 + 3.7 * zoom * count, 1.2 + 3.6 * zoom * sum(rows)
         figure = Picture(figsize=size, dpi=110 if sum(rows) < 7 else 70, layout="constrained")
         blocks = figure.subfigures(len(scales), squeeze=False, height_ratios=rows).ravel()
         grids = [each.subplots(height, count, squeeze=False) for each, height in zip(blocks, rows, strict=True)]
@@ -48,7 +60,7 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
         _draw_part(result, scale, grid, own_views, own_features)
         add_color_bar(block, scale, labelled(scale, summary))
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
-    unknown = summary.unknown_axis
+    unknown = summary.fit and summary.fit.unknown_axis
     doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
     if any(map(is_about_the_fit, summary.warnings)):
         doubt += "\nThis image does not explain the data; see the warnings"
@@ -64,13 +76,6 @@ def rows_of(sections: list[Section]) -> list[list[Section]]:
     return list(map(list, batched(sections, 3)))
 
 
-def _views(result: Reconstruction, features: Features) -> list[list[Section]]:
-    """Three sections through each feature."""
-    if not (result.tank and features):
-        return [[telling_section(result, axis) for axis in (2, 1, 0)]]
-    return [[section_through(result.tank, each.position, axis) for axis in (2, 1, 0)] for each in features]
-
-
 def _draw_part(
     result: Reconstruction, scale: Scale, grid: Array, views: list[list[Section]], features: Features
 ) -> None:
@@ -80,10 +85,9 @@ def _draw_part(
             draw_section(axes, section, image, scale, result.phantom)
             if result.baseline_phantom:
                 draw_parts(axes, section, result.baseline_phantom)
-            axes.set_title(kind + section.title + (" m" if result.tank else ""), fontsize=10, y=1)
+            axes.set_title(kind + (section.title_in_cm if result.tank else section.title), fontsize=10, y=1)
             if result.tank:
                 draw_tank(axes, section, result.tank, () if name == "truth" else features)
-                axes.set(xlabel=f"{axes.get_xlabel()} (m)", ylabel=f"{axes.get_ylabel()} (m)")
         for axes in row[len(view) :]:
             axes.set_axis_off()
 
@@ -143,7 +147,10 @@ def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str) -> None:
 
 
 def draw_tank(axes: Axes, section: Section, tank: Tank, features: Features = ()) -> None:
-    """Mark the electrodes that the plane cuts, with their numbers, and the features near it."""
+    """Mark the electrodes that the plane cuts, with their numbers, and the features near it. The axes read in cm."""
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_formatter(lambda metres, _: f"{round(100 * metres, 6) + 0.0:g}".replace("-", "−"))
+        axis.set_label_text(f"{axis.get_label_text()} (cm)")
     middle = np.array(section.domain.center)[section.plane_axes]
     for index, outline in enumerate(tank.outlines):
         above = outline[:, section.axis] > section.offset
@@ -152,9 +159,9 @@ def draw_tank(axes: Axes, section: Section, tank: Tank, features: Features = ())
             cut = section.domain.onto_surface(np.linspace(ends[0], ends[1], 12))[:, section.plane_axes]
             axes.plot(*cut.T, color="goldenrod", linewidth=4, solid_capstyle="butt", clip_on=False)
             across, up = 0.9 * cut.mean(axis=0) + 0.1 * middle
-            axes.text(across, up, str(index + 1), fontsize=7, color="0.3", ha="center", va="center")
+            axes.text(across, up, str(index + 1), fontsize=7, color="0.2", **_OUTLINED)
     for number, feature in enumerate(features, start=1):
         if not abs(feature.position[section.axis] - section.offset) > feature.diameter / 2:  # which holds for NaN
             place = np.array(feature.position)[section.plane_axes]
             across, up = np.where(np.isnan(place), middle, place)
-            axes.text(across, up, str(number), color="white", fontsize=9, weight="bold", ha="center", va="center")
+            axes.text(across, up, str(number), color="black", fontsize=10, weight="bold", **_OUTLINED)

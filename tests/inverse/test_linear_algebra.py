@@ -167,7 +167,9 @@ def test_a_missing_reading_is_as_good_as_left_out():
     system, _ = system_of(np.exp(-9 * (SAMPLES.points**2).sum(axis=1)), 0.01)
     estimate, misfit = system.estimate(Noser(), 1e-2), system.misfit
     lost = np.isin(np.arange(45), [3, 20])
-    bridged = estimate.solve(estimate.whitened(np.where(lost, np.nan, misfit.measured)[:, None]))[:, 0]
+    bridged = estimate.solve(misfit.whitened(estimate.completed(np.where(lost, np.nan, misfit.measured)[:, None])))[
+        :, 0
+    ]
     ignoring = replace(misfit, nuisances=np.column_stack([misfit.nuisances, np.eye(45)[:, lost]]))
     matrix = ignoring.whitened(misfit.deviations[:, None] * estimate.tikhonov.matrix)
     weight = 1e-2 * estimate.tikhonov.largest * np.eye(matrix.shape[1])

@@ -131,6 +131,13 @@ def test_results_of_version_2(tmp_path):
     assert refined.objects == eit3d.load_phantom(V2 / "objects-result" / "objects.toml")
     assert refined.direct_conductivity.max() < refined.conductivity.max() == pytest.approx(2, rel=0.05)
     assert "frames" in cli("info", V2 / "series").stdout
+    series = eit3d.load_series(V2 / "series")
+    values = series.sample(np.random.default_rng(0).uniform(-0.01, 0.01, (9, 3)), "admittivity")
+    assert values.shape == (series.summary["frames"], 9) == (len(series.curve["frame"]), 9)
+    for part, name in ((values.real, "conductivity_range"), (values.imag, "susceptivity_range")):
+        assert series.summary[name][0] <= part.min() < part.max() <= series.summary[name][1]
+    with pytest.raises(eit3d.InputError, match="a single result"):
+        eit3d.load_series(V2 / "edges-result")
 
     edges = eit3d.load_result(V2 / "edges-result")
     assert edges.summary["refine"] == "edges" and edges.direct_conductivity.shape == edges.conductivity.shape

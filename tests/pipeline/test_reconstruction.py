@@ -57,7 +57,7 @@ def test_measures_of_known_fields(comm):
         return 0.5 ** (((mesh.points - center) ** 2).sum(axis=1) / 0.25**2)
 
     field = 3 ** blob([0.4, 0, 0]) * 0.45 ** blob([-0.45, 0, 0.2])
-    first, second = find_features(OnMesh(mesh), np.log(field))
+    first, second = find_features(OnMesh(mesh), np.log(field)[None])[0]
     assert (first.contrast, second.contrast, first.diameter) == pytest.approx((3, 0.45, 0.5), rel=0.05)
     np.testing.assert_allclose([first.position, second.position], [[0.4, 0, 0], [-0.45, 0, 0.2]], atol=0.02)
     (found,) = measures.compare(mesh, field, 1, ball((0.4, 0.1, 0), 0.25, 3)).inclusions

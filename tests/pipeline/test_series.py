@@ -1,13 +1,15 @@
 """Films of moving data."""
 
 import json
+import re
+import shutil
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import pyvista
 from matplotlib.image import imread
-from support import BALL_IN_RINGS, ROOT, as_read, cli, outside
+from support import BALL_IN_RINGS, FAST_FLAGS, ROOT, as_read, cli, outside
 from viewers import browsing, pvpython, ranges_in_paraview
 
 import eit3d
@@ -98,6 +100,42 @@ def test_the_file_holds_every_frame(film):
     assert grid.volume == pytest.approx(np.pi * 0.1**2 * 0.16, rel=0.01)
 
 
+def test_a_series_as_data(film, tmp_path):
+    directory = shutil.copytree(film.directory, tmp_path / "copy")
+    loaded, reader = eit3d.load_series(directory), pyvista.get_reader(directory / "series.exo")
+    reader.set_active_time_point(11)
+    grid = reader.read().combine()
+    inner = np.flatnonzero(np.hypot(*grid.points[:, :2].T) < 0.09)[::20]
+    values = loaded.sample(np.vstack([grid.points[inner], [0, 0, 1]]))
+    assert values.shape == (16, len(inner) + 1) and np.isnan(values[:, -1]).all()
+    assert values[11, :-1] == pytest.approx(grid["conductivity"][inner], rel=1e-4)
+    assert np.array_equal(loaded.times, np.arange(16) / 4) and loaded.features.keys() == film.features.keys()
+    assert np.array_equal(loaded.sample(turned_centers()), film.sample(turned_centers()))
+    assert np.array_equal(film.sample(turned_centers()).argmax(axis=1), np.arange(16))
+    assert film.sample(np.zeros((0, 3))).shape == (16, 0)
+
+    with pytest.raises(eit3d.InputError, match="unknown field"):
+        loaded.sample([0, 0, 0], "contrast")
+    (directory / "series.exo").write_bytes((directory / "series.exo").read_bytes()[:-100])
+    with pytest.raises(eit3d.InputError, match="moved or replaced"):
+        loaded.sample([0, 0, 0])
+    with pytest.raises(eit3d.InputError, match=r"series\.exo.*truncated"):
+        eit3d.load_series(directory).sample([0, 0, 0])
+    (directory / "curve.csv").write_text("frame;time\n1;0,5\n")
+    with pytest.raises(eit3d.InputError, match=r"curve\.csv: not a table"):
+        eit3d.load_series(directory)
+
+
+def test_a_frame_rate_counts_the_frames_that_were_left_out(turning, rings, tmp_path):
+    eit3d.save_data(replace(turning[0], times=None), tmp_path / "data.npz")
+    options = ["--tank", rings, "--frames", "3-5,9", "--method", "linear", *FAST_FLAGS, "-o", "out"]
+    printed = cli("series", "data.npz", "--frame-rate", 8, *options, ranks=2, cwd=tmp_path).stdout
+    assert eit3d.load_series(tmp_path / "out").times.tolist() == [0, 0.125, 0.25, 0.75]
+    assert re.search(r"(?m)^frames +4$", printed)
+    with pytest.raises(eit3d.InputError, match="frame_rate"):
+        eit3d.series(turning[0], tmp_path / "out", tank=rings, frame_rate=0)
+
+
 def test_the_film_in_paraview(film, tmp_path):
     times, lows, highs = np.array(ranges_in_paraview(film.directory / "series.exo", tmp_path)).T
     assert np.array_equal(times, film.curve["time"])
@@ -174,6 +212,12 @@ def test_gaps_are_bridged_and_glitches_named(turning, rings, tmp_path):
         )
     assert "frames 7 and 10" in str(caught[-1].message) and series.summary["doubtful_frames"] == [7, 10]
     assert np.linalg.norm(strongest(series)[1][2] - turned_centers()[2]) < 0.01
+    with browsing(tmp_path / "series.html", tmp_path) as page:
+        painted = """slider.value = arguments[0]; slider.oninput();
+            return document.querySelector("canvas").getContext("2d").getImageData(150, 150, 1, 1).data[3];"""
+        assert [page.execute_script(painted, index) for index in (5, 6)] == [255, 0]
+        assert "doubtful" in page.find_element("id", "caption").text and page.get_log("browser") == []
+        assert [each is None for each in page.execute_script("return film.curves[0]")[5:8]] == [False, True, False]
 
 
 def test_an_interrupted_series_leaves_the_earlier_one(film, turning, rings, monkeypatch):
@@ -219,5 +263,5 @@ def test_a_brief_event_among_empty_frames_and_a_wild_one(turning, rings, tmp_pat
             replace(empty, values=values), tmp_path, tank=rings, reference_frames=range(1, 41), plots=False
         )
     frames, places = strongest(series)
-    assert frames.tolist() == [51, 52, 53, 54, 55, 71] and len(series.summary["warnings"]) == 1
+    assert frames.tolist() == [51, 52, 53, 54, 55] and len(series.summary["warnings"]) == 1
     assert np.linalg.norm(places[:5] - turned_centers(5), axis=1).max() < 0.01

@@ -1,6 +1,7 @@
 """Vessels of any shape, and objects that reach their walls."""
 
 import csv
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -126,9 +127,11 @@ def test_the_chest_in_a_study_on_two_ranks(tmp_path):
             each.name == "heart"
         )
     assert len(eit3d.plot(tmp_path / "study" / row["directory"])) == 4
-    titles = [axes.get_title() for axes in draw_slices(result).axes]
+    cuts = np.array(
+        re.findall(r"reconstruction, x = (\S+) cm", str([each.get_title() for each in draw_slices(result).axes])), float
+    )
     assert all(
-        f"reconstruction, x = {round(each['position'][0], 3):g} m" in titles for each in result.summary["features"]
+        np.abs(cuts / 100 - each["position"][0]).min() < each["diameter"] / 4 for each in result.summary["features"]
     )
 
 

@@ -111,7 +111,7 @@ def test_electrodes_are_numbered_at_their_places(rings):
     (wall,) = (axes for axes in figure.axes if "unrolled" in axes.get_title())
     places = {int(each.get_text()): each.get_position() for each in wall.texts}
     np.testing.assert_allclose([places[each] for each in (1, 5, 32)], [[0, -3], [90, -3], [337.5, 3]], atol=1e-9)
-    assert len(places) == 32 and list(panels(figure)) == ["z = 0.03 m", "y = -0.02 m", "x = 0.04 m"]
+    assert len(places) == 32 and list(panels(figure)) == ["z = 3 cm", "y = -2 cm", "x = 4 cm"]
 
 
 @pytest.mark.parametrize("name", ["homogeneous", "act5-sphere", "smooth-bump", "box-cylinder"])

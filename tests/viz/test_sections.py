@@ -39,3 +39,16 @@ def test_one_colour_scale_about_the_background(result, tmp_path):
     (limits,) = {image.get_clim() for axes in figure.axes for image in axes.images}
     assert limits == pytest.approx(np.log([1 / 3, 3]))
     assert [each.get_text() for each in figure.axes[-1].get_yticklabels()][::2] == ["0.667", "2", "6"]
+
+
+def test_no_panel_is_repeated(result, tank_file):
+    tank = eit3d.load_tank(tank_file)
+    places = [(0.03, 0.02, 0.01), (-0.03, 0.021, 0.01), (0.03, -0.04, 0.012)]
+    features = [{"position": each, "diameter": 0.03, "contrast": 2.0} for each in places]
+    mesh = result.mesh.placed(tank.radius, np.zeros(3))
+    shown = replace(
+        result, mesh=mesh, tank=tank, phantom=None, truth=None, summary=result.summary | {"features": features}
+    )
+    titles = [axes.get_title() for axes in draw_slices(shown).axes if axes.images]
+    assert titles == ["z = 1 cm", "y = 2 cm", "x = 3 cm", "x = -3 cm", "y = -4 cm"]
+    assert sum(len(axes.images) for axes in shown.plot(z=[0.01, 0.01]).axes) == 1

@@ -11,6 +11,9 @@ from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.runtime.arrays import Array
 
+_LONGEST = 10**8
+"""No recording has so many frames, so numbers that far apart are names."""
+
 
 def float_frames(content: bytes, count: int, whose: str) -> Array:
     """The frames (count, F) of a file that has nothing but little-endian floats."""
@@ -44,6 +47,16 @@ def frame_indices(selection: str, numbers: Array) -> Array:
             )
         chosen |= within
     return np.flatnonzero(chosen)
+
+
+def frame_numbers(selection: str | None, count: int) -> Array:
+    """Those of the `count` frames that a selection has picked, as far as it tells them."""
+    if selection:
+        ends = list(map(int, re.findall(r"\d+", " ".join(map(str, np.ravel(selection))))))
+        if np.ptp(ends) < _LONGEST:
+            chosen = frame_indices(selection, numbers := np.arange(min(ends), max(ends) + 1))
+            return numbers[chosen] if len(chosen) == count else np.arange(count)
+    return np.arange(count)
 
 
 def picked(voltages: Array, selection: str | None) -> Array:

@@ -126,7 +126,7 @@ def load_result(directory: PathLike) -> Reconstruction:
     with about(directory / SUMMARY):
         summary = read_summary(directory)
         if Summary.from_table(summary).series:
-            raise InputError("this is a series, and no single result; open its series.html, or series.exo in ParaView")
+            raise InputError("this is a series, and no single result; use load_series, or open its series.html, or series.exo in ParaView")
         truth, tank = summary.get("truth"), summary.get("tank")
         phantom = phantom_from_table(truth) if truth and not summary.get("truth_has_function") else None
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None

@@ -1,22 +1,31 @@
-"""The numbers of a series, which are written frame by frame.
+"""The numbers of a series, which are written and read a few frames at a time.
 
 The images go into one Exodus II file, which ParaView opens without any other, and which holds the mesh once.
 """
 
 import csv
 import struct
-from collections.abc import Iterator
+import sys
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
+from warnings import catch_warnings
 
 import numpy as np
 
+from eit3d.electrodes.outages import BATCH
+from eit3d.errors import InputError, unknown
 from eit3d.geometry.mesh import Mesh
-from eit3d.result.sampling import VTK_ORDER
-from eit3d.result.series import Frame
-from eit3d.runtime.arrays import Array, parts
+from eit3d.geometry.shapes import Shape
+from eit3d.io.results.result_files import SUMMARY, read_summary
+from eit3d.io.tank_file import tank_from_table
+from eit3d.io.text import PathLike, about, check_readable
+from eit3d.result.sampling import VTK_ORDER, sampled
+from eit3d.result.series import Frames, Series
+from eit3d.result.summary import Summary
+from eit3d.runtime.arrays import Array, joined, parts
 
 FIELDS, FEATURES, CURVE, PAGE = "series.exo", "features.csv", "curve.csv", "series.html"
 SUSCEPTIVITY_FEATURES = "susceptivity_features.csv"
@@ -35,20 +44,25 @@ class SeriesWriter:
     curve: Any
     features: list[Any]
 
-    def add(self, number: int, time: float | None, frame: Frame, fields: list[Array]) -> None:
-        """The frame of that number, from 1, at a `time` in seconds if that is known. Its `fields` are γ, and any contrast."""
-        self.fields.write(np.append(number if time is None else time, [parts(each) for each in fields]).astype(">f4").tobytes())
-        changes = [frame.mean_change.real, frame.rms_change.real, frame.unexplained]
-        changes += [frame.mean_change.imag, frame.rms_change.imag] if self.features[1:] else []
-        self.curve.writerow([number, *_cells(time, *changes)])
-        both: list[list[Any]] = [frame.features, frame.susceptivity_features or []]
-        for table, found in zip(self.features, both, strict=False):
-            for rank, (position, *sizes) in enumerate(map(astuple, found), start=1):
-                table.writerow([number, *_cells(time), rank, *_cells(*position, *sizes)])
+    def add(self, numbers: Array, times: Array | None, frames: Frames, fields: list[Array]) -> None:
+        """The frames of these `numbers`, from 1, at any `times` in seconds. Their `fields` are γ, and any contrast."""
+        columns = [(numbers if times is None else times)[:, None], *(part for each in fields for part in parts(each))]
+        self.fields.write(np.concatenate(columns, axis=1, dtype=">f4").data)
+        seconds = np.full(len(numbers), np.nan) if times is None else times
+        if numbers[0] == 1:
+            self.curve.writerow(["frame", "time", *frames.curve])
+        rows = np.column_stack([seconds, *frames.curve.values()]).tolist()
+        for number, (time, *changes), both in zip(numbers.tolist(), rows, frames.features, strict=True):
+            self.curve.writerow([number, *_cells(time, *changes)])
+            for table, found in zip(self.features, both, strict=False):
+                for rank, (position, *sizes) in enumerate((vars(each).values() for each in found or ()), start=1):
+                    table.writerow([number, *_cells(time), rank, *_cells(*position, *sizes)])
 
 
 @contextmanager
-def series_writer(directory: Path, mesh: Mesh, count: int, is_complex: bool, with_contrast: bool) -> Iterator[SeriesWriter]:
+def series_writer(
+    directory: Path, mesh: Mesh, count: int, is_complex: bool, with_contrast: bool
+) -> Iterator[SeriesWriter]:
     """For exactly `count` frames, in a directory that nobody reads yet."""
     names = ["conductivity", "susceptivity"][: 1 + is_complex]
     names += ["contrast", "imaginary_contrast"][: len(names) * with_contrast]
@@ -64,24 +78,101 @@ def series_writer(directory: Path, mesh: Mesh, count: int, is_complex: bool, wit
         )
         for table, last in zip(features, ("contrast", "susceptivity"), strict=False):
             table.writerow(["frame", "time", "feature", "x", "y", "z", "diameter", last, "significance"])
-        more = ["mean_susceptivity_change", "rms_susceptivity_change"] if is_complex else []
-        curve.writerow(["frame", "time", "mean_change", "rms_change", "unexplained", *more])
         yield SeriesWriter(fields, curve, features)
+
+
+def load_series(directory: PathLike) -> Series:
+    """Read a series' directory. Its images stay there, until `sample` asks for them."""
+    directory = Path(directory)
+    with about(directory / SUMMARY):
+        table = read_summary(directory)
+        if not ((summary := Summary.from_table(table)).series and summary.fit and table.get("tank")):
+            raise InputError("this is a single result, and no series; open it with load_result")
+        vessel = tank_from_table(table["tank"], directory / SUMMARY).vessel
+    curve, *features = (read_columns(directory / name) for name in tables(summary.is_complex))
+    if len(curve["frame"]) != summary.fit.frames:
+        raise InputError(f"{directory / CURVE}: it has {len(curve['frame'])} of the {summary.fit.frames} frames")
+    return Series(directory, table, curve, *features, _sampler=sampler(directory, vessel, summary))
+
+
+def sampler(directory: Path, vessel: Shape, summary: Summary) -> Callable[[Any, str], Array]:
+    """What `Series.sample` calls, for the images that the directory has now."""
+    assert summary.fit and summary.series
+    with about(path := (directory / FIELDS).absolute()):
+        check_readable(path, sys.maxsize)
+    return _Images(path, _stamp(path), vessel, summary.fit.frames, summary.series.doubtful_frames).sample
 
 
 def read_columns(path: Path) -> dict[str, Array]:
     """One of the tables."""
-    with path.open(newline="") as file:
-        titles, *rows = csv.reader(file)
-    columns = np.array(rows, float).reshape(-1, len(titles)).T
-    return {
-        title: each.astype(int) if title in ("frame", "feature") else each
-        for title, each in zip(titles, columns, strict=True)
-    }
+    with about(path):
+        check_readable(path, sys.maxsize)
+        try:
+            with path.open(encoding="utf-8-sig") as file, catch_warnings(action="ignore"):  # It may have no rows.
+                titles = file.readline().strip().split(",")
+                columns = dict(zip(titles, np.loadtxt(file, delimiter=",").reshape(-1, len(titles)).T, strict=True))
+            return columns | {name: columns[name].astype(int) for name in ("frame", *{"feature"} & columns.keys())}
+        except (ValueError, KeyError):
+            raise InputError("not a table as eit3d wrote it; it may be truncated, or saved by another program") from None
 
 
-def _cells(*values: float | None) -> list[str]:
-    return ["nan" if each is None else f"{each:.7g}" for each in values]
+def _cells(*values: float) -> list[str]:
+    return [f"{each:.7g}" for each in values]
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    return (status := path.stat()).st_size, status.st_mtime_ns
+
+
+@dataclass(frozen=True)
+class _Images:
+    """Those of so many frames in a file, as long as that has this `stamp`. Release 2 kept the `doubtful` ones'."""
+
+    path: Path
+    stamp: tuple[int, int]
+    vessel: Shape
+    count: int
+    doubtful: list[int]
+
+    def sample(self, points: Any, field: str) -> Array:
+        with about(self.path):
+            if not self.path.is_file() or _stamp(self.path) != self.stamp:
+                raise InputError("it has been moved or replaced since this series was opened; use load_series")
+            mesh, names = _read_mesh(self.path, self.count)
+        if field not in (*names, "admittivity"):
+            raise unknown("field", field, [*names, "admittivity"])
+        chosen = [names.index(field)] if field in names else range(1 + ("susceptivity" in names))
+        inside = sampled(self.vessel, lambda at: np.ones(len(at)), points) == 1
+        matrix = mesh.interpolation(np.asarray(points, float)[inside], curved=True)
+        found = np.full((self.count, *inside.shape), np.nan, complex if len(chosen) > 1 else float)
+        size = 1 + len(names) * len(mesh.points)
+        with self.path.open("rb") as file:
+            file.seek(-4 * size * self.count, 2)
+            for start in range(0, self.count, BATCH):
+                images = np.fromfile(file, ">f4", size * BATCH).reshape(-1, size)[:, 1:].reshape(-1, len(names), len(mesh.points))
+                found[start : start + BATCH, inside] = joined([matrix @ images[:, each].T.astype(float) for each in chosen]).T
+        found[np.array(self.doubtful, int) - 1] = np.nan
+        return found
+
+
+def _read_mesh(path: Path, count: int) -> tuple[Mesh, list[str]]:
+    """With the names of the fields."""
+    from scipy.io import netcdf_file
+
+    def read(file: netcdf_file) -> tuple[Array, Array, Array, int]:
+        points = np.column_stack([file.variables[f"coord{axis}"][:] for axis in "xyz"]).astype(float)
+        cells, names = (np.array(file.variables[name][:]) for name in ("connect1", "name_nod_var"))
+        return points, cells.astype(int)[:, VTK_ORDER] - 1, names, file.variables["time_whole"].shape[0]
+
+    try:
+        with catch_warnings(action="ignore"), netcdf_file(path, mmap=True) as file:
+            points, cells, names, stored = read(file)
+    except (KeyError, IndexError, TypeError, ValueError):
+        stored = -1
+    if stored != count:
+        raise InputError(f"not the {count} images of this series; it may be truncated")
+    mesh = Mesh(points, cells, np.zeros(len(cells), int), np.zeros(len(points), int))
+    return mesh, [each.tobytes().rstrip(b"\0").decode() for each in names]
 
 
 def _write_mesh(path: Path, mesh: Mesh, names: list[str]) -> None:
