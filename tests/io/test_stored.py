@@ -132,7 +132,7 @@ def test_results_of_version_2(tmp_path):
     assert refined.direct_conductivity.max() < refined.conductivity.max() == pytest.approx(2, rel=0.05)
     assert "frames" in cli("info", V2 / "series").stdout
     series = eit3d.load_series(V2 / "series")
-    values = series.sample(np.random.default_rng(0).uniform(-0.01, 0.01, (9, 3)), "admittivity")
+    values = series.sample(tank.vessel.center + np.random.default_rng(0).uniform(-0.01, 0.01, (9, 3)), "admittivity")
     assert values.shape == (series.summary["frames"], 9) == (len(series.curve["frame"]), 9)
     for part, name in ((values.real, "conductivity_range"), (values.imag, "susceptivity_range")):
         assert series.summary[name][0] <= part.min() < part.max() <= series.summary[name][1]

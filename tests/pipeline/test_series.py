@@ -208,11 +208,11 @@ def test_gaps_are_bridged_and_glitches_named(turning, rings, tmp_path):
     values[:, 6], values[40:45, 9] = np.nan, 3 * values[40:45, 9]
     with pytest.warns(eit3d.Eit3dWarning) as caught:
         series = eit3d.series(
-            replace(turning[0], values=values), tmp_path, tank=rings, reference=turning[1], method="linear"
+            replace(turning[0], values=values), tmp_path / "out", tank=rings, reference=turning[1], method="linear"
         )
     assert "frames 7 and 10" in str(caught[-1].message) and series.summary["doubtful_frames"] == [7, 10]
     assert np.linalg.norm(strongest(series)[1][2] - turned_centers()[2]) < 0.01
-    with browsing(tmp_path / "series.html", tmp_path) as page:
+    with browsing(tmp_path / "out" / "series.html", tmp_path) as page:
         painted = """slider.value = arguments[0]; slider.oninput();
             return document.querySelector("canvas").getContext("2d").getImageData(150, 150, 1, 1).data[3];"""
         assert [page.execute_script(painted, index) for index in (5, 6)] == [255, 0]
