@@ -20,6 +20,8 @@ _WIDEST_STEP = 2.8
 """Of that sum. Its period then exceeds the ball's diameter."""
 _INSULATOR, _CONDUCTOR = -1.2, 0.95
 """The series diverges for strong objects. So σ counts down to the first value, and fades where it passes the second."""
+_NEAR = 0.125
+"""It fades within this distance of such a peak."""
 
 
 class SecondOrder:
@@ -27,7 +29,7 @@ class SecondOrder:
 
     def __init__(self, grid: FrequencyGrid) -> None:
         stride = max(int(_WIDEST_STEP / grid.spacing), 1)
-        step = stride * grid.spacing
+        step = stride * float(grid.spacing)
         count = int(min(_FARTHEST, _REACH * grid.radius) / step)
         lattice = np.moveaxis(np.indices((2 * count + 1,) * 3) - count, 0, -1)
         self._summed = (lattice**2).sum(axis=-1) <= count * (count + 1)
@@ -36,10 +38,9 @@ class SecondOrder:
 
         # The kernel is even, and the grid lists each pair ±ξ from both ends.
         half, strides = slice((len(grid.points) + 1) // 2), np.array([size**2, size, 1])
-        self._others = ((np.argwhere(grid.inside)[half] + count * stride) @ strides)[
-            :, None
-        ] - stride * lattice @ strides
-        xi, eta = grid.points[half], step * lattice
+        places, shifts = (np.argwhere(grid.inside)[half] + count * stride) @ strides, stride * lattice @ strides
+        self._others = places.astype(np.int32)[:, None] - shifts.astype(np.int32)
+        xi, eta = grid.points[half].astype(np.float32), (step * lattice).astype(np.float32)
         outer, own = (xi**2).sum(axis=1, keepdims=True), (eta**2).sum(axis=1)
         products = xi @ eta.T - own
         signs = np.clip(products / (step * np.sqrt(outer) / 2 + 1e-9), -1, 1)  # The mean over a cell of the lattice.
@@ -50,13 +51,12 @@ class SecondOrder:
     def __call__(self, sigma: Array) -> Array:
         """What must be added to −t/|ξ|² to give σ̂."""
         sigma = sigma + np.maximum(_INSULATOR - sigma.real, 0)
-        sigma = sigma / np.sqrt(
-            1 + (scipy.ndimage.maximum_filter(sigma.real, 2 * round(len(sigma) / 16 - 0.1) + 1) / _CONDUCTOR) ** 4
-        )
+        peaks = scipy.ndimage.maximum_filter(sigma.real, 2 * round(_NEAR * (len(sigma) - 1) / 2) + 1)
+        sigma = sigma / np.sqrt(1 + (peaks / _CONDUCTOR) ** 4)
         axis = np.linspace(-1, 1, len(sigma))
         waves = (np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0]) for each in self._frequencies)
         first, second = (along_axes(sigma, each) for each in waves)
-        first, second = first[self._summed], second.ravel()
+        first, second = first[self._summed].astype(np.complex64), second.ravel().astype(np.complex64)
         ahead = (self._kernel * second[self._others]) @ first
         behind = (self._kernel * second[::-1][self._others]) @ first[::-1] if np.iscomplexobj(sigma) else ahead.conj()
         return np.concatenate([ahead, behind[::-1][self._is_odd :]])

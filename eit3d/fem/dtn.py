@@ -117,10 +117,13 @@ def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, ro
 
 
 def _energy(matrix: Any, fields: Array) -> Array:
-    """HᵀCH for a real C = `matrix`."""
-    rows, energy = _support(matrix), np.zeros((fields.shape[1],) * 2)
-    for start in range(0, len(rows), 2048):
-        energy += fields[rows[start : start + 2048]].T @ (matrix[rows[start : start + 2048]] @ fields)
+    """HᵀCH for a real C = `matrix`. A quarter of it follows by symmetry."""
+    rows, energy, half = _support(matrix), np.zeros((fields.shape[1],) * 2), fields.shape[1] // 2
+    for own in (rows[start : start + 1024] for start in range(0, len(rows), 1024)):
+        left, right = fields[own].T, matrix[own] @ fields
+        energy[:half] += left[:half] @ right
+        energy[half:, half:] += left[half:] @ right[:, half:]
+    energy[half:, :half] = energy[:half, half:].T
     return energy
 
 

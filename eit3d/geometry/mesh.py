@@ -15,6 +15,8 @@ FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9
 FACES = FACE_NODES[:, :3]
 _REMEMBERED = 1_000, 40_000
 """Fewer points than these are quick to locate again, and more would take much room."""
+_WALK = 12
+"""A point that is not found within so many cells, or that meets a wall, is sought among the nearest ones."""
 _LINEAR = np.vstack([-np.ones(3), np.eye(3)])
 
 
@@ -88,9 +90,17 @@ class Mesh:
         return kept
 
     @cached_property
-    def _locator(self) -> tuple[Array, Array, "scipy.spatial.KDTree"]:
+    def _locator(self) -> tuple["scipy.spatial.KDTree", Array, Array]:
+        """The cells' middles, their maps (C, 4, 4) from (x, y, z, 1) to barycentric coordinates, and their neighbours."""
         corners = self.points[self.cells[:, :4]]
-        return corners, np.linalg.inv(corners[:, 1:] - corners[:, :1]), scipy.spatial.KDTree(corners.mean(axis=1))
+        a, b, c = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
+        normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
+        slopes = _LINEAR @ normals / (a * normals[:, 0]).sum(axis=1)[:, None, None]
+        maps = np.concatenate([slopes, np.eye(4)[:, :1] - slopes @ corners[:, 0, :, None]], axis=2)
+        order, repeats = _sorted(self.cells[:, FACES].reshape(-1, 3))
+        first, second, neighbours = order[:-1][repeats], order[1:][repeats], np.full(len(order), -1)
+        neighbours[first], neighbours[second] = second // 4, first // 4
+        return scipy.spatial.KDTree(corners.mean(axis=1), balanced_tree=False), maps, neighbours.reshape(-1, 4)
 
     def interpolation(self, points: Array, curved: bool = False) -> "scipy.sparse.csr_array":
         """The matrix (Q, P) that takes values on a quadratic mesh to any `points` in or next to it.
@@ -146,15 +156,19 @@ class Mesh:
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """The cell of each point, and its barycentric coordinates (Q, 4) there."""
-        corners, inverses, tree = self._locator
-        cells, shares = np.zeros(len(points), int), np.full((len(points), 4), -np.inf)
-        for count in (4, 32):
-            lost = np.flatnonzero(shares.min(axis=1) < -1e-9)
-            near = tree.query(points[lost], min(count, len(corners)))[1].reshape(len(lost), min(count, len(corners)))
-            local = np.einsum("pki,pkij->pkj", points[lost, None] - corners[near, 0], inverses[near])
-            local = np.concatenate([1 - local.sum(axis=-1, keepdims=True), local], axis=-1)
-            best = np.arange(len(lost)), local.min(axis=-1).argmax(axis=1)
-            cells[lost], shares[lost] = near[best], local[best]
+        tree, maps, neighbours = self._locator
+        whole = np.column_stack([points, np.ones(len(points))])
+        cells, shares, walking = tree.query(points, eps=1)[1], np.empty_like(whole), np.arange(len(points))
+        for step in range(_WALK):  # Each goes on through the face that it lies farthest beyond.
+            shares[walking] = local = np.einsum("pij,pj->pi", maps[cells[walking]], whole[walking])
+            onward = neighbours[cells[walking], local.argmin(axis=1)]
+            going = (local.min(axis=1) < -1e-9) & (onward >= 0) & (step < _WALK - 1)
+            cells[walking := walking[going]] = onward[going]
+        lost, count = np.flatnonzero(shares.min(axis=1) < -1e-9), min(32, len(maps))
+        near = tree.query(points[lost], count)[1].reshape(len(lost), count)
+        local = np.einsum("pkij,pj->pki", maps[near], whole[lost])
+        best = np.arange(len(lost)), local.min(axis=-1).argmax(axis=1)
+        cells[lost], shares[lost] = near[best], local[best]
         return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
 
 
@@ -190,8 +204,16 @@ def outer_faces(cells: Array) -> Array:
 
 def unshared(triangles: Array) -> Array:
     """The indices of those `triangles` (T, 3) that have their corners alone."""
-    _, firsts, counts = np.unique(np.sort(triangles, axis=1), axis=0, return_index=True, return_counts=True)
-    return firsts[counts == 1]
+    order, repeats = _sorted(triangles)
+    return order[~(np.append(repeats, False) | np.append(False, repeats))[: len(order)]]
+
+
+def _sorted(triangles: Array) -> tuple[Array, Array]:
+    """An order of `triangles` (T, 3) by their corners, and whether each in it has the corners of the next."""
+    corners = np.sort(triangles, axis=1).astype(np.int64)
+    keys = corners[:, 0] << 32 | corners[:, 1]
+    order = np.lexsort((corners[:, 2], keys))
+    return order, (np.diff(keys[order]) == 0) & (np.diff(corners[order, 2]) == 0)
 
 
 @cache

@@ -178,5 +178,5 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
         for name in [each for each in _PAINTERS if each in failures]:
             with picture(name) as path:
                 module, function = _PAINTERS[name]
-                getattr(import_module(f"eit3d.viz.{module}"), function)(result).savefig(path)
+                getattr(import_module(f"eit3d.viz.{module}"), function)(result).save_png(path)
     return failures

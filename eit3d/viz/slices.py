@@ -6,6 +6,8 @@ from itertools import batched, product
 from typing import Any
 
 import numpy as np
+from contourpy import contour_generator
+from matplotlib.collections import LineCollection
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
@@ -112,9 +114,7 @@ def frame_section(axes: Axes, section: Section, phantom: Phantom | None) -> None
     across, up = section.coordinates
     shapes = [each.shape for each in phantom.inclusions] if phantom else []
     inner = [np.ma.masked_where(section.levels > 1, each.level(section.points)) for each in shapes]
-    for levels in [section.levels, *inner]:
-        if levels.min() < 1 < levels.max():
-            axes.contour(across, up, levels, [1], colors="0.15", linewidths=0.8)
+    _draw_outlines(axes, section, [section.levels, *inner], "0.15", 0.8)
     axes.set(xlabel="xyz"[section.plane_axes[0]], ylabel="xyz"[section.plane_axes[1]], frame_on=False)
     widths = np.array([np.ptp(across), np.ptp(up)])
     for axis, share in zip((axes.xaxis, axes.yaxis), widths / widths.max(), strict=True):
@@ -130,9 +130,13 @@ def draw_parts(axes: Axes, section: Section, phantom: Phantom) -> None:
     if phantom.cells:
         regions = section.regions(phantom.cells)
         levels += [1.5 - gaussian_filter(1.0 * (regions == each), 0.8) for each in np.unique(regions[regions >= 0])]
-    for level in (np.ma.masked_where(section.levels > 1, each) for each in levels):
-        if level.min() < 1 < level.max():
-            axes.contour(*section.coordinates, level, [1], colors="0.45", linewidths=0.6)
+    _draw_outlines(axes, section, [np.ma.masked_where(section.levels > 1, each) for each in levels], "0.45", 0.6)
+
+
+def _draw_outlines(axes: Axes, section: Section, levels: Sequence[Array], color: str, width: float) -> None:
+    """Where each of some `levels` is 1."""
+    lines: list[Any] = [line for each in levels for line in contour_generator(*section.coordinates, each).lines(1)]
+    axes.add_collection(LineCollection(lines, colors=color, linewidths=width), autolim=False)
 
 
 def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str) -> None:
