@@ -24,7 +24,7 @@ LEVELS = (1e-2, 1e-3, 1e-4)
 
 def refined(method: str, name: str, level: float, seed: int, solver: str = "bem") -> dict:
     matrix = noisy(exact_data(name, solver), level, seed)
-    summary = eit3d.reconstruct(matrix, truth=name, refine=method, sharpen=False, comm=ALONE).summary
+    summary = eit3d.reconstruct(matrix, truth=name, refine=method, comm=ALONE).summary
     summary.setdefault("direct_l2_error", summary["relative_l2_error"])
     errors = (f"{summary[key]:.4f}" for key in ("direct_l2_error", "relative_l2_error", "data_misfit"))
     print(method, name, level, seed, *errors, len(summary.get("objects", [])), summary["warnings"], flush=True)
@@ -65,11 +65,12 @@ def shapes() -> None:
 
 def from_start(method: str, name: str, flat: bool) -> tuple[str, ...]:
     """Objects need one to begin with, so their flat start has a faint ball in the middle."""
-    data, settings = eit3d.BoundaryData(noisy(exact_data(name), 1e-3, 0)), ReconstructionSettings(sharpen=False)
+    data, settings = eit3d.BoundaryData(noisy(exact_data(name), 1e-3, 0)), ReconstructionSettings()
     problem, summary = pose(data, None, Domain(), settings, ALONE)
     direct = DirectMethod(problem, settings, None, ALONE)()
     faint = 1 + 0.05 * (method == "objects") * np.exp(-10 * ((mesh := direct.mesh).points ** 2).sum(axis=1))
-    begun, start = time.perf_counter(), replace(direct, plain=faint)
+    image = replace(direct.image, conductivity=faint, source=replace(direct.image.source, sharpening=1.0))
+    begun, start = time.perf_counter(), replace(direct, plain=faint, image=image)
     found = METHODS[method](problem, start if flat else direct, 1.0, ALONE)
     seconds = time.perf_counter() - begun + (0 if flat else sum([*summary.seconds.values(), *direct.seconds.values()]))
     points, weights = (mesh if found.objects else found.mesh).quadrature

@@ -31,7 +31,7 @@ def baseline_fields(baseline: Baseline, degree: int, order: int | None, comm: Co
             return {"D": found.matrix}
         points = Samples.of(baseline.room(UNIT_BALL)).points
         known = np.asarray(model.known_gradients(points))
-        fields = known + by_parts(lambda each: model.space.gradients(each, points), found.fields) @ found.mixing
+        fields = known + by_parts(lambda each: model.space.gradients(each, points), found.fields)
         fields = fields * np.sqrt(phantom.relative(points))[:, None, None]
         return {"D": found.matrix} | on_root(comm, lambda: _in_harmonics(known, fields))
 

@@ -12,8 +12,7 @@ With A the stiffness matrix of γ, C that of γ − 1, and H the interpolated h_
 Nothing is conjugated, so this holds for a complex γ too.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dolfinx import fem
@@ -26,56 +25,54 @@ from eit3d.geometry.field import Conductivity, Sided
 from eit3d.runtime.arrays import Array, by_parts, parts
 from eit3d.runtime.parallel import on_root, total
 
+type Rows = Any
+"""Indices, or a slice."""
+
 _LEAST_ENERGY = 1e-7
 """Patterns with less than this share of the largest energy in the inclusions get no solve of their own."""
+_FEW = 256
+"""So many harmonics are solved for as they are, since finding those patterns would take longer than it saves."""
 
 
-@dataclass(frozen=True, eq=False)
-class Scattered:
-    """D = `matrix` on every rank. At this rank's dofs, the w_j are the columns of `fields` times `mixing`."""
+class Scattered(NamedTuple):
+    """D = `matrix` on every rank, and the w_j as the columns of `fields`, at this rank's dofs."""
 
     matrix: Array
     fields: Array
-    mixing: Array
 
 
 def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: bool = False) -> Scattered:
     """The solution for the harmonics up to `degree`. The fields take much memory, so they are optional. Collective."""
     coefficient, gamma = space.conductivity(conductivity)
-    points, comm = space.functions.tabulate_dof_coordinates(), space.comm
+    points, comm, count = space.functions.tabulate_dof_coordinates(), space.comm, harmonics.count(degree)
 
-    # The gains and the losses of each part are kept apart, so that their energies cannot cancel.
-    signs, shares = (1, -1, 1j, -1j)[: 2 * len(parts(gamma))], []
-    for sign in signs:
-        coefficient.x.array[:] = np.maximum(((gamma - 1) / sign).real, 0)
-        shares.append(space.local_matrix(space.stiffness(coefficient, sparse=True)))
-    contrast: Any = sum(sign * each for sign, each in zip(signs, shares, strict=True))
-    rows = _support(contrast)
+    # To find patterns, the gains and the losses of each part are kept apart, so that their energies cannot cancel.
+    shares: dict[complex, Any] = {}
+    for unit, part in zip((1, 1j), parts(gamma - 1), strict=False):
+        for sign, values in [(1, part)] if count <= _FEW else [(1, part.clip(0)), (-1, (-part).clip(0))]:
+            coefficient.x.array[:] = values
+            shares[sign * unit] = space.local_matrix(space.stiffness(coefficient, sparse=True))
+    contrast: Any = sum(sign * each for sign, each in shares.items())
+    rows: Rows = _support(contrast)
+    if not (touched := comm.allreduce(len(rows))):
+        return Scattered(np.zeros((count, count)), np.zeros((len(points) * with_fields, count)))
+    check_memory(comm, space.size, np.iscomplexobj(gamma), touched * count)
+    rows = rows if len(rows) < 0.7 * len(points) else slice(None)  # Picking most rows costs more than it saves.
     contrast = contrast[rows][:, rows]
-    check_memory(comm, space.size, len(signs) > 2, comm.allreduce(len(rows)) * harmonics.count(degree))
     is_layered = isinstance(conductivity, Sided) and conductivity.is_layered
     discrete = _discrete_harmonics(space, coefficient, degree, rows) if is_layered else None
     fields = _harmonics(points[rows], degree) if discrete is None else discrete
-    energies = [total(comm, _energy(each[rows][:, rows], fields)) for each in shares]
-    patterns = on_root(comm, lambda: _visible_patterns(np.sum(energies, axis=0)))
-    if not patterns.size:
-        return Scattered(np.zeros_like(energies[0]), np.zeros((len(points), 0)), patterns.T)
+    if count <= _FEW:
+        loads = contrast @ fields
+        scattered = _solve(space, coefficient, gamma, rows, columns := np.negative(loads, order="F"), with_fields)
+        matrix = total(comm, loads.T @ (fields + columns))
+        return Scattered((matrix + matrix.T) / 2, scattered)
 
+    energies = {sign: total(comm, _energy(each[rows][:, rows], fields)) for sign, each in shares.items()}
+    patterns = on_root(comm, lambda: _visible_patterns(np.sum(list(energies.values()), axis=0)))
     columns = contrast @ (fields @ patterns)
     del shares, fields  # H would take more room beside the factors than anything else, and is quick to make again.
-    boundary, form = space.boundary_dofs(), space.stiffness(coefficient)
-    grounded, stiffness = fem.dirichletbc(0.0, boundary, space.functions), []
-    for values, diagonal in zip(parts(gamma), (1.0, 0.0), strict=False):
-        coefficient.x.array[:] = values
-        stiffness.append(assembled(form, [grounded], diagonal))
-    scattered = np.zeros((len(points) * with_fields, patterns.shape[1]), gamma.dtype)
-    with solving(stiffness, comm) as solve:
-        for block in blocks(patterns.shape[1], space.owned, comm):
-            right = np.zeros((len(points), block.stop - block.start), gamma.dtype, order="F")
-            right[rows] = columns[:, block]
-            right[boundary] = 0
-            right = space.with_ghosts(solve(space.add_ghosts(right)))
-            columns[:, block], scattered[:, block] = right[rows], right[: len(scattered)]
+    scattered = _solve(space, coefficient, gamma, rows, columns, with_fields)
     fields = _harmonics(points[rows], degree) if discrete is None else discrete
     product = total(comm, by_parts(fields.T.dot, contrast @ columns))
 
@@ -84,8 +81,26 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     keep = values > 1e-11 * values[0]
     before, after = (each[:, keep].conj() / np.sqrt(values[keep]) for each in (right.T, left))
     factor = (product @ after).T
-    matrix = sum(sign * each for sign, each in zip(signs, energies, strict=True)) - (product @ before) @ factor
-    return Scattered((matrix + matrix.T) / 2, scattered, -before @ factor)
+    matrix = sum(sign * each for sign, each in energies.items()) - (product @ before) @ factor
+    return Scattered((matrix + matrix.T) / 2, scattered @ (-before @ factor))
+
+
+def _solve(space: Space, coefficient: fem.Function, gamma: Array, rows: Rows, columns: Array, whole: bool) -> Array:
+    """Replace some `columns`, which are 0 but for these `rows`, by A⁻¹ times them. They may be given back `whole`."""
+    boundary, stiffness = space.boundary_dofs(), []
+    grounded, form = fem.dirichletbc(0.0, boundary, space.functions), space.stiffness(coefficient)
+    for values, diagonal in zip(parts(gamma), (1.0, 0.0), strict=False):
+        coefficient.x.array[:] = values
+        stiffness.append(assembled(form, [grounded], diagonal))
+    solutions = np.zeros((space.local_size * whole, columns.shape[1]), gamma.dtype, order="F")
+    with solving(stiffness, space.comm) as solve:
+        for block in blocks(columns.shape[1], space.owned, space.comm):
+            right = np.zeros((space.local_size, block.stop - block.start), gamma.dtype, order="F")
+            right[rows] = columns[:, block]
+            right[boundary] = 0
+            right = space.with_ghosts(solve(space.add_ghosts(right)))
+            columns[:, block], solutions[:, block] = right[rows], right[: len(solutions)]
+    return solutions
 
 
 def _support(matrix: Any) -> Array:
@@ -100,7 +115,7 @@ def _harmonics(points: Array, degree: int) -> Array:
     return fields
 
 
-def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, rows: Array) -> Array:
+def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, rows: Rows) -> Array:
     """Those `rows` of the H that is harmonic on the mesh itself.
 
     In an insulating layer, the error of an interpolated H counts as many times as the layer insulates.

@@ -69,6 +69,10 @@ class Forward(ABC):
     def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
         """The change, and the fields (P, L) at the points of a mesh of the elements' order, less their known part."""
 
+    def up_to(self, degree: int) -> "Forward":
+        """The same for boundary data up to a lower `degree`. This is not collective."""
+        return self
+
     def baseline_at(self, points: Array) -> Array | float:
         """What the conductivities that it is given are contrasts to. This is not collective."""
         return 1.0
@@ -96,7 +100,10 @@ class BallForward(Forward):
         from eit3d.fem.dtn import scatter
 
         found = scatter(self.space, conductivity, self.degree, with_fields=True)
-        return found.matrix, self.space.gather(found.fields) @ found.mixing
+        return found.matrix, self.space.gather(found.fields)
+
+    def up_to(self, degree: int) -> Forward:
+        return replace(self, degree=min(degree, self.degree))
 
     def known_gradients(self, points: Array) -> Array | float:
         return harmonics.harmonic_gradients(points, self.degree)

@@ -1,9 +1,11 @@
-"""Making the cells of a quadratic mesh follow a surface, by splitting their edges."""
+"""Splitting the edges of a quadratic mesh: all of them, or so that its cells follow a surface."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+import scipy
 
 from eit3d.geometry.mesh import EDGES, FACES, Mesh, shape_functions
 from eit3d.geometry.shapes import Bump, Shape
@@ -17,6 +19,27 @@ _NODES = np.vstack([np.repeat(np.arange(4), 2).reshape(4, 2), EDGES])
 """The two corners of a cell whose mean each of its nodes is."""
 SNAP = 0.02
 """A surface within this share of an edge from a corner counts as passing through that, or cells would be too thin."""
+
+
+def halved(mesh: Mesh) -> tuple[Mesh, "scipy.sparse.csr_array"]:
+    """With each cell cut into eight, and the matrix that carries values over exactly. It has no electrodes."""
+    diagonals = np.diff(mesh.points[mesh.cells[:, [(4, 8), (5, 7), (6, 9)]]], axis=2)
+    local = _eighths()[np.linalg.norm(diagonals[:, :, 0], axis=-1).argmin(axis=1)][:, :, _NODES].reshape(-1, 2)
+    parents = np.arange(len(local)) // (8 * len(_NODES))
+    first, second = (mesh.cells[parents, each].astype(np.int64) for each in local.T)
+    _, own, cells = np.unique(np.minimum(first, second) << 32 | np.maximum(first, second), True, True)
+    carried = mesh.rows(parents[own], shape_functions(np.eye(4)[_NODES[local[own]]].mean(axis=(1, 2))))
+    fields = cells.reshape(-1, len(_NODES)), np.repeat(mesh.regions, 8), np.zeros(len(own), int)
+    return Mesh(carried @ mesh.points, *fields), carried
+
+
+def _eighths() -> Array:
+    """The corners (3, 8, 4) among a cell's nodes, for each diagonal of the octahedron in its middle."""
+    tips = [(0, 4, 6, 7), (4, 1, 5, 9), (6, 5, 2, 8), (7, 9, 8, 3)]
+    rings = {(4, 8): (5, 6, 7, 9, 5), (5, 7): (4, 6, 8, 9, 4), (6, 9): (4, 5, 8, 7, 4)}
+    cells = np.array([tips + [(*diagonal, *each) for each in pairwise(ring)] for diagonal, ring in rings.items()])
+    inverted = np.linalg.det(np.eye(4)[_NODES].mean(axis=1)[cells]) < 0
+    return np.where(inverted[..., None], cells[..., [1, 0, 2, 3]], cells)
 
 
 def following(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None = None) -> tuple[Mesh, Array]:

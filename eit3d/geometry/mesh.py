@@ -52,8 +52,10 @@ class Mesh:
     def quadrature(self) -> tuple[Array, Array]:
         """Points (Q, 3) and weights (Q,) for integrals over a quadratic mesh, 14 to a cell."""
         _, gradients, weights = _reference_cell()
-        a, b, c = (self.points[self.cells].transpose(0, 2, 1) @ gradients).transpose(0, 1, 3, 2)
-        return self.sample(self.points), (np.abs((np.cross(a, b) * c).sum(axis=-1)) * weights).ravel()
+        nodes = self.points.T[:, self.cells]
+        (a, b, c), (d, e, f), (g, h, i) = nodes @ gradients
+        volumes = np.abs(a * (e * i - f * h) + b * (f * g - d * i) + c * (d * h - e * g)) * weights
+        return self.sample(self.points), volumes.ravel()
 
     def placed(self, factor: float, center: Array) -> "Mesh":
         """The mesh stretched by `factor` about the origin, which then moves to `center`."""
@@ -91,7 +93,7 @@ class Mesh:
 
     @cached_property
     def _locator(self) -> tuple["scipy.spatial.KDTree", Array, Array]:
-        """The cells' middles, their maps (C, 4, 4) from (x, y, z, 1) to barycentric coordinates, and their neighbours."""
+        """The cells' middles, maps (C, 4, 4) from (x, y, z, 1) to barycentric coordinates, and neighbours."""
         corners = self.points[self.cells[:, :4]]
         a, b, c = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
         normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
@@ -116,7 +118,7 @@ class Mesh:
         cells, shares = self.locate(points)
         if curved:
             shares = self._in_curved_cells(points, self.points[self.cells[cells]], shares)
-        return self._rows(cells, shape_functions(shares))
+        return self.rows(cells, shape_functions(shares))
 
     def locate_curved(self, points: Array) -> tuple[Array, Array]:
         """What `locate` gives, for the cells as they are curved."""
@@ -146,9 +148,10 @@ class Mesh:
         """The matrix (3 Q, P) that takes such values to their gradients at `points`, one point after the other."""
         cells, shares = self.locate(points)
         nodes, slopes = self.points[self.cells[cells]], _slopes(shares)
-        return self._rows(np.repeat(cells, 3), np.linalg.solve(slopes @ nodes, slopes).reshape(-1, 10))
+        return self.rows(np.repeat(cells, 3), np.linalg.solve(slopes @ nodes, slopes).reshape(-1, 10))
 
-    def _rows(self, cells: Array, weights: Array) -> "scipy.sparse.csr_array":
+    def rows(self, cells: Array, weights: Array) -> "scipy.sparse.csr_array":
+        """The matrix (Q, P) whose rows have these `weights` (Q, 10) at the nodes of some `cells`."""
         starts = 10 * np.arange(len(cells) + 1)
         return scipy.sparse.csr_array(
             (weights.ravel(), self.cells[cells].ravel(), starts), (len(cells), len(self.points))

@@ -116,7 +116,9 @@ class Shape(ABC):
 
     def level(self, points: Array) -> Array:
         """0 at the centre, 1 on the surface, and linear along rays. `points` is (..., 3)."""
-        return self._unit_level((points - self.center) @ self.frame.T / self.half_widths)
+        offsets = np.subtract(np.reshape(points, (-1, 3)).T, np.reshape(self.center, (3, 1)), order="C")
+        local = self.frame / self.half_widths[:, None] @ offsets  # Long rows are several times as quick as short ones.
+        return self._unit_level(local.T).reshape(np.shape(points)[:-1])[()]
 
     def farthest(self, directions: Array) -> Array:
         """The point of the solid that lies farthest in each direction, (P, 3)."""

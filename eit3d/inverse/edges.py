@@ -41,7 +41,10 @@ _WATCHED = 4
 """That contrast is the mean over so many first images. Following the latest one would swing to and fro."""
 _RESOLVED = 0.08
 """A start that the data changes by less than this share is smooth in truth. Then only the change is to have edges."""
-_MAX_STEPS = 12
+_MAX_STEPS, _ITERATIONS = 12, 100
+"""Of Gauss–Newton, and within each of those."""
+_MOVED = 0.25
+"""A Jacobian is kept until log γ has changed by so much within the objects. It is then about a tenth off there."""
 _SETTLED = 0.04
 """The fit ends with a step that changes log γ by less than this share of its norm."""
 _LONGEST = 2.0
@@ -52,10 +55,9 @@ _LIMITS = np.log(1e3), 1.5
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """The `conductivity` at any points, and its model's `change`, after so many `steps`."""
+    """The `conductivity` at any points, after so many `steps`."""
 
     conductivity: Callable[[Array], Array]
-    change: Array
     steps: int
     settled: bool
 
@@ -66,23 +68,28 @@ class Edges:
         return [] if self.settled else [f"--refine edges {state} after {self.steps} steps"]
 
 
-def fit_edges(start: Array, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:
-    """From log γ = `start` at the `unknowns`. Collective."""
-    objective = _Objective(unknowns, misfits, comm)
+def fit_edges(start: Array, has_edges: bool, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:
+    """From log γ = `start` at the `unknowns`. The data may have shown already that it `has_edges`. Collective."""
+    objective = _Objective(unknowns, misfits, has_edges, comm)
     found = gauss_newton(objective, start.astype(complex) if misfits[1:] else start, track(range(_MAX_STEPS), "Edges"))
-    if not (found.steps and np.abs(found.unknowns).max() > LEAST_CHANGE):
-        raise ComputationError("the data is too weak for it" if found.steps else "no step fits the data better")
-    return Edges(partial(unknowns.conductivity, found.unknowns), found.solution[0], found.steps, found.converged)
+    values, steps = found.unknowns + sum(objective.untried), found.steps + len(objective.untried)
+    if not (steps and np.abs(values).max() > LEAST_CHANGE):
+        raise ComputationError("the data is too weak for it" if steps else "no step fits the data better")
+    return Edges(partial(unknowns.conductivity, values), steps, found.converged)
 
 
 class _Objective:
     """The variation of the image less a base, plus half of each part's χ² over a weight that each step sets anew.
 
-    A solution is the model's change and its fields. Rank 0 does all but the solves. Calls are collective.
+    A solution is the model's change and its fields. A last step is too short to need a trial, and stays `untried`.
+    Calls are collective.
     """
 
-    def __init__(self, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> None:
-        self._unknowns, self._misfits, self._comm = unknowns, misfits, comm
+    def __init__(self, unknowns: Unknowns, misfits: Misfits, has_edges: bool, comm: Comm) -> None:
+        self._unknowns, self._misfits, self._has_edges, self._comm = unknowns, misfits, has_edges, comm
+        self.untried: list[Array] = []
+        self._jacobians: list[Decomposition] = []
+        self._linearized: Array | float = 0.0
         self._variation: Variation | None = None
         self._base: Array | float = 0.0
         self._weights: list[float] = []
@@ -102,29 +109,40 @@ class _Objective:
         return on_root(self._comm, both_terms)
 
     def steps(self, values: Array, solution: tuple[Array, Array]) -> list[Array]:
-        step = on_root(self._comm, partial(self._step, values, *solution))
+        step = self._step(values, *solution)
+        if self.has_converged(values + step, step, 0, 0):
+            self.untried.append(step)
+            return []
         return [step, step / 2, step / 5]
 
     def has_converged(self, values: Array, step: Array, before: float, after: float) -> bool:
         return self._comm.bcast(bool(np.linalg.norm(step) <= _SETTLED * np.linalg.norm(values)))
 
     def _step(self, values: Array, change: Array, fields: Array) -> Array:
-        unknowns, gradients = self._unknowns, self._unknowns.gradients(values, fields)
-        jacobians = [unknowns.decomposition(change, gradients, each) for each in self._misfits]
-        sensitivities = [each.sensitivities() / unknowns.voxels.volume for each in jacobians]
+        unknowns, moved = self._unknowns, np.linalg.norm(values - self._linearized) * np.abs(values).max()
+        if not self._jacobians or self._comm.bcast(bool(moved > _MOVED * np.linalg.norm(values))):
+            gradients, self._linearized = unknowns.gradients(values, fields), values
+            self._jacobians = [unknowns.decomposition(gradients, each) for each in self._misfits]
+        jacobians = self._jacobians
+        sensitivities = [unknowns.gathered(each.sensitivities) / unknowns.voxels.volume for each in jacobians]
         least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.voxels.inside.shape
-        noise = [_noise(own, each.residuals(change)) for own, each in zip(jacobians, self._misfits, strict=True)]
+        both = zip(jacobians, self._misfits, strict=True)
+        noise = [_noise(own.residuals(change), each.residuals(change)) for own, each in both]
         self._weights = (_LENGTH * least * noise).tolist()
+        problem = jacobians, change, self._weights
         if not self._variation:
             self._spatial_weight = _spatial_weight(sensitivities[0] / least[0], is_flat)
-            self._variation = Variation(unknowns.voxels, unknowns.free, self._spatial_weight, len(jacobians))
-            correction = replace(self._variation).minimizer(0 * values, jacobians, self._weights, iterations=80)
-            self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
+            self._variation = Variation(
+                unknowns.voxels, unknowns.free, self._spatial_weight, self._comm, len(jacobians)
+            )
+            if not self._has_edges:
+                correction = replace(self._variation).minimizer(0 * values, *problem, _ITERATIONS // 2)
+                self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
         if len(self._strengths) < _WATCHED:
             self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
             factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
             self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
-        aim = self._base + self._variation.minimizer(values - self._base, jacobians, self._weights)
+        aim = self._base + self._variation.minimizer(values - self._base, *problem, _ITERATIONS)
         limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
         aim = joined([np.clip(each, -limit, limit) for each, limit in zip(parts(aim), limits, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
@@ -145,10 +163,11 @@ def _by_contrast(strengths: Array, flat: bool) -> Array:
     return 1 / growth if flat else growth
 
 
-def _noise(jacobian: Decomposition, residuals: Array) -> float:
+def _noise(coordinates: Array, residuals: Array) -> float:
     """The residuals' rms along the singular vectors that an image reaches least, or the stated noise if that is more.
 
-    It includes the model's error, and so the weight falls as the fit gets better.
+    They have these `coordinates` along the first ones. It includes the model's error, and so the weight falls as the
+    fit gets better.
     """
-    reached = jacobian.residuals[: len(residuals) // 2]
+    reached = coordinates[: len(residuals) // 2]
     return noise_variance(residuals @ residuals - reached @ reached, len(residuals) - len(reached)) ** 0.5

@@ -1,8 +1,9 @@
 """The data misfit: a measured change, its errors, and the nuisances that may be in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Self
+from functools import cached_property, partial
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy
@@ -69,14 +70,24 @@ class DataMisfit:
         """The whitened Jacobian (R, P), for a unit of ∫ δγ at points where the fields have these `gradients`."""
         return self.whitened(self.patterns.jacobian(gradients))
 
-    def reduced(self, change: Array, gradients: Array, pivots: Array) -> tuple[Array, Array]:
-        """That Jacobian (K, P) and the residuals (K,), in orthonormal coordinates that span its columns `pivots`."""
-        residuals = self.residuals(change)
-        if len(residuals) <= 1.5 * len(pivots):
-            return self.jacobian(gradients), residuals
-        basis = np.linalg.qr(self.jacobian(gradients[pivots])).Q.T
-        blocks = np.array_split(gradients, -(-len(gradients) // len(pivots)))
-        return np.hstack([basis @ self.jacobian(each) for each in blocks]), basis @ residuals
+    def reduced(self, pivots: Array) -> "Reduced":
+        """In orthonormal coordinates that span the Jacobian's columns at some points, with the gradients `pivots`."""
+        if len(self.measured) <= 1.5 * len(pivots):
+            return Reduced(self.jacobian, self.residuals)
+        basis = np.linalg.qr(self.jacobian(pivots)).Q.T
+
+        def jacobian(gradients: Array) -> Array:
+            blocks = np.array_split(gradients, 1 + len(gradients) // len(pivots))
+            return np.hstack([basis @ self.jacobian(each) for each in blocks])
+
+        return Reduced(jacobian, lambda change: basis @ self.residuals(change))
+
+
+class Reduced(NamedTuple):
+    """A misfit's `jacobian` (K, P) for some gradients, and its `residuals` (K,) for a model's change."""
+
+    jacobian: Callable[[Array], Array]
+    residuals: Callable[[Array], Array]
 
 
 class BoundaryMisfit(DataMisfit):
@@ -98,19 +109,33 @@ class BoundaryMisfit(DataMisfit):
         deviations = np.where(patterns.first == patterns.second, 1, 0.5**0.5)
         return cls(patterns, patterns.read(part), deviations, np.zeros((len(deviations), 0)), imaginary)
 
-    def reduced(self, change: Array, gradients: Array, pivots: Array) -> tuple[Array, Array]:
+    def reduced(self, pivots: Array) -> Reduced:
         """The readings are too many to list, but JᵀJ between the points x and y is |G(x) G(y)ᵀ|², for gradients G."""
-        patterns = self.patterns
-        fields = (gradients.reshape(-1, gradients.shape[2]) @ patterns.weights.T).reshape(len(gradients), 3, -1)
-        chosen, gram = fields[pivots], np.zeros((len(fields), len(pivots)))
-        for axis, other in np.ndindex(3, 3):
-            gram += (np.ascontiguousarray(fields[:, axis]) @ np.ascontiguousarray(chosen[:, other]).T) ** 2
-        weighted = np.zeros((len(patterns.weights),) * 2)
-        weighted[patterns.first, patterns.second] = self.residuals(change) / self.deviations
-        gradient = (chosen @ weighted * chosen).sum(axis=(1, 2))
-        factor = np.linalg.cholesky(gram[pivots] + 1e-13 * np.trace(gram[pivots]) * np.eye(len(pivots)))
-        both = scipy.linalg.solve_triangular(factor, np.vstack([gram, gradient]).T, lower=True)
-        return both[:, :-1], both[:, -1]
+        patterns, chosen = self.patterns, self._weighted(pivots)
+        own = _products(chosen, chosen)
+        factor = np.linalg.cholesky(own + 1e-13 * np.trace(own) * np.eye(len(own)))
+        orthonormal = partial(scipy.linalg.solve_triangular, factor, lower=True, check_finite=False)
+
+        def residuals(change: Array) -> Array:
+            weighted = np.zeros((len(patterns.weights),) * 2)
+            weighted[patterns.first, patterns.second] = self.residuals(change) / self.deviations
+            return orthonormal(
+                ((chosen.reshape(-1, len(weighted)) @ weighted).reshape(chosen.shape) * chosen).sum((1, 2))
+            )
+
+        return Reduced(lambda gradients: orthonormal(_products(self._weighted(gradients), chosen).T), residuals)
+
+    def _weighted(self, gradients: Array) -> Array:
+        return gradients[..., 1:] * np.diagonal(self.patterns.weights, 1)
+
+
+def _products(first: Array, second: Array) -> Array:
+    """|G(x) G(y)ᵀ|² (P, Q) for the gradients (P, 3, L) and (Q, 3, L)."""
+    products, right = np.empty((len(first), len(second))), second.transpose(2, 1, 0).reshape(second.shape[2], -1)
+    for start in range(0, len(first), 64):
+        block = (first[start : start + 64].reshape(-1, len(right)) @ right).reshape(-1, 9, len(second))
+        np.einsum("paq,paq->pq", block, block, out=products[start : start + 64])
+    return products
 
 
 type Misfits = tuple[DataMisfit, ...]

@@ -10,9 +10,12 @@ import scipy
 from eit3d.geometry.voxels import Voxels
 from eit3d.inverse.voxel_jacobian import Decomposition
 from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.parallel import Comm, gathered, share_of
 
 _STEP = 0.02
 """Of the image, in log γ. That of the dual field follows from it."""
+_RELAXATION = 1.8
+"""Each step is taken so many times as far. The method converges if that is below 2."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,38 +28,46 @@ class Variation:
     voxels: Voxels
     free: Array
     spatial_weight: Array
+    comm: Comm
     part_count: int = 1
 
     def __call__(self, values: Array) -> float:
-        differences = np.array(
-            [self._differences(self._cube(each), np.empty_like(self._links)) for each in parts(values)]
-        )
+        differences = np.array([self._differences(self._cube(each), self._links) for each in parts(values)])
         return float((self._bounds * _lengths(differences)).sum(dtype=float)) * self._area
 
     def minimizer(
-        self, start: Array, jacobians: Sequence[Decomposition], weights: Sequence[float], iterations: int = 250
+        self, start: Array, jacobians: Sequence[Decomposition], change: Array, weights: Sequence[float], iterations: int
     ) -> Array:
-        """Minimise it plus half of each part's squared residuals over its weight. They are linear about `start`.
+        """Minimise it plus half of each part's squared residuals over its weight. Collective.
 
-        This is Chambolle and Pock's method. The step for the data is exact, along the singular vectors.
+        They are linear about `start`, where the model gives a `change`. This is Chambolle and Pock's method, with
+        over-relaxation. The step for the data is exact, along the singular vectors.
         """
-        values, dual, differences = np.array(parts(start), np.float32), self._dual, np.empty_like(self._links)
+        count, own, window = len(start), share_of(len(start), self.comm), self._window
+        values, dual = np.array(parts(start[own]), np.float32), self._dual
         pulls, wanted = [], []
-        for own, weight, image in zip(jacobians, weights, values, strict=True):
-            stiffness = _STEP * own.singular_values**2 / (weight * self._area)
+        for jacobian, weight, image in zip(jacobians, weights, values, strict=True):
+            stiffness = _STEP * jacobian.singular_values**2 / (weight * self._area)
             pulls.append((stiffness / (1 + stiffness)).astype(np.float32))
-            wanted.append((own.coefficients(image) + own.residuals / own.singular_values).astype(np.float32))
-        ahead, dual_step = list(map(self._cube, values)), 1 / (4 * _STEP * len(self._strides))
+            missing = jacobian.residuals(change) / jacobian.singular_values
+            wanted.append((jacobian.coefficients(image) + missing).astype(np.float32))
+        links, bounds = np.ascontiguousarray(self._links[:, window]), self._bounds[window]
+        near = slice(*np.searchsorted(self._places, [window.start, window.stop]))
+        places, around = (self._places[each] - window.start for each in (own, near))
+        ahead, trial, moved = np.zeros_like(bounds), np.empty_like(dual), values.copy()
         for _ in range(iterations):
-            for part, cube in enumerate(ahead):
-                dual[part] += np.multiply(self._differences(cube, differences), dual_step, out=differences)
-            dual /= np.maximum(_lengths(dual) / self._bounds, 1)
-            for part, own in enumerate(jacobians):
-                moved = values[part] + _STEP * self._divergence(dual[part])[self._places]
-                moved += own.image(pulls[part] * (wanted[part] - own.coefficients(moved)))
-                ahead[part][self._places] = 2 * moved - values[part]
-                values[part] = moved
-        return joined(list(values.astype(float)))
+            for part, jacobian in enumerate(jacobians):
+                image = values[part] + _STEP * self._divergence(dual[part], links, trial[part]).take(places)
+                moved[part] = image + jacobian.image(pulls[part] * (wanted[part] - jacobian.coefficients(image)))
+                scaled = (2 * moved[part] - values[part]) / (4 * _STEP * len(self._strides))
+                ahead[around] = gathered(self.comm, scaled, count)[near]
+                self._differences(ahead, links, trial[part])
+            values += _RELAXATION * (moved - values)
+            trial += dual
+            trial *= _RELAXATION * bounds / np.maximum(_lengths(trial), bounds)
+            dual *= 1 - _RELAXATION
+            dual += trial
+        return joined([gathered(self.comm, each, count).astype(float) for each in moved])
 
     def with_spatial_weight(self, spatial_weight: Array) -> "Variation":
         """Another, whose first solution starts from this one's dual field."""
@@ -64,15 +75,15 @@ class Variation:
         other._dual[:] = self._dual
         return other
 
-    def _differences(self, cube: Array, out: Array) -> Array:
+    def _differences(self, cube: Array, links: Array, out: Array | None = None) -> Array:
+        out = np.empty_like(links) if out is None else out
         for row, stride in zip(out, self._strides.values(), strict=True):
             np.subtract(cube[stride:], cube[:-stride], out=row[:-stride])
             row[-stride:] = 0
-        return np.multiply(out, self._links, out=out)
+        return np.multiply(out, links, out=out)
 
-    def _divergence(self, dual: Array) -> Array:
-        flows = dual * self._links
-        result = flows.sum(axis=0)
+    def _divergence(self, dual: Array, links: Array, flows: Array) -> Array:
+        result = np.multiply(dual, links, out=flows).sum(axis=0)
         for row, stride in zip(flows, self._strides.values(), strict=True):
             result[stride:] -= row[:-stride]
         return result
@@ -92,6 +103,13 @@ class Variation:
     @cached_property
     def _places(self) -> Array:
         return np.flatnonzero(self.voxels.inside)[self.free]
+
+    @cached_property
+    def _window(self) -> slice:
+        """The run of the flattened block that holds this rank's voxels and their neighbours."""
+        own, reach = self._places[share_of(len(self._places), self.comm)], max(self._strides.values())
+        first, last = own[[0, -1]].tolist() if len(own) else (0, 0)
+        return slice(max(first - reach, 0), min(last + reach + 1, self.voxels.inside.size))
 
     @cached_property
     def _strides(self) -> dict[int, int]:
@@ -116,7 +134,7 @@ class Variation:
 
     @cached_property
     def _dual(self) -> Array:
-        return np.zeros((self.part_count, *self._links.shape), np.float32)
+        return np.zeros((self.part_count, *self._links[:, self._window].shape), np.float32)
 
 
 def _lengths(fields: Array) -> Array:

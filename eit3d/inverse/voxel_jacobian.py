@@ -2,12 +2,12 @@
 
 Its Jacobian γ ∇u_i·∇u_j is smooth away from the wall. So it is taken at a few thousand samples, and
 interpolated to the voxels, which are some twenty times as many. That of a complex γ is nearly real, and its
-real part serves for both parts of log γ.
+real part serves for both parts of log γ. Each rank has its `share_of` the voxels, and the samples that span those.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import product
 
 import numpy as np
@@ -19,6 +19,7 @@ from eit3d.geometry.shapes import Shape
 from eit3d.geometry.voxels import Voxels
 from eit3d.inverse.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, total
 
 _VOXELS = 64**3
 """In the bounding box. Each is about a quarter of a cell of the model wide."""
@@ -34,25 +35,32 @@ _LAYERS = 6
 class Decomposition:
     """The Jacobian's `singular_values`, with its right singular vectors `interpolation` @ `vectors`.
 
-    The `residuals` are along the left ones.
+    It gives the `residuals` of any change along the left ones. Images are those at this rank's voxels.
     """
 
     interpolation: "scipy.sparse.csr_array"
     vectors: Array
     singular_values: Array
-    residuals: Array
+    residuals: Callable[[Array], Array]
+    comm: Comm
 
     def coefficients(self, image: Array) -> Array:
-        """Those of an image along the right singular vectors."""
-        return (self.interpolation.T @ image) @ self.vectors
+        """Those of an image along the right singular vectors. Collective."""
+        return total(self.comm, (self._transposed @ image) @ self.vectors)
 
     def image(self, coefficients: Array) -> Array:
         """The image that has them."""
         return self.interpolation @ (self.vectors @ coefficients)
 
+    @cached_property
     def sensitivities(self) -> Array:
         """The norms of the Jacobian's columns."""
-        return np.exp(self.interpolation @ np.log(np.linalg.norm(self.vectors * self.singular_values, axis=1) + 1e-300))
+        squares = np.einsum("pk,pk,k->p", self.vectors, self.vectors, self.singular_values**2)
+        return np.exp(self.interpolation @ np.log(squares + 1e-300) / 2)
+
+    @cached_property
+    def _transposed(self) -> "scipy.sparse.csr_array":
+        return self.interpolation.T.tocsr()
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,10 +93,19 @@ class Unknowns:
         free &= allows(voxels.points) if allows else True
         return cls(voxels, free, replace(mesh, points=center + (mesh.points - center) * scale), model, allows)
 
-    @property
+    @cached_property
     def points(self) -> Array:
         """Where they lie."""
         return self.voxels.points[self.free]
+
+    @property
+    def own(self) -> slice:
+        """Those of this rank."""
+        return share_of(len(self.points), self.model.comm)
+
+    def gathered(self, own: Array) -> Array:
+        """The values of all, from each rank's `own`. Collective."""
+        return gathered(self.model.comm, own, len(self.points))
 
     def conductivity(self, values: Array, points: Array) -> Array:
         """γ at any `points`."""
@@ -96,16 +113,22 @@ class Unknowns:
         everywhere[self.free] = values
         return np.exp(self.voxels.sample(everywhere, points))
 
-    def decomposition(self, change: Array, gradients: Array, misfit: DataMisfit) -> Decomposition:
-        """That of one `misfit`, where the model gave this `change` and these `gradients`."""
-        pivots = np.random.default_rng(0).permutation(len(self.samples.points))[:_PIVOTS]
-        jacobian, residuals = misfit.reduced(change, gradients, pivots)
-        transposed = np.ascontiguousarray(self.voxels.volume * jacobian.T)
-        squares, left = np.linalg.eigh(transposed.T @ (self._gram @ transposed))
+    def decomposition(self, gradients: Array, misfit: DataMisfit) -> Decomposition:
+        """That of one `misfit`, where the model's fields have these `gradients`. Collective."""
+        comm, (near, interpolation) = self.model.comm, self._interpolation
+        reduced = misfit.reduced(gradients[np.random.default_rng(0).permutation(len(gradients))[:_PIVOTS]])
+        transposed = np.ascontiguousarray(reduced.jacobian(gradients[near]).T)
+        squares = total(comm, transposed.T @ ((interpolation.T @ interpolation).tocsr() @ transposed))
+        squares, left = on_root(comm, partial(np.linalg.eigh, squares))
         kept = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
         values, left = np.sqrt(squares[kept]), left[:, kept]
-        right = (transposed @ (left / values)).astype(np.float32)
-        return Decomposition(self._interpolation.astype(np.float32), right, values, residuals @ left)
+        return Decomposition(
+            interpolation.astype(np.float32),
+            (transposed @ (left / values)).astype(np.float32),
+            self.voxels.volume * values,
+            lambda change: reduced.residuals(change) @ left,
+            comm,
+        )
 
     def gradients(self, values: Array, fields: Array) -> Array:
         """√γ ∇u (P, 3, L), as its mean about each sample. That is smoother across an edge than ∇u is."""
@@ -127,12 +150,12 @@ class Unknowns:
         return around, self.model.baseline_at(around), self.model.mesh.differentiation(around), known
 
     @cached_property
-    def _interpolation(self) -> "scipy.sparse.csr_array":
+    def _interpolation(self) -> tuple[Array, "scipy.sparse.csr_array"]:
+        """The samples that this rank needs, and the matrix that takes values at those to its voxels."""
         thickness = self.voxels.steps * (np.array(self.voxels.inside.shape) == 1)
         heights = (np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5 if thickness.any() else np.zeros(1)
-        layers = [self.samples.interpolation(self.points + height * thickness) for height in heights]
-        return sum(layers[1:], layers[0]) / len(layers)
-
-    @cached_property
-    def _gram(self) -> "scipy.sparse.csr_array":
-        return (self._interpolation.T @ self._interpolation).tocsr()
+        layers = [self.samples.interpolation(self.points[self.own] + height * thickness) for height in heights]
+        whole = sum(layers[1:], layers[0]) / len(layers)
+        used = np.bincount(whole.indices, minlength=whole.shape[1]) > 0
+        columns, starts = (np.cumsum(used, dtype=np.int32) - 1)[whole.indices], whole.indptr.astype(np.int32)
+        return np.flatnonzero(used), scipy.sparse.csr_array((whole.data, columns, starts), (whole.shape[0], used.sum()))

@@ -135,7 +135,7 @@ def refined_result(
         elif truth:
             errors = measures.compare(mesh, values, background, truth)
         summary = with_ranges(lister(replace(summary, errors=errors), refined.mesh, refined.conductivity), values)
-        carried = direct.mesh.interpolation(mesh.points)
+        carried = refined.carried
         before = [np.clip(carried @ each, each.min(), each.max()) for each in parts(direct.admittivity)]
         potential = [carried @ each for each in (direct.potential, direct.imaginary_potential) if each is not None]
     fields = by_parts(

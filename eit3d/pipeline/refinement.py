@@ -5,14 +5,17 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 
 from eit3d.errors import ComputationError
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.cutting import halved
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.supports import OnMesh
 from eit3d.inverse import edges
+from eit3d.inverse.check import Check
 from eit3d.inverse.direct import Direct
 from eit3d.inverse.ellipsoids import FittedObject, first_guess
 from eit3d.inverse.features import find_features
@@ -28,10 +31,12 @@ from eit3d.runtime.parallel import Comm
 class Refined:
     """The `conductivity` over the background on a new `mesh`, and the `change` that it makes in the data.
 
-    The `objects` have their values in the result's units already.
+    A matrix has `carried` values there from the direct image's mesh. The `objects` have their values in the result's
+    units already.
     """
 
     mesh: Mesh
+    carried: "scipy.sparse.csr_array"
     conductivity: Array
     change: Array
     steps: int
@@ -45,10 +50,13 @@ def with_edges(problem: Problem, direct: Direct, _: complex, comm: Comm) -> Refi
     model, shape = problem.on_mesh(1, edges.DEGREE, comm), problem.domain.shape
     samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
     unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis, problem.allows)
-    start = direct.mesh.interpolation(unknowns.points) @ log_contrast(direct.plain, 1)
-    found = edges.fit_edges(start, unknowns, problem.misfits(edges.DEGREE, edges.MESH_ERROR), comm)
-    fine = _finer(problem, direct.size, comm)
-    return Refined(fine, fine.kept_positive(found.conductivity(fine.points)), found.change, found.steps, found.warnings)
+    start = direct.mesh.interpolation(unknowns.points[unknowns.own]) @ log_contrast(direct.image.conductivity, 1)
+    misfits, has_edges = problem.misfits(edges.DEGREE, edges.MESH_ERROR), direct.image.source.sharpening > 0.5
+    found = edges.fit_edges(unknowns.gathered(start), has_edges, unknowns, misfits, comm)
+    fine, carried = halved(direct.mesh)
+    values = fine.kept_positive(found.conductivity(fine.points))
+    change = model.up_to(Check.DEGREE).predict(found.conductivity)
+    return Refined(fine, carried, values, change, found.steps, found.warnings)
 
 
 def with_objects(problem: Problem, direct: Direct, background: complex, comm: Comm) -> Refined:
@@ -65,8 +73,8 @@ def with_objects(problem: Problem, direct: Direct, background: complex, comm: Co
     strongest = np.array([numbers for _, numbers in sorted(first, key=lambda pair: -pair[0])])
     found = fit_objects(strongest, *problem.for_objects(comm), comm)
     phantom = Phantom(tuple(each.inclusion() for each in found.described(complex(1))), units="m")
-    fine, values = _with_sharp_edges(phantom, problem, direct.size, comm)
-    return Refined(fine, values, found.change, found.rounds, found.warnings, found.described(background), found.notes)
+    image = _with_sharp_edges(phantom, problem, direct, comm)
+    return Refined(*image, found.change, found.rounds, found.warnings, found.described(background), found.notes)
 
 
 METHODS: dict[str, Callable[[Problem, Direct, complex, Comm], Refined]] = {
@@ -75,16 +83,17 @@ METHODS: dict[str, Callable[[Problem, Direct, complex, Comm], Refined]] = {
 }
 
 
-def _finer(problem: Problem, size: float, comm: Comm) -> Mesh:
-    return mesh_of(MeshRecipe.uniform(problem.domain.shape, size / 2), comm)
-
-
-def _with_sharp_edges(phantom: Phantom, problem: Problem, size: float, comm: Comm) -> tuple[Mesh, Array]:
+def _with_sharp_edges(
+    phantom: Phantom, problem: Problem, direct: Direct, comm: Comm
+) -> tuple[Mesh, "scipy.sparse.csr_array", Array]:
     """A mesh that follows the inclusions, with a point on either side of their surfaces, wherever Gmsh can make one."""
-    recipe = MeshRecipe(problem.domain.shape, size, size, tuple(each.shape for each in phantom.inclusions))
+    recipe = MeshRecipe(
+        problem.domain.shape, direct.size, direct.size, tuple(each.shape for each in phantom.inclusions)
+    )
     if recipe.is_quick_to_follow:
         with suppress(ComputationError):
             mesh, regions = mesh_of(recipe, comm).split_by_region()
-            return mesh, np.array([1, *(each.admittivity for each in phantom.inclusions)])[regions]
-    mesh = _finer(problem, size, comm)
-    return mesh, mesh.kept_positive(phantom.admittivity(mesh.points))
+            values = np.array([1, *(each.admittivity for each in phantom.inclusions)])[regions]
+            return mesh, direct.mesh.interpolation(mesh.points), values
+    mesh, carried = halved(direct.mesh)
+    return mesh, carried, mesh.kept_positive(phantom.admittivity(mesh.points))

@@ -128,6 +128,22 @@ def total(comm: Comm, values: Any) -> Any:
     return result
 
 
+def share_of(count: int, comm: Comm) -> slice:
+    """This rank's run of so many things."""
+    return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
+
+
+def gathered(comm: Comm, own: Any, count: int) -> Any:
+    """The array of `count` values of which each rank has its `share_of` as its `own`. Collective."""
+    if comm.size == 1:
+        return own
+    import numpy as np
+
+    whole = np.empty(count, own.dtype)
+    comm.Allgatherv(np.ascontiguousarray(own), [whole, np.diff(count * np.arange(comm.size + 1) // comm.size)])
+    return whole
+
+
 def serial_environment() -> dict[str, str]:
     """This environment for a child process, which must not take itself for one of the ranks."""
     launcher = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_STEP_")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from contourpy import contour_generator
-from matplotlib.collections import LineCollection
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.patheffects import withStroke
@@ -135,7 +135,8 @@ def draw_parts(axes: Axes, section: Section, phantom: Phantom) -> None:
 
 def _draw_outlines(axes: Axes, section: Section, levels: Sequence[Array], color: str, width: float) -> None:
     """Where each of some `levels` is 1."""
-    lines: list[Any] = [line for each in levels for line in contour_generator(*section.coordinates, each).lines(1)]
+    across, up = section.coordinates
+    lines: list[Any] = [line for each in levels for line in contour_generator(across, up, each).lines(1)]
     axes.add_collection(LineCollection(lines, colors=color, linewidths=width), autolim=False)
 
 

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import scipy
-from support import BALL_IN_RINGS, FAST, as_read, ball, cli, off_by, problem_of
+from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, off_by, problem_of
 
 import eit3d
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.cutting import halved
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.voxels import Voxels
 from eit3d.inverse import edges
@@ -13,21 +14,23 @@ from eit3d.inverse.variation import Variation
 from eit3d.inverse.voxel_jacobian import Decomposition, Unknowns
 
 
-def test_the_variation_of_a_cone_is_its_volume_and_walls_add_none():
+def test_the_variation_of_a_cone_is_its_volume_and_walls_add_none(comm):
     voxels = Voxels.of(UNIT_BALL, 50**3)
-    variation = Variation(voxels, np.ones(len(voxels.points), bool), np.ones(len(voxels.points)))
+    variation = Variation(voxels, np.ones(len(voxels.points), bool), np.ones(len(voxels.points)), comm)
     cone = np.maximum(0.8 - np.linalg.norm(voxels.points, axis=1), 0)
     assert variation(cone) == pytest.approx(4 / 3 * np.pi * 0.8**3, rel=0.02)
     assert variation(cone + 3) == pytest.approx(variation(cone), rel=1e-4)
 
 
-def test_denoising_a_slab_lowers_it_by_its_surface_over_its_volume():
+def test_denoising_a_slab_lowers_it_by_its_surface_over_its_volume(comm):
     """The closed form of the model of Rudin, Osher and Fatemi, with every voxel measured."""
     voxels = Voxels.of(eit3d.Box((0, 0, 0), (2, 1, 1)), 20 * 10 * 10, constant_axis=2)
     slab, count = np.abs(voxels.points[:, 0]) < 0.4, len(voxels.points)
     values = np.full(count, 10 * voxels.volume**0.5)
-    jacobian = Decomposition(scipy.sparse.eye_array(count, format="csr"), np.eye(count), values, values * slab)
-    found = Variation(voxels, np.ones(count, bool), np.full(count, 2)).minimizer(np.zeros(count), [jacobian], [2.0])
+    jacobian = Decomposition(scipy.sparse.eye_array(count, format="csr"), np.eye(count), values, values.__mul__, comm)
+    found = Variation(voxels, np.ones(count, bool), np.full(count, 2), comm).minimizer(
+        np.zeros(count), [jacobian], slab, [2.0], 200
+    )
     np.testing.assert_allclose(found, np.where(slab, 1 - 0.04 * 2 / 0.8, 0.04 / 0.6), atol=2e-3)
 
 
@@ -46,11 +49,11 @@ def test_the_jacobian_predicts_what_a_small_change_does_to_the_data(small, in_ri
         size * np.exp(-12 * ((unknowns.points - at) ** 2).sum(axis=1)) for size, at in ((1, 0.1), (0.01, -0.1))
     )
     solutions = [model.linearize(lambda points, x=x: unknowns.conductivity(x, points)) for x in (here, here + nudge)]
-    jacobian = unknowns.decomposition(solutions[0][0], unknowns.gradients(here, solutions[0][1]), misfit)
+    jacobian = unknowns.decomposition(unknowns.gradients(here, solutions[0][1]), misfit)
     before, after = (misfit.residuals(change) for change, _ in solutions)
     predicted = jacobian.singular_values * jacobian.coefficients(nudge)
     assert np.linalg.norm(predicted) == pytest.approx(np.linalg.norm(before - after), rel=0.03)
-    assert predicted @ jacobian.residuals == pytest.approx((before - after) @ before, rel=0.05)
+    assert predicted @ jacobian.residuals(solutions[0][0]) == pytest.approx((before - after) @ before, rel=0.05)
 
 
 @pytest.mark.slow
@@ -114,3 +117,23 @@ def test_a_blank_image_is_left_as_it_is(method):
 def test_a_series_is_not_refined(in_rings, rings, tmp_path):
     with pytest.raises(eit3d.InputError, match="a series is not refined"):
         eit3d.series(in_rings[0], tmp_path, tank=rings, refine="edges")
+
+
+@pytest.mark.slow
+def test_ranks_share_the_voxels_without_changing_the_image(small, tmp_path):
+    eit3d.save_data(eit3d.add_noise(eit3d.BoundaryData(small.dtn_difference[:36, :36]), 1e-3), tmp_path / "data.npz")
+    for ranks in (1, 3):
+        cli("reconstruct", "data.npz", "--refine", "edges", *FAST_FLAGS, "-o", ranks, ranks=ranks, cwd=tmp_path)
+    one, three = (eit3d.load_result(tmp_path / name) for name in "13")
+    assert np.abs(one.conductivity - one.direct_conductivity).max() > 0.1
+    np.testing.assert_allclose(three.conductivity, one.conductivity, atol=2e-3)
+
+
+def test_halving_cells_keeps_the_domain_and_carries_quadratics_exactly(comm):
+    mesh = mesh_of(MeshRecipe.uniform(UNIT_BALL, 0.4), comm)
+    fine, carried = halved(mesh)
+    assert len(fine.cells) == 8 * len(mesh.cells) and len(fine.boundary_faces) == 4 * len(mesh.boundary_faces)
+    assert (np.linalg.det(np.diff(fine.points[fine.cells[:, :4]], axis=1)) > 0).all()
+    values = np.random.default_rng(0).normal(size=len(mesh.points))
+    before, after = (each.quadrature[1] @ each.sample(own) for each, own in ((mesh, values), (fine, carried @ values)))
+    assert after == pytest.approx(before, abs=1e-9)

@@ -63,9 +63,8 @@ def test_the_kernel_of_boundary_data_is_that_of_its_listed_jacobian():
     )
     misfit, change = BoundaryMisfit.of(matrix, np.diag([1.0, 2, 3, 5]), False, 3, 0.2), change + change.T
     jacobian, residuals = misfit.jacobian(gradients), misfit.residuals(change)
-    for reduced, left in (
-        kind.reduced(misfit, change, gradients, np.arange(20)) for kind in (BoundaryMisfit, DataMisfit)
-    ):
+    for found in (kind.reduced(misfit, gradients) for kind in (BoundaryMisfit, DataMisfit)):
+        reduced, left = found.jacobian(gradients), found.residuals(change)
         np.testing.assert_allclose(reduced.T @ reduced, jacobian.T @ jacobian, atol=1e-7)
         np.testing.assert_allclose(reduced.T @ left, jacobian.T @ residuals, atol=1e-7)
 
