@@ -1,6 +1,6 @@
 """Time eit3d as users run it, for the tables in docs/benchmarks.md. Use an otherwise idle machine.
 
-    .venv/bin/python scripts/benchmark.py [PART ...] [--creitive DIR] [--revision REV]
+    .venv/bin/python scripts/benchmark.py [PART ...] [--revision REV] [--creitive DIR] [--eidors DIR --models DIR]
 
 Every command is a whole process with a private cache. Memory is the peak of its largest process.
 """
@@ -15,71 +15,20 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
 from contextlib import chdir
-from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from pathlib import Path
 from timeit import repeat
 
 import numpy as np
 import pyvista
 import scipy.linalg
+from peers import creitive, eidors
+from timing import PAPER, SINGLE_THREADED, Cost, by_turns, command, forget, measure, run, say, summary
 
 import eit3d
 from eit3d.electrodes.protocols import layouts
-
-PAPER = "--preset paper --no-plots"
-SINGLE_THREADED = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-
-
-@dataclass(frozen=True)
-class Cost:
-    seconds: float
-    gigabytes: float
-
-    def __str__(self) -> str:
-        return f"{self.seconds:.2f} s, {self.gigabytes:.2f} GB"
-
-
-def command(arguments: str, ranks: int = 1) -> list[str]:
-    launcher = [shutil.which("mpirun", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}") or "mpirun"]
-    return [*([*launcher, "-n", str(ranks)] if ranks > 1 else []), sys.executable, "-m", "eit3d", *arguments.split()]
-
-
-def measure(arguments: list[str], status: int = 0, **environment: str) -> Cost:
-    # A child's peak counts the memory of the process that forked it, so a small one does the forking.
-    code = (
-        "import resource, subprocess, sys, time; start = time.perf_counter()\n"
-        "status = subprocess.run(sys.argv[1:], stdin=subprocess.DEVNULL, stdout=sys.stderr).returncode\n"
-        "print(status, time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    )
-    done = subprocess.run(
-        [sys.executable, "-c", code, *arguments], capture_output=True, text=True, env=os.environ | environment
-    )
-    ended, seconds, kilobytes = map(float, done.stdout.split())
-    if ended != status:
-        raise SystemExit(f"{' '.join(arguments)} ended with status {ended:g}:\n{done.stderr[-2000:]}")
-    return Cost(seconds, kilobytes / 1e6)
-
-
-def run(arguments: str, ranks: int = 1, repeats: int = 1, status: int = 0, **environment: str) -> Cost:
-    """The median of some runs."""
-    costs = [measure(command(arguments, ranks), status, **environment) for _ in range(repeats)]
-    return sorted(costs, key=lambda cost: cost.seconds)[repeats // 2]
-
-
-def say(what: str, *results: object) -> None:
-    print(f"| {what} | {'; '.join(map(str, results))} |", flush=True)
-
-
-def summary() -> dict:
-    return json.loads(Path("out/summary.json").read_text())
-
-
-def forget(*kinds: str) -> None:
-    for kind in kinds:
-        shutil.rmtree(Path("cache", kind), ignore_errors=True)
 
 
 def forward_error(path: str) -> str:
@@ -135,9 +84,9 @@ def refinement(_: argparse.Namespace) -> None:
     say("automatic, ε = 0.001", cost, f"of which the check {summary()['seconds']['check']:.2f} s")
     plain = run(f"{arguments} --no-sharpen", repeats=5)
     say("--no-sharpen", plain, f"so sharpening adds {cost.seconds - plain.seconds:.2f} s")
-    for method, ranks in (("objects", 1), ("edges", 1), ("edges", 1), ("edges", 2)):  # The first `edges` makes meshes.
-        cost = run(f"{arguments} --refine {method}", ranks)
-        say(f"--refine {method}, {ranks} rank(s)", cost, f"error {summary()['relative_l2_error']:.4f}")
+    for method in ("objects", "edges"):
+        cost = run(f"{arguments} --refine {method}")
+        say(f"--refine {method}", cost, f"error {summary()['relative_l2_error']:.4f}")
 
 
 def complex_values(_: argparse.Namespace) -> None:
@@ -151,13 +100,33 @@ def complex_values(_: argparse.Namespace) -> None:
             say(f"{name}: --refine {method}", run(f"reconstruct noisy.npz --refine {method} --no-plots -o out"))
 
 
-def tank(_: argparse.Namespace) -> None:
+def in_act5() -> str:
+    """Write two recordings, and give the command for their difference image."""
     for phantom, seed in (("act5-sphere", 1), ("homogeneous", 2)):
         eit3d.save_data(eit3d.add_noise(eit3d.forward(phantom, tank="act5-box"), snr=1e4, seed=seed), f"{phantom}.npz")
-    arguments = "reconstruct act5-sphere.npz --tank act5-box --reference homogeneous.npz -o out"
+    return "reconstruct act5-sphere.npz --tank act5-box --reference homogeneous.npz -o out"
+
+
+def tank(_: argparse.Namespace) -> None:
+    arguments = in_act5()
     forget("meshes", "tanks")
     say("difference image, nothing cached", run(f"{arguments} --no-plots"))
     say("difference image", run(f"{arguments} --no-plots", repeats=3), f"with pictures {run(arguments, repeats=3)}")
+
+
+def many_electrodes(args: argparse.Namespace) -> None:
+    """Eight rings of 32 on a cylinder, with all adjacent readings of a ball."""
+    rings = "".join(f"[[electrode]]\nring = 32\nz = {3.5 * k - 12.25}\nradius = 0.8\n" for k in range(8))
+    Path("many.toml").write_text(f'shape = "cylinder"\nunits = "cm"\nradius = 15\nheight = 30\n{rings}')
+    ball = eit3d.Phantom([eit3d.Inclusion(eit3d.Ball((6, -3, 2), 3), 3)], units="cm")
+    for seed, phantom in enumerate(("homogeneous", ball)):
+        readings = eit3d.forward(phantom, tank="many.toml", protocol="adjacent")
+        eit3d.save_data(eit3d.add_noise(readings, snr=1e4, seed=seed), f"many{seed}.npz")
+    arguments = "reconstruct many1.npz --reference many0.npz --tank many.toml --no-plots -o out"
+    for name, tree in trees(args).items():
+        forget("meshes", "tanks")
+        first, second = (run(arguments, PYTHONPATH=tree) for _ in range(2))
+        say(f"256 electrodes, {name}", f"first use {first}", f"then {second}")
 
 
 def series(_: argparse.Namespace) -> None:
@@ -295,78 +264,65 @@ def study_kills(_: argparse.Namespace) -> None:
     )
 
 
+def trees(args: argparse.Namespace) -> dict[str, str]:
+    """The folders of any git revision's code and of today's, with their forms compiled."""
+    root = Path(__file__).resolve().parents[1]
+    found = ({args.revision: str(Path("then").absolute())} if args.revision else {}) | {"now": str(root)}
+    if args.revision and not Path("then").exists():
+        subprocess.run(["git", "-C", root, "archive", "-o", Path("then.tar").absolute(), args.revision], check=True)
+        shutil.unpack_archive("then.tar", "then", filter="data")
+        small = "--mesh-size 0.4 --image-mesh-size 0.3 --no-plots -o out"
+        for tree, where in product(found.values(), ("--degree 3 --refine edges", "--tank ball-32")):
+            run(f"run off-center-ball {where} {small}", PYTHONPATH=tree)
+    return found
+
+
+def with_edges() -> str:
+    """Write noisy data, and give the command that refines its image."""
+    eit3d.save_data(eit3d.add_noise("exact.npz", 1e-3), "noisy.npz")
+    return "reconstruct noisy.npz --truth heart-lungs --refine edges --no-plots -o out"
+
+
 def revision(args: argparse.Namespace) -> None:
     """Today's code and that of a git revision by turns, so that both meet the same machine."""
     if args.revision is None:
         say("Another revision", "skipped; give --revision")
         return
-    root = Path(__file__).resolve().parents[1]
-    subprocess.run(["git", "-C", root, "archive", "-o", Path("then.tar").absolute(), args.revision], check=True)
-    shutil.unpack_archive("then.tar", "then", filter="data")
-    trees = [str(Path("then").absolute()), str(root)]
-    for tree in trees:  # Each compiles its own forms.
-        run("run shell --degree 2 --mesh-size 0.4 --truncation 2 --no-plots -o out", PYTHONPATH=tree)
-    for arguments in ("run heart-lungs -o out", "reconstruct exact.npz --no-plots -o out"):
-        fresh = arguments.startswith("run")
-        then, now = by_turns([partial(run, arguments, PYTHONPATH=tree) for tree in trees], fresh)
-        say(arguments, f"{args.revision} {then:.1f} s", f"now {now:.1f} s", f"{then / now:.2f} times as fast")
+    errors = {}
+
+    def job(arguments: str, tree: str) -> Cost:
+        cost = run(arguments, PYTHONPATH=tree)
+        errors[tree] = f", error {error:.4f}" if (error := summary().get("relative_l2_error")) else ""
+        return cost
+
+    both, cold, in_tank = trees(args), ("meshes", "tanks"), f"{in_act5()} --no-plots"
+    for arguments, forgotten in ("run heart-lungs -o out", cold), (with_edges(), cold), (in_tank, cold), (in_tank, ()):
+        for tree in () if forgotten else both.values():
+            job(arguments, tree)
+        then, now = by_turns([partial(job, arguments, tree) for tree in both.values()], args.rounds, *forgotten)
+        costs = (f"{name} {cost}{errors[tree]}" for (name, tree), cost in zip(both.items(), (then, now), strict=True))
+        say(arguments + ", cached" * (not forgotten), *costs, f"{then.seconds / now.seconds:.2f} times as fast")
 
 
-def by_turns(jobs: list[Callable[[], Cost]], without_meshes: bool) -> np.ndarray:
-    """The median seconds of each job, over five rounds."""
-    seconds = []
-    for job in 5 * jobs:
-        forget(*["meshes"] * without_meshes)
-        seconds.append(job().seconds)
-    return np.median(np.reshape(seconds, (-1, len(jobs))), axis=0)
-
-
-def rank_speed(_: argparse.Namespace) -> None:
-    """Even a single-threaded rank renders on any core that is idle, unless it is kept from that."""
-    one, two = (command("run heart-lungs -o out", each) for each in (1, 2))
-    confined = ["taskset", "-c", str(min(os.sched_getaffinity(0))), *one]
-    *singles, both = by_turns([partial(measure, each, **SINGLE_THREADED) for each in (confined, one, two)], True)
-    for name, single in zip(("on one core", "on both cores"), singles, strict=True):
-        say(f"one rank {name}", f"{single:.1f} s", f"two ranks {both:.1f} s", f"{single / both:.2f} times as fast")
-
-
-def creitive(args: argparse.Namespace) -> None:
-    """Both programs on one dnmap, with the full method, K = 11, M = 9 and the smallest fixed ζ."""
-    if args.creitive is None:
-        say("crEITive", "skipped; give --creitive")
-        return
-    for folder in ("dnmap", "conductivity", "cgostraces", "q", "qhat"):
-        Path("results", folder).mkdir(parents=True)
-    Path("mesh").symlink_to(args.creitive / "mesh")
-    side = (args.creitive_degree + 1) ** 2
-    eit3d.save_data(
-        eit3d.BoundaryData(eit3d.load_data("exact.npz").dtn_difference[:side, :side]), "results/dnmap/d.dat"
-    )
-    cards = {"dnmap": "d.dat", "method": "t", "ift": "ifft", "ngrid": 11, "truncrad": 9, "zeta": "fixed", "pkappa": 1}
-    cards |= {"mesh": "ball_0p1_3D.msh", **dict.fromkeys(("cgostraces", "q", "qhat", "conductivity"), "out.dat")}
-    Path("cards.dat").write_text("".join(f"#{name}\n{value}\n" for name, value in cards.items()))
-    theirs = measure([str(args.creitive / "fast_eit"), "cards.dat", "log.txt"])
-    ours = run(f"reconstruct results/dnmap/d.dat {PAPER} -o out --qhat ours.dat", repeats=5)
-    first, second = (np.loadtxt(path, skiprows=1)[:, 3:] for path in ("ours.dat", "results/qhat/out.dat"))
-    agreement = f"t differs by {np.linalg.norm(first - second) / np.linalg.norm(second):.1e}"
-    say(
-        f"crEITive, N = {args.creitive_degree}",
-        theirs,
-        f"eit3d {ours}",
-        f"{theirs.seconds / ours.seconds:.0f} times",
-        agreement,
-    )
+def rank_speed(args: argparse.Namespace) -> None:
+    """Two single-threaded ranks beside one that is pinned to a core."""
+    pinned = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
+    for arguments in "run heart-lungs -o out", with_edges(), "forward heart-lungs --mesh-size 0.0565 -o data.npz":
+        commands = [*pinned, *command(arguments)], command(arguments, 2)
+        one, two = by_turns([partial(measure, each, **SINGLE_THREADED) for each in commands], args.rounds, "meshes")
+        say(arguments, f"one core {one}", f"two ranks {two}", f"{one.seconds / two.seconds:.2f} times as fast")
 
 
 def main() -> None:
-    functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, scaling
-    functions += files, rank_speed, study_speed, study_memory, study_kills, training_set
+    functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, eidors
+    functions += scaling, files, many_electrodes, rank_speed, study_speed, study_memory, study_kills, training_set
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all)")
-    parser.add_argument(
-        "--creitive", type=lambda text: Path(text).resolve(), metavar="DIR", help="its built code/fast_eit"
-    )
+    folders = {"creitive": "its built code/fast_eit", "eidors": "the one with startup.m, for Octave"}
+    for name, meaning in (folders | {"models": "with thorax/ and head/, for --eidors"}).items():
+        parser.add_argument(f"--{name}", type=lambda text: Path(text).resolve(), metavar="DIR", help=meaning)
+    parser.add_argument("--rounds", type=int, default=3, metavar="N", help="of commands that run by turns (default: 3)")
     parser.add_argument(
         "--creitive-degree", type=int, default=10, choices=range(1, 26), metavar="N", help="default: 10"
     )

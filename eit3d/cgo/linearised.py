@@ -25,18 +25,28 @@ class LowPass:
         cls, grid: FrequencyGrid, sources: Array, integration: Any, targets: Array, window: str = "sharp"
     ) -> "LowPass":
         """From what `integration` turns into ∫ δγ about some `sources`, to δγ at the `targets`, under a `window`."""
-        # Of each pair ±ξ one is enough, and the grid lists them from both ends.
-        half = grid.points[: (len(grid.points) + 1) // 2].astype(np.float32)
+        half = _half(grid)
         weights = (
-            np.tile(np.where(half.any(axis=1), 2, 1) * grid.window(window)[: len(half)], 2)
-            * (grid.spacing / (2 * np.pi)) ** 3
+            np.where(half.any(axis=1), 2, 1) * grid.window(window)[: len(half)] * (grid.spacing / (2 * np.pi)) ** 3
         )
-
-        def waves(points: Array) -> Array:
-            phases = points.astype(np.float32) @ half.T
-            return np.hstack([np.cos(phases), np.sin(phases)])
-
-        return cls((weights * (integration.T @ waves(sources))).T.astype(np.float32), waves(targets))
+        analysis = integration.T.astype(np.float32) @ _waves(half, sources) * np.tile(weights, 2).astype(np.float32)
+        return cls(analysis.T, _waves(half, targets))
 
     def __call__(self, values: Array) -> Array:
         return self.synthesis @ (self.analysis @ values.astype(np.float32))
+
+
+def transforms_of(grid: FrequencyGrid, sources: Array, integrals: Array) -> Array:
+    """The transforms (·, F) on a `grid` of real functions with these `integrals` (P, F) about some `sources`."""
+    cosines, sines = np.split(_waves(_half(grid), sources).T @ integrals.astype(np.float32), 2)
+    return np.concatenate([cosines - 1j * sines, (cosines + 1j * sines)[::-1][len(grid.points) % 2 :]])
+
+
+def _half(grid: FrequencyGrid) -> Array:
+    """Of each pair ±ξ one is enough, and the grid lists them from both ends."""
+    return grid.points[: (len(grid.points) + 1) // 2].astype(np.float32)
+
+
+def _waves(frequencies: Array, points: Array) -> Array:
+    phases = points.astype(np.float32) @ frequencies.T
+    return np.hstack([np.cos(phases), np.sin(phases)])

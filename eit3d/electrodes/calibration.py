@@ -54,13 +54,17 @@ class EmptyTank:
     def _coefficients(self) -> Array:
         return self.model.coefficients(self.contact) @ self.resistance
 
+    @cached_property
+    def _probes(self) -> Array:
+        return self.model.probes @ self._coefficients
+
     def readings(self, patterns: Patterns) -> tuple[Array, Array]:
         """The values (R,), and the sizes that their errors are measured against.
 
         A reading that is near zero by symmetry is not small, so a share of its absolute sensitivity stands in for it.
         """
         values = patterns.read(self.resistance)
-        spreads = np.abs(patterns.jacobian(self.model.probes @ self._coefficients)).sum(axis=1)
+        spreads = np.abs(patterns.jacobian(self._probes)).sum(axis=1)
         sizes = np.maximum(np.abs(values), MODEL_LIMIT * spreads)
         return values, np.maximum(sizes, 1e-6 * sizes.max(initial=0))
 

@@ -219,7 +219,7 @@ def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
         return recordings
     # A reading that bridges driven electrodes was made for one drive alone.
     common = {
-        name: each[np.bincount(each.patterns[1])[each.patterns[1]] >= each.drive.shape[1] - 1]
+        name: each[np.bincount(each.patterns[1])[each.patterns[1]] >= each.count - 1]
         for name, each in recordings.items()
     }
     if any(len(common[name]) < 0.8 * np.count_nonzero(~each.driven | each.wide) for name, each in recordings.items()):
@@ -229,11 +229,11 @@ def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
 
 
 def _without(recording: Recording, exclude: tuple[int, ...], name: str) -> Recording:
-    count = recording.drive.shape[1]
+    count = recording.count
     if beyond := [each for each in exclude if each > count]:
         raise InputError(f"--exclude names {listed(beyond)}, but there are only {count}")
     columns = np.array(exclude, int) - 1
-    recording = recording[~(recording.drive[:, columns].any(axis=1) | recording.sense[:, columns].any(axis=1))]
+    recording = recording[~recording.roles[..., columns].any(axis=(0, 2))]
     _check_enough(recording, name)
     return recording
 
@@ -284,8 +284,7 @@ def _sound_part(
                 f"image: all are shifted, so that 1 sits at {shift % ring + 1}"
             )
         # What the order explains is no fault of a channel.
-        back = np.argsort(wired.order)
-        fit = calibrate(replace(recording, drive=recording.drive[:, back], sense=recording.sense[:, back]), empty)
+        fit = calibrate(recording.reordered(wired.order), empty)
         expected, sizes = fit.gain * fit.expected, abs(fit.gain) * fit.sizes
         if reference and not wired.reasons and (known := (found := recording.matches(reference)) >= 0).any():
             closer = reference.values[found[known]]
@@ -334,8 +333,8 @@ def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | Non
 
 def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Findings) -> Plane | None:
     """The plane of the electrodes in use, if they have one."""
-    used = recording.drive.any(axis=0) | recording.sense.any(axis=0)
-    if (idle := given.sense.any(axis=0) & ~recording.sense.any(axis=0) if used.all() else ~used).any():
+    used = recording.pairs.weights.any(axis=0)
+    if (idle := given.sense.any(axis=0) & ~recording.roles[1].any(axis=0) if used.all() else ~used).any():
         which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
         findings.note(f"no reading senses on {which}" if used.all() else f"no sound reading uses {which}")
     if (plane := tank.plane_of(used)) is not None:

@@ -94,12 +94,12 @@ def find_faults(recording: Recording, expected: Array, sizes: Array) -> list[Fau
 
 def subjects(recording: Recording) -> Iterator[tuple[str, Array, Array]]:
     """Each electrode and each pattern, with the readings that drive it and those that sense it."""
-    for index, (drive, sense) in enumerate(zip(recording.drive.T, recording.sense.T, strict=True)):
-        yield listed([index + 1]), (drive != 0) & ~recording.wide, sense != 0
+    for index, (drive, sense) in enumerate(zip(*np.ascontiguousarray(recording.roles.mT), strict=True)):
+        yield listed([index + 1]), drive & ~recording.wide, sense
     drives, senses = recording.patterns
     numbers, firsts, counts = np.unique(recording.patterns, return_index=True, return_counts=True)
     for number, first in zip(numbers[counts >= 3], firsts[counts >= 3], strict=True):
-        weights = (recording.sense if first >= len(recording) else recording.drive)[first % len(recording)]
+        weights = recording.roles[divmod(first, len(recording))]
         yield f"the pair of {listed(np.flatnonzero(weights) + 1)}", drives == number, senses == number
 
 
@@ -118,11 +118,11 @@ def listed(numbers: Iterable[int], noun: str = "electrode", most: int | None = N
 def described(recording: Recording, index: int | np.intp) -> str:
     """One reading, by its drive and its electrodes."""
     drive = _drives(recording, np.arange(len(recording)) == index)
-    return f"{drive} on {listed(np.flatnonzero(recording.sense[index]) + 1)}"
+    return f"{drive} on {listed(np.flatnonzero(recording.roles[1, index]) + 1)}"
 
 
 def _drives(recording: Recording, chosen: Array) -> str:
-    electrodes = listed(np.flatnonzero(recording.drive[chosen].any(axis=0)) + 1)
+    electrodes = listed(np.flatnonzero(recording.roles[0, chosen].any(axis=0)) + 1)
     if not recording.numbers[chosen].all():
         return f"drives through {electrodes}"
     return listed(recording.numbers[chosen], "drive") + (

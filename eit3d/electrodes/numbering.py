@@ -39,18 +39,15 @@ class Renumbering:
 def renumber(recording: Recording, resistance: Array, sizes: Array, ring: int) -> Renumbering:
     """The order that fits the recording clearly better than the stated one, or else that."""
     order, reasons = np.arange(len(resistance)), []
-    (drives, drive_of), (senses, sense_of) = (
-        np.unique(each, axis=0, return_inverse=True) for each in (recording.drive, recording.sense)
-    )
 
     def predicted(trial: Array) -> Array:
-        return (drives @ resistance[np.ix_(trial, trial)] @ senses.T)[drive_of, sense_of]
+        return recording.pairs.read(resistance[np.ix_(trial, trial)])
 
     def errors(expected: Array) -> Array:
         values = recording.values / fit_gain(recording.values, expected, sizes)
         return np.minimum(np.abs(values - expected) / np.maximum(sizes, np.abs(expected)), 1)
 
-    uses, used = recording.uses, recording.uses.any(axis=0) | recording.drive.any(axis=0)
+    uses, used = recording.uses, recording.pairs.weights.any(axis=0)
     for _ in range(_SUSPECTS):
         now = predicted(order)
         before = errors(now)
@@ -115,7 +112,7 @@ def turned_by(data: Recording, reference: Recording, sizes: Array, ring: int) ->
 
     A symmetric model cannot see that. But no real tank is quite symmetric, and its flaws move along.
     """
-    same, unturned, shares = np.arange(data.drive.shape[1]), data.matches(reference), {0: CLEARLY}
+    same, unturned, shares = np.arange(data.count), data.matches(reference), {0: CLEARLY}
 
     def gap(one: Array, other: Array, scales: Array) -> float:
         ratios = one[other != 0] / other[other != 0]

@@ -22,8 +22,17 @@ class Patterns:
     @classmethod
     def of(cls, drive: Array, sense: Array) -> Self:
         """From one row (R, L) of each for every reading."""
-        numbers = numbered(rows := np.vstack([drive, sense]))
-        return cls(rows[np.unique(numbers, return_index=True)[1]], *numbers.reshape(2, -1))
+        (drives, first), (senses, second) = _distinct(drive), _distinct(sense)
+        return cls(np.vstack([drives, senses]), first, len(drives) + second).compacted()
+
+    def compacted(self) -> Self:
+        """The same readings, with each pattern that they use once, in the order of first use."""
+        numbers = numbered(self.weights)[used := np.append(self.first, self.second)]
+        _, firsts, numbers = np.unique(numbers, return_index=True, return_inverse=True)
+        return type(self)(self.weights[used[np.sort(firsts)]], *firsts.argsort().argsort()[numbers].reshape(2, -1))
+
+    def __getitem__(self, chosen: Array) -> Self:
+        return type(self)(self.weights, self.first[chosen], self.second[chosen]).compacted()
 
     def read(self, matrix: Array) -> Array:
         """The readings (R,) of a `matrix`, or of its leading block."""
@@ -39,11 +48,17 @@ class Patterns:
         It is what the reading of a model's change gains for a unit of ∫ δγ at each point.
         """
         jacobian = np.zeros((len(self.first), len(gradients)), gradients.dtype)
-        for start in range(0, len(gradients), 128):  # So few stay in the processor's cache.
-            block = gradients[start : start + 128, :, : self.weights.shape[1]]
-            for component in self.weights @ block.transpose(1, 2, 0):
-                jacobian[:, start : start + 128] += component[self.first] * component[self.second]
+        for start in range(0, len(gradients), 128):  # So few, by so many readings, stay in the processor's cache.
+            block = self.weights @ gradients[start : start + 128, :, : self.weights.shape[1]].transpose(1, 2, 0)
+            for rows in (slice(each, each + 256) for each in range(0, len(jacobian), 256)):
+                pairs = block.take(self.first[rows], axis=1), block.take(self.second[rows], axis=1)
+                np.einsum("arp,arp->rp", *pairs, out=jacobian[rows, start : start + 128])
         return jacobian
+
+
+def _distinct(rows: Array) -> tuple[Array, Array]:
+    numbers = numbered(rows)
+    return rows[np.unique(numbers, return_index=True)[1]], numbers
 
 
 def numbered(rows: Array) -> Array:

@@ -133,8 +133,10 @@ def fitted(readings: Readings, count: int, name: str) -> Readings:
     missing = count - readings.electrode_count
     if missing < 0 or (missing and not readings.open_ended):
         raise InputError(f"the {name} has {readings.electrode_count} electrodes, but the tank has {count}")
+    if not missing:
+        return readings
     drive, sense = (np.pad(each, [(0, 0), (0, missing)]) for each in (readings.drive, readings.sense))
-    return replace(readings, drive=drive, sense=sense) if missing else readings
+    return replace(readings, drive=drive, sense=sense)
 
 
 def values_as(readings: Readings, other: Readings) -> Array:

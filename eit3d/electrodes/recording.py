@@ -17,13 +17,12 @@ from eit3d.runtime.arrays import Array, by_parts
 class Recording:
     """Complex transfer `impedances`, with the standard deviation of each part's `noise`, or 0 where that is unknown.
 
-    Each row of `drive` and `sense` sums to zero, carries one unit, and begins with a positive entry. `numbers` says
+    Each pattern of the `pairs` sums to zero, carries one unit, and begins with a positive entry. `numbers` says
     which of the file's drives a reading had, from 1, and is 0 for a drive that was combined from others.
     `mixing` takes any frame of the file's values to these readings.
     """
 
-    drive: Array
-    sense: Array
+    pairs: Patterns
     impedances: Array
     noise: Array
     numbers: Array
@@ -32,7 +31,9 @@ class Recording:
     @classmethod
     def of(cls, readings: Readings) -> Self:
         """The readings that were measured. Those against the ground become differences of neighbours."""
-        numbers = groups(_standard(readings.drive)[0] * np.sign(_standard(readings.drive)[1])[:, None]) + 1
+        given = Patterns.of(readings.drive, readings.sense)
+        weights, factors = _standard(given.weights[: given.first.max() + 1])
+        numbers = groups(weights * np.sign(factors)[:, None])[given.first] + 1
         known = np.isfinite(readings.values).any(axis=1)
         single = known & (np.count_nonzero(readings.sense, axis=1) == 1)
         first, second = _neighbours(readings, single)
@@ -43,9 +44,35 @@ class Recording:
         values, noise = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
         if readings.noise_level and np.isfinite(values).any():
             noise[:] = stated_noise(readings.noise_level, values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
-        (drive, amperes), (sense, gains) = _standard(readings.drive[origins]), _standard(mixing @ readings.sense)
-        whole = cls(drive, sense, values, noise, numbers[origins], mixing)
-        return whole.scaled(1 / (amperes * gains))[np.isfinite(values)]
+        if single.any():
+            given = Patterns.of(readings.drive[origins], mixing @ readings.sense)
+        whole = cls(given if single.any() else given[rows], values, noise, numbers[origins], mixing)
+        return whole._in_standard_form()[np.isfinite(values)]
+
+    def _in_standard_form(self) -> Self:
+        (weights, factors), first, second = _standard(self.pairs.weights), self.pairs.first, self.pairs.second
+        pairs = Patterns(weights, first, second).compacted()
+        return replace(self, pairs=pairs).scaled(1 / (factors[first] * factors[second]))
+
+    @property
+    def drive(self) -> Array:
+        """The currents (R, L)."""
+        return self.pairs.weights[self.pairs.first]
+
+    @property
+    def sense(self) -> Array:
+        """The weights (R, L) of the voltages."""
+        return self.pairs.weights[self.pairs.second]
+
+    @property
+    def count(self) -> int:
+        """L."""
+        return self.pairs.weights.shape[1]
+
+    @cached_property
+    def roles(self) -> Array:
+        """Which electrodes (2, R, L) each reading drives, and which it senses."""
+        return (self.pairs.weights != 0)[np.array([self.pairs.first, self.pairs.second])]
 
     @property
     def values(self) -> Array:
@@ -69,33 +96,31 @@ class Recording:
 
     def turned(self, order: Array) -> Self:
         """As if electrode k had been `order`[k]."""
-        (drive, one), (sense, other) = (_standard(each[:, np.argsort(order)]) for each in (self.drive, self.sense))
-        return replace(self, drive=drive, sense=sense).scaled(1 / (one * other))
+        return self.reordered(order)._in_standard_form()
+
+    def reordered(self, order: Array) -> Self:
+        """The same, with each reading's sign as it was."""
+        return replace(self, pairs=replace(self.pairs, weights=self.pairs.weights[:, np.argsort(order)]))
 
     @cached_property
     def driven(self) -> Array:
         """Which readings sense on an electrode that carries current."""
-        return ((self.drive != 0) & (self.sense != 0)).any(axis=1)
+        return (self.roles[0] & self.roles[1]).any(axis=1)
 
     @cached_property
     def wide(self) -> Array:
         """Which readings drive more than a pair."""
-        return np.count_nonzero(self.drive, axis=1) > 2
+        return np.count_nonzero(self.pairs.weights, axis=1)[self.pairs.first] > 2
 
     @cached_property
     def uses(self) -> Array:
         """Which readings (R, L) a fault of each electrode would spoil. One in a wide drive spoils all, or none."""
-        return (self.sense != 0) | ((self.drive != 0) & ~self.wide[:, None])
+        return self.roles[1] | (self.roles[0] & ~self.wide[:, None])
 
     @cached_property
     def patterns(self) -> Array:
         """Numbers (2, R) for the drives and the senses, which are equal where their weights are."""
-        return groups(np.vstack([self.drive, self.sense])).reshape(2, -1)
-
-    @cached_property
-    def pairs(self) -> Patterns:
-        """What reads these from a model's matrix."""
-        return Patterns.of(self.drive, self.sense)
+        return groups(self.pairs.weights)[np.array([self.pairs.first, self.pairs.second])]
 
     @cached_property
     def partners(self) -> Array:
@@ -110,8 +135,9 @@ class Recording:
 
     def matches(self, other: "Recording") -> Array:
         """Where `other` has each of these readings, or else its reciprocal, and −1 where it has neither."""
-        numbers = groups(np.vstack([self.drive, self.sense, other.drive, other.sense]))
-        own, others = (each.reshape(2, -1).T for each in np.split(numbers, [2 * len(self)]))
+        numbers = np.split(groups(np.vstack([self.pairs.weights, other.pairs.weights])), [len(self.pairs.weights)])
+        both = zip(numbers, (self.pairs, other.pairs), strict=True)
+        own, others = (each[np.column_stack([pairs.first, pairs.second])] for each, pairs in both)
         same = _lookup(own, others)
         return np.where(same >= 0, same, _lookup(own[:, ::-1], others))
 
@@ -122,7 +148,7 @@ class Recording:
 
     def in_pairs(self) -> "Recording | None":
         """The same for drives between neighbours, if the drives of each sense span all currents."""
-        count, blocks = self.drive.shape[1], []
+        count, blocks = self.count, []
         pairs = _standard(np.eye(count) - np.roll(np.eye(count), 1, axis=1))[0]
         last, weights, order = np.zeros(0), np.zeros(0), np.argsort(self.patterns[1], kind="stable")
         firsts = np.unique(self.patterns[1][order], return_index=True)[1]
@@ -138,7 +164,9 @@ class Recording:
         drives, senses = np.tile(pairs, (len(blocks), 1)), np.repeat(own.sense[firsts], count, axis=0)
         noise = by_parts(lambda part: np.sqrt(combining**2 @ part**2), own.noise)
         numbers = np.zeros(len(drives), int)
-        return Recording(drives, senses, combining @ own.impedances, noise, numbers, combining @ own.mixing)
+        return Recording(
+            Patterns.of(drives, senses), combining @ own.impedances, noise, numbers, combining @ own.mixing
+        )
 
 
 def groups(rows: Array) -> Array:
@@ -147,8 +175,11 @@ def groups(rows: Array) -> Array:
 
 
 def _lookup(wanted: Array, rows: Array) -> Array:
-    places = {tuple(row): index for index, row in enumerate(rows.tolist())}
-    return np.array([places.get(tuple(row), -1) for row in wanted.tolist()], int)
+    """The last of the `rows` (·, 2) that equals each of the `wanted` ones, or −1."""
+    keys, asked = (each @ np.array([1 << 31, 1]) for each in (np.vstack([[-1, -1], rows]), wanted))
+    order = np.argsort(keys, kind="stable")
+    found = order[np.searchsorted(keys, asked, "right", order) - 1]
+    return np.where(keys[found] == asked, found - 1, -1)
 
 
 def _standard(weights: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import UNIT_BALL
-from eit3d.runtime.arrays import Array, by_parts
+from eit3d.runtime.arrays import Array
 from eit3d.runtime.cache import Arrays, cached
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.settings import ForwardSettings
@@ -31,7 +31,7 @@ def baseline_fields(baseline: Baseline, degree: int, order: int | None, comm: Co
             return {"D": found.matrix}
         points = Samples.of(baseline.room(UNIT_BALL)).points
         known = np.asarray(model.known_gradients(points))
-        fields = known + by_parts(lambda each: model.space.gradients(each, points), found.fields)
+        fields = known + model.space.gradients([found.fields], points)
         fields = fields * np.sqrt(phantom.relative(points))[:, None, None]
         return {"D": found.matrix} | on_root(comm, lambda: _in_harmonics(known, fields))
 

@@ -16,8 +16,10 @@ from eit3d.runtime.parallel import on_root, total
 
 _RAMP = 0.15, 0.75
 """An electrode takes along what has more than the second share of its voltage, and nothing that has under the first."""
-_CLUSTER = 16
-"""So many neighbouring points of the quadrature share one strain of the vessel."""
+_CLUSTER, _NARROW = 16, 0.06
+"""So many neighbouring points of the quadrature share one strain of the vessel, or more if they span less than this."""
+_WAITING = 2e7
+"""So many products are collected before they are summed."""
 
 
 def derivatives(
@@ -34,33 +36,44 @@ def derivatives(
     some = np.searchsorted(np.cumsum(areas), np.arange(0.5, 2000) / 2000 * areas.sum())  # Each for an equal area.
     modes = on_root(comm, lambda: Deformations.of(corners[some].mean(axis=1), moving))
 
-    own = problem.indicators
-    levels = np.clip(potentials / np.max(comm.allgather((potentials * own).max(axis=0, initial=0)), axis=0), *_RAMP)
-    levels = (levels - _RAMP[0]) / np.ptp(_RAMP)
-    carried = np.where(own.any(axis=1, keepdims=True), own, levels**2 * (3 - 2 * levels))
-    slides = [tank.slides(index) for index in range(count)]
+    rows, owners = problem.indicators.nonzero()
+    peaks, columns = np.zeros(count), np.empty((len(potentials), 2 * count), np.float32)
+    np.maximum.at(peaks, owners, potentials[rows, owners])
+    peaks = np.max(comm.allgather(peaks), axis=0)
+    for block in (slice(start, start + 4096) for start in range(0, len(columns), 4096)):
+        levels = (np.clip(potentials[block] / peaks, *_RAMP) - _RAMP[0]) / np.ptp(_RAMP)
+        columns[block] = np.hstack([potentials[block] @ resistance, levels**2 * (3 - 2 * levels)])
+    columns[rows, count:] = np.eye(count)[owners]
+    slides = np.array([tank.slides(index) for index in range(count)])
 
     places, moments = np.zeros((count, 2, count, count)), np.zeros((modes.gradients.shape[1], 9 * count**2))
-    for points, weights, gradients in space.at_quadrature(np.hstack([potentials @ resistance, carried]), scales, 2):
-        fields, ramps = gradients[..., :count], gradients[..., count:] * weights[:, None, None]
-        for index in np.flatnonzero(np.abs(gradients[..., count:]).max(axis=(0, 1)) > 1e-6):
-            for direction, (step, turn) in enumerate(zip(*slides[index], strict=True)):
-                strains = _conductivity((step + np.cross(turn, points))[:, :, None] * ramps[:, None, :, index])
-                places[index, direction] += fields.reshape(-1, count).T @ (strains @ fields).reshape(-1, count)
-        moments += _moments(points, weights, fields)
+    waiting: list[tuple[Array, Array]] = []
+    for points, weights, gradients in space.at_quadrature(columns, scales, 2):
+        fields, moved = gradients[..., :count].astype(np.float32), np.abs(gradients[..., count:]).max(axis=1) > 1e-5
+        for index in np.flatnonzero(moved.any(axis=0)):
+            near, (steps, turns) = moved[:, index], slides[index]
+            velocities = steps[:, None] + points[near] @ np.cross(turns[:, None], np.eye(3))
+            strains = _conductivity(
+                velocities[..., None] * (gradients[near, :, count + index] * weights[near, None])[:, None]
+            )
+            flows = strains.astype(np.float32) @ fields[near]
+            places[index] += fields[near].reshape(-1, count).T @ flows.reshape(2, -1, count)
+        waiting.append(_clusters(points, weights, fields))
+        if sum(each.size for _, each in waiting) > _WAITING:
+            moments += _moments(waiting)
+    moments += _moments(waiting)
     moments = total(comm, moments).reshape(-1, 3, count, 3, count).transpose(0, 1, 3, 2, 4)
     shapes = np.tensordot(_conductivity(modes.gradients), moments, 3)
     slopes = np.tensordot(Deformations.basis(np.eye(3))[:, 1:4], np.trace(moments[1:4], axis1=1, axis2=2), 1)
 
-    drops = (own - potentials) @ resistance
-    charges, contacts = problem.mass @ drops / contact, np.zeros((count, count, count))
-    for contact_fall, rows in zip(contacts, own.T > 0, strict=True):
-        contact_fall[:] = drops[rows].T @ charges[rows]
+    drops = (np.eye(count)[owners] - potentials[rows]) @ resistance
+    charges = problem.mass[rows][:, rows] @ drops / contact
+    contacts = np.array([drops[owners == index].T @ charges[owners == index] for index in range(count)])
     contacts, currents = total(comm, contacts), (np.eye(count) - 1 / count) / (1 - 1 / count)
     uneven = contacts - np.einsum("lll,la,lb->lab", contacts, currents, currents)
     falls = [each.astype(np.float32) for each in (total(comm, places), shapes, uneven, slopes)]
     centers, frames = (np.array(each) for each in zip(*map(tank.wall_frame, range(count)), strict=True))
-    geometry = [centers, frames[:, :2], np.array(slides)[:, 1], modes.displacements(centers)]
+    geometry = [centers, frames[:, :2], slides[:, 1], modes.displacements(centers)]
     return Derivatives(*falls, *geometry)
 
 
@@ -69,11 +82,22 @@ def _conductivity(gradients: Array) -> Array:
     return np.trace(gradients, axis1=-2, axis2=-1)[..., None, None] * np.eye(3) - gradients - gradients.mT
 
 
-def _moments(points: Array, weights: Array, fields: Array) -> Array:
-    """The integrals (B, (3 L)²) of each monomial times each product of two components of the `fields` (Q, 3, L)."""
-    padding = [(0, -len(points) % _CLUSTER), (0, 0)]
-    rows = np.pad(fields.reshape(len(points), -1) * np.sqrt(weights)[:, None], padding).astype(np.float32)
-    rows = rows.reshape(-1, _CLUSTER, rows.shape[1])
+def _moments(clusters: list[tuple[Array, Array]]) -> Array | float:
+    """The integrals (B, (3 L)²) of each monomial times those products, over some `clusters`, which are used up."""
+    if not clusters:
+        return 0.0
+    centers, products = map(np.concatenate, zip(*clusters, strict=True))
+    clusters.clear()
+    return Deformations.basis(centers).T.astype(np.float32) @ products
+
+
+def _clusters(points: Array, weights: Array, fields: Array) -> tuple[Array, Array]:
+    """Their centres, and their integrals (·, (3 L)²) of each product of two components of the `fields` (Q, 3, L)."""
+    room = len(points) * min(_NARROW / np.ptp(points, axis=0).max(), 1) ** 3
+    size = max(_CLUSTER, 2 ** int(np.log2(room + 1)))
+    padding = [(0, -len(points) % size), (0, 0)]
+    rows = np.pad(fields.reshape(len(points), -1) * np.sqrt(weights, dtype=np.float32)[:, None], padding)
+    rows = rows.reshape(-1, size, rows.shape[1])
     energies = (rows**2).sum(axis=2, keepdims=True) + 1e-30
-    centers = (np.pad(points, padding).reshape(-1, _CLUSTER, 3) * energies).sum(axis=1) / energies.sum(axis=1)
-    return Deformations.basis(centers).T.astype(np.float32) @ (rows.mT @ rows).reshape(len(rows), -1)
+    centers = (np.pad(points, padding).reshape(-1, size, 3) * energies).sum(axis=1) / energies.sum(axis=1)
+    return centers, (rows.mT @ rows).reshape(len(rows), -1)

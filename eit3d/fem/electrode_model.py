@@ -15,6 +15,7 @@ from typing import Any
 
 import dolfinx
 import numpy as np
+import scipy
 import ufl
 from dolfinx import fem
 
@@ -32,7 +33,7 @@ from eit3d.runtime.parallel import total
 class ElectrodeProblem:
     """The model for one mesh and one conductivity, and any β for all electrodes or for each. All calls are collective.
 
-    `stiffness` and `mass` are what this rank's cells add to K and M.
+    `stiffness` and `mass` are what this rank's cells add to K and M. The χ are the `indicators`, and Kχ the `sources`.
     """
 
     def __init__(
@@ -48,9 +49,12 @@ class ElectrodeProblem:
             raise ComputationError("the mesh lacks some of the tank's electrodes; try another --mesh-size")
         coefficient, gamma = space.conductivity(conductivity, medium)
         check_memory(space.comm, space.size, np.iscomplexobj(gamma), 2 * space.size * electrode_count)
-        self.indicators = np.zeros((space.local_size, electrode_count))
-        for number in range(1, electrode_count + 1):
-            self.indicators[fem.locate_dofs_topological(space.functions, 2, facets[numbers == number]), number - 1] = 1
+        own = [
+            fem.locate_dofs_topological(space.functions, 2, facets[numbers == 1 + k]) for k in range(electrode_count)
+        ]
+        rows, starts = np.concatenate(own), np.cumsum([0, *map(len, own)])
+        shape = space.local_size, electrode_count
+        self.indicators = scipy.sparse.csc_array((np.ones(len(rows)), rows, starts), shape).tocsr()
 
         covered = dolfinx.mesh.meshtags(domain, 2, facets[numbers > 0], 1)
         ds = ufl.Measure("ds", domain, subdomain_data=covered, metadata=space.dx.metadata())(1)
@@ -66,19 +70,25 @@ class ElectrodeProblem:
     def corrections(self, contact: complex | Array, changes: Sequence[Any] = ()) -> Array:
         """The w_l at this rank's dofs, and after them their derivatives along some `changes` of K."""
         space = self.space
-        conductances = (self.indicators[: space.owned] / contact).sum(axis=1, keepdims=True)
+        count = self.indicators.shape[1]
+        conductances = (self.indicators @ (np.ones(count) / contact))[: space.owned, None]
         rows = self._stiffness_rows + self._mass_rows.multiply(conductances).tocsr()
+        found = np.empty((space.local_size, 1 + len(changes), count), rows.dtype)
         with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm) as solve:
+            for block in blocks(count, space.owned, space.comm):
+                sources = self.sources[:, block].toarray("F")
+                found[:, 0, block] = first = space.with_ghosts(solve(space.add_ghosts(sources)))
+                for index, each in enumerate(changes, 1):
+                    sources = each @ (self.indicators[:, block] - first)
+                    found[:, index, block] = space.with_ghosts(solve(space.add_ghosts(sources)))
+        return found.reshape(len(found), (1 + len(changes)) * count)
 
-            def solved(sources: Array) -> Array:
-                own = space.add_ghosts(sources)
-                found = [solve(own[:, block]) for block in blocks(own.shape[1], len(own), space.comm)]
-                return space.with_ghosts(np.hstack(found))
-
-            first = solved(self.sources)
-            return np.hstack([first, *(solved(each @ (self.indicators - first)) for each in changes)])
+    def potentials(self, corrections: Array) -> Array:
+        """The u_l in place of these w_l."""
+        np.negative(corrections, out=corrections)[self.indicators.nonzero()] += 1
+        return corrections
 
     def solve(self, contact: complex | Array) -> tuple[Array, Array]:
         """Y (L, L) on every rank, and the u_l at this rank's dofs."""
-        potentials = self.indicators - self.corrections(contact)
+        potentials = self.potentials(self.corrections(contact))
         return total(self.space.comm, self.sources.T @ potentials), potentials

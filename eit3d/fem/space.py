@@ -1,6 +1,6 @@
 """Lagrange spaces on a `Mesh`, shared out among the ranks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -152,8 +152,8 @@ class Space:
         element = basix.ufl.quadrature_element("tetrahedron", shape, degree=degree)
         return fem.Function(fem.functionspace(self.domain, element))
 
-    def gradients(self, columns: Array, points: Array) -> Array:
-        """The gradients (P, 3, C) of some vectors (dofs, C) at `points` in the domain, on every rank. Collective.
+    def gradients(self, blocks: Sequence[Any], points: Array) -> Array:
+        """The gradients (P, 3, C) at `points` in the domain of the columns of some `blocks` (dofs, ·). Collective.
 
         They are 0 at a point that the mesh misses. Where cells meet, they are the mean over all of those.
         """
@@ -164,15 +164,19 @@ class Space:
         found, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets))[owned], hits.array[owned]
         # An expression is compiled for fixed points of a cell, so it is taken at the nodes and interpolated.
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), element.points)
-        gradients = np.zeros((len(points), 3, columns.shape[1]))
+        matrix = scipy.sparse.csr_array((3 * len(points), self.local_size))
         if len(found):
             nodes = domain.geometry.x[geometry_nodes(domain)[cells]]
             local = np.vstack(list(map(coordinate_map(domain).pull_back, points[found, None], nodes)))
             at_nodes = basis_gradients(expression, domain, cells, element.dim)
             slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], at_nodes)
-            np.add.at(gradients, found, slopes @ columns[self.functions.dofmap.list[cells]])
+            rows, dofs = 3 * found[:, None] + np.arange(3), self.functions.dofmap.list[cells]
+            places = np.reshape(np.broadcast_arrays(rows[:, :, None], dofs[:, None]), (2, -1))
+            matrix = scipy.sparse.csr_array((slopes.ravel(), tuple(places)), matrix.shape)
+        products = [matrix @ each for each in blocks]
+        gradients = np.hstack([each.toarray() if scipy.sparse.issparse(each) else each for each in products])
         counts = total(self.comm, np.bincount(found, minlength=len(points)).astype(float))
-        return total(self.comm, gradients) / np.maximum(counts, 1)[:, None, None]
+        return total(self.comm, gradients.reshape(len(points), 3, -1)) / np.maximum(counts, 1)[:, None, None]
 
     def at_quadrature(
         self, columns: Array, scales: Array | None = None, degree: int | None = None

@@ -64,4 +64,5 @@ class Deformations:
 
 
 def _monomials(points: Array, exponents: Array) -> Array:
-    return (points[:, None] ** exponents).prod(axis=-1)
+    x, y, z = (np.vander(each, _DEGREE + 1, True)[:, own] for each, own in zip(points.T, exponents.T, strict=True))
+    return x * y * z

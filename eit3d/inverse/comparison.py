@@ -100,7 +100,7 @@ class Comparison(ABC):
     def jacobian(self) -> Array:
         """That (R, P) of the change, by δγ/γ₀ at the samples of the empty tank."""
         empty = self.diagnosis.empty_tank
-        return self.patterns.jacobian(empty.fields) * empty.model.samples.volumes
+        return self.patterns.jacobian(empty.fields * np.sqrt(empty.model.samples.volumes)[:, None, None])
 
     def rival(self) -> "Comparison | None":
         """Another way to compare the same readings, which suits other instruments."""

@@ -39,7 +39,7 @@ class LinearSystem:
 
     @cached_property
     def _sensitivities(self) -> Array:
-        norms = np.linalg.norm(self.jacobian, axis=0) / self.samples.volumes
+        norms = np.sqrt(np.einsum("rp,rp->p", self.jacobian, self.jacobian)) / self.samples.volumes
         return norms + 1e-12 * norms.max() + 1e-200
 
     def estimate(self, prior: Prior, alpha: float | None = None, rows: Array | slice = slice(None)) -> "LinearEstimate":
@@ -53,30 +53,32 @@ class LinearSystem:
         likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
         return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
 
-    def likeliest_walls(self, always: tuple[int, ...], slab: Plane | None = None) -> Prior:
-        """The tapered prior that is open across these axes, and across others where the data clearly asks for it.
+    def likeliest_walls(self, always: tuple[int, ...], slab: Plane | None = None) -> "LinearEstimate":
+        """Under the tapered prior that is open across these axes, and across others where the data clearly asks for it.
 
         Closed walls place objects best, but lose whatever reaches one. The thousand most telling readings decide.
         Objects may be rods along the open axis, unless they are taken to lie in a `slab` about a plane.
         """
         if len(always) > 1:  # A slender column has too little of its ends to close.
-            return Tapered()
-        rows = np.sort(np.argsort(-np.linalg.norm(self.jacobian, axis=1), kind="stable")[:1000])
-        lids, best = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always else None)
-        closed = {best, Tapered(always, rods=always[0] if always else 2), Tapered(always, correlated=True)}
+            return self.estimate(Tapered())
+        rows = np.sort(np.argsort(-np.einsum("rp,rp->r", self.jacobian, self.jacobian), kind="stable")[:1000])
+        lids, usual = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always else None)
+        closed = {Tapered(always, rods=always[0] if always else 2), Tapered(always, correlated=True)} - {usual}
         rivals = [Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)]
         if slab:
-            closed, rivals = {best := Slab(always, plane=slab)}, [Slab(correlated=True, plane=slab)]
-        least = min(self.estimate(each, rows=rows).negative_log_evidence for each in closed)
+            usual, closed, rivals = Slab(always, plane=slab), set(), [Slab(correlated=True, plane=slab)]
+        least, best = (first := self.estimate(usual, rows=rows)).negative_log_evidence, first
         for rival in (each for each in rivals if each.open_axes != always):
             trial = self.estimate(rival, rows=rows)
-            if trial.negative_log_evidence < least - _LEAD[rival.correlated]:
-                image = trial.factor @ trial.tikhonov.solve(self.misfit.residuals()[rows], trial.alpha)
-                strength = np.abs(self.samples.smoothing @ image)
-                outermost = self.samples.outermost[:, list({*rival.open_axes} - {*always})].any(axis=1)
-                if strength[outermost].max() > _REACHING * strength.max():
-                    best, least = rival, trial.negative_log_evidence
-        return best
+            image = trial.factor @ trial.tikhonov.solve(self.misfit.residuals()[rows], trial.alpha)
+            strength, score = np.abs(self.samples.smoothing @ image), trial.negative_log_evidence
+            outermost = self.samples.outermost[:, list({*rival.open_axes} - {*always})].any(axis=1)
+            if strength[outermost].max() > _REACHING * strength.max():
+                while closed and score < least - _LEAD[rival.correlated]:  # Those matter only against a real rival.
+                    least = min(least, self.estimate(closed.pop(), rows=rows).negative_log_evidence)
+                if score < least - _LEAD[rival.correlated]:
+                    best, least = trial, score
+        return best if len(rows) == len(self.jacobian) else self.estimate(best.prior)
 
 
 @dataclass(frozen=True, eq=False)

@@ -345,20 +345,23 @@ class LinearFitter:
         self, comparison: Comparison, imaginary: bool, prior: Prior | None, nuisances: Nuisances
     ) -> LinearEstimate:
         system = self._system(comparison, imaginary, "own", nuisances)
-        return system.estimate(prior or self._prior(system, comparison.diagnosis.plane))
+        return system.estimate(prior) if prior else self._chosen(system, comparison.diagnosis.plane)
 
     def _system(self, comparison: Comparison, imaginary: bool, errors: Errors, nuisances: Nuisances) -> LinearSystem:
         misfit = comparison.misfit(imaginary, errors, nuisances.explained)
         return LinearSystem.of(misfit, self.model.samples, comparison.jacobian)
 
-    def _prior(self, system: LinearSystem, plane: Plane | None) -> Prior:
-        """Walls are always open across a plane of electrodes, and across a thin tank."""
+    def _chosen(self, system: LinearSystem, plane: Plane | None) -> LinearEstimate:
+        """Under the settings' prior. Walls are always open across a plane of electrodes, and across a thin tank."""
         regularization, blind_axis = self.settings.regularization, plane.axis if plane else None
         always = tuple(axis for axis in range(3) if system.samples.half_widths[axis] < _THIN or axis == blind_axis)
         if callable(regularization):
-            return Covariance(function=regularization, center=self.tank.vessel.center, radius=self.tank.radius)
+            place = self.tank.vessel.center
+            return system.estimate(Covariance(function=regularization, center=place, radius=self.tank.radius))
         if regularization == "smooth":
             is_tall = plane and system.samples.half_widths[plane.axis] >= _THIN
             is_slab = is_tall and not self.model.is_constant_along(blind_axis)
             return system.likeliest_walls(always, Domain(self.tank).within(plane) if plane and is_slab else None)
-        return Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))
+        return system.estimate(
+            Noser() if regularization == "noser" else Laplace(always if len(always) < 2 else (0, 1, 2))
+        )

@@ -57,7 +57,8 @@ class DataMisfit:
     def whitened(self, readings: Array) -> Array:
         """Some `readings` (R, ...) with errors of variance 1, and without what the nuisances explain."""
         values, (basis, shares) = (readings.T / self.deviations).T, self._reduction
-        values -= basis * shares @ (basis.T @ values)
+        if basis.size:
+            values -= basis * shares @ (basis.T @ values)
         return values
 
     def residuals(self, change: Array | None = None) -> Array:

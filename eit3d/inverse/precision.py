@@ -13,6 +13,7 @@ from eit3d.cgo import ringing
 from eit3d.cgo.denoising import NoiseEstimate, drawn_noise
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, fourier_sum
+from eit3d.cgo.linearised import transforms_of
 from eit3d.cgo.potential import is_from_sigma, sigma_transform
 from eit3d.cgo.steps import Potential
 from eit3d.cgo.transform import boundary_equation, sample_transform
@@ -101,8 +102,7 @@ def in_tank(
     draws, along = estimate.solve(misfit.whitened(errors)), np.arange(3) != constant_axis
     if grid.radius:
         sources, integration = linear.quadrature()
-        waves = np.exp(-1j * grid.points.astype(np.float32) @ sources.T.astype(np.float32))
-        transforms = waves @ (integration @ draws / 2).astype(np.float32) * grid.window(settings.window)[:, None]
+        transforms = transforms_of(grid, sources, integration @ draws / 2) * grid.window(settings.window)[:, None]
         places = mesh.points * along / linear.enclosure
         draws = 2 * np.transpose([_sigma(grid, each, settings, places) for each in transforms.T])
         draws = draws if linear.open_axes or settings.method == "calderon" else _held_at_wall(mesh, draws)

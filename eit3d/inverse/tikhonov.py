@@ -44,7 +44,7 @@ class Tikhonov:
     def coefficients(self, data: Array) -> Array:
         """Those (K, ...) of any `data` (R, ...) along the left singular vectors."""
         if self._is_tall:
-            return (self.eigenvectors / np.sqrt(self.eigenvalues)).T @ (self.matrix.T @ data)
+            return ((data.T @ self.matrix) @ self.eigenvectors / np.sqrt(self.eigenvalues)).T
         return self.eigenvectors.T @ data
 
     def solve(self, data: Array, alpha: float) -> Array:

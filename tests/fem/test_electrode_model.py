@@ -63,7 +63,7 @@ def test_gradients_of_polynomials(comm):
     space = Space.on(mesh_of(MeshRecipe.uniform(UNIT_BALL, 0.2), comm), 2, comm)
     x, y, z = space.functions.tabulate_dof_coordinates().T
     points = spiral(200) * np.linspace(0, 0.95, 200)[:, None]
-    gradients = space.gradients(np.column_stack([2 * x - z, x * y]), points)
+    gradients = space.gradients([np.column_stack([2 * x - z, x * y])], points)
     np.testing.assert_allclose(gradients[..., 0], np.tile([2, 0, -1], (200, 1)), atol=1e-9)
     np.testing.assert_allclose(gradients[:100, :, 1], points[:100, [1, 0, 2]] * [1, 1, 0], atol=1e-9)
 
@@ -76,5 +76,5 @@ def test_a_gradient_between_two_cells_is_their_mean(comm):
     a, b, c = mesh.points[mesh.cells[np.linalg.norm(mesh.points[mesh.cells[:, 0]], axis=1) < 0.4, :3].T]
     normals = np.cross(b - a, c - a)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    before, on, behind = (space.gradients(field, (a + b + c) / 3 + each * normals) for each in (-1e-5, 0, 1e-5))
+    before, on, behind = (space.gradients([field], (a + b + c) / 3 + each * normals) for each in (-1e-5, 0, 1e-5))
     assert np.linalg.norm(on - (before + behind) / 2) < 0.01 * np.linalg.norm(before - behind)

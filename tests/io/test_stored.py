@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import pyvista
 from support import ROOT, cli, gap
 
 import eit3d
@@ -132,10 +133,11 @@ def test_results_of_version_2(tmp_path):
     assert refined.direct_conductivity.max() < refined.conductivity.max() == pytest.approx(2, rel=0.05)
     assert "frames" in cli("info", V2 / "series").stdout
     series = eit3d.load_series(V2 / "series")
-    values = series.sample(tank.vessel.center + np.random.default_rng(0).uniform(-0.01, 0.01, (9, 3)), "admittivity")
-    assert values.shape == (series.summary["frames"], 9) == (len(series.curve["frame"]), 9)
+    nodes = pyvista.read(V2 / "series" / "series.exo")[0][0].points
+    values = series.sample(nodes, "admittivity")
+    assert values.shape == (series.summary["frames"], len(nodes)) and len(values) == len(series.curve["frame"])
     for part, name in ((values.real, "conductivity_range"), (values.imag, "susceptivity_range")):
-        assert series.summary[name][0] <= part.min() < part.max() <= series.summary[name][1]
+        assert [np.nanmin(part), np.nanmax(part)] == pytest.approx(series.summary[name], rel=1e-4)
     with pytest.raises(eit3d.InputError, match="a single result"):
         eit3d.load_series(V2 / "edges-result")
 
