@@ -83,7 +83,7 @@ class _Command:
         text = "where to write" + f" (default: {default})" * bool(default)
         self.add("everyday", "-o --output", metavar, text, type=Path, required=not default)
 
-    def settings(self, group: str, record: type[Settings], only: str | None = None) -> None:
+    def settings(self, group: str, record: type[Settings], only: str | None = None, hidden: str = "") -> None:
         for each in fields(record):
             if only not in (None, each.name):
                 continue
@@ -91,6 +91,7 @@ class _Command:
             default = f"{each.default:.3g}" if isinstance(each.default, float) else each.default
             default = ("on" if default else "off") if option.kind is bool else default
             text = option.help + ("" if default is None else f" (default: {default})")
+            text = argparse.SUPPRESS if each.name == hidden else text
             values = [option.metavar or each.name.upper()] if option.kind else []
             if option.kind is bool:
                 self.add(option.group or group, flag(each.name), None, text, action=argparse.BooleanOptionalAction)
@@ -158,7 +159,7 @@ def _series(commands: Any) -> None:
     series.add("everyday", "--frame-rate", "HZ", FRAME_RATE.help)
     series.add("everyday", "--full", None, "run the full method on each frame, not its first order")
     series.add("everyday", "--no-plots", None, "write no page")
-    series.settings("method", ReconstructionSettings)
+    series.settings("method", ReconstructionSettings, hidden="refine")
 
 
 def _info(commands: Any) -> None:

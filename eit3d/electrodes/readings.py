@@ -223,9 +223,10 @@ def _weights(values: Any, name: str) -> Array:
     if array.dtype.kind not in "fiub":
         raise InputError(f"the {name} must be real numbers, not {array.dtype}")
     check_finite(np.atleast_1d(array), f"the array of {name}")
-    if np.abs(array.astype(float)).max(initial=0) > 1e30:
+    array = array.astype(float)
+    if max(array.max(initial=0), -array.min(initial=0)) > 1e30:
         raise InputError(f"the array of {name} has huge entries")
-    return array.astype(float)
+    return array
 
 
 def _check_rows(drive: Array, sense: Array) -> None:

@@ -16,7 +16,7 @@ from eit3d.runtime.parallel import on_root, total
 
 _RAMP = 0.15, 0.75
 """An electrode takes along what has more than the second share of its voltage, and nothing that has under the first."""
-_CLUSTER, _NARROW = 16, 0.06
+_CLUSTER, _NARROW = 16, 0.12
 """So many neighbouring points of the quadrature share one strain of the vessel, or more if they span less than this."""
 _WAITING = 2e7
 """So many products are collected before they are summed."""

@@ -8,7 +8,6 @@ A change is compared in coordinates in which its errors are nearly independent, 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -96,7 +95,6 @@ class Comparison(ABC):
         model = replace(self, baseline=self._values_of(resistance))
         return model.changes(self._values_of(resistance - fall), linear)[:, 0]
 
-    @cached_property
     def jacobian(self) -> Array:
         """That (R, P) of the change, by δγ/γ₀ at the samples of the empty tank."""
         empty = self.diagnosis.empty_tank

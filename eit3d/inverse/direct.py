@@ -27,6 +27,8 @@ _LOSS, _MENDED, _GAIN = (1.1, 1.3), (1.4, 1.6), (0.75, 0.85)
 """Between each pair of ratios of misfits, the share of the sharpening falls from 1 to 0. The first two count together:
 that of its piecewise constant part over the plain image's, and over its own. The last is its own over the plain
 image's, and serves a damped transform."""
+_CLEAR = 0.5
+"""A sharpened image with a misfit below this speaks for its M, though the plain one does worse than a blank one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +85,7 @@ class DirectMethod:
         steps, warnings = self._steps, list[str]()
         linear = problem.linear
         hollow = partial(linear.hollow_in, self.enclosure * steps.last_step.mesh.points) if linear else None
-        tests = hollow, self._agreement if self._checked else None
+        tests = hollow, self._at_best if self._checked else None
         image, profile = Imaging(
             *problem.boundary_data(self.comm), problem.LARGEST_RADIUS, steps, self.comm, warnings, *tests
         ).run()
@@ -191,6 +193,13 @@ class DirectMethod:
         if image not in self._agreements:
             self._agreements[image] = self._compared(self._in_domain(image).conductivity)
         return self._agreements[image]
+
+    def _at_best(self, plain: Image) -> Agreement:
+        """Many small electrodes see the ringing at the wall more than the object. Sharpening removes that."""
+        found = self._agreement(plain)
+        if found.misfit > 1 and (sharp := self._steps.sharpened(plain.source)):
+            return other if (other := self._agreement(self._steps.preview(sharp))).misfit < _CLEAR else found
+        return found
 
     def _compared(self, conductivity: Array) -> Agreement:
         with timed(self.seconds, "check"):

@@ -71,7 +71,11 @@ def weigh(
     groups too, so they are members of their own.
     """
     misfit, own = estimate.system.misfit, {f"{_OBJECT} {index}": each[:, None] for index, each in enumerate(objects.T)}
-    model = _Model(estimate.tikhonov, data := misfit.residuals(), misfit.freedom, {**groups, **own}, forced)
+    members, data = {**groups, **own}, misfit.residuals()
+    columns = np.column_stack([*members.values(), data])
+    products = columns.T @ columns, estimate.tikhonov.coefficients(columns)
+    model = _Model(estimate.tikhonov, *products, misfit.freedom, members, forced)
+    del columns
     image = {_IMAGE: ALPHAS[np.argmin(estimate.tikhonov.negative_log_evidence(data, ALPHAS, misfit.freedom))] ** -0.5}
     best = model.likeliest(dict.fromkeys(model.groups, 1.0) | image)
     while best.significances and min(best.significances.values()) < SIGNIFICANT:
@@ -112,8 +116,14 @@ def _without(scales: Scales, names: Collection[str]) -> Scales:
 
 @dataclass(frozen=True, eq=False)
 class _Model:
+    """The products of all columns and then the data: their `gram` matrix, and those `along` the image's vectors.
+
+    A column of the `groups` that has been set to 0 since does not count.
+    """
+
     image: Tikhonov
-    data: Array
+    gram: Array
+    along: Array
     freedom: int
     groups: Mapping[str, Array]
     forced: Collection[str]
@@ -171,9 +181,10 @@ class _Model:
     @cached_property
     def _bases(self) -> dict[str, Array]:
         """The combinations of each group's columns that the data could show at all."""
-        bases = {}
+        bases, start = {}, 0
         for name, columns in self.groups.items():
-            values, vectors = np.linalg.eigh(columns.T @ columns)
+            own, used = slice(start, start := start + columns.shape[1]), columns.any(axis=0)
+            values, vectors = np.linalg.eigh(self.gram[own, own] * np.outer(used, used))
             bases[name] = vectors[:, values > max(1e-7 * values[-1], 0.01 / _LARGEST**2)]
         return bases
 
@@ -183,6 +194,6 @@ class _Model:
 
     @cached_property
     def _products(self) -> tuple[Array, Array]:
-        """Those of all columns and the data with each other, and with the image's singular vectors."""
-        columns = np.column_stack([*(self.groups[name] @ basis for name, basis in self._bases.items()), self.data])
-        return columns.T @ columns, self.image.coefficients(columns)
+        """The same for those combinations."""
+        basis = scipy.linalg.block_diag(*self._bases.values(), 1)
+        return basis.T @ self.gram @ basis, self.along @ basis

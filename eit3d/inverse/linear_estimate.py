@@ -34,8 +34,8 @@ class LinearSystem:
 
     @classmethod
     def of(cls, misfit: DataMisfit, samples: Samples, jacobian: Array) -> Self:
-        """From the `jacobian` (R, P) of the misfit's readings, before it is whitened."""
-        return cls(misfit, samples, misfit.whitened(jacobian))
+        """From the `jacobian` (R, P) of the misfit's readings, which is whitened in place."""
+        return cls(misfit, samples, misfit.whitened(jacobian, in_place=True))
 
     @cached_property
     def _sensitivities(self) -> Array:
@@ -45,7 +45,7 @@ class LinearSystem:
     def estimate(self, prior: Prior, alpha: float | None = None, rows: Array | slice = slice(None)) -> "LinearEstimate":
         """Under a `prior`, from all `rows` or from some. Without an `alpha` it takes the likeliest."""
         factor, data = prior.factor(self.samples, self._sensitivities), self.misfit.residuals()[rows]
-        tikhonov = Tikhonov.of(self.jacobian[rows] @ factor)
+        tikhonov = Tikhonov.of(self.jacobian[rows], factor)
         freedom = min(self.misfit.freedom, len(data))
         scores = tikhonov.negative_log_evidence(data, ALPHAS, freedom)
         # Errors beyond the stated ones are a claim too. Or else a few readings would always pass for noise.

@@ -349,7 +349,7 @@ class LinearFitter:
 
     def _system(self, comparison: Comparison, imaginary: bool, errors: Errors, nuisances: Nuisances) -> LinearSystem:
         misfit = comparison.misfit(imaginary, errors, nuisances.explained)
-        return LinearSystem.of(misfit, self.model.samples, comparison.jacobian)
+        return LinearSystem.of(misfit, self.model.samples, comparison.jacobian())
 
     def _chosen(self, system: LinearSystem, plane: Plane | None) -> LinearEstimate:
         """Under the settings' prior. Walls are always open across a plane of electrodes, and across a thin tank."""

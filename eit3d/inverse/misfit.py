@@ -54,11 +54,13 @@ class DataMisfit:
         basis, sizes, _ = np.linalg.svd(columns - free @ (free.T @ columns), full_matrices=False)
         return np.hstack([free, basis]), np.append(np.ones(free.shape[1]), 1 - 1 / np.hypot(1, sizes))
 
-    def whitened(self, readings: Array) -> Array:
+    def whitened(self, readings: Array, in_place: bool = False) -> Array:
         """Some `readings` (R, ...) with errors of variance 1, and without what the nuisances explain."""
-        values, (basis, shares) = (readings.T / self.deviations).T, self._reduction
-        if basis.size:
-            values -= basis * shares @ (basis.T @ values)
+        values = np.divide(readings.T, self.deviations, out=readings.T if in_place else None).T
+        basis, shares = self._reduction
+        along = (shares * (values.T @ basis)).T
+        for start in range(0, len(values) * bool(basis.size), 2048):  # A Jacobian is too large to copy once more.
+            values[start : start + 2048] -= basis[start : start + 2048] @ along
         return values
 
     def residuals(self, change: Array | None = None) -> Array:
@@ -69,7 +71,7 @@ class DataMisfit:
 
     def jacobian(self, gradients: Array) -> Array:
         """The whitened Jacobian (R, P), for a unit of ∫ δγ at points where the fields have these `gradients`."""
-        return self.whitened(self.patterns.jacobian(gradients))
+        return self.whitened(self.patterns.jacobian(gradients), in_place=True)
 
     def reduced(self, pivots: Array) -> "Reduced":
         """In orthonormal coordinates that span the Jacobian's columns at some points, with the gradients `pivots`."""

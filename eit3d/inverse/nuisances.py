@@ -70,7 +70,7 @@ class Nuisances:
             if before and rms((now.curvature - before.curvature)[1] / misfit.deviations) < 1:
                 break
             misfit = comparison.misfit(imaginary, "own", now, uncertain=False)
-            estimate = LinearSystem.of(misfit, estimate.system.samples, comparison.jacobian).estimate(estimate.prior)
+            estimate = LinearSystem.of(misfit, estimate.system.samples, comparison.jacobian()).estimate(estimate.prior)
         return found
 
 
@@ -102,13 +102,17 @@ def _columns(comparison: Comparison, names: list[str]) -> dict[str, Array]:
 def _gains(comparison: Comparison) -> Array:
     """A channel has the readings with one sense, or with one drive. What all channels share is no gain of theirs."""
     readings = comparison.diagnosis.readings["data"]
-    sets = [np.zeros((len(readings.values), 1))]
+    mean, columns = mean_frame(readings.values)[0][:, None], [np.zeros((len(comparison.sizes), 0))]
+
+    def changes(gains: Array) -> Array:
+        return comparison.changes(comparison.values(mean * (1 - 1e-5 * gains))).real / 1e-5
+
+    usual = changes(np.zeros(1))
     for channels in (numbered(np.abs(each)) for each in (readings.sense, readings.drive)):
         if (count := channels.max() + 1) <= _CHANNELS * readings.electrode_count:
-            sets.append((channels[:, None] == range(count)) - 1 / count)
-    frames = mean_frame(readings.values)[0][:, None] * (1 - 1e-5 * np.hstack(sets))
-    changes = comparison.changes(comparison.values(frames)).real
-    return np.nan_to_num(changes[:, 1:] - changes[:, :1]) / 1e-5
+            for some in np.array_split(np.arange(count), 1 + count // 16):
+                columns.append(np.nan_to_num(changes((channels[:, None] == some) - 1 / count) - usual))
+    return np.hstack(columns)
 
 
 def _objects(estimate: LinearEstimate) -> Array:

@@ -6,7 +6,7 @@ AᵀA, and so does not depend on the units of y or z.
 """
 
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -18,19 +18,23 @@ from eit3d.runtime.arrays import Array
 class Tikhonov:
     """A = `matrix` (R, N), and the `eigenvalues` and `eigenvectors` of the smaller one of AᵀA and AAᵀ.
 
-    An infinite α gives z = 0.
+    A tall A may be the `matrix` times a sparse `factor`, which is not multiplied out. An infinite α gives z = 0.
     """
 
     matrix: Array
     eigenvalues: Array
     eigenvectors: Array
+    factor: Any = None
 
     @classmethod
-    def of(cls, matrix: Array) -> Self:
-        """Eigenvalues that are lost in round-off are dropped."""
-        values, vectors = np.linalg.eigh(matrix.T @ matrix if len(matrix) > matrix.shape[1] else matrix @ matrix.T)
+    def of(cls, matrix: Array, factor: Any = None) -> Self:
+        """For a `matrix` times any `factor`. Eigenvalues that are lost in round-off are dropped."""
+        if factor is not None and (isinstance(factor, np.ndarray) or len(matrix) <= max(factor.shape)):
+            matrix, factor = matrix @ factor, None
+        gram = matrix.T @ matrix if len(matrix) > matrix.shape[1] else matrix @ matrix.T
+        values, vectors = np.linalg.eigh(gram if factor is None else factor.T @ (factor.T @ gram).T)
         kept = values > 1e-13 * max(values[-1], 1e-200)
-        return cls(matrix, values[kept], vectors[:, kept])
+        return cls(matrix, values[kept], vectors[:, kept], factor)
 
     @property
     def largest(self) -> float:
@@ -41,17 +45,21 @@ class Tikhonov:
     def _is_tall(self) -> bool:
         return len(self.matrix) > self.matrix.shape[1]
 
+    def _with_factor(self, values: Array) -> Array:
+        """Aᵀ times something, from the transposed `matrix` times that."""
+        return values if self.factor is None else self.factor.T @ values
+
     def coefficients(self, data: Array) -> Array:
         """Those (K, ...) of any `data` (R, ...) along the left singular vectors."""
         if self._is_tall:
-            return ((data.T @ self.matrix) @ self.eigenvectors / np.sqrt(self.eigenvalues)).T
+            return (self._with_factor(self.matrix.T @ data).T @ self.eigenvectors / np.sqrt(self.eigenvalues)).T
         return self.eigenvectors.T @ data
 
     def solve(self, data: Array, alpha: float) -> Array:
         """The posterior mean (N, ...) for any `data` (R, ...)."""
         vectors, scaled = self.eigenvectors, self.eigenvectors / (self.eigenvalues + alpha * self.largest)
         if self._is_tall:
-            return scaled @ (vectors.T @ (self.matrix.T @ data))
+            return scaled @ (vectors.T @ self._with_factor(self.matrix.T @ data))
         return self.matrix.T @ (scaled @ (vectors.T @ data))
 
     def basis(self, alpha: float) -> Array:
@@ -62,11 +70,12 @@ class Tikhonov:
     def inverse(self, alpha: float) -> Array:
         """The matrix (N, R) that gives it from the data."""
         middle = self.eigenvectors / (self.eigenvalues + alpha * self.largest) @ self.eigenvectors.T
-        return middle @ self.matrix.T if self._is_tall else self.matrix.T @ middle
+        return middle @ self._with_factor(self.matrix.T) if self._is_tall else self.matrix.T @ middle
 
     def posterior_covariance(self, alpha: float) -> Array:
         """That of z (N, N), over v."""
-        return (np.eye(self.matrix.shape[1]) - self.inverse(alpha) @ self.matrix) / (alpha * self.largest)
+        followed = self._with_factor((self.inverse(alpha) @ self.matrix).T)
+        return (np.eye(len(followed)) - followed) / (alpha * self.largest)
 
     def filter_factors(self, alpha: float) -> Array:
         """The share of the data that the solution follows, along each singular vector."""

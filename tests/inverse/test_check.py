@@ -85,3 +85,13 @@ def test_a_plastic_rod_has_no_ghost(tank_file):
     (feature,) = result.summary["features"]
     assert feature["contrast"] < 0.5 and result.data_misfit < 0.6
     assert result.relative_l2_error < 0.9 * result.summary["errors"]["constant_l2_error"]
+
+
+@pytest.mark.slow
+def test_ringing_at_the_wall_does_not_cost_an_image_that_sharpening_mends(monkeypatch):
+    """High degrees see the wall as hundreds of small electrodes do."""
+    monkeypatch.setattr(Check, "DEGREE", 8)
+    data = eit3d.add_noise(eit3d.forward(ball((0.1, 0, 0.1), 0.2), solver="bem", degree=8), 1e-5)
+    plain, sharp = (quietly(data, sharpen=each, **FAST) for each in (False, True))
+    assert plain.truncation_radius == 0 and sharp.truncation_radius > 8 and not sharp.warnings
+    assert sharp.sample([0.1, 0, 0.1]) == pytest.approx(2, rel=0.15)

@@ -33,7 +33,7 @@ def system_of(change, noise, seed=0):
     deviations, nuisances = noise * random.uniform(0.5, 2, 45), random.normal(size=(45, 2))
     jacobian = patterns.jacobian(gradients) * SAMPLES.volumes
     measured = jacobian @ change + nuisances @ [3, -2] + deviations * random.normal(size=45)
-    return LinearSystem.of(DataMisfit(patterns, measured, deviations, nuisances), SAMPLES, jacobian), jacobian
+    return LinearSystem.of(DataMisfit(patterns, measured, deviations, nuisances), SAMPLES, jacobian.copy()), jacobian
 
 
 @pytest.mark.parametrize("count", [3, 40])
@@ -196,3 +196,14 @@ def test_gauss_newton_follows_a_bent_valley_and_says_when_it_is_cut_short():
     assert found.converged and found.unknowns == pytest.approx([1, 1]) and 2 < found.steps < 20
     assert not short.converged and short.steps == 2
     assert short.solution @ short.solution < 24.2  # The first full step would have raised that a hundredfold.
+
+
+def test_a_sparse_factor_need_not_be_multiplied_out():
+    random = np.random.default_rng(0)
+    matrix, data = random.normal(size=(40, 12)), random.normal(size=(40, 3))
+    factor = scipy.sparse.csr_array(random.normal(size=(12, 15)) * (random.random((12, 15)) < 0.4))
+    lazy, plain = Tikhonov.of(matrix, factor), Tikhonov.of(matrix @ factor)
+    assert lazy.matrix is matrix
+    for each in (Tikhonov.inverse, Tikhonov.posterior_covariance, lambda own, alpha: own.solve(data, alpha)):
+        np.testing.assert_allclose(each(lazy, 0.01), each(plain, 0.01), atol=1e-10)
+    np.testing.assert_allclose(lazy.basis(0.01) @ lazy.coefficients(data), plain.solve(data, 0.01), atol=1e-10)
