@@ -4,7 +4,7 @@ import platform
 import re
 import sys
 
-__version__ = "0.9.0"
+__version__ = "0.10.0"
 
 _LIBRARIES = ("numpy", "scipy", "dolfinx", "petsc4py", "mpi4py")
 

@@ -67,7 +67,8 @@ def eidors(args: argparse.Namespace) -> None:
         images = found["images"][free] / background[free, None, None]
         best = np.argmin([sum(score(x)[0] for score, x in zip(scores, each, strict=True)) for each in images.T])
         say(f"{body}, EIDORS", f"{found['priors'][best]} at a weight of {found['weights'][best]:.2g}")
-        _say_speed(f"{body}, EIDORS", *found["seconds"])
+        _say_speed(f"{body}, EIDORS's inv_solve", *found["seconds"][:3])
+        _say_speed(f"{body}, EIDORS's matrix alone", *found["seconds"][[0, 3, 4]])
         _say_errors(f"{body}, EIDORS", scores, images[..., best].T)
 
         known = {"tank": model} | ({"baseline": folder / "healthy.toml", "within": "brain"} if is_head else {})

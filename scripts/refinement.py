@@ -26,8 +26,19 @@ def refined(method: str, name: str, level: float, seed: int, solver: str = "bem"
     matrix = noisy(exact_data(name, solver), level, seed)
     summary = eit3d.reconstruct(matrix, truth=name, refine=method, comm=ALONE).summary
     summary.setdefault("direct_l2_error", summary["relative_l2_error"])
-    errors = (f"{summary[key]:.4f}" for key in ("direct_l2_error", "relative_l2_error", "data_misfit"))
-    print(method, name, level, seed, *errors, len(summary.get("objects", [])), summary["warnings"], flush=True)
+    summary["plain"] = eit3d.reconstruct(matrix, truth=name, sharpen=False, comm=ALONE).relative_l2_error
+    errors = (f"{summary[key]:.4f}" for key in ("plain", "direct_l2_error", "relative_l2_error", "data_misfit"))
+    print(
+        method,
+        name,
+        level,
+        seed,
+        *errors,
+        summary.get("refinement_steps"),
+        len(summary.get("objects", [])),
+        summary["warnings"],
+        flush=True,
+    )
     return summary
 
 
@@ -49,7 +60,7 @@ def random_phantoms() -> None:
     for family, seeds in (("random", range(200, 220)), ("random-wide", range(200, 204))):
         for method in METHODS:
             found = shared_out(refined, [(method, f"{family}-{seed}", 1e-3, seed) for seed in seeds]).values()
-            shares = np.sort([each["relative_l2_error"] / each["direct_l2_error"] for each in found])
+            shares = np.sort([each["relative_l2_error"] / each["plain"] for each in found])
             say(
                 family,
                 method,
