@@ -214,7 +214,9 @@ def test_gaps_are_bridged_and_glitches_named(turning, rings, tmp_path):
     assert np.linalg.norm(strongest(series)[1][2] - turned_centers()[2]) < 0.01
     with browsing(tmp_path / "out" / "series.html", tmp_path) as page:
         painted = """slider.value = arguments[0]; slider.oninput();
-            return document.querySelector("canvas").getContext("2d").getImageData(150, 150, 1, 1).data[3];"""
+            const copy = new OffscreenCanvas(1, 1).getContext("2d");
+            copy.drawImage(document.querySelector("canvas"), -150, -150);
+            return copy.getImageData(0, 0, 1, 1).data[3];"""
         assert [page.execute_script(painted, index) for index in (5, 6)] == [255, 0]
         assert "doubtful" in page.find_element("id", "caption").text and page.get_log("browser") == []
         assert [each is None for each in page.execute_script("return film.curves[0]")[5:8]] == [False, True, False]
