@@ -11,7 +11,7 @@ class ForwardOptions(TypedDict, total=False):
     degree: int | None
     """without a tank, how fine the data is: the highest degree of its spherical harmonics"""
     solver: str | None
-    """finite elements, or boundary integrals, which are exact for ellipsoids"""
+    """finite elements, or boundary integrals, which take disjoint ellipsoids"""
     mesh_size: float | None
     """typical cell size, in radii of the domain"""
     order: int | None
@@ -94,4 +94,4 @@ class ReconstructionOptions(TypedDict, total=False):
 
 class RunOptions(ForwardOptions, NoiseOptions, ReconstructionOptions, total=False):
     noise: float | None
-    """noise to add, such as 1e-3: its norm, or for electrodes its share of the voltages"""
+    """noise to add, such as 1e-3: its norm, or for electrodes its share of the voltages (default: none)"""

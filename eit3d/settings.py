@@ -60,7 +60,7 @@ class ForwardSettings(Settings):
         metavar="N",
     )
     solver: str = option(
-        "fem", "finite elements, or boundary integrals, which are exact for ellipsoids", words=("fem", "bem")
+        "fem", "finite elements, or boundary integrals, which take disjoint ellipsoids", words=("fem", "bem")
     )
     mesh_size: float = option(0.15, "typical cell size, in radii of the domain", float, MIN_MESH_SIZE, 0.5, metavar="H")
     order: int | None = option(None, "order of the elements (default: 3, and 2 in a tank)", int, 1, 4, metavar="P")
@@ -81,7 +81,7 @@ class NoiseSettings(Settings):
 
     noise: float | None = option(
         None,
-        "noise to add, such as 1e-3: its norm, or for electrodes its share of the voltages",
+        "noise to add, such as 1e-3: its norm, or for electrodes its share of the voltages (default: none)",
         float,
         0,
         1e6,

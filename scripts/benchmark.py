@@ -305,11 +305,12 @@ def revision(args: argparse.Namespace) -> None:
 
 
 def rank_speed(args: argparse.Namespace) -> None:
-    """Two single-threaded ranks beside one that is pinned to a core."""
+    """Two single-threaded ranks beside one that is pinned to a core. The large problem runs once."""
     pinned = ["taskset", "-c", str(min(os.sched_getaffinity(0)))]
     for arguments in "run heart-lungs -o out", with_edges(), "forward heart-lungs --mesh-size 0.0565 -o data.npz":
         commands = [*pinned, *command(arguments)], command(arguments, 2)
-        one, two = by_turns([partial(measure, each, **SINGLE_THREADED) for each in commands], args.rounds, "meshes")
+        rounds = 1 if arguments.startswith("forward") else args.rounds
+        one, two = by_turns([partial(measure, each, **SINGLE_THREADED) for each in commands], rounds, "meshes")
         say(arguments, f"one core {one}", f"two ranks {two}", f"{one.seconds / two.seconds:.2f} times as fast")
 
 

@@ -128,7 +128,7 @@ def choose_radius(profile: NoiseProfile, settings: ReconstructionSettings, large
     if radius < limit:
         reason = "a larger M would let in more noise than signal"
     elif limit != crossing:
-        reason = "the signal leads all the way to the largest M on offer"
+        reason = "the signal exceeds the noise up to the largest M that is tried"
     else:
         sources = {
             "the noise predicted from the data": profile.predicted,

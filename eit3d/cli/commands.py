@@ -12,7 +12,7 @@ from eit3d.errors import ComputationError, InputError
 from eit3d.io.data_file import check_data_suffix, frequency_of, load_data, load_reference, save_data
 from eit3d.io.formats import Data, Source
 from eit3d.io.phantom_file import load_phantom
-from eit3d.io.results.result_files import SUMMARY, load_result, read_summary, save_qhat
+from eit3d.io.results.result_files import STUDY, SUMMARY, load_result, read_summary, save_qhat
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
 from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation
@@ -150,7 +150,7 @@ def _info(args: Namespace, _: Options, comm: Comm) -> None:
     if not args.data:
         on_root(comm, lambda: reports.print_descriptions([inspection.Description("Built in", setups.builtin_rows())]))
         return
-    if on_root(comm, Path(args.data, SUMMARY).is_file):
+    if on_root(comm, lambda: any(Path(args.data, each).is_file() for each in (SUMMARY, STUDY))):
         on_root(comm, lambda: _print_stored(Path(args.data)))
         return
     kind, tank = on_root(comm, lambda: setups.kind_of(args.data)), as_tank(args.tank, comm)

@@ -86,9 +86,9 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     for name, span in (("conductivity", summary.conductivity_range), ("susceptivity", summary.susceptivity_range)):
         rows += [(name, f"{span[0]:.3g} to {span[1]:.3g} {summary.unit}".strip())] if span else []
     if precision := summary.precision:
-        width = f"{100 * precision.typical_resolution:.2g} cm" if fit else f"{precision.typical_resolution:.2g}"
+        width = f"{100 * precision.typical_resolution:.2g} cm" if fit else f"{precision.typical_resolution:.2g} radii"
         rows.append(
-            ("typical scatter and blur", f"uncertainty {100 * precision.typical_uncertainty:.2g}%, resolution {width}")
+            ("median over the volume", f"uncertainty {100 * precision.typical_uncertainty:.2g}%, resolution {width}")
         )
     if summary.data_misfit is not None:
         rows.append(("data_misfit", f"{summary.data_misfit:.3g} (a blank image scores 1)"))

@@ -111,8 +111,8 @@ class Phantom(Pictured):
             reach = domain.level(inclusion.shape.outline()).max()
             if reach > 1 - _CLEARANCE:
                 raise InputError(
-                    f"{self.label(index)} leaves {domain_name}: it reaches {reach:.3f} of the way to the "
-                    f"boundary, and must stay below {1 - _CLEARANCE}; move its center inward or shrink it"
+                    f"{self.label(index)} leaves {domain_name}: it extends {reach:.3f} times as far from the middle as "
+                    f"the boundary, and must stay below {1 - _CLEARANCE}; move its center inward or shrink it"
                 )
         if self.function and not np.allclose(self.relative(domain.outline()), 1, rtol=1e-3, atol=0):
             background = written(self.background_admittivity)

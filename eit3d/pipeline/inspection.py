@@ -9,8 +9,9 @@ from eit3d import fem
 from eit3d.boundary.data import BoundaryData, operator_norm
 from eit3d.electrodes.description import Rows, described
 from eit3d.electrodes.diagnosis import diagnose, reciprocity_error
+from eit3d.electrodes.outages import warnings_of
 from eit3d.electrodes.preparation import Findings, Handling
-from eit3d.electrodes.readings import BareReadings, Measurement, Readings
+from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.errors import InputError, message_of
@@ -19,6 +20,7 @@ from eit3d.geometry.admittivity import written
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
+from eit3d.inverse.film import Film
 from eit3d.io.data_file import read_source
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.phantom_file import load_phantom
@@ -118,7 +120,12 @@ def _examined(
         return Description(title, rows + described(data))
     try:
         with about(title):
-            diagnosis = diagnose(data, reference, replace(handling, difference=bool(tank)), tank, model)
+            examine = partial(diagnose, reference=reference, handling=replace(handling, difference=bool(tank)))
+            diagnosis, film = examine(data, tank=tank, model=model), Film(as_frames(data))
+            outages = diagnosis.watch("data", film.frames.values).outages() if tank and film.count > 1 else []
+            if named := warnings_of(outages, "data"):  # In the mean they would pass for an error of the tank.
+                diagnosis = examine(replace(film, outages=tuple(outages)).mean, tank=tank, model=model)
+                diagnosis.findings.warnings[:0] = [f"{each} by `eit3d series`" for each in named]
     except InputError as error:
         if isinstance(data, BareReadings) and not one_of_several:
             raise

@@ -24,7 +24,7 @@ from eit3d.runtime.progress import timed
 if TYPE_CHECKING:
     from eit3d.viz.film import Film
 
-_APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full runs them whole"
+_APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full uses the nonlinear method"
 
 
 class SeriesRecord:

@@ -11,7 +11,7 @@ from typing import Any
 
 from eit3d.declaration import Option
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
-from eit3d.io.results.result_files import load_result
+from eit3d.io.results.result_files import STUDY, load_result
 from eit3d.io.text import PathLike
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.runtime.cache import cache_directory
@@ -159,6 +159,6 @@ def _conclude(study: Study, store: Store) -> list[dict[str, Any]]:
 
     rows = [table.row(number, case, study, store) for number, case in enumerate(study.cases, start=1)]
     table.write_csv(rows, store.directory / "results.csv")
-    table.write_collection(rows, store.directory / "study.pvd")
+    table.write_collection(rows, store.directory / STUDY)
     write_report(study, rows, store)
     return rows

@@ -22,7 +22,16 @@ from eit3d.runtime.parallel import wait_until
 from eit3d.study.case import Case
 
 _RECORD, _SECTION = "case.json", "section.npy"
-_KEPT = ("truncation", "background", "conductivity_range", "data_misfit", "errors", "warnings", "versions")
+_KEPT = (
+    "truncation",
+    "sharpening",
+    "background",
+    "conductivity_range",
+    "data_misfit",
+    "errors",
+    "warnings",
+    "versions",
+)
 _KEPT_IF_COMPLEX = ("background_susceptivity", "susceptivity_range")
 
 

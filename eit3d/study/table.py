@@ -16,7 +16,7 @@ type Row = dict[str, Any]
 
 _MEASURES = ("relative_l2_error", "constant_l2_error", "conductivity_min", "conductivity_max")
 _COMPLEX_MEASURES = ("conductivity_l2_error", "susceptivity_l2_error", "susceptivity_min", "susceptivity_max")
-_LAST = ("seconds", "status", "message", "directory", "version", "data_misfit")
+_LAST = ("seconds", "status", "message", "directory", "version", "data_misfit", "sharpening")
 
 
 def row(number: int, case: Case, study: Study, store: Store) -> Row:
@@ -34,7 +34,7 @@ def row(number: int, case: Case, study: Study, store: Store) -> Row:
     values |= dict.fromkeys(_MEASURES)
     failure = store.failure(case)
     if record is None or record.summary.errors is None:
-        return values | dict(zip(_LAST, (None, "failed", failure or "not computed", None, None, None), strict=True))
+        return values | dict.fromkeys(_LAST) | {"status": "failed", "message": failure or "not computed"}
     summary, errors = record.summary, record.summary.errors
     measured = (errors.relative_l2_error, errors.constant_l2_error, *summary.conductivity_range)
     values |= {"truncation": summary.inversion.truncation, **dict(zip(_MEASURES, measured, strict=True))}
@@ -50,7 +50,7 @@ def row(number: int, case: Case, study: Study, store: Store) -> Row:
     directory = store.folder(case).relative_to(store.directory).as_posix()
     messages = [*([f"kept, since computing it again failed: {failure}"] if failure else []), *summary.warnings]
     last = (round(record.seconds, 2), "ok", "; ".join(messages), directory, record.version, summary.data_misfit)
-    return values | dict(zip(_LAST, last, strict=True))
+    return values | dict(zip(_LAST, (*last, summary.inversion.sharpening), strict=True))
 
 
 def count_older(rows: list[Row]) -> int:

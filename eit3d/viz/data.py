@@ -20,7 +20,7 @@ from eit3d.viz.figure import Picture
 
 
 def draw_data(data: Data) -> Figure:
-    """The sizes of the values, and for a recording how far each frame is from their mean."""
+    """The sizes of the values, and for a recording how far each frame is from the first one that has values."""
     if isinstance(data, BoundaryData):
         figure = Picture(figsize=(7, 6), dpi=110, layout="constrained")
         squares = harmonics.sum_by_degree(harmonics.sum_by_degree(np.abs(data.dtn_difference) ** 2).T)
@@ -42,11 +42,12 @@ def draw_data(data: Data) -> Figure:
             _draw_sizes(panels["matrix"], _by_drive_and_sense(recording, np.abs(mean).filled(np.nan)), 1, label)
             panels["matrix"].set(xlabel="first electrode that senses", ylabel="drive, in the file's order")
         if is_film:
-            shares = np.sqrt((np.abs(values - mean[:, None]) ** 2).mean(axis=0) / ((np.abs(mean) ** 2).mean() or 1))
-            panels["frames"].plot(1 + np.arange(len(shares)), 100 * shares, ".-", linewidth=0.8, markersize=3)
-            panels["frames"].set(
-                xlabel="frame, counted among those read", ylabel="distance from the mean (%)", ylim=(0, None)
+            shares = np.sqrt(
+                (np.abs(values - values[:, [values.count(axis=0).astype(bool).argmax()]]) ** 2).mean(axis=0)
+                / ((np.abs(mean) ** 2).mean() or 1)
             )
+            panels["frames"].plot(1 + np.arange(len(shares)), 100 * shares, ".-", linewidth=0.8, markersize=3)
+            panels["frames"].set(xlabel="frame, counted among those read", ylabel="change from the first frame (%)")
     return figure
 
 

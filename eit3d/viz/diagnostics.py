@@ -21,11 +21,11 @@ def draw_diagnostics(result: Reconstruction) -> Figure:
     thin = {"linewidth": 1, "color": "tab:red", "alpha": 0.6}
     curves: tuple[tuple[Any, str, dict[str, Any]], ...] = (
         (profile.power, "t, with its noise", {"color": "0.6", "linewidth": 1}),
-        (profile.tolerated, "signal: its recent median, times √2", {"color": "black", "linewidth": 2}),
-        (profile.noise, "noise: all of it", {"color": "tab:red", "linewidth": 2}),
+        (profile.tolerated, "signal: running median × √2", {"color": "black", "linewidth": 2}),
+        (profile.noise, "total noise", {"color": "tab:red", "linewidth": 2}),
         (profile.spread, "noise, from the spread between directions", thin | {"linestyle": "-."}),
         (profile.predicted, "noise, predicted from the data", thin | {"linestyle": "--"}),
-        (profile.tail, "noise, from the missing degrees", thin | {"linestyle": ":"}),
+        (profile.tail, "noise, from the cut of the harmonics", thin | {"linestyle": ":"}),
     )
     typical = np.sqrt(np.median(profile.power)) or 1.0
     for squares, label, style in curves:

@@ -34,5 +34,5 @@ def draw_precision(result: Reconstruction) -> Figure:
             if result.tank:
                 draw_tank(axes, section, result.tank, features)
         figure.colorbar(shown, ax=row, label=label, shrink=0.9)
-    figure.suptitle("Scatter and blur. Neither is the distance from the truth")
+    figure.suptitle("Uncertainty and resolution. Neither is the distance from the truth")
     return figure

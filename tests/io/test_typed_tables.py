@@ -366,3 +366,18 @@ def test_what_is_no_place_of_an_electrode_is_quoted(electrodes, text, message):
     with pytest.warns(Eit3dWarning, match=message):
         found = electrodes(text)
     np.testing.assert_allclose([(*x.center, x.radius) for x in found], [[s * 0.025, 0, -0.05, 0.007] for s in (1, -1)])
+
+
+def test_titles_that_are_units_alone(load):
+    data = load("a,b,m,n,mA,mV\n1,2,3,4,2,500\n1,2,4,5,2,250\n")
+    assert data.drive.max() == 0.002 and data.values[:, 0].tolist() == [0.5, 0.25] and not data.relative
+
+
+@pytest.mark.parametrize(
+    ("title", "last", "times"),
+    [("time (s)", 40, [0, 40]), ("t_ms", 40, [0, 0.04]), ("time", 40, None), ("time (s)", "12:00", None)],
+)
+def test_a_time_with_its_unit_is_that_of_the_frame(load, title, last, times):
+    rows = f"1,0,1,2,3,4,5\n1,1,1,2,4,5,6\n2,{last},1,2,3,4,7\n2,41,1,2,4,5,8\n"
+    data = load(f"frame,{title},a,b,m,n,resistance\n{rows}")
+    assert data.values.tolist() == [[5, 7], [6, 8]] and (None if data.times is None else data.times.tolist()) == times

@@ -11,7 +11,7 @@ from eit3d.errors import Eit3dWarning, InputError
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.typed.numerals import real_number
-from eit3d.io.typed.quantities import at_frequency, quantity, validity
+from eit3d.io.typed.quantities import at_frequency, by_unit_alone, quantity, seconds, validity
 from eit3d.io.typed.table import NumberTable, write_columns
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
@@ -41,6 +41,8 @@ def read(source: Source) -> Readings:
     voltage, current, resistance = (quantity(table, name) for name in ("voltage", "current", "resistance"))
     if len(columns) == 5:
         voltage = as_values(table.measures([(columns[4], "")], "V", imaginary=True)[:, 0])
+    if voltage is None and resistance is None and (voltage := by_unit_alone(table, "voltage")) is not None:
+        current = by_unit_alone(table, "current") if current is None else current
     if current is not None and not (np.isfinite(current) | np.isnan(current if voltage is None else voltage)).all():
         raise InputError("each voltage needs a finite current")
     if resistance is not None and (voltage is None or current is None):
@@ -52,6 +54,8 @@ def read(source: Source) -> Readings:
         voltage = np.full(len(pairs), np.nan)
     voltage, found = voltage * validity(table), table.find("frame", loose=True)
     numbers, frames = np.unique(table.numbering(found[0]) if found else np.ones(len(pairs)), return_inverse=True)
+    times = seconds(table) if len(numbers) > 1 else None
+    times = None if times is None else times[np.unique(frames, return_index=True)[1]]
     table.check_rest()
     _check_end(pairs, frames, source.path)
 
@@ -66,7 +70,8 @@ def read(source: Source) -> Readings:
         voltage = voltage * (amperes[rows] / np.where(flowing, current, np.nan))
     values = np.full((len(places), len(numbers)), np.nan, voltage.dtype)
     values[rows, frames] = voltage
-    return with_frames(Readings.from_pairs(pairs[places], values, amperes, provenance=facts), source.frames, numbers)
+    readings = Readings.from_pairs(pairs[places], values, amperes, times=times, provenance=facts)
+    return with_frames(readings, source.frames, numbers)
 
 
 def _electrodes(table: NumberTable) -> list[int]:

@@ -30,7 +30,7 @@ from eit3d.result.summary import Summary
 from eit3d.runtime.atomic import replacing
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
-OBJECTS = "objects.toml"
+OBJECTS, STUDY = "objects.toml", "study.pvd"
 
 
 def write_numbers(result: Reconstruction, directory: Path) -> None:
@@ -149,6 +149,8 @@ def load_result(directory: PathLike) -> Reconstruction:
 
 def read_summary(directory: Path) -> dict[str, Any]:
     """The content of summary.json."""
+    if (directory / STUDY).is_file() and not (directory / SUMMARY).exists():
+        raise InputError("no such file, since this is a study; open its report.html, or give one of its cases/KEY")
     try:
         summary = json.loads(read_text(directory / SUMMARY, MAX_TEXT_BYTES))
     except (json.JSONDecodeError, RecursionError) as error:

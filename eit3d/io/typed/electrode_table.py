@@ -79,7 +79,10 @@ def _order(table: NumberTable) -> Array:
             if (counts := (np.diff(numbers[order]) == 1).all()) and (titled or is_named or is_first):
                 return order
             if titled:
-                raise InputError("the electrodes' numbers must count up without gaps or repeats")
+                last = numbers[order][np.argmax(np.diff(numbers[order]) != 1)]
+                raise InputError(
+                    f"the electrodes' numbers must count up without gaps or repeats, and stop doing so at {last:g}"
+                )
             del table.read[index]
             if counts and (np.diff(order) < 0).any() and not is_group:
                 table.doubts[f"{table.name(index)} does not decide the order; title it electrode if it is to"] = None

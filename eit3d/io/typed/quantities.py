@@ -1,6 +1,7 @@
 """Measured quantities in the columns of a table, real or complex, and the rows of one frequency."""
 
 import re
+from contextlib import suppress
 from functools import reduce
 from typing import Any
 
@@ -57,6 +58,22 @@ def quantity(table: NumberTable, name: str) -> Array | None:
     titles = ", ".join(table.titles[index] for index, _ in columns.values())
     wanted = "real" if name == "current" else "a real and an imaginary part, or a magnitude and a phase"
     raise InputError(f"the {name} has the columns {titles}, but must be {wanted}")
+
+
+def by_unit_alone(table: NumberTable, name: str) -> Array | None:
+    """The quantity in the one unread column whose title is just a unit of it, such as mV."""
+    base = _QUANTITIES[name][1]
+    found = [(k, title) for k, title in enumerate(table.titles) if k not in table.read and size_of(title, base)]
+    return table.measures(found, base, gaps=True)[:, 0] if len(found) == 1 else None
+
+
+def seconds(table: NumberTable) -> Array | None:
+    """Those of a column `time` that states its unit as s or ms, and has a number in each row."""
+    for index, title in enumerate(table.titles):
+        if found := re.fullmatch(r"t(?:ime)?_(?:in_)?(m?)s(?:ec|econds)?_?", f"{title}_{table.layout.units[index]}"):
+            with suppress(InputError):
+                return table.numbering(index) / (1000 if found[1] else 1)
+    return None
 
 
 def has_quantity(table: NumberTable, name: str) -> bool:
