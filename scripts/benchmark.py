@@ -125,7 +125,7 @@ def many_electrodes(args: argparse.Namespace) -> None:
     arguments = "reconstruct many1.npz --reference many0.npz --tank many.toml --no-plots -o out"
     for name, tree in trees(args).items():
         forget("meshes", "tanks")
-        first, second = (run(arguments, PYTHONPATH=tree) for _ in range(2))
+        first, second = (afresh(arguments, tree) for _ in range(2))
         say(f"256 electrodes, {name}", f"first use {first}", f"then {second}")
 
 
@@ -273,8 +273,14 @@ def trees(args: argparse.Namespace) -> dict[str, str]:
         shutil.unpack_archive("then.tar", "then", filter="data")
         small = "--mesh-size 0.4 --image-mesh-size 0.3 --no-plots -o out"
         for tree, where in product(found.values(), ("--degree 3 --refine edges", "--tank ball-32")):
-            run(f"run off-center-ball {where} {small}", PYTHONPATH=tree)
+            afresh(f"run off-center-ball {where} {small}", tree)
     return found
+
+
+def afresh(arguments: str, tree: str) -> Cost:
+    """By the code in that folder. An older version would not replace a newer one's result."""
+    shutil.rmtree("out", ignore_errors=True)
+    return run(arguments, PYTHONPATH=tree)
 
 
 def with_edges() -> str:
@@ -291,7 +297,7 @@ def revision(args: argparse.Namespace) -> None:
     errors = {}
 
     def job(arguments: str, tree: str) -> Cost:
-        cost = run(arguments, PYTHONPATH=tree)
+        cost = afresh(arguments, tree)
         errors[tree] = f", error {error:.4f}" if (error := summary().get("relative_l2_error")) else ""
         return cost
 

@@ -22,7 +22,7 @@ def draw_diagnostics(result: Reconstruction) -> Figure:
     curves: tuple[tuple[Any, str, dict[str, Any]], ...] = (
         (profile.power, "t, with its noise", {"color": "0.6", "linewidth": 1}),
         (profile.tolerated, "signal: running median × √2", {"color": "black", "linewidth": 2}),
-        (profile.noise, "total noise", {"color": "tab:red", "linewidth": 2}),
+        (profile.noise, "noise: total", {"color": "tab:red", "linewidth": 2}),
         (profile.spread, "noise, from the spread between directions", thin | {"linestyle": "-."}),
         (profile.predicted, "noise, predicted from the data", thin | {"linestyle": "--"}),
         (profile.tail, "noise, from the cut of the harmonics", thin | {"linestyle": ":"}),
