@@ -73,7 +73,7 @@ def eidors(args: argparse.Namespace) -> None:
 
         known = {"tank": model} | ({"baseline": folder / "healthy.toml", "within": "brain"} if is_head else {})
         forget("meshes", "tanks")
-        frames, start = np.tile(eit3d.load_data(files[0], protocol=model).values, 1000), time.perf_counter()
+        frames, start = np.tile(eit3d.load_data(files[0]).values, 1000), time.perf_counter()
         imager = eit3d.Imager(reference, example=files[0], **known)
         imager(frames[:, 0])
         set_up = time.perf_counter() - start
