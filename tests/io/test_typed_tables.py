@@ -375,9 +375,14 @@ def test_titles_that_are_units_alone(load):
 
 @pytest.mark.parametrize(
     ("title", "last", "times"),
-    [("time (s)", 40, [0, 40]), ("t_ms", 40, [0, 0.04]), ("time", 40, None), ("time (s)", "12:00", None)],
+    [("time (s)", 40, [0, 40]), ("t_ms", 40, [0, 0.04]), ("time", 40, None)],
 )
 def test_a_time_with_its_unit_is_that_of_the_frame(load, title, last, times):
     rows = f"1,0,1,2,3,4,5\n1,1,1,2,4,5,6\n2,{last},1,2,3,4,7\n2,41,1,2,4,5,8\n"
     data = load(f"frame,{title},a,b,m,n,resistance\n{rows}")
     assert data.values.tolist() == [[5, 7], [6, 8]] and (None if data.times is None else data.times.tolist()) == times
+
+
+def test_a_time_that_is_no_number_costs_only_a_warning(load):
+    with pytest.warns(Eit3dWarning, match=r"time \(s\) is not used"):
+        assert load("frame,time (s),a,b,m,n,resistance\n1,0,1,2,3,4,5\n2,late,1,2,3,4,7\n").times is None

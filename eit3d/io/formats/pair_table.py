@@ -50,7 +50,7 @@ def read(source: Source) -> Readings:
     if voltage is None:
         others = [index for index in table.numeric if index not in table.read]
         if others and not source.as_protocol and current is None:
-            raise InputError(f"it has {table.name(others[0])}, but none that is titled voltage or resistance")
+            raise InputError(f"it has {table.name(others[-1])}, but none that is titled voltage or resistance")
         voltage = np.full(len(pairs), np.nan)
     voltage, found = voltage * validity(table), table.find("frame", loose=True)
     numbers, frames = np.unique(table.numbering(found[0]) if found else np.ones(len(pairs)), return_inverse=True)

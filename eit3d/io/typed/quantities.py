@@ -1,13 +1,12 @@
 """Measured quantities in the columns of a table, real or complex, and the rows of one frequency."""
 
 import re
-from contextlib import suppress
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import InputError, message_of
 from eit3d.io.instruments.frequencies import chosen_frequency
 from eit3d.io.typed.table import Column, NumberTable
 from eit3d.io.typed.units import size_of
@@ -71,8 +70,10 @@ def seconds(table: NumberTable) -> Array | None:
     """Those of a column `time` that states its unit as s or ms, and has a number in each row."""
     for index, title in enumerate(table.titles):
         if found := re.fullmatch(r"t(?:ime)?_(?:in_)?(m?)s(?:ec|econds)?_?", f"{title}_{table.layout.units[index]}"):
-            with suppress(InputError):
+            try:
                 return table.numbering(index) / (1000 if found[1] else 1)
+            except InputError as error:
+                table.doubts[f"{table.name(index)} is not used ({message_of(error)})"] = None
     return None
 
 
