@@ -56,7 +56,7 @@ class SecondOrder:
         axis = np.linspace(-1, 1, len(sigma))
         waves = (np.exp(-1j * np.outer(axis, each)) * (axis[1] - axis[0]) for each in self._frequencies)
         first, second = (along_axes(sigma, each) for each in waves)
-        first, second = first[self._summed].astype(np.complex64), second.ravel().astype(np.complex64)
+        first, second = first[self._summed], second.ravel()
         ahead = (self._kernel * second[self._others]) @ first
         behind = (self._kernel * second[::-1][self._others]) @ first[::-1] if np.iscomplexobj(sigma) else ahead.conj()
         return np.concatenate([ahead, behind[::-1][self._is_odd :]])
