@@ -51,7 +51,7 @@ def test_a_row_is_what_run_gives(unbroken):
     options = {"solver": "bem", "degree": 8, "image_mesh_size": 0.3, "directions": 1}
     result, row = eit3d.run("shell", noise=1e-3, seed=1, **options), unbroken[-1]
     assert (row["phantom"], row["noise"], row["seed"], row["truncation_rule"]) == ("shell", "0.001", "1", "auto")
-    assert float(row["sharpening"]) == result.summary["sharpening"] > 0
+    assert float(row["sharpening"]) == result.summary["sharpening"] and unbroken[0]["sharpening"] == "1"
     assert float(row["truncation"]) == result.truncation_radius
     assert float(row["relative_l2_error"]) == pytest.approx(result.relative_l2_error, rel=1e-6)
     assert float(row["inclusion_1_overlap"]) == pytest.approx(result.summary["errors"]["inclusions"][0]["overlap"])
