@@ -14,6 +14,7 @@ dependencies:
   - matplotlib-base>=3.9
   - mpi4py>=4
   - numpy>=2.2
+  - pillow>=10
   - pydantic>=2.10
   - pyvista>=0.45
   - rich>=13

@@ -62,7 +62,7 @@ def sections(panels: list[tuple[str, eit3d.Reconstruction, int, float]], columns
 def phantom_figure(result: eit3d.Reconstruction) -> Figure:
     figure = Figure(figsize=(8.5, 3.8), dpi=90, layout="constrained")
     solid, plane = figure.subplots(1, 2)
-    picture = build_scene(result, off_screen=True).screenshot(return_img=True)
+    picture = build_scene(result).image()
     solid.imshow(picture[35:, : picture.shape[1] // 2])
     solid.set_axis_off()
     section = Section(result.domain)

@@ -1,4 +1,3 @@
-import gc
 import os
 
 import mpi4py.MPI  # noqa: F401  # before any test module imports DOLFINx
@@ -8,10 +7,11 @@ from support import BALL_IN_RINGS, ball
 
 import eit3d
 from eit3d.runtime.parallel import world
+from eit3d.runtime.startup import tune_process
 
 # Open MPI would refuse more ranks than cores.
 os.environ["PRTE_MCA_rmaps_default_mapping_policy"] = ":oversubscribe"  # noqa: SIM112
-gc.set_threshold(100_000)  # as the command does
+tune_process()
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )

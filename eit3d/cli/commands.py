@@ -250,7 +250,7 @@ def _plot(args: Namespace, _: Options, comm: Comm) -> None:
                 raise InputError("--show needs a display, and DISPLAY is not set; open volume.png instead")
             from eit3d.viz.volume import build_scene
 
-            build_scene(load_result(args.dir), off_screen=False).show(title="eit3d")
+            build_scene(load_result(args.dir)).show()
 
     on_root(comm, draw)
 

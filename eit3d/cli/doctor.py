@@ -59,9 +59,10 @@ _CHECKS = (
     ),
     _Check(
         "rendering",
-        "import pyvista\nplotter = pyvista.Plotter(off_screen=True); plotter.add_mesh(pyvista.Sphere())\n"
-        "assert plotter.screenshot(return_img=True).std() > 0, 'the picture is blank'\n"
-        "print(f'PyVista {pyvista.__version__}, {plotter.render_window.GetClassName()}')",
+        "import eit3d, vtkmodules; from eit3d.viz import scene, skins\n"
+        "trial = scene.Scene(1, 1, (4, 0, 0), (0, 0, 0))\n"
+        "trial.views[0].add_surface(skins.skin_of(eit3d.Ball((0, 0, 0), 1)), 'red', 1)\n"
+        "assert trial.image()[360, 380, 1] < 100, 'the picture lacks its ball'\nprint(f'VTK {vtkmodules.__version__}')",
         f"sudo apt-get install {RENDERING_PACKAGES}",
     ),
     _Check(

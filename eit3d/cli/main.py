@@ -14,6 +14,7 @@ from eit3d.errors import ComputationError, Eit3dWarning, InputError, OutOfMemory
 from eit3d.runtime.interrupts import is_busy
 from eit3d.runtime.parallel import launched_as, wait_until
 from eit3d.runtime.progress import tell
+from eit3d.runtime.startup import defer_numpy_tools, tune_process
 
 _PATIENCE = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it stops them."""
@@ -31,9 +32,7 @@ def main(arguments: list[str] | None = None) -> int:
     signal.signal(signal.SIGTERM, _terminate)
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, _terminate)
-    gc.set_threshold(100_000)  # The libraries make that many objects as they load, and none is garbage.
-    # OpenBLAS's idle threads would spin for 2²⁶ cycles after each call, on the cores that eit3d's own threads need.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
+    tune_process()
     roll_call = None
     try:
         if launched_as()[0] > 0 and {"-h", "--help", "--version"} & set(arguments or sys.argv[1:]):
@@ -45,6 +44,7 @@ def main(arguments: list[str] | None = None) -> int:
             return doctor() if launched_as()[0] == 0 else 0
         comm = _start_mpi()
         roll_call = comm.Dup() if comm.size > 1 else None
+        defer_numpy_tools()
         from eit3d.cli.commands import execute
 
         with warnings.catch_warnings():

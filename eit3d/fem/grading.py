@@ -38,6 +38,7 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
     gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
     gmsh.option.setNumber("Mesh.MeshSizeFromPoints", 0)
     gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)  # the default spends most of the time on curves
+    gmsh.option.setNumber("Mesh.StlLinearDeflection", 4e-3)  # of the facets that distances are measured from
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 1.5 / size)
 
 

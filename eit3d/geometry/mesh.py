@@ -13,7 +13,7 @@ EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
 FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9), (0, 1, 2, 4, 5, 6)])
 FACES = FACE_NODES[:, :3]
-_REMEMBERED = 1_000, 40_000
+_REMEMBERED = 1_000, 60_000
 """Fewer points than these are quick to locate again, and more would take much room."""
 _WALK = 12
 """A point that is not found within so many cells, or that meets a wall, is sought among the nearest ones."""

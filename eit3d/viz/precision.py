@@ -17,22 +17,21 @@ def draw_precision(result: Reconstruction) -> Figure:
         raise InputError("the result has no uncertainty; only a direct or a linear image has")
     features, (factor, unit) = summary_of(result).features or [], (100, " (cm)") if result.tank else (1, "")
     rows = {
-        "uncertainty: standard deviation (%)": (100 * result.uncertainty, "magma_r"),
-        f"resolution: width of a point's image{unit}": (factor * result.resolution, "YlGnBu"),
+        "uncertainty:\nstandard deviation (%)": (100 * result.uncertainty, "magma_r"),
+        f"resolution:\nwidth of a point's image{unit}": (factor * result.resolution, "YlGnBu"),
     }
-    sections = own_sections(result, features[:1], 160)
+    sections = own_sections(result, features[:1])
     samplers, is_one = [each.sampler(result.mesh) for each in sections], len(sections) == 1
-    figure = Picture(figsize=(13, 5.5 if is_one else 8), dpi=90, layout="constrained")
-    grid = figure.subplots(1, 2)[:, None] if is_one else figure.subplots(2, 3)
-    for row, (label, (values, colors)) in zip(grid, rows.items(), strict=True):
+    heading, blocks = "Uncertainty and resolution. Neither is the distance from the truth", [(1, len(sections))] * 2
+    figure, parts = Picture.of_panels(blocks, 4.6 if is_one else 3.1, heading, 90, beside=is_one)
+    for ((row,), bar), (label, (values, colors)) in zip(parts, rows.items(), strict=True):
         images = [each(values) for each in samplers]
         scale = Normalize(0, max(np.nanmax(each) for each in images) or 1)
         for axes, section, image in zip(row, sections, images, strict=True):
             shown = axes.imshow(image, colors, scale, origin="lower", extent=section.extent)
             frame_section(axes, section, result.phantom)
-            axes.set_title(section.title_in_cm if result.tank else section.title, fontsize=10)
+            axes.set_title(section.title_in_cm if result.tank else section.title, fontsize=10, y=1)
             if result.tank:
                 draw_tank(axes, section, result.tank, features)
-        figure.colorbar(shown, ax=row, label=label, shrink=0.9)
-    figure.suptitle("Uncertainty and resolution. Neither is the distance from the truth")
+        figure.colorbar(shown, bar, label=label)
     return figure

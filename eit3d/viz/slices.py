@@ -1,6 +1,5 @@
 """slices.png: sections of an image, beside the truth where that is known."""
 
-import textwrap
 from collections.abc import Sequence
 from itertools import batched, product
 from typing import Any
@@ -28,8 +27,8 @@ from eit3d.viz.sections import Planes, Section, own_sections, sections_at
 
 type Features = Sequence[Feature | SusceptivityFeature]
 
-_LARGE = 1.7
-"""A single section is so many times as wide as one of several."""
+_SIDE, _LARGE = 2.9, 1.8
+"""The width of a section in inches, and how many times that a single one has."""
 _OUTLINED: dict[str, Any] = {
     "path_effects": [withStroke(linewidth=2.5, foreground="white")],
     "ha": "center",
@@ -46,21 +45,17 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
     chosen, scales = sections_at(result.domain, planes or {}), scales_of(result)
     views = [rows_of(chosen or own_sections(result, each)) for each in features[: len(scales)]]
     upright, count = kinds > 1 and all(len(each) == 1 for each in views), len(views[0][0])
-    zoom = _LARGE if count == 1 else 1
-    if upright:
-        size = (1.4 + 3.4 * zoom * kinds) * len(scales), 0.9 + 3.2 * zoom * count
-        figure = Picture(figsize=size, dpi=110, layout="constrained")
-        blocks = figure.subfigures(1, len(scales), squeeze=False).ravel()
-        grids = [each.subplots(count, kinds, squeeze=False).T for each in blocks]
-    else:
-        rows = [kinds * len(each) for each in views]
-        size = 1.9 + 3.7 * zoom * count, 1.2 + 3.6 * zoom * sum(rows)
-        figure = Picture(figsize=size, dpi=110 if sum(rows) < 7 else 70, layout="constrained")
-        blocks = figure.subfigures(len(scales), squeeze=False, height_ratios=rows).ravel()
-        grids = [each.subplots(height, count, squeeze=False) for each, height in zip(blocks, rows, strict=True)]
-    for scale, block, grid, own_views, own_features in zip(scales, blocks, grids, views, features, strict=False):
-        _draw_part(result, scale, grid, own_views, own_features)
-        add_color_bar(block, scale, labelled(scale, summary))
+    blocks = [(count, kinds) if upright else (kinds * len(each), count) for each in views]
+    side, dpi = _SIDE * (_LARGE if count == 1 else 1), 110 if upright or sum(rows for rows, _ in blocks) < 7 else 70
+    figure, parts = Picture.of_panels(blocks, side, _heading(result), dpi, beside=upright)
+    for scale, (grid, bar), own_views, own_features in zip(scales, parts, views, features, strict=False):
+        _draw_part(result, scale, grid.T if upright else grid, own_views, own_features)
+        add_color_bar(figure, scale, labelled(scale, summary), bar)
+    return figure
+
+
+def _heading(result: Reconstruction) -> str:
+    summary = summary_of(result)
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
     unknown = summary.fit and summary.fit.unknown_axis
     doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
@@ -68,9 +63,7 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
         doubt += "\nThis image does not explain the data; see the warnings"
     if INSIGNIFICANT in (summary.notes or []):
         doubt += "\nNothing in this image is significant"
-    lines = f"{name[:60]}\n{caption(result)}{doubt}".strip().split("\n")
-    figure.suptitle("\n".join(textwrap.fill(each, round(10 * size[0])) for each in lines), parse_math=False)
-    return figure
+    return f"{name[:60]}\n{caption(result)}{doubt}"
 
 
 def rows_of(sections: list[Section]) -> list[list[Section]]:
@@ -140,14 +133,10 @@ def _draw_outlines(axes: Axes, section: Section, levels: Sequence[Array], color:
     axes.add_collection(LineCollection(lines, colors=color, linewidths=width), autolim=False)
 
 
-def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str) -> None:
-    """One bar for all panels, with the background at its middle."""
-    bar = figure.colorbar(
-        ScalarMappable(Normalize(-scale.reach, scale.reach), scale.color_map),
-        ax=figure.axes,
-        shrink=min(0.7, 7.4 / (figure.bbox.height / figure.dpi)),
-        label=label,
-    )
+def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str, room: Axes | None = None) -> None:
+    """One bar for all panels, with the background at its middle. Without a `room` of its own it takes from theirs."""
+    colors = ScalarMappable(Normalize(-scale.reach, scale.reach), scale.color_map)
+    bar = figure.colorbar(colors, room, figure.axes, shrink=0.7, label=label)
     bar.set_ticks(np.linspace(-scale.reach, scale.reach, 5).tolist(), labels=scale.marks(5))
 
 

@@ -94,10 +94,8 @@ def test_the_curves_of_the_diagnostics_cross_at_m(result):
 
 
 def test_the_legend_of_the_volume_states_its_levels(result):
-    scene = build_scene(result, off_screen=True)
-    texts = [each for view in scene.renderers for each in view.actors.values() if hasattr(each, "GetTextScaleMode")]
-    sizes = {each.GetInput(): each.GetTextProperty().GetFontSize() for each in texts}
-    scene.close()
+    props = [each for view in build_scene(result).views for each in view.renderer.GetViewProps()]
+    sizes = {each.GetInput(): each.GetTextProperty().GetFontSize() for each in props if each.IsA("vtkTextActor")}
     assert {
         "conductivity 2",
         "susceptivity 0.5",

@@ -170,21 +170,26 @@ def read_summary(directory: Path) -> dict[str, Any]:
 
 
 def _read_fields(path: Path) -> tuple[Mesh, dict[str, np.ndarray]]:
-    import pyvista
+    from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkObject
+    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     check_readable(path, MAX_DATA_BYTES)
-    shown = vtkObject.GetGlobalWarningDisplay()
+    shown, reader = vtkObject.GetGlobalWarningDisplay(), vtkXMLUnstructuredGridReader(file_name=str(path))
     vtkObject.GlobalWarningDisplayOff()
     try:
-        grid = pyvista.XMLUnstructuredGridReader(path).read()
-        cells = grid.cells_dict[pyvista.CellType.QUADRATIC_TETRA][:, VTK_ORDER]
-        fields = {name: np.array(grid[name]) for name in {"conductivity", "potential", *grid.point_data}}
-    except (KeyError, TypeError, ValueError, RuntimeError, OSError):
+        reader.Update()
+        grid, data = reader.GetOutput(), reader.GetOutput().GetPointData()
+        names = {"conductivity", "potential", *map(data.GetArrayName, range(data.GetNumberOfArrays()))}
+        fields = {name: vtk_to_numpy(data.GetArray(name)).copy() for name in names}
+        points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
+        nodes = vtk_to_numpy(grid.GetCells().GetConnectivityArray()).astype(int)
+        cells = nodes.reshape(grid.GetNumberOfCells(), -1)[:, VTK_ORDER]
+    except (AttributeError, IndexError, TypeError, ValueError, RuntimeError, OSError):
         raise InputError("not a whole eit3d result; it may be truncated") from None
     finally:
         vtkObject.SetGlobalWarningDisplay(shown)
-    return Mesh(np.array(grid.points), cells, np.zeros(len(cells), int), np.zeros(grid.n_points, int)), fields
+    return Mesh(points, cells, np.zeros(len(cells), int), np.zeros(len(points), int)), fields
 
 
 def save_qhat(result: Reconstruction, path: PathLike) -> None:
