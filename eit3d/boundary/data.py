@@ -104,7 +104,7 @@ def _resembles_homogeneous_map(matrix: Array) -> bool:
     """Whether the diagonal tends to n at high degrees n, as that of every Λγ does and no difference can."""
     degree = harmonics.degree_of(matrix)
     samples = np.maximum(degree - max(degree // 4, 1) * np.arange(3), 1)
-    last, middle, first = (np.diag(matrix)[harmonics.block(n)].mean() / n for n in samples)
+    last, middle, first = (np.diag(matrix)[harmonics.block(n)].mean() / n for n in samples.tolist())
     if max(abs(last - 1), abs(middle - 1)) < 0.1:
         return True
     # An inclusion near the boundary makes the ratios approach their limit slowly, but geometrically.

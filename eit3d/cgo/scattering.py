@@ -171,7 +171,7 @@ class BoundaryEquation:
         n = np.arange(harmonics.degree_of(self.matrix) + 1)
         if self.c2 or self._response is None:
             return int(n[-1])
-        matters = n * np.log(max(kappa, 1e-3)) - faddeev.log_factorials(n[-1]) + kappa > np.log(self.tolerance)
+        matters = n * np.log(max(kappa, 1e-3)) - faddeev.log_factorials(len(n) - 1) + kappa > np.log(self.tolerance)
         return max(int(n[matters].max()), 1)
 
     def _evaluate_group(self, zeta: Array, e: Array, e_prime: Array) -> tuple[Array, int]:

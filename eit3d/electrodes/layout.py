@@ -61,7 +61,8 @@ def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | 
             f"{judge} cannot tell whether the values are for {alike[0]}, or for {rivals[0]}; "
             "check the protocol's name, or give a file that lists a, b, m and n"
         )
-    known = np.isfinite(values + expected[alike[0]]) if resistance is not None and abs(phase) < SLIGHT_PHASE else []
+    comparable = resistance is not None and abs(phase) < SLIGHT_PHASE
+    known = np.isfinite(values + expected[alike[0]]) if comparable else np.zeros(0, bool)
     # Values that are all positive may as well be magnitudes, which get their signs later.
     is_opposed = any(known) and (values[known] < 0).any() and np.mean((values * expected[alike[0]])[known] < 0) > MOST
     return replace(alike[0], backward=bool(is_opposed)), ""

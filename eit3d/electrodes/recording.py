@@ -44,9 +44,8 @@ class Recording:
         values, noise = mean_frame(np.where(np.abs(frames) < 1e-50, 0, frames))  # Their squares would underflow.
         if readings.noise_level and np.isfinite(values).any():
             noise[:] = stated_noise(readings.noise_level, values[np.isfinite(values)]) / np.sqrt(frames.shape[1])
-        if single.any():
-            given = Patterns.of(readings.drive[origins], mixing @ readings.sense)
-        whole = cls(given if single.any() else given[rows], values, noise, numbers[origins], mixing)
+        pairs = Patterns.of(readings.drive[origins], mixing @ readings.sense) if single.any() else given[rows]
+        whole = cls(pairs, values, noise, numbers[origins], mixing)
         return whole._in_standard_form()[np.isfinite(values)]
 
     def _in_standard_form(self) -> Self:

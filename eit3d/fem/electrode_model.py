@@ -74,7 +74,7 @@ class ElectrodeProblem:
         conductances = (self.indicators @ (np.ones(count) / contact))[: space.owned, None]
         rows = self._stiffness_rows + self._mass_rows.multiply(conductances).tocsr()
         found = np.empty((space.local_size, 1 + len(changes), count), rows.dtype)
-        with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm) as solve:
+        with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm, crowded=True) as solve:
             for block in blocks(count, space.owned, space.comm):
                 sources = self.sources[:, block].toarray("F")
                 found[:, 0, block] = first = space.with_ghosts(solve(space.add_ghosts(sources)))

@@ -11,6 +11,7 @@ It is symmetric, and its eigenvalues are the singular values of A + iB with both
 import ctypes
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from functools import partial
 from itertools import pairwise
 from typing import Any
@@ -31,10 +32,14 @@ from eit3d.runtime.progress import track
 _BLOCK, _BLOCK_ENTRIES = (32, 128), 8_000_000
 _COMPRESSED, _COMPRESSION_ERROR = 100_000, 1e-9
 """Beyond so many unknowns the factors are stored as blocks of low rank, to this accuracy."""
-_DISSECTED = 12_000
-"""Below so many unknowns, nested dissection takes longer than it saves."""
+_DISSECTED = 12_000, 30_000
+"""Below so many unknowns, nested dissection takes longer than it saves. The second is for `crowded` ones."""
 _SMALL = 50_000
 _NO_MEMORY = 55
+
+_latest: list[tuple[Any, tuple[Array, Array]]] = []
+"""The solver of the last small definite matrix, and where that had its entries. Finding an order for those takes longer
+than factorising, and the next matrix often has the same: that of another contact, or of a fit's next step."""
 
 
 @contextmanager
@@ -97,13 +102,13 @@ def blocks(count: int, rows: int, comm: Comm) -> Iterator[slice]:
 
 
 @contextmanager
-def solving(matrices: Sequence[Any], comm: Comm) -> Iterator[Callable[[Array], Array]]:
+def solving(matrices: Sequence[Any], comm: Comm, crowded: bool = False) -> Iterator[Callable[[Array], Array]]:
     """Give a function that solves for columns (owned, C) with a definite matrix, or with a complex one in two parts.
 
-    The `matrices` are destroyed. Collective.
+    The `matrices` are destroyed. Most unknowns may be `crowded` at a wall, as electrodes have them. Collective.
     """
     if len(matrices) == 1:
-        with _solving(matrices[0], comm) as solve:
+        with _solving(matrices[0], comm, crowded=crowded) as solve:
             yield solve
         return
     matrix = doubled(local_rows(matrices[0]) + 1j * local_rows(matrices[1]), comm)
@@ -135,34 +140,58 @@ def _solving(matrix: Any, comm: Comm, **options: Any) -> Iterator[Callable[[Arra
 
 
 @contextmanager
-def factorised(matrix: Any, definite: bool = True, spare: int = 200) -> Iterator[Callable[[Array], Array]]:
+def factorised(
+    matrix: Any, definite: bool = True, spare: int = 200, crowded: bool = False
+) -> Iterator[Callable[[Array], Array]]:
     """Factorise once with MUMPS, and give a function that solves for the columns of (owned, C). Collective."""
     matrix.setOption(PETSc.Mat.Option.SPD, definite)
-    with destroying(PETSc.KSP().create(matrix.comm)) as solver:
-        solver.setOperators(matrix)
-        solver.setType("preonly")
-        solver.pc.setType("cholesky")
-        solver.pc.setFactorSolverType("mumps")
-        solver.pc.setFactorSetUpSolverType()
-        factor = solver.pc.getFactorMatrix()
+    pattern = matrix.getRowIJ() if definite and matrix.comm.size == 1 and matrix.getSize()[0] <= _SMALL else None
+    solver = _analysed(matrix, pattern) or _solver(matrix, 30 if definite else spare, _DISSECTED[crowded])
+    with destroying(solver):
+        _call("KSPSetUp", solver)
+        if solver.pc.getFailedReason() != 0:
+            with destroying(solver.pc.getFactorMatrix()) as factor:
+                status = factor.getMumpsInfog(1)
+            cause = "the matrix is singular" if status in (-6, -10, -40) else "try a larger --mesh-size, or more memory"
+            raise ComputationError(f"the factorisation failed with MUMPS status {status}; {cause}")
+        yield partial(_solve_block, solver)
+        if pattern:
+            _latest.append((copy(solver), pattern))  # That is a second reference to it.
+
+
+def _analysed(matrix: Any, pattern: tuple[Array, Array] | None) -> Any:
+    """The latest solver with the values of this matrix, if it has its `pattern`. Otherwise that is destroyed."""
+    while _latest:
+        solver, known = _latest.pop()
+        if pattern and all(map(np.array_equal, pattern, known)):
+            own = solver.getOperators()[0]
+            matrix.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            solver.setOperators(own)
+            return solver
+        solver.destroy()
+    return None
+
+
+def _solver(matrix: Any, spare: int, dissected: int) -> Any:
+    """With so much `spare` memory for pivoting, in per cent. From so many unknowns on they are `dissected`."""
+    solver = PETSc.KSP().create(matrix.comm)
+    solver.setOperators(matrix)
+    solver.setType("preonly")
+    solver.pc.setType("cholesky")
+    solver.pc.setFactorSolverType("mumps")
+    solver.pc.setFactorSetUpSolverType()
+    with destroying(solver.pc.getFactorMatrix()) as factor:
         # The least fill, or METIS, or else whichever ordering this build of MUMPS has.
-        factor.setMumpsIcntl(7, 2 if matrix.getSize()[0] < _DISSECTED else 5)
-        factor.setMumpsIcntl(14, 30 if definite else spare)  # spare memory for pivoting, in per cent
-        factor.setMumpsIcntl(27, _BLOCK[1])
+        options = {7: 2 if matrix.getSize()[0] < dissected else 5, 14: spare, 27: _BLOCK[1]}
         if matrix.getSize()[0] > _COMPRESSED:
             memory.release()
-            for number, value in {35: 2, 36: 1, 37: 1}.items():
-                factor.setMumpsIcntl(number, value)
+            options |= {35: 2, 36: 1, 37: 1}
             with destroying(matrix.getDiagonal()) as diagonal:  # An extreme contrast would amplify that error.
                 diagonal.abs()
                 factor.setMumpsCntl(7, _COMPRESSION_ERROR * min(1, 1e4 * diagonal.min()[1] / diagonal.max()[1]))
-        _call("KSPSetUp", solver)
-        if solver.pc.getFailedReason() != 0:
-            status = factor.getMumpsInfog(1)
-            cause = "the matrix is singular" if status in (-6, -10, -40) else "try a larger --mesh-size, or more memory"
-            raise ComputationError(f"the factorisation failed with MUMPS status {status}; {cause}")
-        factor.destroy()
-        yield partial(_solve_block, solver)
+        for number, value in options.items():
+            factor.setMumpsIcntl(number, value)
+    return solver
 
 
 def _solve_block(solver: Any, columns: Array) -> Array:

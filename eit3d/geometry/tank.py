@@ -172,7 +172,7 @@ class Tank(Pictured):
     @cached_property
     def _in_unit_ball(self) -> "Tank":
         scale, offset = 1 / self.radius, -np.array(self.vessel.center)
-        bare = (replace(each, center=each.center + offset, contact_impedance=None) for each in self.electrodes)
+        bare = (replace(each, center=tuple(each.center + offset), contact_impedance=None) for each in self.electrodes)
         electrodes = (scale_electrode(each, scale) for each in bare)
         return Tank(self.vessel.moved(offset).scaled(scale), tuple(electrodes))
 
@@ -342,7 +342,7 @@ def electrodes_of(vessel: Surface) -> tuple[Electrode, ...]:
 
 def scale_electrode(electrode: Electrode, factor: float) -> Electrode:
     """A copy of `electrode` that is stretched by `factor` about the origin."""
-    lengths = {
+    lengths: dict[str, Any] = {
         name: factor * np.array(value) for name in ("center", "radius", "size") if (value := getattr(electrode, name))
     }
     return replace(electrode, **lengths)

@@ -62,27 +62,28 @@ def weigh(
     claims: Sequence[Collection[str]],
     forced: Collection[str],
 ) -> dict[str, Group]:
-    """Those `groups` that the data of an `estimate` calls for, from their whitened columns (R, ·) at typical sizes.
+    """Those `groups` that the data of an `estimate` calls for, from their columns (R, ·) at typical sizes.
 
     The groups of each of the `claims` stay or go together, and the first claim that holds keeps all later ones. Groups
     that are `forced` stay, and with at least their typical size.
 
-    A white image is a poor model of a few `objects` (R, ·). To explain them it would grow so large that it explains the
-    groups too, so they are members of their own.
+    A white image is a poor model of a few whitened `objects` (R, ·). To explain them it would grow so large that it
+    explains the groups too, so they are members of their own.
     """
     misfit, own = estimate.system.misfit, {f"{_OBJECT} {index}": each[:, None] for index, each in enumerate(objects.T)}
     members, data = {**groups, **own}, misfit.residuals()
-    columns = np.column_stack([*members.values(), data])
+    columns, ends = np.column_stack([*members.values(), data]), np.cumsum([each.shape[1] for each in members.values()])
+    misfit.whitened(columns[:, : ends[len(groups) - 1]], in_place=True)
+    members = dict(zip(members, np.split(columns, ends, axis=1), strict=False))
     products = columns.T @ columns, estimate.tikhonov.coefficients(columns)
     model = _Model(estimate.tikhonov, *products, misfit.freedom, members, forced)
-    del columns
     image = {_IMAGE: ALPHAS[np.argmin(estimate.tikhonov.negative_log_evidence(data, ALPHAS, misfit.freedom))] ** -0.5}
     best = model.likeliest(dict.fromkeys(model.groups, 1.0) | image)
     while best.significances and min(best.significances.values()) < SIGNIFICANT:
         best = model.likeliest(_without(best.scales, [min(best.significances, key=best.significances.__getitem__)]))
     if "contacts" in groups and best.significances:
-        alike = np.abs(_units(groups["contacts"]).T @ _units(np.hstack([own[name] for name in best.significances])))
-        model = replace(model, groups={**model.groups, "contacts": groups["contacts"] * (alike.max(axis=1) < _ALIKE)})
+        alike = np.abs(_units(members["contacts"]).T @ _units(np.hstack([own[name] for name in best.significances])))
+        model = replace(model, groups={**model.groups, "contacts": members["contacts"] * (alike.max(axis=1) < _ALIKE)})
         best = model.likeliest(best.scales)
     for claim in ([name for name in each if name in groups and name not in forced] for each in claims):
         changes = {name: model.groups[name] @ each for name, each in best.values.items() if name in [*claim, "liquid"]}

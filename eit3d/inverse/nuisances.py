@@ -58,8 +58,7 @@ class Nuisances:
         forced = [name for name in columns if wishes[name] and name != "gradient"]
         for _ in range(_ROUNDS if columns else 0):
             misfit, before = estimate.system.misfit, found.explained
-            whitened = {name: misfit.whitened(each) for name, each in columns.items()}
-            groups = weigh(estimate, whitened, _objects(estimate), [ERRORS, *([each] for each in BODY)], forced)
+            groups = weigh(estimate, columns, _objects(estimate), [ERRORS, *([each] for each in BODY)], forced)
             if "liquid" in groups and "shape" not in groups and abs(groups["liquid"].values[0]) > _MOST_DRIFT:
                 kept = BODY
             if not (groups := {name: each for name, each in groups.items() if name not in kept}):
@@ -86,7 +85,7 @@ def _columns(comparison: Comparison, names: list[str]) -> dict[str, Array]:
     derivatives = comparison.diagnosis.empty_tank.derivatives
 
     def read(falls: Array) -> Array:
-        return np.column_stack([comparison.patterns.read(each) for each in falls.reshape(-1, *falls.shape[-2:])])
+        return np.transpose([comparison.patterns.read(each) for each in falls.reshape(-1, *falls.shape[-2:])])
 
     columns = {
         "electrodes": lambda: read(derivatives.places),

@@ -222,4 +222,4 @@ class _Objective:
 
 
 def _share(values: Array | float, span: tuple[float, float]) -> Array:
-    return np.maximum((values - span[0]) / (span[1] - span[0]), 0)
+    return np.maximum((np.asarray(values) - span[0]) / (span[1] - span[0]), 0)

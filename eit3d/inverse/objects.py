@@ -132,7 +132,7 @@ class _Search:
         if not (settled := bool(same and moved < allowed)) and number < _MAX_ROUNDS:
             return found.fit.objects, None
         order = np.argsort([-self._strength(each) for each in final.objects])
-        errors = [ErrorBars.of(fitter, final, index) for index in order]
+        errors = [ErrorBars.of(fitter, final, index) for index in order.tolist()]
         errors = [replace(each, valley=fitter.real(each.valley)) for each in errors]
         numbers, change = fitter.real(final.objects)[order], fitter.change(final.objects)
         return objects, Objects(numbers, errors, change, number, unexplained, settled)

@@ -133,7 +133,7 @@ def _with_sharpening(plain: Array, source: Potential, errors: list[Array], point
 
 def _turned(grid: FrequencyGrid, values: Array, index: int) -> Array:
     """Under one of the symmetries of a cube, which in the ball gives a draw that is as good as new."""
-    cube = grid.fill(values).transpose(np.roll(np.arange(3), index))
+    cube = grid.fill(values).transpose(np.roll(np.arange(3), index).tolist())
     return np.flip(cube, tuple(axis for axis in range(3) if index >> axis & 1))[grid.inside]
 
 

@@ -18,7 +18,7 @@ from eit3d.inverse.significance import Judge
 from eit3d.pipeline.refinement import Refined
 from eit3d.result import measures
 from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed, searched
-from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction
+from eit3d.result.reconstruction import IMAGINARY_PARTS, Reconstruction, amended
 from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
 from eit3d.runtime.arrays import Array, joined, parts
 from eit3d.runtime.parallel import Comm, on_root
@@ -79,7 +79,7 @@ def direct_summary(
 
 
 def direct_result(
-    direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None, lister: Lister, precision: Precision | None
+    direct: Direct, summary: Summary, domain: Domain, truth: Phantom | None, lister: Lister
 ) -> Reconstruction:
     """That of a direct image. Collective."""
     with timed(summary.seconds, "measures"):
@@ -89,13 +89,6 @@ def direct_result(
             truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
         errors = measures.compare(mesh, values, summary.background, truth) if truth else None
         summary = with_ranges(lister(replace(summary, errors=errors), direct.mesh, direct.plain), values)
-        more = (
-            {"uncertainty": precision.uncertainty, "resolution": domain.radius * precision.resolution}
-            if precision
-            else {}
-        )
-        medians = (weighted_median(mesh.sample(each), mesh.quadrature[1]) for each in more.values())
-        summary = replace(summary, precision=PrecisionFacts(*medians) if precision else None)
     fields = {"conductivity": values, "potential": image.potential / domain.radius**2}
     return Reconstruction(
         mesh=mesh,
@@ -104,10 +97,15 @@ def direct_result(
         summary=summary.to_table(),
         phantom=truth,
         tank=domain.tank,
-        uncertainty=more.get("uncertainty"),
-        resolution=more.get("resolution"),
         **by_parts(summary, **fields, truth=truth.admittivity(mesh.points) if truth else None),
     )
+
+
+def with_precision(result: Reconstruction, precision: Precision) -> Reconstruction:
+    """With those two fields, and their medians in its summary."""
+    fields, mesh = (precision.uncertainty, Domain(result.tank).radius * precision.resolution), result.mesh
+    medians = PrecisionFacts(*(weighted_median(mesh.sample(each), mesh.quadrature[1]) for each in fields))
+    return amended(replace(result, uncertainty=fields[0], resolution=fields[1]), precision=medians)
 
 
 def refined_result(
@@ -122,7 +120,6 @@ def refined_result(
             summary,
             refinement=Refinement(refined.steps, summary.data_misfit, direct.relative_l2_error),
             data_misfit=misfit,
-            precision=None,
             objects=[each.placed(domain.radius, domain.center) for each in refined.objects] or None,
         )
         errors = None
@@ -145,7 +142,7 @@ def refined_result(
         truth=truth.admittivity(mesh.points) if truth else None,
         direct_conductivity=joined([mesh.kept_positive(before[0]), *before[1:]]),
     )
-    return replace(direct, mesh=mesh, summary=summary.to_table(), uncertainty=None, resolution=None, **fields)
+    return replace(direct, mesh=mesh, summary=summary.to_table(), **fields)
 
 
 def in_units(ratios: Array, summary: Summary, mesh: Mesh) -> Array:

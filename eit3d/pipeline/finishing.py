@@ -11,7 +11,7 @@ from eit3d.inverse.check import Agreement, Check, is_about_the_fit
 from eit3d.inverse.direct import Direct, DirectMethod, Scattered
 from eit3d.inverse.precision import Precision
 from eit3d.inverse.problem import Problem
-from eit3d.pipeline.assembly import Lister, direct_result, direct_summary, refined_result
+from eit3d.pipeline.assembly import Lister, direct_result, direct_summary, refined_result, with_precision
 from eit3d.pipeline.baselines import on_baseline, scored_as_change
 from eit3d.pipeline.refinement import METHODS
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
@@ -46,23 +46,22 @@ class Course:
         summary = direct_summary(direct, self.summary, method.settings, method.prior, method.comm)
         if np.iscomplexobj(direct.image.conductivity) and not summary.is_complex:
             summary = replace(summary, background_susceptivity=0.0, format_version=max(summary.format_version, 2))
-        with timed(summary.seconds, "uncertainty"):
-            precision = self._precision(direct)
         lister = Lister(setting, method.comm)
-        result = direct_result(direct, summary, setting.domain, None if baseline else truth, lister, precision)
+        result = direct_result(direct, summary, setting.domain, None if baseline else truth, lister)
         if refine in METHODS:
             result = _refined(result, lister, direct, refine)
+        if not (self.edited or summary_of(result).refinement) and isinstance(setting, Problem):
+            with timed(seconds := summary_of(result).seconds, "uncertainty"):
+                result = with_precision(result, self._precision(setting, direct))
+            result = amended(result, seconds=seconds)
         if baseline:
             return on_baseline(result, baseline, truth, self.before)
         return scored_as_change(result, truth, self.before) if truth and self.before else result
 
-    def _precision(self, direct: Direct) -> Precision | None:
-        problem, method = self.method.setting, self.method
-        if self.edited or not isinstance(problem, Problem):
-            return None
+    def _precision(self, problem: Problem, direct: Direct) -> Precision:
         if (direct.image.conductivity == 1).all():
             return Precision.of_blank(len(direct.mesh.points))
-        found = problem.precision(direct.image.source, method.settings, direct.mesh, method.comm)
+        found = problem.precision(direct.image.source, self.method.settings, direct.mesh, self.method.comm)
         return replace(found, uncertainty=found.uncertainty * problem.allows(direct.mesh.points))
 
 

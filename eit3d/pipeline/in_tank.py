@@ -18,7 +18,8 @@ from eit3d.inverse import linear_image
 from eit3d.inverse.account import Blank, FittedUnknowns
 from eit3d.inverse.baseline_fit import fitted_model
 from eit3d.inverse.film import Film
-from eit3d.inverse.linear_fit import LinearFit, LinearFitter
+from eit3d.inverse.linear_fit import LinearFit
+from eit3d.inverse.linear_fitter import LinearFitter
 from eit3d.inverse.problem import TankProblem
 from eit3d.result.summary import Summary
 from eit3d.runtime.parallel import Comm, shared_errors

@@ -112,9 +112,9 @@ def compare_at(
         )
     if not phantom.inclusions:
         return errors
-    regions = phantom.region(points)
-    nearest = np.argmin([each.shape.level(points) for each in phantom.inclusions], axis=0) + 1
-    territories = np.where(regions > 0, regions, nearest)
+    levels = np.array([each.shape.level(points) for each in phantom.inclusions])
+    regions = ((levels <= 1) * np.arange(1, len(levels) + 1, dtype=np.int16)[:, None]).max(axis=0)
+    territories = np.where(regions > 0, regions, levels.argmin(axis=0) + 1)
     found, true = np.clip(values.real, *stated) / background, log_contrast(truth.real, phantom.background)
     inclusions = []
     for number, inclusion in enumerate(phantom.inclusions, start=1):

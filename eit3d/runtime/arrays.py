@@ -15,7 +15,7 @@ def parts(values: Array) -> list[Array]:
     return [values.real, values.imag] if np.iscomplexobj(values) else [values]
 
 
-def joined(both: Sequence[Array]) -> Array:
+def joined(both: Sequence[Array] | Array) -> Array:
     """The inverse of `parts`."""
     return both[0] + 1j * both[1] if len(both) > 1 else both[0]
 

@@ -38,7 +38,9 @@ def draw_diagnostics(result: Reconstruction) -> Figure:
         axes.plot(crossing, level, "o", color="black", fillstyle="none", markersize=11, label="noise overtakes signal")
     axes.set(xlabel="spatial frequency |ξ|", ylabel="root mean square of the scattering transform t")
     axes.set(xlim=(0, 1.04 * max(profile.radii[-1], radius)), ylim=(1e-4 * typical, 1e2 * typical), yscale="log")
-    axes.set_title(textwrap.fill(f"M = {radius:.3g}, because {summary.inversion.truncation_reason}", 80), fontsize=10, y=1)
+    axes.set_title(
+        textwrap.fill(f"M = {radius:.3g}, because {summary.inversion.truncation_reason}", 80), fontsize=10, y=1
+    )
     axes.minorticks_off()
     axes.yaxis.set_major_formatter("{x:g}")
     axes.grid(alpha=0.3)

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import IO, Self
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.axes import Axes
 
 from eit3d.runtime.arrays import Array
 
@@ -45,8 +45,9 @@ class Picture(Figure):
         parts = []
         for shape, start, size in zip(blocks, starts, sizes, strict=True):
             corners = start + np.array(list(np.ndindex(shape)))[:, ::-1] * step + [_LEFT, _ABOVE]
-            panels, length = np.reshape([axes(*each, side, side) for each in corners], shape), min(0.7 * size[1], 7.4)
-            left, down = start + [size[0] - sum(_BAR[1:]), (size[1] + _ABOVE - _BELOW - length) / 2]
+            panels = np.array([axes(left, down, side, side) for left, down in corners]).reshape(shape)
+            length = min(0.7 * size[1], 7.4)
+            left, down = start[0] + size[0] - sum(_BAR[1:]), start[1] + (size[1] + _ABOVE - _BELOW - length) / 2
             parts.append((panels, axes(left, down, _BAR[1], length)))
         return figure, parts
 

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import scipy
 from support import ball, concentric_eigenvalues, gap
 
 import eit3d
 from eit3d import Ball, Box, Ellipsoid, Inclusion, Phantom
 from eit3d.boundary import harmonics
 from eit3d.boundary.layers import Layers
+from eit3d.fem import solvers
 from eit3d.fem.gmsh_model import gmsh, session
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
@@ -106,3 +108,15 @@ def test_an_inverted_cell_is_untangled_without_moving_a_surface():
         assert untangle() and np.array_equal(gmsh.model.mesh.getNodes(2, 1, True)[1], wall)
         points = gmsh.model.mesh.getIntegrationPoints(11, "Gauss6")[0]
         assert gmsh.model.mesh.getJacobians(11, points)[1].min() > 0
+
+
+def test_a_matrix_with_the_last_one_s_pattern_keeps_its_analysis(comm, monkeypatch):
+    made, make = [], solvers._solver
+    monkeypatch.setattr(solvers, "_solver", lambda *given: made.append(1) or make(*given))
+    right, counts = np.random.default_rng(0).normal(size=(30, 2)), []
+    for offset, diagonal in (1, 3.0), (1, 7.0), (2, 7.0), (1, 3.0):
+        rows = scipy.sparse.diags_array([-1, diagonal, -1], offsets=[-offset, 0, offset], shape=(30, 30)).tocsr()
+        with solvers.solving([solvers.from_rows(rows, comm)], comm) as solve:
+            np.testing.assert_allclose(rows @ solve(right), right, atol=1e-12)
+        counts.append(len(made))
+    assert counts == [1, 1, 2, 3]

@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -55,7 +56,7 @@ def read(source: Source) -> Readings:
     starts = range(length, len(lines), int(frequencies) + 1)
     drives = np.array([numbers_in(lines[index], index + 1, 2) for index in starts])
     ends = setting(_LOWEST), setting(_HIGHEST)
-    spaced = np.geomspace if setting(_LOGARITHMIC) and min(ends) > 0 else np.linspace
+    spaced: Callable[..., Array] = np.geomspace if setting(_LOGARITHMIC) and min(ends) > 0 else np.linspace
     matching, facts = chosen_frequency(spaced(*ends, int(frequencies)), source.frequency)
     chosen = int(matching.argmax())
     width = len(lines[length + 1].split())

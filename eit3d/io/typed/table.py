@@ -134,7 +134,7 @@ class NumberTable:
         self.doubts.update({doubt: None} if doubt else {})
         cells = np.strings.replace(cells, mark.encode(), b"") if mark else cells
         cells = np.where(np.isin(cells, [b"", b"NA", b"#N/A"]), b"nan", cells) if gaps else cells
-        if (np.strings.find(cells, b"_") < 0).all():
+        if (np.strings.find(np.asarray(cells, np.bytes_), b"_") < 0).all():
             with suppress(ValueError):
                 return np.strings.replace(cells, b",", b".").astype(float), None
         distinct, places = np.unique(cells, return_inverse=True)
