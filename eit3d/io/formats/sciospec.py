@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 
@@ -55,9 +54,10 @@ def read(source: Source) -> Readings:
         raise InputError(f"the measure mode {mode:g} is unknown")
     starts = range(length, len(lines), int(frequencies) + 1)
     drives = np.array([numbers_in(lines[index], index + 1, 2) for index in starts])
-    ends = setting(_LOWEST), setting(_HIGHEST)
-    spaced: Callable[..., Array] = np.geomspace if setting(_LOGARITHMIC) and min(ends) > 0 else np.linspace
-    matching, facts = chosen_frequency(spaced(*ends, int(frequencies)), source.frequency)
+    lowest, highest, count = setting(_LOWEST), setting(_HIGHEST), int(frequencies)
+    logarithmic = setting(_LOGARITHMIC) and min(lowest, highest) > 0
+    swept = np.geomspace(lowest, highest, count) if logarithmic else np.linspace(lowest, highest, count)
+    matching, facts = chosen_frequency(swept, source.frequency)
     chosen = int(matching.argmax())
     width = len(lines[length + 1].split())
     rows = np.array([numbers_in(lines[index + 1 + chosen], index + 2 + chosen, width + width % 2) for index in starts])
