@@ -1,1 +1,1 @@
-"""Pictures of results, in Matplotlib and PyVista."""
+"""Pictures of results, in Matplotlib and VTK."""

@@ -42,7 +42,8 @@ def within(skin: Any, domain: Shape) -> Any:
 
     skin = vtkAdaptiveSubdivisionFilter(maximum_edge_length=0.03 * domain.outer_radius)(skin)
     skin.GetPointData().SetScalars(numpy_to_vtk(domain.level(_places(skin)), deep=True))
-    return filters.vtkClipPolyData(value=1.001, inside_out=True)(skin)
+    kept, _ = filters.vtkClipPolyData(value=1.001, inside_out=True)(skin)
+    return filters.vtkTriangleFilter()(kept)
 
 
 def isosurface(mesh: Mesh, values: Array, level: float) -> Any:
