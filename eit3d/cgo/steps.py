@@ -161,8 +161,8 @@ class Steps:
             return found.with_sigma(ringing.levelled(raw, self.damped))
 
     def sharpened(self, plain: Potential) -> Potential | None:
-        """With t extended beyond M, or None if the settings have no use for that."""
-        if not (self.settings.sharpen and plain.sigma) or self.prior or plain.contrast:
+        """With t extended beyond M, or None if the method has no room for that."""
+        if not plain.sigma or self.prior or plain.contrast:
             return None
         with timed(self.seconds, "sharpening"):
             grid, values = sigma_transform(plain.transform, self.settings, None)

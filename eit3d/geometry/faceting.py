@@ -6,8 +6,8 @@ from eit3d.geometry.mesh import EDGES, FACES, Mesh
 from eit3d.geometry.triangles import normals_of
 from eit3d.runtime.arrays import Array
 
-_CREASE = np.radians(50)
-"""Faces that meet at more than this stand for a true edge, and not for a curved surface."""
+_CREASE = np.radians(70)
+"""Faces that meet at more than this stand for a true edge, and not for a curved surface. A coarse ball's reach 60°."""
 
 
 def faceting(mesh: Mesh, ratios: Array) -> float:

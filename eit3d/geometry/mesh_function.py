@@ -12,8 +12,8 @@ from eit3d.geometry.shapes import Shape
 from eit3d.runtime.arrays import Array
 
 _AT_ONCE = 50_000
-_SLACK = 0.06
-"""By this share of a domain's radius the flat faces of a coarse mesh may miss its wall."""
+_SLACK, _SAG = 0.06, 0.18
+"""By these shares a coarse mesh may miss a domain's extent, and the middle of a flat face its wall."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +33,10 @@ class MeshFunction:
 
     def check_fills(self, domain: Shape, name: str) -> None:
         """Refuse a mesh that is not that of a domain of this `name`."""
-        low, high, slack = self.mesh.points.min(axis=0), self.mesh.points.max(axis=0), _SLACK * domain.outer_radius
-        probes = domain.outline()[::16]
-        cells, shares = self.mesh.locate(probes)
-        gaps = np.linalg.norm(
-            np.einsum("pn,pni->pi", shares, self.mesh.points[self.mesh.cells[cells, :4]]) - probes, axis=1
-        )
-        if (
-            np.abs([low, high] - (domain.center + np.outer([-1, 1], domain.half_widths))).max() > slack
-            or gaps.max() > 2 * slack
-        ):
+        points = self.mesh.points
+        low, high, wall = points.min(axis=0), points.max(axis=0), points[self.mesh.boundary_faces[:, :3]].mean(axis=1)
+        missed = np.abs([low, high] - (domain.center + np.outer([-1, 1], domain.half_widths))).max()
+        if missed > _SLACK * domain.outer_radius or domain.level(wall).min() < 1 - _SAG:
             raise InputError(
                 f"the function's mesh spans {low.round(3).tolist()} to {high.round(3).tolist()}, but must fill {name}"
             )

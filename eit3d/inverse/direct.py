@@ -96,7 +96,7 @@ class DirectMethod:
         if not scattered.transform.grid.radius:
             return Potential(scattered.transform)
         plain = scattered.plain.source if scattered.plain else self._steps.potential(scattered.transform)
-        if self.sharpening == 0 or not (sharp := self._steps.sharpened(plain)):
+        if self.sharpening == 0 or not self.settings.sharpen or not (sharp := self._sharpened(plain)):
             return plain
         if not self._checked:
             return plain.toward(sharp, self.sharpening or 1.0)
@@ -189,6 +189,10 @@ class DirectMethod:
     def _solved(self) -> Callable[[Potential], Image]:
         return lru_cache(2)(self._steps.image)
 
+    @cached_property
+    def _sharpened(self) -> Callable[[Potential], Potential | None]:
+        return lru_cache(1)(self._steps.sharpened)
+
     def _agreement(self, image: Image) -> Agreement:
         if image not in self._agreements:
             self._agreements[image] = self._compared(self._in_domain(image).conductivity)
@@ -197,7 +201,7 @@ class DirectMethod:
     def _at_best(self, plain: Image) -> Agreement:
         """Many small electrodes see the ringing at the wall more than the object. Sharpening removes that."""
         found = self._agreement(plain)
-        if found.misfit > 1 and (sharp := self._steps.sharpened(plain.source)):
+        if found.misfit > 1 and (sharp := self._sharpened(plain.source)):
             return other if (other := self._agreement(self._steps.preview(sharp))).misfit < _CLEAR else found
         return found
 

@@ -101,7 +101,7 @@ def test_a_cavity_is_an_insulator_in_cells_and_in_triangles(tmp_path):
 
 @pytest.mark.parametrize("centers", [[(0, 0, 0), (3, 0, 0)], [(0, 0, 0)] * 3])
 def test_parts_that_are_no_cavities_are_refused(centers):
-    spheres = pyvista.merge([pyvista.Sphere(1 - 0.2 * k, each) for k, each in enumerate(centers)])
+    spheres = pyvista.merge([pyvista.Sphere(radius=1 - 0.2 * k, center=each) for k, each in enumerate(centers)])
     with pytest.raises(eit3d.InputError, match="not one wall with cavities"):
         eit3d.Surface(spheres.points, spheres.regular_faces)
 

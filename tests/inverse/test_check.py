@@ -93,5 +93,6 @@ def test_ringing_at_the_wall_does_not_cost_an_image_that_sharpening_mends(monkey
     monkeypatch.setattr(Check, "DEGREE", 8)
     data = eit3d.add_noise(eit3d.forward(ball((0.1, 0, 0.1), 0.2), solver="bem", degree=8), 1e-5)
     plain, sharp = (quietly(data, sharpen=each, **FAST) for each in (False, True))
-    assert plain.truncation_radius == 0 and sharp.truncation_radius > 8 and not sharp.warnings
+    assert plain.truncation_radius == sharp.truncation_radius > 8 and not sharp.warnings
+    assert plain.data_misfit > 1 and "do not trust" in str(plain.warnings)
     assert np.linalg.norm(sharp.points[sharp.conductivity > 1.5].mean(axis=0) - [0.1, 0, 0.1]) < 0.05

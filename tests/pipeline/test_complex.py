@@ -178,7 +178,7 @@ def test_the_command_on_two_ranks_and_its_files(tmp_path):
     assert not any(np.iscomplexobj(grid[name]) for name in grid.point_data)
     assert grid["truth_susceptivity"].max() == 0.6 and grid["imaginary_potential"].any()
     assert len(eit3d.plot(tmp_path)) == 4
-    conductivity, susceptivity = (each.axes[0].images[0].get_array() for each in draw_slices(two).subfigs)
+    conductivity, susceptivity = [each.images[0].get_array() for each in draw_slices(two).axes if each.images][::6]
     assert (np.nanmax(conductivity), np.nanmax(susceptivity)) == pytest.approx((np.log(2), 0.6))
 
 

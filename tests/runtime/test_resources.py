@@ -83,6 +83,7 @@ def test_or_else_once_the_mesh_is_known(monkeypatch, options):
 def test_compressed_factors_give_the_same_data(monkeypatch, value):
     whole = eit3d.forward(phantom := ball(conductivity=value), degree=6).dtn_difference
     monkeypatch.setattr(solvers, "_COMPRESSED", 0)
+    monkeypatch.setattr(solvers, "_SMALL", 0)  # Else the first solver would serve again.
     assert 0 < gap(eit3d.forward(phantom, degree=6).dtn_difference, whole) < 1e-7
 
 
