@@ -3,6 +3,7 @@
 The scatter is that of a few draws of the errors, which go the way of the data. Neither is the distance from the truth.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -80,18 +81,19 @@ def in_ball(
 
 def in_tank(
     linear: LinearImage,
-    estimate: LinearEstimate,
+    estimates: Sequence[LinearEstimate],
     source: Potential,
     settings: ReconstructionSettings,
     mesh: Mesh,
     constant_axis: int | None,
     plane: Samples | None,
 ) -> Precision:
-    """For the real part's `estimate`. The `source` of the image has M = 0 if that is the `linear` one.
+    """For the `estimates` of the real and any imaginary part. The `source` has M = 0 if the image is the `linear` one.
 
-    Widths are those within any `plane` of the electrodes.
+    The scatter is the real part's. Widths are those of the first part that is not blank, within any `plane` of the
+    electrodes.
     """
-    grid = source.transform.grid
+    grid, estimate = source.transform.grid, estimates[0]
     misfit, samples, random = estimate.system.misfit, linear.samples, np.random.default_rng(0)
     noise = (
         misfit.noise if misfit.noise is not None and misfit.noise.any() else misfit.deviations * rms(estimate.residuals)
@@ -113,14 +115,16 @@ def in_tank(
         scatter = np.sqrt(np.mean(linear.sampling(mesh.points * along)(draws) ** 2, axis=1))
 
     probes = random.permutation(len(samples.points))[:_PROBES]
-    points = estimate.solve(estimate.system.jacobian[:, probes])
+    shown = next((each for each in estimates if each.alpha < np.inf), estimate)
+    points = shown.solve(shown.system.jacobian[:, probes])
     images = linear.filter(grid, settings.window, (plane or samples).points * along)(points)
-    above = np.clip(5 * images / np.maximum(images.max(axis=0), 1e-300) - 2, 0, 1)  # A ramp about half of the peak.
+    seen = (peaks := images.max(axis=0)) > 0
+    above = np.clip(5 * images / np.where(seen, peaks, 1) - 2, 0, 1)  # A ramp about half of the peak.
     sizes = (plane or samples).volumes @ above
     widths = np.sqrt(4 * sizes / np.pi) if plane else np.cbrt(6 * sizes / np.pi)
     distances, near = scipy.spatial.KDTree(samples.points[probes] * along).query(mesh.points * along, 8)
     weights = (distances[:, -1:] - distances) ** 2 + 1e-30
-    resolution = np.average(np.minimum(widths, WIDEST)[near], axis=1, weights=weights)
+    resolution = np.average(np.where(seen, np.minimum(widths, WIDEST), WIDEST)[near], axis=1, weights=weights)
     return Precision(scatter, resolution)
 
 

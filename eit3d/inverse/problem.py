@@ -185,7 +185,7 @@ class TankProblem(Problem):
 
     def precision(self, source: Potential, settings: ReconstructionSettings, mesh: Mesh, comm: Comm) -> Precision:
         where = self.constant_axis, Samples.in_plane(self.domain.shape, self.plane) if self.plane else None
-        return on_root(comm, lambda: in_tank(self.image, self.estimates[0], source, settings, mesh, *where))
+        return on_root(comm, lambda: in_tank(self.image, self.estimates, source, settings, mesh, *where))
 
     def on_mesh(self, coarseness: float, degree: int, comm: Comm) -> Forward:
         size = self._cell_size(coarseness)

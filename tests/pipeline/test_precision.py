@@ -14,9 +14,11 @@ def share_within(results, factor):
     return np.mean(np.abs(np.log(results[0].uncertainty[inner] / scatter[inner])) < np.log(factor))
 
 
-def half_width(result):
+def half_width(result, change=None):
     """The diameter of the ball that has the volume above half of the peak."""
-    change = result.mesh.sample(np.log(result.conductivity / result.summary["background"]))
+    change = result.mesh.sample(
+        np.log(result.conductivity / result.summary["background"]) if change is None else change
+    )
     return np.cbrt(6 / np.pi * result.mesh.quadrature[1][change > change.max() / 2].sum())
 
 
@@ -63,6 +65,15 @@ def test_the_resolution_in_a_tank(rings, in_rings, tmp_path):
     assert np.array_equal(stored.uncertainty, result.uncertainty) and np.array_equal(
         stored.resolution, result.resolution
     )
+
+
+def test_the_resolution_of_a_change_that_is_only_imaginary(rings, in_rings):
+    tiny = eit3d.forward(ball((3, -2, 1), 0.8, 0.2 + 0.02j, background=0.2, units="cm"), tank=rings)
+    data, empty = as_read([tiny, in_rings[1]], rings, snr=3e5)
+    result = quietly(data, reference=empty, tank=rings)
+    assert not result.uncertainty.any()
+    width = half_width(result, result.susceptivity)
+    assert result.sample([0.03, -0.02, 0.01], "resolution") == pytest.approx(width, rel=0.2)
 
 
 def test_error_bars_reach_along_the_valley_of_size_and_contrast():
