@@ -141,7 +141,8 @@ def _of_low_rank(matrix: Array, variances: Array) -> tuple[Array, Array]:
     leverages = harmonics.sum_by_degree((np.linalg.qr(vectors).Q ** 2).sum(axis=1)) / (
         2 * np.arange(len(variances)) + 1
     )
-    leverages[1:] = np.maximum(leverages[1:], leverages[:-1] / 4)  # The next multipole may lie hidden in the noise.
+    hidden = leverages[:-1] / 4  # The next multipole may lie hidden in the noise.
+    leverages[1:] = leverages[1:].clip(min=hidden)
     shares = 1 - np.outer(1 - leverages, 1 - leverages)
     return vectors * values @ vectors.T * np.outer(scales, scales), 2 * variances * shares + _ROUND_OFF
 

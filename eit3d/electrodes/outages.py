@@ -171,7 +171,8 @@ class Watch:
         ratios, changes, gaps, frozen = (each[:, frames] for each in (ratios, changes, np.nan_to_num(gaps), frozen))
         paired = self._partners != np.arange(len(ratios))
         limits = np.maximum(_UNEQUAL[0], _UNEQUAL[1] * np.median(gaps[paired], axis=0) if paired.any() else 0)
-        unequal = (gaps > limits) & (changes > np.minimum(changes[self._partners], DEVIATION[0] / 2))
+        partners = np.minimum(changes[self._partners], DEVIATION[0] / 2)
+        unequal = (gaps > limits) & (changes > partners)
         deviant, silent = ~(changes <= DEVIATION[0]), ~(np.abs(ratios) > POSSIBLE_RATIOS[0])
         impossible = ~((ratios > POSSIBLE_RATIOS[0]) & (ratios < POSSIBLE_RATIOS[1]))
         left, found = np.ones(ratios.shape, bool), []

@@ -38,7 +38,9 @@ def fit_factors(recording: Recording, empty: EmptyTank, calibration: Calibration
     def misses(logarithms: Array) -> Array:
         energy = np.tensordot(factors(logarithms), model.energies, 1)
         inner = energy[count:, count:] + np.diag(model.mass / (empty.contact * np.exp(logarithms[1])))
-        admittance = energy[:count, :count] - energy[:count, count:] @ np.linalg.solve(inner, energy[count:, :count])
+        coupling = energy[count:, :count]
+        inside = np.linalg.solve(inner, coupling)
+        admittance = energy[:count, :count] - energy[:count, count:] @ inside
         return measured - np.exp(logarithms[0]) * recording.pairs.read(invert_on_zero_sums(admittance))
 
     def terms(logarithms: Array, errors: Array, basis: Array, strengths: Array) -> Array:

@@ -27,7 +27,8 @@ def halved(mesh: Mesh) -> tuple[Mesh, "scipy.sparse.csr_array"]:
     local = _eighths()[np.linalg.norm(diagonals[:, :, 0], axis=-1).argmin(axis=1)][:, :, _NODES].reshape(-1, 2)
     parents = np.arange(len(local)) // (8 * len(_NODES))
     first, second = (mesh.cells[parents, each].astype(np.int64) for each in local.T)
-    _, own, cells = np.unique(np.minimum(first, second) << 32 | np.maximum(first, second), True, True)
+    keys = np.minimum(first, second) << 32 | np.maximum(first, second)
+    _, own, cells = np.unique(keys, True, True)
     carried = mesh.rows(parents[own], shape_functions(np.eye(4)[_NODES[local[own]]].mean(axis=(1, 2))))
     fields = cells.reshape(-1, len(_NODES)), np.repeat(mesh.regions, 8), np.zeros(len(own), int)
     return Mesh(carried @ mesh.points, *fields), carried

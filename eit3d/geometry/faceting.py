@@ -39,7 +39,8 @@ def faceting(mesh: Mesh, ratios: Array) -> float:
     lengths = np.linalg.norm(np.diff(mesh.points[edges[order[shared]]], axis=1)[:, 0], axis=1)
     volumes = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1])) / 6
     convex = np.sign((normals[one] * (triangles[one] - triangles[other]).sum(axis=1)).sum(axis=1))
-    sides = np.round(np.maximum(np.abs(values[first // 4]), np.abs(values[first // 4] - jumps)), 9)
+    near, far = np.abs(values[first // 4]), np.abs(values[first // 4] - jumps)
+    sides = np.maximum(near, far).round(9)
     missed = np.bincount(
         np.unique(sides, return_inverse=True)[1][one],
         convex * lengths**3 * angles * (angles < _CREASE) * np.abs(jumps[one]) / 16,

@@ -79,7 +79,8 @@ class Samples:
         for axis, sign in product(range(3), (1, -1)):
             for distance in range(1, counts[axis] + 1):
                 there = np.clip(cells + 1 + sign * distance * (np.arange(3) == axis), 0, counts + 1)
-                depths[:, axis] = np.minimum(depths[:, axis], np.where(inside[*there.T], np.inf, distance - 0.5))
+                reach = np.where(inside[*there.T], np.inf, distance - 0.5)
+                depths[:, axis] = np.minimum(depths[:, axis], reach)
         return 2 * depths / counts
 
     @property

@@ -256,7 +256,8 @@ class Cylinder(Shape):
         return float(np.hypot(self.radius, self.height / 2))
 
     def _unit_level(self, local: Array) -> Array:
-        return np.maximum(np.hypot(local[..., 0], local[..., 1]), np.abs(local[..., 2]))
+        radial, axial = np.hypot(local[..., 0], local[..., 1]), np.abs(local[..., 2])
+        return np.maximum(radial, axial)
 
     def _unit_farthest(self, directions: Array) -> Array:
         return np.column_stack([unit(directions[:, :2]), np.sign(directions[:, 2])])

@@ -60,7 +60,8 @@ class Variations:
             ]
         )
         pairs, values = pairs[pairs.min(axis=1) >= 0], logarithm(function(points))
-        changes = np.abs(values[pairs[:, 0]] - values[pairs[:, 1]])
+        first, second = values[pairs.T]
+        changes = np.abs(first - second)
         is_flat, pairs, changes = (
             not ((changes > 1e-9) & (changes <= _JUMP)).any(),
             pairs[changes > _JUMP],

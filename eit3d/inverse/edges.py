@@ -150,7 +150,8 @@ class _Objective:
 
 def _spatial_weight(sensitivities: Array, flat: bool) -> Array:
     """The factor on the variation at each voxel. In a `flat` image the sensitivity falls too slowly to matter."""
-    return np.maximum(1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL))
+    inner, at_wall = 1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL)
+    return np.maximum(inner, at_wall)
 
 
 def _by_contrast(strengths: Array, flat: bool) -> Array:
