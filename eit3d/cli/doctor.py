@@ -29,8 +29,13 @@ class _Check:
 
 _CHECKS = (
     _Check(
+        "package",
+        "import runpy; runpy.run_module('eit3d.cli.integrity', run_name='__main__')",
+        "install eit3d again, with pip install --force-reinstall --no-deps",
+    ),
+    _Check(
         "libraries",
-        "import numpy, scipy, matplotlib, pydantic, rich, jinja2, h5py, threadpoolctl\n"
+        "import numpy, scipy, matplotlib, pydantic, rich, jinja2, h5py, threadpoolctl, contourpy, PIL, pyvista\n"
         "print(f'NumPy {numpy.__version__}, SciPy {scipy.__version__}, Matplotlib {matplotlib.__version__}')",
         "install eit3d's dependencies with pip",
     ),

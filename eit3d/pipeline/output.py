@@ -5,9 +5,8 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -23,13 +22,6 @@ from eit3d.runtime.progress import status
 from eit3d.runtime.threads import cores_of_node
 
 _PICTURES = ("slices.png", "volume.png", "diagnostics.png")
-_PAINTERS = {
-    "slices.png": ("slices", "draw_slices"),
-    "diagnostics.png": ("diagnostics", "draw_diagnostics"),
-    "uncertainty.png": ("precision", "draw_precision"),
-    "electrodes.png": ("shifts", "draw_shifts"),
-}
-"""The module in eit3d.viz and the function for each picture that Matplotlib draws."""
 _STAGE = ".partial-result-"
 
 
@@ -175,8 +167,15 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
             failures[name] = f"{name} could not be drawn ({error}); see `eit3d doctor`, then run `eit3d plot`"
 
     with picture("volume.png") as volume, rendering(directory, volume, cores):
-        for name in [each for each in _PAINTERS if each in failures]:
+        from eit3d.viz import diagnostics, precision, shifts, slices
+
+        painters: dict[str, Callable[[Reconstruction], Any]] = {
+            "slices.png": slices.draw_slices,
+            "diagnostics.png": diagnostics.draw_diagnostics,
+            "uncertainty.png": precision.draw_precision,
+            "electrodes.png": shifts.draw_shifts,
+        }
+        for name in [each for each in painters if each in failures]:
             with picture(name) as path:
-                module, function = _PAINTERS[name]
-                getattr(import_module(f"eit3d.viz.{module}"), function)(result).save_png(path)
+                painters[name](result).save_png(path)
     return failures

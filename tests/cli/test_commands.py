@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import time
@@ -12,7 +13,7 @@ import pytest
 import pyvista
 from matplotlib.image import imread
 from mpi4py import MPI
-from support import FAST_FLAGS, cli, command
+from support import FAST_FLAGS, ROOT, cli, command
 
 import eit3d
 from eit3d.cli.doctor import _finding
@@ -155,7 +156,16 @@ def test_a_foreign_launcher_is_noticed(tmp_path):
 
 def test_the_doctor(small_file):
     lines = cli("doctor", env={"EIT3D_CACHE": str(small_file / "cache")}, status=1).stdout.splitlines()
-    assert [line.split()[0] for line in lines[1:]] == ["ok"] * 8 + ["FAILED", "fix:"]
+    assert [line.split()[0] for line in lines[1:]] == ["ok"] * 9 + ["FAILED", "fix:"]
+
+
+@pytest.mark.parametrize("lost", ["io/results", "study/report.py", "fem/meshing.py", "viz/shifts.py"])
+def test_the_doctor_notices_a_missing_module(tmp_path, lost):
+    """The last three are imported only when they are used."""
+    package = shutil.copytree(ROOT / "eit3d", tmp_path / "eit3d", ignore=shutil.ignore_patterns("__pycache__"))
+    (package / lost).rename(tmp_path / "lost")
+    name = "eit3d." + lost.removesuffix(".py").replace("/", ".")
+    assert name in cli(program=("-m", "eit3d.cli.integrity"), cwd=tmp_path, status=1).stderr
 
 
 def test_only_rank_0_fails_at_a_bad_option():

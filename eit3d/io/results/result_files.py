@@ -17,8 +17,8 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import EllipticCylinder
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
-from eit3d.io.instruments import archive
 from eit3d.io.formats import creitive
+from eit3d.io.instruments import archive
 from eit3d.io.phantom_file import phantom_from_table, phantom_to_table, phantom_to_toml
 from eit3d.io.tank_file import VESSEL_FILE, tank_from_table, tank_to_table
 from eit3d.io.text import PathLike, about, check_readable, read_text
@@ -87,7 +87,13 @@ def write_summary(result: Reconstruction, directory: Path) -> None:
     write_table(result.summary, result.phantom, result.tank, directory, result.baseline_phantom)
 
 
-def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | None, directory: Path, baseline: Phantom | None = None) -> None:
+def write_table(
+    summary: dict[str, Any],
+    phantom: Phantom | None,
+    tank: Tank | None,
+    directory: Path,
+    baseline: Phantom | None = None,
+) -> None:
     """Write summary.json, with the phantoms and the tank that the pictures need."""
     geometry: dict[str, Any] = {
         "truth": phantom and phantom_to_table(phantom),
@@ -101,7 +107,11 @@ def write_table(summary: dict[str, Any], phantom: Phantom | None, tank: Tank | N
         geometry["format_version"] = 2
     if baseline:
         geometry["baseline_phantom"] = None if baseline.function else phantom_to_table(baseline)
-    if baseline or (phantom and phantom.regions) or (tank and isinstance(tank.vessel, Surface) and tank.vessel.has_cavities):
+    if (
+        baseline
+        or (phantom and phantom.regions)
+        or (tank and isinstance(tank.vessel, Surface) and tank.vessel.has_cavities)
+    ):
         geometry["format_version"] = 3
     with replacing(directory / SUMMARY) as temporary:
         temporary.write_text(json.dumps(plain_json(summary | geometry), indent=1) + "\n")
@@ -126,12 +136,17 @@ def load_result(directory: PathLike) -> Reconstruction:
     with about(directory / SUMMARY):
         summary = read_summary(directory)
         if Summary.from_table(summary).series:
-            raise InputError("this is a series, and no single result; use load_series, or open its series.html, or series.exo in ParaView")
+            raise InputError(
+                "this is a series, and no single result; "
+                "use load_series, or open its series.html, or series.exo in ParaView"
+            )
         truth, tank = summary.get("truth"), summary.get("tank")
         phantom = phantom_from_table(truth) if truth and not summary.get("truth_has_function") else None
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None
         baseline = phantom_from_table(table) if (table := summary.get("baseline_phantom")) else None
-        phantom, baseline = (each and replace(each, cells=tank.regions if tank else None) for each in (phantom, baseline))
+        phantom, baseline = (
+            each and replace(each, cells=tank.regions if tank else None) for each in (phantom, baseline)
+        )
     with about(directory / SCATTERING):
         keys = ["xi", "zeta", "t", "qhat"]
         arrays = archive.open_archive(directory / SCATTERING)

@@ -113,7 +113,9 @@ def read_columns(path: Path) -> dict[str, Array]:
                 columns = dict(zip(titles, np.loadtxt(file, delimiter=",").reshape(-1, len(titles)).T, strict=True))
             return columns | {name: columns[name].astype(int) for name in ("frame", *{"feature"} & columns.keys())}
         except (ValueError, KeyError):
-            raise InputError("not a table as eit3d wrote it; it may be truncated, or saved by another program") from None
+            raise InputError(
+                "not a table as eit3d wrote it; it may be truncated, or saved by another program"
+            ) from None
 
 
 def _cells(*values: float) -> list[str]:
@@ -149,8 +151,14 @@ class _Images:
         with self.path.open("rb") as file:
             file.seek(-4 * size * self.count, 2)
             for start in range(0, self.count, BATCH):
-                images = np.fromfile(file, ">f4", size * BATCH).reshape(-1, size)[:, 1:].reshape(-1, len(names), len(mesh.points))
-                found[start : start + BATCH, inside] = joined([matrix @ images[:, each].T.astype(float) for each in chosen]).T
+                images = (
+                    np.fromfile(file, ">f4", size * BATCH)
+                    .reshape(-1, size)[:, 1:]
+                    .reshape(-1, len(names), len(mesh.points))
+                )
+                found[start : start + BATCH, inside] = joined(
+                    [matrix @ images[:, each].T.astype(float) for each in chosen]
+                ).T
         found[np.array(self.doubtful, int) - 1] = np.nan
         return found
 
