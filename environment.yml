@@ -8,6 +8,7 @@ dependencies:
   - petsc=*=*real*
   - slepc4py
   - python-gmsh>=4.13,<5
+  - charset-normalizer>=3.4
   - contourpy>=1.2
   - h5py>=3.11
   - jinja2>=3.1

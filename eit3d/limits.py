@@ -19,6 +19,8 @@ VESSEL_SIZES = 2e-3, 20.0
 """The least and the largest extent of a vessel that is given as a mesh, in metres."""
 MAX_READINGS = 70_000
 """Of one frame. It admits any pair protocol on the largest number of electrodes."""
+OVERLOAD = 1e30
+"""A reading above this is a meter's sign of overload, such as SCPI's 9.9E37."""
 MAX_CASES = 100_000
 MAX_COLUMNS = 100_000
 """Of a table."""

@@ -27,7 +27,7 @@ class NoiseOptions(TypedDict, total=False):
     snr: float | None
     """or else the signal-to-noise ratio, where 60 dB is 1000"""
     seed: int | None
-    """seed of the noise and of the --errors"""
+    """seed of the noise and of the --errors; noise that is added to given data has a seed from that data instead"""
     noise_model: str | None
     """how the noise is spread over the entries of the data"""
 

@@ -91,7 +91,14 @@ class NoiseSettings(Settings):
     snr: float | None = option(
         None, "or else the signal-to-noise ratio, where 60 dB is 1000", float, 1e-6, 1e18, metavar="X", group="everyday"
     )
-    seed: int = option(0, "seed of the noise and of the --errors", int, 0, 2**63 - 1, metavar="S")
+    seed: int = option(
+        0,
+        "seed of the noise and of the --errors; noise that is added to given data has a seed from that data instead",
+        int,
+        0,
+        2**63 - 1,
+        metavar="S",
+    )
     noise_model: str = option(
         "white", "how the noise is spread over the entries of the data", words=alternatives("boundary.noise_models")
     )
@@ -223,6 +230,17 @@ class ReconstructionSettings(Settings):
     def create(cls, options: Mapping[str, Any]) -> Self:
         given = {name: value for name, value in options.items() if value is not None}
         plain = super().create(given)
+        if "grid" in given and isinstance(plain.truncation, float) and plain.grid < least_grid(plain.truncation):  # type: ignore[operator]
+            raise InputError(
+                f"--grid {plain.grid} is too coarse for --truncation {plain.truncation:g}: the image would overlap "
+                f"its own periodic copies; use --grid {least_grid(plain.truncation)} or more"
+            )
+        return super().create(cls.implied_by(given) | given)
+
+    @classmethod
+    def implied_by(cls, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The options that follow from the `given` ones, such as those of a preset."""
+        plain = super().create(given)
         implied: dict[str, Any] = dict(_PAPER) if plain.preset == "paper" else {}
         if plain.truncation == "theory":
             implied |= {"zeta": "power", "zeta_scale": 1.0, "pseudoinverse": True}
@@ -230,19 +248,16 @@ class ReconstructionSettings(Settings):
             implied["zeta"] = "power"
         if given.keys() & {"c2", "c4"}:
             implied["pseudoinverse"] = True
-        if "grid" in given and isinstance(plain.truncation, float) and plain.grid < least_grid(plain.truncation):  # type: ignore[operator]
-            raise InputError(
-                f"--grid {plain.grid} is too coarse for --truncation {plain.truncation:g}: the image would overlap "
-                f"its own periodic copies; use --grid {least_grid(plain.truncation)} or more"
-            )
-        return super().create(implied | given)
+        return implied
 
 
 CURRENT = Option(
     "the drive in amperes, where the data or the protocol does not state it", float, 1e-12, 1e3, metavar="AMPS"
 )
 PHASE = Option("the phase that the instrument adds to complex readings", float, -360, 360, metavar="DEGREES")
-FRAME_RATE = Option("frames a second, which give the times where the data has none", float, 1e-9, 1e9, metavar="HZ")
+FRAME_RATE = Option(
+    "frames a second, which give the times in place of any that the data has", float, 1e-9, 1e9, metavar="HZ"
+)
 FREQUENCY = Option("the frequency to take from a file that has several", float, 1e-6, 1e12, metavar="HZ")
 
 

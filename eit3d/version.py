@@ -4,7 +4,10 @@ import platform
 import re
 import sys
 
-__version__ = "0.10.0"
+__version__ = "0.10.1"
+
+FORMAT_VERSION = 3
+"""The version of the files that eit3d writes. It reads those of all earlier versions too."""
 
 _LIBRARIES = ("numpy", "scipy", "dolfinx", "petsc4py", "mpi4py")
 

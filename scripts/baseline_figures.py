@@ -47,7 +47,7 @@ def ball(_: argparse.Namespace) -> None:
         inner = np.linalg.solve(np.eye(len(n)) + alone * layers.reflection[n], alone)
         matrix = np.diag(layers.eigenvalues[n]) + np.outer(*[layers.transmission[n]] * 2) * inner
         for skull in (0.05, 0.0575):
-            result = eit3d.reconstruct(eit3d.add_noise(matrix, 1e-4), baseline=head(skull))
+            result = eit3d.reconstruct(eit3d.add_noise(matrix, 1e-4, seed=0), baseline=head(skull))
             print(f"{value} at {np.linalg.norm(place):.2f}, skull {skull}: {found(result, place, value)}", flush=True)
     healthy = eit3d.forward(head(0.05), solver="bem")
     results = (eit3d.reconstruct(eit3d.add_noise(healthy, 1e-4, seed=seed), baseline=head(0.0575)) for seed in range(8))

@@ -67,7 +67,7 @@ def reconstruction(_: argparse.Namespace) -> None:
         f"24 LU factorisations of side 676 {np.median(theirs):.3f} s",
     )
     for level in (1e-2, 1e-4, 1e-6, 0):
-        eit3d.save_data(eit3d.add_noise("exact.npz", level), "data.npz")
+        eit3d.save_data(eit3d.add_noise("exact.npz", level, seed=0), "data.npz")
         cost = run("reconstruct data.npz --no-plots -o out")
         say(
             f"automatic, ε = {level:g}",
@@ -78,7 +78,7 @@ def reconstruction(_: argparse.Namespace) -> None:
 
 
 def refinement(_: argparse.Namespace) -> None:
-    eit3d.save_data(eit3d.add_noise("exact.npz", 1e-3), "data.npz")
+    eit3d.save_data(eit3d.add_noise("exact.npz", 1e-3, seed=0), "data.npz")
     arguments = "reconstruct data.npz --truth heart-lungs --no-plots -o out"
     cost = run(arguments, repeats=5)
     say("automatic, ε = 0.001", cost, f"of which the check {summary()['seconds']['check']:.2f} s")
@@ -93,7 +93,7 @@ def complex_values(_: argparse.Namespace) -> None:
     for name in ("heart-lungs", "complex-heart-lungs"):
         say(f"forward {name}", run(f"forward {name} -o data.npz"))
         run(f"forward {name} --solver bem -o data.npz")
-        eit3d.save_data(eit3d.add_noise("data.npz", 1e-3), "noisy.npz")
+        eit3d.save_data(eit3d.add_noise("data.npz", 1e-3, seed=0), "noisy.npz")
         for options in ("noisy.npz", "data.npz", "noisy.npz --preset paper"):
             say(f"{name}: reconstruct {options}", run(f"reconstruct {options} --no-plots -o out", repeats=3))
         for method in ("edges", "objects"):
@@ -138,7 +138,7 @@ def series(_: argparse.Namespace) -> None:
     arguments = "series data.npz --tank chest --reference empty.npz --no-plots -o series"
     for count, more in ((20, ""), (750, ""), (7500, ""), (30_000, ""), (10, " --full")):  # The first fills the cache.
         values = empty.values + (full.values - empty.values) * np.sin(np.arange(count) / 20 + 0.5) ** 2
-        eit3d.save_data(eit3d.add_noise(eit3d.Readings(empty.drive, empty.sense, values), snr=1e4), "data.npz")
+        eit3d.save_data(eit3d.add_noise(eit3d.Readings(empty.drive, empty.sense, values), snr=1e4, seed=0), "data.npz")
         shutil.rmtree("series", ignore_errors=True)
         cost, facts = run(arguments + more), json.loads(Path("series/summary.json").read_text())
         size = Path("series/series.exo").stat().st_size / 1e6
@@ -188,6 +188,21 @@ def files(_: argparse.Namespace) -> None:
         sphere.save("sphere.stl")
         forget("meshes", "tanks")
         say(f"forward, {sphere.n_cells:,} triangles", run("forward homogeneous --tank tank.toml -o data.npz"))
+
+
+def many_inclusions(_: argparse.Namespace) -> None:
+    """Meshing balls of several sizes on a grid, up to the limit of 200."""
+    grid = 0.15 * np.array(list(product(range(-4, 5), repeat=3)))
+    random = np.random.default_rng(0)
+    centers = random.permutation(grid[np.linalg.norm(grid, axis=1) < 0.75])
+    balls = [
+        f'[[inclusion]]\nshape = "ball"\ncenter = {center.tolist()}\n'
+        f"radius = {random.uniform(0.03, 0.06)}\nconductivity = 2\n"
+        for center in centers
+    ]
+    for count in (15, 60, 200):
+        Path("beads.toml").write_text("".join(balls[:count]))
+        say(f"mesh, {count} balls", run("mesh beads.toml -o beads.msh"))
 
 
 def scaling(_: argparse.Namespace) -> None:
@@ -285,7 +300,7 @@ def afresh(arguments: str, tree: str) -> Cost:
 
 def with_edges() -> str:
     """Write noisy data, and give the command that refines its image."""
-    eit3d.save_data(eit3d.add_noise("exact.npz", 1e-3), "noisy.npz")
+    eit3d.save_data(eit3d.add_noise("exact.npz", 1e-3, seed=0), "noisy.npz")
     return "reconstruct noisy.npz --truth heart-lungs --refine edges --no-plots -o out"
 
 
@@ -323,6 +338,7 @@ def rank_speed(args: argparse.Namespace) -> None:
 def main() -> None:
     functions = main_job, reconstruction, refinement, complex_values, tank, series, imager, revision, creitive, eidors
     functions += scaling, files, many_electrodes, rank_speed, study_speed, study_memory, study_kills, training_set
+    functions += (many_inclusions,)
     parts = {each.__name__.replace("_", "-"): each for each in functions}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(parts)} (default: all)")

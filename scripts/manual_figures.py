@@ -24,7 +24,7 @@ def save(figure: Figure, name: str, dpi: int = 90) -> None:
 
 
 def three_ways() -> Figure:
-    data = eit3d.add_noise(eit3d.forward("heart-lungs", solver="bem"), 1e-3)
+    data = eit3d.add_noise(eit3d.forward("heart-lungs", solver="bem"), 1e-3, seed=0)
     ways = {"--preset paper": {"preset": "paper"}, "--no-sharpen": {"sharpen": False}, "default": {}}
     results = {name: eit3d.reconstruct(data, truth="heart-lungs", **options) for name, options in ways.items()}
     return sections(

@@ -93,7 +93,7 @@ def main() -> None:
 
     rising = [reconstruct(exact, radius, grid=12, zeta_scale=0.25) for radius in (8, 10, 12, 14, 15, 16)]
     describe("no noise, fine grid", reconstruct(exact, 12, grid=12, zeta_scale=0.25, fine_grid=True))
-    noisy = {level: eit3d.add_noise(exact, snr=snr) for level, snr in SNRS.items()}
+    noisy = {level: eit3d.add_noise(exact, snr=snr, seed=0) for level, snr in SNRS.items()}
     chosen, start = {}, 7.0
     for level, data in noisy.items():
         print(f"the paper's ε = {level:.0e}:", data.provenance["noise"])

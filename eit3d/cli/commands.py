@@ -16,6 +16,7 @@ from eit3d.io.results.result_files import STUDY, SUMMARY, load_result, read_summ
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
 from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation
+from eit3d.pipeline.folders import Kind, check_folder, check_writable
 from eit3d.pipeline.inputs import as_handling, as_phantom, as_tank
 from eit3d.pipeline.plotting import plot
 from eit3d.result.reconstruction import Reconstruction, amended
@@ -27,29 +28,21 @@ from eit3d.settings import FREQUENCY, ReconstructionSettings
 
 type Options = dict[str, Any]
 
+_FOLDERS: dict[str, Kind] = {"run": "single result", "reconstruct": "single result", "series": "series"}
+
 
 def execute(args: Namespace, options: Options, comm: Comm) -> None:
     """Run the parsed command. Collective."""
     if args.command in ("run", "study") and args.output is None:
         args.output = Path("results", Path(args.phantom if args.command == "run" else args.file).stem)
-    if getattr(args, "output", None) and not getattr(args, "dry_run", False):
-        on_root(comm, lambda: _check_writable(args.output, args.command in ("run", "reconstruct", "series", "study")))
-        if args.command in ("run", "reconstruct"):
-            on_root(comm, lambda: output.check_directory(args.output, series=False))
+    if args.command in _FOLDERS:
+        on_root(comm, lambda: check_folder(args.output, _FOLDERS[args.command]))
+    elif args.command != "study" and getattr(args, "output", None):
+        on_root(comm, lambda: check_writable(args.output, is_directory=False))
     if getattr(args, "qhat", None):
-        on_root(comm, lambda: _check_writable(args.qhat, directory=False))
+        on_root(comm, lambda: check_writable(args.qhat, is_directory=False))
     with progress_bars(comm.rank == 0):
         _COMMANDS[args.command](args, options, comm)
-
-
-def _check_writable(path: Path, directory: bool) -> None:
-    """Find out before the work, not after it."""
-    if os.path.exists(path) and path.is_dir() != directory:
-        raise InputError(f"{path} is {'not ' if directory else ''}a directory; choose another output")
-    folder = (path if directory else path.parent).absolute()
-    existing = next(each for each in (folder, *folder.parents) if os.path.exists(each))
-    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
-        raise InputError(f"{path}: cannot write in {existing}; choose another output")
 
 
 def _run(args: Namespace, options: Options, comm: Comm) -> None:
@@ -140,7 +133,7 @@ def _series(args: Namespace, options: Options, comm: Comm) -> None:
             recordings = measurement(data), measurement(reference) if reference else None
     own = not (args.reference or args.reference_key or args.reference_frequency)
     settings = ReconstructionSettings.create(options)
-    known = as_phantom(args.baseline, comm) if args.baseline else None
+    known = as_phantom(args.baseline, comm, tank) if args.baseline else None
     wanted = Wanted(args.output, args.full, not args.no_plots, args.frames, args.frame_rate)
     found = write_series(recordings, own, handling, tank, known, settings, wanted, comm)
     on_root(comm, lambda: reports.print_result(Summary.from_table(found.summary), args.output))
@@ -162,7 +155,7 @@ def _info(args: Namespace, _: Options, comm: Comm) -> None:
         found += on_root(comm, lambda: inspection.describe_setup(args.data, kind, tank))
     if kind == "data":
         handling, source = as_handling(comm=comm, **_handling(args)), _source(args)
-        known = as_phantom(args.baseline, comm) if args.baseline else None
+        known = as_phantom(args.baseline, comm, tank) if args.baseline else None
         found += inspection.describe_data(
             source, _load_reference(args, source.frequency, comm), handling, tank, comm, known
         )
@@ -198,7 +191,8 @@ def _show(args: Namespace, _: Options, comm: Comm) -> None:
         with status("Drawing"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # of a name that the font lacks
             if kind == "phantom":
-                figure = plot(load_phantom(args.data), tank=args.tank)
+                tank = as_tank(args.tank, alone())
+                figure = plot(load_phantom(args.data, tank=tank), tank=tank)
             elif kind == "tank":
                 figure = plot(load_tank(args.data or args.tank))
             else:

@@ -12,10 +12,13 @@ _LATE = 10
 
 
 def elapsed(times: Array | None, frame_rate: float | None, numbers: Array, findings: Findings) -> Array | None:
-    """The seconds since the first frame: by its own `times` if they rise, or else by its `numbers` and a rate in Hz."""
-    by_rate = None if frame_rate is None else (numbers - numbers[0]) / frame_rate
+    """The seconds since the first frame: by the frames' `numbers` and a rate in Hz, or else by their `times`."""
+    if frame_rate is not None:
+        if times is not None:
+            findings.note("--frame-rate takes the place of the recording's own times")
+        return (numbers - numbers[0]) / frame_rate
     if times is None:
-        return by_rate
+        return None
     steps = np.diff(times)
     typical = np.median(steps[steps > 0]) if (steps > 0).any() else 0
     for dial in _DIALS:
@@ -23,11 +26,8 @@ def elapsed(times: Array | None, frame_rate: float | None, numbers: Array, findi
         steps = np.where((steps < 0) & (steps + dial > 0) & (steps + dial < latest), steps + dial, steps)
     own = np.append(0, steps.cumsum())
     if (rising := np.diff(own.astype(np.float32)) > 0).all():  # ParaView gets them in single precision.
-        if by_rate is not None:
-            findings.note("the recording has times of its own, so --frame-rate is not used")
         return own
-    instead = "their numbers" if by_rate is None else "--frame-rate"
     findings.warnings.append(
-        f"frame {rising.argmin() + 2} is no later than the one before it, so the frames go by {instead}"
+        f"frame {rising.argmin() + 2} is no later than the one before it, so the frames go by their numbers"
     )
-    return by_rate
+    return None

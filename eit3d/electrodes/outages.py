@@ -22,6 +22,8 @@ _PLAUSIBLE = 3.0
 _UNEQUAL = 2 * DRIFT, 6.0
 """Reciprocal readings are apart if their changes differ by this much, and by this multiple of the frame's median.
 They are measured one after the other, so a quick motion parts them too."""
+_STANDS_OUT = 6
+"""In mean absolute changes. That is 4.8 standard deviations of white noise."""
 _FEWEST = 8
 """Fewer readings may all repeat their last values by chance, if the instrument counts coarsely."""
 _WARNINGS, _RUNS = 6, 12
@@ -94,6 +96,28 @@ class Watch:
             if own.any():
                 outages.append(Outage(rows, frames[own], subject, silent[own].mean() > MOST))
         return outages
+
+    def screen(self, frames: Array) -> tuple[Array, Array]:
+        """Which of some further `frames` (·, F) no body can give, and which have a reading that has changed greatly.
+
+        In the first, most readings have an impossible sign or size, or one is zero, is far too large, or has
+        changed greatly without its reciprocal one.
+        """
+        sound = np.where(np.isinf(self._sound), np.nan, self._sound)[:, None]
+        ratios = (self._mixing @ self.turned(frames)).real / sound
+        changes = np.nan_to_num(np.abs((ratios - 1) * sound))
+        # Noise changes small readings greatly too, but none by several times as much as the mean reading.
+        is_great = (np.abs(ratios - 1) > DEVIATION[0]) & (len(changes) * changes > _STANDS_OUT * changes.sum(axis=0))
+        is_wild = (np.abs(ratios) > POSSIBLE_RATIOS[1]) | is_great & (np.abs(ratios - ratios[self._partners]) > 0.5)
+        is_wild = is_wild.any(axis=0) | (frames[self._far_from_zero] == 0).any(axis=0)
+        return is_wild | (2 * (ratios <= POSSIBLE_RATIOS[0]).sum(axis=0) > len(ratios)), is_great.any(axis=0)
+
+    @cached_property
+    def _far_from_zero(self) -> Array:
+        """The rows of the file that are in use, and that no coarse converter would round to zero."""
+        sizes = np.nan_to_num(np.abs(self.values[:, spread_over(self.values.shape[1])])).min(axis=1)
+        is_used = abs(self.recording.mixing).sum(axis=0) > 0
+        return np.flatnonzero(is_used & (sizes > POSSIBLE_RATIOS[0] * np.median(sizes[is_used])))
 
     @cached_property
     def _model(self) -> tuple[Array, Array]:

@@ -1,13 +1,14 @@
 """Named protocols, and the orders in which instruments list their readings."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
-from eit3d.electrodes.readings import Readings
+from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.electrodes.tolerances import ASYMMETRY
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
@@ -137,6 +138,41 @@ def fitted(readings: Readings, count: int, name: str) -> Readings:
         return readings
     drive, sense = (np.pad(each, [(0, 0), (0, missing)]) for each in (readings.drive, readings.sense))
     return replace(readings, drive=drive, sense=sense)
+
+
+def aligned(
+    known: Readings | BareReadings, other: Readings | BareReadings
+) -> tuple[Readings | BareReadings, Array] | None:
+    """The `known` readings followed by those that only the `other` has, and the other's values in that order.
+
+    The values are scaled to the known currents, and are NaN for the readings that the other lacks. There is no result
+    if less than half of the shorter list is in both, or for bare vectors of different lengths.
+    """
+    if isinstance(known, BareReadings) or isinstance(other, BareReadings):
+        return (known, other.values) if type(known) is type(other) and len(known.values) == len(other.values) else None
+    if known.relative != other.relative:
+        return None
+    if np.array_equal(known.drive, other.drive) and np.array_equal(known.sense, other.sense):
+        return known, other.values
+    count = max(known.electrode_count, other.electrode_count)
+    known, other = fitted(known, count, "earlier data"), fitted(other, count, "file")
+    places = {label: row for row, label in enumerate(_labels(known))}
+    rows = np.array([places.setdefault(label, len(places)) for label in _labels(other)])
+    is_new = rows >= len(known.drive)
+    if 2 * (~is_new).sum() < min(len(known.drive), len(other.drive)):
+        return None
+    drive, sense = np.vstack([known.drive, other.drive[is_new]]), np.vstack([known.sense, other.sense[is_new]])
+    values = np.full((len(drive), other.values.shape[1]), np.nan, other.values.dtype)
+    values[rows] = other.values * (drive[rows].max(axis=1) / other.drive.max(axis=1))[:, None]
+    return replace(known, drive=drive, sense=sense, values=values, times=None), values
+
+
+def _labels(readings: Readings) -> Iterator[tuple[bytes, int]]:
+    """For each reading, its weights at a unit current, and how often they have come before."""
+    seen = Counter[bytes]()
+    for weights in np.hstack([readings.drive / readings.drive.max(axis=1, keepdims=True), readings.sense]).round(6):
+        seen[key := (weights + 0.0).tobytes()] += 1  # The sum has no negative zeros.
+        yield key, seen[key]
 
 
 def values_as(readings: Readings, other: Readings) -> Array:

@@ -1,5 +1,6 @@
 """Any list of readings, and vectors of values that do not say what was driven and sensed."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -9,11 +10,14 @@ import numpy as np
 from eit3d.boundary.data import check_finite
 from eit3d.electrodes.data import ElectrodeData, check_patterns, noise_for, noise_report, rms
 from eit3d.electrodes.patterns import Patterns
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.shapes import set_numbers
-from eit3d.limits import MAX_ELECTRODES, MAX_READINGS
+from eit3d.limits import MAX_ELECTRODES, MAX_READINGS, OVERLOAD
 from eit3d.runtime.arrays import Array, plainest
 from eit3d.settings import NoiseSettings
+
+LEAST_READINGS = 40
+"""The adjacent readings of eight electrodes. A shorter array is not taken for a frame, unless it is named as one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +145,7 @@ class BareReadings:
         values = np.atleast_1d(as_values(array).squeeze())
         if not values.size or values.ndim > 3:
             raise InputError(f"an array of shape {np.shape(array)} is no vector of readings, and no frames of one")
-        if values.ndim == 1 or (values.ndim == 2 and _is_one_frame(*values.shape)):
+        if values.ndim == 1 or (values.ndim == 2 and _is_one_frame(values)):
             values = values[..., None]
         elif _variation(values, 0) < _variation(values, -1):
             values = np.moveaxis(values, 0, -1)
@@ -176,13 +180,16 @@ def as_frames(data: Measurement) -> Readings | BareReadings:
 
 
 def as_values(values: Array) -> Array:
-    """Real or complex floats, which may be NaN but not infinite."""
+    """Readings as real or complex floats. An infinite one, or a meter's overload, becomes NaN with a warning."""
     array = np.asarray(np.ma.filled(1.0 * values, np.nan) if np.ma.isMaskedArray(values) else values)
     if array.dtype.kind not in "fiuc":
         raise InputError(f"the readings must be numbers, not {array.dtype}")
-    if np.fmax.reduce(np.abs(array), axis=None, initial=0) > 1e30:
-        place = ", ".join(str(index + 1) for index in np.argwhere(np.atleast_1d(np.abs(array) > 1e30))[0])
-        raise InputError(f"the readings have infinite or huge entries, the first at ({place}); mark those as NaN")
+    if np.fmax.reduce(np.abs(array), axis=None, initial=0) > OVERLOAD:
+        overloads = np.abs(array) > OVERLOAD
+        place = ", ".join(str(index + 1) for index in np.argwhere(np.atleast_1d(overloads))[0])
+        message = f"the reading at ({place}) is an overload, which is left out ({overloads.sum()} in all)"
+        warnings.warn(message, Eit3dWarning, stacklevel=3)
+        array = np.where(overloads, np.nan, array)
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
@@ -245,9 +252,29 @@ def _check_rows(drive: Array, sense: Array) -> None:
             raise InputError(f"reading {wrong.argmax() + 1} {fault}")
 
 
-def _is_one_frame(rows: int, columns: int) -> bool:
-    """A drive has a reading for each electrode, or lacks up to four."""
-    return abs(rows - columns) in (0, 1, 3, 4) and max(rows, columns) <= MAX_ELECTRODES // 2
+def _is_one_frame(matrix: Array) -> bool:
+    """Whether a matrix is drives by pairs, and not readings by frames. One that could be either is refused.
+
+    A drive has a reading for each electrode, or lacks up to four. Frames resemble each other, but so do the drives of
+    a round tank, if each one's readings begin beside it.
+    """
+    if abs(len(matrix) - len(matrix.T)) not in (0, 1, 3, 4) or max(matrix.shape) > MAX_ELECTRODES // 2:
+        return False
+    variations = [_variation(matrix, axis) for axis in (0, 1)]
+    frames, readings = (matrix.shape[axis] for axis in np.argsort(variations))
+    if 2 * min(variations) >= max(variations) or readings < LEAST_READINGS or not _is_protocol_length(readings):
+        return True
+    if frames < readings:
+        return False
+    raise InputError(
+        f"its {len(matrix)} x {len(matrix.T)} values could be {frames} frames of {readings} readings, or one frame of "
+        f"{frames} drives; save one frame as a vector, and readings x frames under the name readings in an .npz or .mat"
+    )
+
+
+def _is_protocol_length(length: int) -> bool:
+    """Whether the drives of some electrodes have so many readings, with or without the reciprocal ones."""
+    return any(count * (count - lacking) in (length, 2 * length) for count in range(length) for lacking in (0, 1, 3, 4))
 
 
 def _variation(values: Array, axis: int) -> float:

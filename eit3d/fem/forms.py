@@ -14,7 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from eit3d.errors import ComputationError
+from eit3d.errors import ComputationError, verbatim
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import locked, replacing
 from eit3d.runtime.cache import cache_directory
@@ -61,7 +61,7 @@ def _in_folder(folder: Path, build: Callable[..., Any]) -> Any:
         return build(jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
     except Exception as error:  # the compiler's failures have no common class
         raise ComputationError(
-            f"cannot compile a form in {folder} ({error}); `eit3d doctor` checks the C compiler and the cache"
+            f"cannot compile a form in {verbatim(folder)} ({error}); `eit3d doctor` checks the C compiler and the cache"
         ) from error
 
 

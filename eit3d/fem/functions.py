@@ -17,9 +17,10 @@ from eit3d.runtime.parallel import Comm, shared_errors
 
 
 def gathered(function: Any) -> MeshFunction:
-    """The whole of a conductivity on each rank, with its cells in the order that they were made in."""
+    """The whole of a conductivity on each rank, with its cells in an order that is the same on any number of ranks."""
     if not isinstance(function, fem.Function):
         raise InputError(f"a UFL {type(function).__name__} is no DOLFINx Function; interpolate it into one")
+    function = function.collapse() if len(function.function_space.component()) else function
     space, domain = function.function_space, function.function_space.mesh
     element, kind = _lagrange_element(space), domain.topology.cell_name()
     if kind != "tetrahedron":
@@ -33,13 +34,13 @@ def gathered(function: Any) -> MeshFunction:
     nodes, current = geometry_nodes(domain)[owned], function.copy()
     current.x.scatter_forward()
     mine = (
-        domain.topology.original_cell_index[owned],
         np.asarray(domain.geometry.index_map().local_to_global(nodes[:, :4].ravel())).reshape(-1, 4),
         shapes @ domain.geometry.x[nodes],
         current.x.array[space.dofmap.list[owned]],
     )
-    order, ends, places, values = (np.concatenate(each) for each in zip(*domain.comm.allgather(mine), strict=True))
-    ends, places, values = (each[np.argsort(order, kind="stable")] for each in (ends, places, values))
+    ends, places, values = (np.concatenate(each) for each in zip(*domain.comm.allgather(mine), strict=True))
+    order = np.lexsort(places[:, :4].mean(axis=1).round(9).T)
+    ends, places, values = ends[order], places[order], values[order]
     if not (np.isfinite(values) & (values.real > 0)).all():
         raise InputError("the conductivity function must be positive and finite everywhere, in its real part")
     pairs = np.concatenate([np.repeat(ends[..., None], 2, axis=2), np.sort(ends[:, EDGES], axis=2)], axis=1)
@@ -71,6 +72,8 @@ def interpolated(field: Callable[[Array], Array], space: Any, mesh: Mesh, comm: 
             raise InputError(
                 f'the space must be a FunctionSpace or an element such as ("DG", 0), not {space!r}'
             ) from None
+    if len(space.component()):
+        raise InputError("the space is a part of another one, and so can hold no function; give its collapse()[0]")
     _lagrange_element(space)
     function = fem.Function(space, name=name, dtype=space.mesh.geometry.x.dtype)
     points = space.tabulate_dof_coordinates()

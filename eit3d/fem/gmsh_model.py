@@ -18,7 +18,7 @@ try:
 except OSError as error:
     raise ComputationError(f"Gmsh cannot load ({error}); `eit3d doctor` names the system packages to install") from None
 
-__all__ = ["current_mesh", "gmsh", "is_from_gmsh", "restart", "session"]
+__all__ = ["current_mesh", "gmsh", "is_from_gmsh", "physical_tags", "restart", "session"]
 
 _TETRAHEDRA = {4: 4, 11: 10, 29: 20}
 """The number of nodes of each of Gmsh's element types that DOLFINx can read."""
@@ -64,6 +64,11 @@ def _start() -> None:
     gmsh.option.setNumber("General.Terminal", 0)
 
 
+def physical_tags(dimension: int, entity: int) -> list[int]:
+    """The physical groups that an entity is in. Gmsh gives a group a minus sign if the entity is reversed in it."""
+    return np.abs(gmsh.model.getPhysicalGroupsForEntity(dimension, entity)).tolist()
+
+
 def current_mesh(with_electrodes: bool, switched: bool = False) -> Mesh:
     """The model's mesh, once it is clear that it holds tetrahedra alone and that each has one tag.
 
@@ -75,7 +80,7 @@ def current_mesh(with_electrodes: bool, switched: bool = False) -> Mesh:
     blocks, regions = [], []
     for _, volume in gmsh.model.getEntities(3):
         nodes = gmsh.model.mesh.getElementsByType(types[0], volume)[1].reshape(-1, _TETRAHEDRA[types[0]])
-        tags = [volume] * (volume > 0) if switched else gmsh.model.getPhysicalGroupsForEntity(3, volume)
+        tags = [volume] * (volume > 0) if switched else physical_tags(3, volume)
         if len(nodes) and len(tags) != 1:
             raise InputError(f"volume {volume} has {len(tags)} physical tags; give each volume exactly one")
         if len(nodes):

@@ -16,16 +16,18 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
     """
     size = recipe.size
     fields = [_formula(f"{recipe.largest_size}")]
-    for shape, surfaces in zip(recipe.shapes, interfaces, strict=True):
-        local = recipe.size_at(shape)
-        if isinstance(shape, Bump):
-            x, y, z = shape.center
-            distance = f"Max(0, Sqrt((x - ({x}))^2 + (y - ({y}))^2 + (z - ({z}))^2) - {shape.radius})"
+    for group in _alike(recipe, interfaces):
+        shapes, surfaces = [recipe.shapes[k] for k in group], [tag for k in group for tag in interfaces[k]]
+        local = min(map(recipe.size_at, shapes))
+        if isinstance(shapes[0], Bump):
+            centers, radius = np.array([each.center for each in shapes]), max(each.half_widths[0] for each in shapes)
+            distance = f"Max(0, F{distance_from(centers)} - {radius})"
         elif surfaces:
             distance = f"F{distance_field('SurfacesList', surfaces)}"
         else:
-            skin = shape.skin(1500)
-            distance = f"F{distance_from(np.vstack([skin[0], skin[np.abs(skin).max(axis=1) < 1.1]]))}"
+            skins = [each.skin(1500) for each in shapes]
+            points = [part for skin in skins for part in (skin[0], skin[np.abs(skin).max(axis=1) < 1.1])]
+            distance = f"F{distance_from(np.vstack(points))}"
         # High degrees reach only the outer parts of an inclusion, so cells there are smaller.
         fields.append(_formula(f"{local} * Max(0.1, 1.5 - x*x - y*y - z*z) + {5 * size} * {distance}"))
     if rims is not None:
@@ -40,6 +42,19 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
     gmsh.option.setNumber("Mesh.LcIntegrationPrecision", 1e-3)  # the default spends most of the time on curves
     gmsh.option.setNumber("Mesh.StlLinearDeflection", 4e-3)  # of the facets that distances are measured from
     gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", 1.5 / size)
+
+
+def _alike(recipe: MeshRecipe, interfaces: list[list[int]]) -> list[list[int]]:
+    """The inclusions, in groups of one kind whose cell sizes differ by a fifth at most.
+
+    Gmsh evaluates every field at every point, so a field for each inclusion would cost the square of their number.
+    """
+    groups: dict[tuple[bool, bool, float], list[int]] = {}
+    for index, (shape, surfaces) in enumerate(zip(recipe.shapes, interfaces, strict=True)):
+        is_bump = isinstance(shape, Bump)
+        length = shape.half_widths[0] if is_bump else recipe.size_at(shape)
+        groups.setdefault((is_bump, bool(surfaces), np.log(length) // np.log(1.2)), []).append(index)
+    return list(groups.values())
 
 
 def refine_near(points: Array, size: float) -> None:

@@ -1,7 +1,7 @@
 """Users' own meshes, from Gmsh files."""
 
+import codecs
 import re
-import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,15 +12,17 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.fem.gmsh_model import current_mesh, gmsh, session
+from eit3d.fem.gmsh_model import current_mesh, gmsh, physical_tags, session
 from eit3d.fem.untangling import inverted_cells
-from eit3d.geometry.mesh import Mesh, unshared
+from eit3d.geometry.mesh import EDGES, Mesh, unshared
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.triangles import among
-from eit3d.limits import MAX_INCLUSIONS, MAX_TRIANGLES
+from eit3d.limits import MAX_TRIANGLES
 from eit3d.runtime.arrays import Array
+from eit3d.runtime.decoding import decoded
 from eit3d.runtime.interrupts import interruptible
 
+_NAMES = re.compile(rb"(?s)(?<=\$PhysicalNames).*?(?=\$EndPhysicalNames)")
 _CUTS = 6
 """Of a curved edge. The volume that flat faces miss falls with its square."""
 
@@ -70,16 +72,29 @@ def _volumes(points: Array, numbers: Array, switched: bool) -> Regions | None:
     """For `points` with those `numbers`. A cell with several tags is in the smallest volume, and with none in 0."""
     blocks: dict[int, list[Array]] = {}
     for _, volume in gmsh.model.getEntities(3):
-        for tag in [volume] if switched else gmsh.model.getPhysicalGroupsForEntity(3, volume).tolist() or [0]:
+        for tag in [volume] if switched else physical_tags(3, volume) or [0]:
             blocks.setdefault(tag, []).extend(_cells(3, volume))
     groups = sorted(((tag, np.vstack(own)) for tag, own in blocks.items() if own), key=lambda pair: len(pair[1]))
-    if not 0 < len(groups) <= MAX_INCLUSIONS:
+    if not groups:
         return None
     cells = np.searchsorted(numbers, np.vstack([own for _, own in groups]))
     tags = np.concatenate([np.full(len(own), tag) for tag, own in groups])
     once = np.sort(np.unique(np.sort(cells[:, :4], axis=1), axis=0, return_index=True)[1])
     names = {tag: gmsh.model.getPhysicalName(3, tag) for tag, _ in groups}
-    return Regions.of(points, cells[once, : 10 if cells.shape[1] == 10 else 4], tags[once], names)
+    return Regions.of(*_at_most_quadratic(points, cells[once]), tags[once], names)
+
+
+def _at_most_quadratic(points: Array, cells: Array) -> tuple[Array, Array]:
+    """The points and the cells of a mesh. Cells of a higher order become quadratic, by their edges' middles."""
+    if cells.shape[1] <= 10:
+        return points, cells
+    local = np.eye(4)[:, 1:][EDGES].mean(axis=1).ravel()
+    weights = gmsh.model.mesh.getBasisFunctions(gmsh.model.mesh.getElementTypes(3)[0], local, "Lagrange")[1]
+    middles = weights.reshape(len(EDGES), -1) @ points[cells]
+    edges = np.sort(cells[:, EDGES], axis=2).reshape(-1, 2)
+    _, first, numbers = np.unique(edges, axis=0, return_index=True, return_inverse=True)
+    cells = np.hstack([cells[:, :4], len(points) + numbers.reshape(-1, len(EDGES))])
+    return np.vstack([points, middles.reshape(-1, 3)[first]]), cells
 
 
 def _cells(dimension: int, entity: int = -1) -> Iterator[Array]:
@@ -107,10 +122,10 @@ def _outer_faces() -> Array:
 
 
 def _electrode_surfaces(switched: bool) -> dict[int, list[int]]:
-    if switched:
-        groups = {tag: [tag] for _, tag in gmsh.model.getEntities(2)}
-    else:
-        groups = {tag: gmsh.model.getEntitiesForPhysicalGroup(2, tag) for _, tag in gmsh.model.getPhysicalGroups(2)}
+    groups: dict[int, list[int]] = {}
+    for _, surface in gmsh.model.getEntities(2):
+        for tag in [surface] if switched else physical_tags(2, surface):
+            groups.setdefault(tag, []).append(surface)
     names = {
         tag: re.fullmatch(r"(?i)electrode[ _-]?([0-9]{1,9})", gmsh.model.getPhysicalName(2, tag)) for tag in groups
     }
@@ -142,25 +157,26 @@ def _opened(path: Path) -> Iterator[bool]:
 
     In version 2 each cell has its own physical tag, and Gmsh would pool those of one elementary entity.
     """
-    _check_is_mesh(path)
-    with path.open("rb") as file:
-        switched = bool(re.match(rb"\$MeshFormat\s+2", file.read(64)))
+    content = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    _check_is_mesh(content)
+    switched = bool(re.match(rb"\$MeshFormat\s+2", content))
     with session(InputError, "Gmsh cannot read it; it may be truncated"), tempfile.TemporaryDirectory() as folder:
         gmsh.option.setNumber("Mesh.SwitchElementTags", switched)
-        # Gmsh would also run a script named like the file with ".opt" added, so it gets a copy to read.
-        interruptible(partial(gmsh.merge, str(shutil.copyfile(path, Path(folder, "mesh.msh")))))
+        gmsh.option.setNumber("Mesh.PartitionConvertMsh2", False)
+        # Gmsh would also run a script named like the file with ".opt" added, so it gets a copy, with names in UTF-8.
+        (copy := Path(folder, "mesh.msh")).write_bytes(_NAMES.sub(lambda names: decoded(names[0]).encode(), content, 1))
+        del content
+        interruptible(partial(gmsh.merge, str(copy)))
+        if gmsh.model.getNumberOfPartitions():
+            gmsh.model.mesh.unpartition()
         yield switched
 
 
-def _check_is_mesh(path: Path) -> None:
+def _check_is_mesh(content: bytes) -> None:
     """Gmsh runs as a script whatever does not start like a mesh, and reads a truncated one without complaint."""
-    with path.open("rb") as file:
-        head = file.read(64)
-        file.seek(max(path.stat().st_size - 256, 0))
-        tail = file.read()
-    if not head.startswith(b"$MeshFormat"):
+    if not content.startswith(b"$MeshFormat"):
         raise InputError("not a Gmsh mesh, which starts with $MeshFormat; save it in version 2.2 or 4.1")
-    if not re.search(rb"\$End(?!Nodes|Entities|PhysicalNames|MeshFormat)\w+\s*$", tail):
+    if not re.search(rb"\$End(?!Nodes|Entities|PhysicalNames|MeshFormat)\w+\s*$", content[-256:]):
         raise InputError("the file is truncated")
 
 

@@ -19,8 +19,11 @@ def compare_regions(mesh: Mesh, phantom: Phantom, path: object) -> list[str]:
         return []
     expected = phantom.region(mesh.points[mesh.cells].mean(axis=1))
     if missing := sorted(set(np.unique(expected[expected > 0])) - set(np.unique(mesh.regions))):
-        return [f"{path}: no cell is tagged as {phantom.label(missing[0] - 1)}, so the data leaves it out"]
+        return [f"{str(path)!r}: no cell is tagged as {phantom.label(missing[0] - 1)}, so the data leaves it out"]
     wrong, tagged = np.sum(expected != mesh.regions), np.sum((expected > 0) | (mesh.regions > 0))
     if wrong <= 0.2 * tagged:
         return []
-    return [f"{path}: {wrong / tagged:.0%} of the inclusions' cells lie elsewhere than in the phantom; the tags decide"]
+    return [
+        f"{str(path)!r}: {wrong / tagged:.0%} of the inclusions' cells lie elsewhere than in the phantom; "
+        "the tags decide"
+    ]

@@ -37,7 +37,7 @@ class Baseline:
     @classmethod
     def of(cls, phantom: Phantom, within: str | None) -> Self:
         """For the names or the numbers of those parts, with commas between them."""
-        names = [each.strip() for each in (within or "").split(",") if each.strip()]
+        names = _names_in(within or "", _known_names(phantom))
         for name in names:  # A region that has no value of its own is a part once it is named.
             regions, taken = _regions(phantom, name), any(same_name(name, each) for each in phantom.part_names)
             if len(regions) and not (taken or phantom.part_of(regions).any()):
@@ -92,6 +92,22 @@ class Baseline:
         return _Room(self, domain) if self.within else domain
 
 
+def _known_names(phantom: Phantom) -> list[str]:
+    return list(dict.fromkeys([*phantom.part_names, *(phantom.cells.labels if phantom.cells else ())]))
+
+
+def _names_in(text: str, known: list[str]) -> list[str]:
+    """The names that commas part in a text. A `known` name may have commas of its own, and the longest one counts."""
+    pieces, names = [each.strip() for each in text.split(",") if each.strip()], []
+    with_commas = [name for name in known if "," in name]
+    while pieces:
+        runs = range(len(pieces), 1, -1)
+        count = next((n for n in runs if any(same_name(", ".join(pieces[:n]), name) for name in with_commas)), 1)
+        names.append(", ".join(pieces[:count]))
+        del pieces[:count]
+    return names
+
+
 def _regions(phantom: Phantom, name: str) -> Array:
     """Those of the vessel that have this name, as a `Mesh` numbers them."""
     try:
@@ -106,8 +122,9 @@ def _parts(phantom: Phantom, name: str) -> list[int]:
     if not found and name.isdecimal() and 1 <= int(name) <= len(phantom.inclusions):
         return [int(name)]
     if not found:
-        names = dict.fromkeys([*phantom.part_names, *(phantom.cells.labels if phantom.cells else ())])
-        raise InputError(f"--within names parts of the baseline: {unknown('part', name, names)}")
+        raise InputError(
+            f"--within names parts of the baseline: {unknown('part', name, _known_names(phantom)).args[0]}"
+        )
     return found
 
 

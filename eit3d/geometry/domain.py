@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import InputError, verbatim
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Plane, Shape
 from eit3d.geometry.tank import Tank
@@ -43,7 +43,7 @@ class Domain:
             return self.tank.fill(phantom)
         if phantom.units is not None or phantom.regions:
             has = "units" if phantom.units else "regions"
-            raise InputError(f"the phantom {phantom.name} has {has}, so it needs a --tank to lie in")
+            raise InputError(f"the phantom {verbatim(phantom.name)} has {has}, so it needs a --tank to lie in")
         return phantom
 
     def in_unit_ball(self, phantom: Phantom) -> Phantom:

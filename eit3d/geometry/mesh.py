@@ -13,6 +13,8 @@ EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
 FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9), (0, 1, 2, 4, 5, 6)])
 FACES = FACE_NODES[:, :3]
+_MIRRORED = [1, 0, 2, 3, 4, 6, 5, 9, 8, 7]
+"""The nodes of a quadratic cell whose first two corners are exchanged."""
 _REMEMBERED = 1_000, 60_000
 """Fewer points than these are quick to locate again, and more would take much room."""
 _WALK = 12
@@ -47,6 +49,19 @@ class Mesh:
     def boundary_sides(self) -> tuple[Array, Array]:
         """The cell of each of those, and which of its `FACES` it is."""
         return np.divmod(unshared(self.cells[:, FACES].reshape(-1, 3)), len(FACES))
+
+    @property
+    def has_overlaps(self) -> bool:
+        """Whether some triangle is a face of more than two cells."""
+        repeats = _sorted(self.cells[:, FACES].reshape(-1, 3))[1]
+        return bool((repeats[1:] & repeats[:-1]).any())
+
+    @property
+    def right_handed_cells(self) -> Array:
+        """The quadratic cells, with their corners in the order that gives each a positive volume."""
+        corners = self.points[self.cells[:, :4]]
+        is_mirrored = np.linalg.det(corners[:, 1:] - corners[:, :1]) < 0
+        return np.where(is_mirrored[:, None], self.cells[:, _MIRRORED], self.cells)
 
     @cached_property
     def quadrature(self) -> tuple[Array, Array]:

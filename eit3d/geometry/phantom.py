@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from eit3d.errors import InputError, unknown
+from eit3d.errors import InputError, unknown, verbatim
 from eit3d.geometry.admittivity import number, over, set_parts, written
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Bump, Shape
@@ -73,7 +73,8 @@ class Phantom(Pictured):
         for index, inclusion in enumerate(self.inclusions):
             if not 1 / MAX_CONTRAST <= abs(inclusion.admittivity / self.background_admittivity) <= MAX_CONTRAST:
                 raise InputError(
-                    f"{self.label(index)}: conductivity must be within a factor of {MAX_CONTRAST:g} of the background"
+                    f"{verbatim(self.label(index))}: conductivity must be "
+                    f"within a factor of {MAX_CONTRAST:g} of the background"
                 )
         if self.units is None:
             self.check_inside(UNIT_BALL, "the unit ball")
@@ -86,9 +87,11 @@ class Phantom(Pictured):
             try:
                 value = Inclusion(UNIT_BALL, value).admittivity  # type: ignore[arg-type]
             except InputError as error:
-                raise InputError(f"region {name}: {error}") from None
+                raise InputError(f"region {verbatim(name)}: {error.args[0]}") from None
             if not 1 / MAX_CONTRAST <= abs(value / self.background_admittivity) <= MAX_CONTRAST:
-                raise InputError(f"region {name} must be within a factor of {MAX_CONTRAST:g} of the background")
+                raise InputError(
+                    f"region {verbatim(name)} must be within a factor of {MAX_CONTRAST:g} of the background"
+                )
             regions.append((str(name), value))
         object.__setattr__(self, "regions", tuple(regions))
         named = [each for name, _ in regions for each in self.cells.named(name)] if self.cells else []
@@ -111,7 +114,8 @@ class Phantom(Pictured):
             reach = domain.level(inclusion.shape.outline()).max()
             if reach > 1 - _CLEARANCE:
                 raise InputError(
-                    f"{self.label(index)} leaves {domain_name}: it extends {reach:.3f} times as far from the middle as "
+                    f"{verbatim(self.label(index))} leaves {domain_name}: "
+                    f"it extends {reach:.3f} times as far from the middle as "
                     f"the boundary, and must stay below {1 - _CLEARANCE}; move its center inward or shrink it"
                 )
         if self.function and not np.allclose(self.relative(domain.outline()), 1, rtol=1e-3, atol=0):
@@ -124,7 +128,7 @@ class Phantom(Pictured):
             shape = inclusion.shape
             within = shape.center + (shape.skin(200) - shape.center) * np.linspace(0, 1, 6)[:, None, None]
             if not ((vessel.level(within) < 1).any() or (shape.level(vessel.outline()) < 1).any()):
-                raise InputError(f"{self.label(index)} lies outside the tank; check its center and the units")
+                raise InputError(f"{verbatim(self.label(index))} lies outside the tank; check its center and the units")
 
     def moved(self, offset: Array) -> "Phantom":
         """A copy of a phantom with units that is shifted by `offset`."""
@@ -221,7 +225,7 @@ class Phantom(Pictured):
         function, count, (background, *values) = self.function, len(self.inclusions), (over(x, 1) for x in values)
         if lost := [index for index, each in enumerate(values) if each.real <= 0]:
             name = self.label(lost[0]) if lost[0] < count else f"region {self.regions[lost[0] - count][0]}"
-            raise InputError(f"{name} has no positive conductivity in a background of that phase")
+            raise InputError(f"{verbatim(name)} has no positive conductivity in a background of that phase")
         return Phantom(
             tuple(
                 Inclusion(each.shape.scaled(length), value.real, each.name, value.imag)

@@ -1,16 +1,17 @@
 """The tagged volumes of a vessel that was given as cells."""
 
 import hashlib
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+import scipy
 
 from eit3d.errors import InputError, unknown
 from eit3d.geometry.mesh import EDGES, Mesh
-from eit3d.limits import MAX_INCLUSIONS
 from eit3d.runtime.arrays import Array
 
 
@@ -31,8 +32,6 @@ class Regions:
     def of(cls, points: Array, cells: Array, tags: Array, names: Mapping[int, str]) -> Self:
         """From tetrahedra (C, 4), or (C, 10) in Gmsh's order, with the number (C,) of each one's region."""
         numbers, regions = np.unique(tags, return_inverse=True)
-        if len(numbers) > MAX_INCLUSIONS:
-            raise InputError(f"its {len(numbers)} regions are more than the limit of {MAX_INCLUSIONS}")
         used, inverse = np.unique(cells, return_inverse=True)
         points, cells = points[used].astype(float), inverse.reshape(cells.shape)
         if len(cells.T) == 4:
@@ -74,6 +73,19 @@ class Regions:
         weights = self.cells.quadrature[1].reshape(len(self.cells.cells), -1).sum(axis=1)
         return self.scale**3 * np.bincount(self.cells.regions, weights)
 
+    def check_conforming(self) -> None:
+        """Refuse cells that are not one body, as those of volumes that were meshed each by itself."""
+        corners = self.cells.cells[:, :4]
+        edges = np.ones(corners.size), (corners[:, 0].repeat(4), corners.ravel())
+        pieces = scipy.sparse.csgraph.connected_components(scipy.sparse.coo_array(edges, [len(self.cells.points)] * 2))[
+            1
+        ]
+        if np.ptp(pieces[corners]) or self.cells.has_overlaps:
+            raise InputError(
+                "its volumes overlap, or do not share their faces; fragment them before meshing, "
+                "with BooleanFragments or occ.fragment in Gmsh"
+            )
+
     def scaled(self, factor: float) -> Self:
         """Stretched about the origin."""
         return replace(self, scale=self.scale * factor, offset=tuple(factor * each for each in self.offset))
@@ -97,5 +109,5 @@ class Regions:
 
 def same_name(one: str, other: str) -> bool:
     """Whether they differ only in their letters' case, and in what stands between their words."""
-    first, second = (each.casefold().replace("_", " ").replace("-", " ").split() for each in (one, other))
+    first, second = (re.sub("[-_,]", " ", each.casefold()).split() for each in (one, other))
     return first == second

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.errors import InputError
+from eit3d.errors import InputError, verbatim
 from eit3d.geometry.admittivity import number, set_parts
 from eit3d.geometry.bands import Band
 from eit3d.geometry.phantom import METRES_PER, Phantom
@@ -94,7 +94,8 @@ class Tank(Pictured):
     `background` is the liquid's conductivity in S/m, and `contact_impedance` is in Ω m². Their imaginary
     parts are `background_susceptivity` and `contact_reactance`. Simulations use them. Reconstructions
     fit them to the data, so they may be unknown, and take only the background's phase from here. Electrodes are moved
-    onto a `Surface` from up to `snap_distance` away. A `stimulation` is the default protocol.
+    onto a `Surface` from up to `snap_distance` away. A `stimulation` is the default protocol. A vessel from an EIDORS
+    file may have the name of its `variable` there, which also picks the image that serves as a phantom.
     """
 
     vessel: Vessel
@@ -106,6 +107,7 @@ class Tank(Pictured):
     stimulation: Stimulation | None = field(default=None, compare=False, repr=False)
     background_susceptivity: float = 0.0
     contact_reactance: float = 0.0
+    variable: str = field(default="", compare=False, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "electrodes", tuple(self.electrodes))
@@ -181,7 +183,8 @@ class Tank(Pictured):
         cells, phantom = self.regions, replace(phantom, cells=None)
         if phantom.regions and not cells:
             raise InputError(
-                f"the phantom {phantom.name} gives values to regions, but the tank's vessel has no tagged volumes"
+                f"the phantom {verbatim(phantom.name)} gives values to regions, "
+                "but the tank's vessel has no tagged volumes"
             )
         if phantom.units is None:
             own = None if phantom.regions else self.background_admittivity

@@ -19,6 +19,9 @@ ALPHAS = np.geomspace(1e-7, 1e3, 201)
 """Those that are tried. They span from singular values of 3e-4 of the largest, to an image that is nearly blank."""
 SIGNIFICANT = 5.0
 """In standard deviations. An image must beat noise alone by its square, in twice the log of the evidence."""
+_SLIGHT_ALPHA, _NONLINEARITY = 1e-4, 0.15
+"""With this α, a linear image leaves less than that share of a change. A metal that fills a third of a tank, the worst
+of the simulated objects, leaves half as much."""
 _LEAD, _REACHING = (6.0, 15.0), 0.8
 """By that measure a prior with an open wall must beat all closed ones, if it has rods and otherwise. Its image must
 have this share of its peak at that wall. They were set by trial, on objects near a wall and on it."""
@@ -124,6 +127,17 @@ class LinearEstimate:
     def basis(self) -> Array:
         """The matrix (P, K) that takes the coefficients of whitened readings to δγ."""
         return self.factor @ self.tikhonov.basis(self.alpha)
+
+    def leaves_unexplained(self, whitened: Array) -> Array:
+        """Whether the residual of each frame of `whitened` readings (R, F) is beyond both noise and nonlinearity.
+
+        It is that of an image with little regularization, so that a large α does not count against the readings.
+        """
+        missed = 1 - self.tikhonov.filter_factors(min(self.alpha, _SLIGHT_ALPHA))
+        signals = (whitened**2).sum(axis=0)
+        residuals = signals - (1 - missed**2) @ self.tikhonov.coefficients(whitened) ** 2
+        noise = max(self.residuals @ self.residuals, self.system.misfit.freedom)
+        return (residuals > SIGNIFICANT**2 * noise) & (residuals > _NONLINEARITY**2 * signals)
 
     def completed(self, readings: Array) -> Array:
         """Frames of `readings` (R, F). A NaN gets the value that its frame's others make likeliest."""

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from eit3d.errors import InputError, unknown
+from eit3d.errors import InputError, unknown, verbatim
 from eit3d.io.text import PathLike, plain_name
 
 _FOLDERS = {"phantom": "phantoms", "study": "phantoms", "tank": "meshes"}
@@ -28,5 +28,5 @@ def locate(kind: str, name: PathLike, folder: Path = Path()) -> Path:
         return builtins[plain]
     if path.suffix or len(Path(name).parts) > 1:
         hint = f"; the built-in {kind} is named {path.stem}" if path.stem in builtins else ""
-        raise InputError(f"{path}: no such file{hint}")
+        raise InputError(f"{verbatim(path)}: no such file{hint}")
     raise InputError(f"{unknown(kind, str(name), builtins)} (or give a TOML file)")

@@ -1,6 +1,7 @@
 """Boundary data and measurements, in whichever format a file's name and content say."""
 
 import os
+import re
 import warnings
 from contextlib import suppress
 from dataclasses import replace
@@ -13,13 +14,13 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.protocols import Protocol, protocol_name
 from eit3d.electrodes.readings import BareReadings, Readings
-from eit3d.errors import Eit3dWarning, InputError, unknown
+from eit3d.errors import Eit3dWarning, InputError, unknown, verbatim, warn_about
 from eit3d.geometry.admittivity import written
 from eit3d.io.formats import Data, Format, Source, creitive, formats, pair_table, voltage_table
 from eit3d.io.instruments import archive
 from eit3d.io.instruments.folder import frame_files, stacked
 from eit3d.io.instruments.frequencies import chosen_frequency, is_near
-from eit3d.io.text import PathLike, about, check_readable, head
+from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES
 from eit3d.runtime.progress import status
 from eit3d.settings import FREQUENCY
@@ -91,14 +92,14 @@ def _title(kind: Format) -> str:
 
 def _format_of(source: Source) -> Format:
     check_readable(source.path, MAX_DATA_BYTES)
-    suffix, start = source.path.suffix.lower(), head(source.path)
+    suffix = source.path.suffix.lower()
     suited = [each for each in formats().values() if suffix in each.SUFFIXES]
-    if suffix in (".mat", ".npz") and len(start) > 128 and start.isascii() and "".join(start.split()).isprintable():
+    if suffix in (".mat", ".npz") and re.fullmatch(rb"[ -~\s]{129,}", source.start):
         raise InputError(f"an unknown format: this is text, and no {suffix} file; in Octave, save with -v7")
     for each in sorted(suited, key=lambda each: not hasattr(each, "recognises")):
         if not hasattr(each, "recognises") or each.recognises(source):
             return each
-    if not suited and start.startswith("PK"):
+    if not suited and source.start.startswith(b"PK"):
         return formats()["arrays"]
     raise InputError(_UNKNOWN)
 
@@ -124,7 +125,7 @@ def check_data_suffix(path: Path, electrodes: bool | None) -> None:
     """Refuse a name that `save_data` has no format for, with `electrodes`, without, or with None for either."""
     suffixes = [".npz", ".mat"] + [".csv"] * (electrodes is not False) + [".dat"] * (not electrodes)
     if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}")
+        raise InputError(f"{verbatim(path)}: the name must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}")
 
 
 def save_data(data: Data, path: PathLike) -> None:
@@ -134,19 +135,18 @@ def save_data(data: Data, path: PathLike) -> None:
     if isinstance(data, BoundaryData) and path.suffix.lower() == ".dat":
         if data.background_admittivity != 1:
             background = written(data.background_admittivity)
-            message = f"{path}: a dnmap has background 1, so it holds the conductivity divided by {background}"
-            warnings.warn(message, Eit3dWarning, stacklevel=2)
+            warn_about(path, f"a dnmap has background 1, so it holds the conductivity divided by {background}")
         creitive.write_dnmap(data, path)
     elif path.suffix.lower() != ".csv":
         arrays = {"readings" if name == "values" else name: value for name, value in vars(data).items()}
         arrays["background_susceptivity"] = arrays.get("background_susceptivity") or None
-        is_complex = arrays["background_susceptivity"] or any(map(np.iscomplexobj, arrays.values()))
-        version = 2 if is_complex or isinstance(data, Readings | BareReadings) else 1
         facts = {name: each for name, each in arrays.pop("provenance").items() if name != "frequencies"}  # One is left.
-        archive.write_arrays(path, arrays, facts, version)
+        archive.write_arrays(path, arrays, facts)
     elif isinstance(data, Readings):
         pair_table.write(data, path)
     elif isinstance(data, ElectrodeData):
         voltage_table.write(data, path)
     else:
-        raise InputError(f"{path}: a table lists drives and pairs, which a bare vector lacks; use .npz or .mat")
+        raise InputError(
+            f"{verbatim(path)}: a table lists drives and pairs, which a bare vector lacks; use .npz or .mat"
+        )

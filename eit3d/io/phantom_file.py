@@ -11,21 +11,25 @@ from eit3d.errors import InputError
 from eit3d.geometry.family import random_phantom
 from eit3d.geometry.phantom import METRES_PER, Inclusion, Phantom
 from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Ball, Shape
+from eit3d.geometry.tank import Tank
 from eit3d.io.builtin import locate
+from eit3d.io.eidors_model import image_values
 from eit3d.io.text import PathLike, about
 from eit3d.io.typed import materials, toml
 from eit3d.io.typed.units import size_of
-from eit3d.io.vessel_file import image_values
 
 
-def load_phantom(source: PathLike, folder: PathLike = ".") -> Phantom:
-    """A built-in phantom, `random-SEED`, `random-wide-SEED`, or a TOML file or an EIDORS image in `folder`."""
+def load_phantom(source: PathLike, folder: PathLike = ".", *, tank: Tank | None = None) -> Phantom:
+    """A built-in phantom, `random-SEED`, `random-wide-SEED`, or a TOML file or an EIDORS image in `folder`.
+
+    If the file has several images, the phantom is the one that the `tank`'s file names as its `variable`.
+    """
     if found := re.fullmatch(r"random-(wide-)?([0-9]{1,9})", str(source).strip().lower()):
         return random_phantom(int(found[2]), wide=bool(found[1]))
     path = locate("phantom", source, Path(folder))
     with about(path):
         if path.suffix.lower() == ".mat":
-            values = image_values(path)
+            values = image_values(path, tank)
             return Phantom((), next(iter(values.values())), path.stem, regions=values)  # type: ignore[arg-type]
         return phantom_from_table(toml.read_toml(path), path.stem)
 

@@ -154,14 +154,14 @@ def _facts(table: toml.Table, path: Path) -> dict[str, Any]:
 
 
 def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path) -> Tank:
-    """Electrodes in the tank file replace those of the vessel's, unless they have nothing but contacts for those."""
+    """Electrodes in the tank file replace the vessel's own and their stimulation, unless they only state contacts."""
     surface, stimulation = given.surface, given.stimulation
     entries = toml.as_list(table.get("electrode", []))
     only_contacts = all(
         isinstance(each, dict) and toml.normalised(each).keys() == {"contact_impedance"} for each in entries
     )
     if not only_contacts:
-        surface = surface.without_patches()
+        surface, stimulation = surface.without_patches(), None
         electrodes = _all_electrodes(table, surface.scaled(1 / metres), metres, path.parent)
     elif not (electrodes := electrodes_of(surface) or _discs(given.centers, surface)):
         raise InputError("the vessel's file has no electrodes; place them with [[electrode]] tables")
@@ -177,6 +177,7 @@ def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path
     facts = _facts(
         {"contact_impedance": contact.real if contact and "contact_reactance" in table else contact} | table, path
     )
+    facts["variable"] = str(table.get("variable", ""))
     return Tank(
         surface, electrodes, snap_distance=None if snap is None else metres * snap, stimulation=stimulation, **facts
     )
@@ -219,7 +220,7 @@ def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list
         raise InputError(f"{min(stray)} belongs to a ring")
     elif "file" in table:
         with about(path := folder / str(table["file"]).replace("\\", "/")):
-            places = read_electrodes(path, metres, sized=bool(table.keys() & {"radius", "size"}))
+            places = read_electrodes(path, metres)
     else:
         places = [
             {"center": each} for each in (toml.as_list(table["centers"]) if "centers" in table else [table["center"]])

@@ -1,19 +1,18 @@
 """Text, however people save it."""
 
-import codecs
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from eit3d.errors import Eit3dWarning, InputError, OutOfMemory, message_of
+from eit3d.errors import InputError, OutOfMemory, verbatim
+from eit3d.runtime.decoding import decoded
 
 type PathLike = str | os.PathLike[str]
 
 _NO_MEMORY = "out of memory while reading it; split it, or use a machine with more"
-_LOOKALIKES = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
+_LOOKALIKES = str.maketrans("\u2212\uff0d\uff0e\u00a0\u202f", "--.  ", "\u200b\ufeff")
 
 
 @contextmanager
@@ -21,11 +20,10 @@ def about(subject: object) -> Iterator[None]:
     """Say which file, or which part of one, the errors of a block are about."""
     try:
         yield
-    except (InputError, MemoryError) as error:
-        name = str(subject) if str(subject).isprintable() else repr(str(subject))[1:-1]
-        if isinstance(error, InputError):
-            raise InputError(f"{name}: {message_of(error)}") from None
-        raise OutOfMemory(f"{name}: {error if isinstance(error, OutOfMemory) else _NO_MEMORY}") from None
+    except InputError as error:
+        raise InputError(f"{verbatim(subject)}: {error.args[0]}") from None
+    except MemoryError as error:
+        raise OutOfMemory(f"{subject}: {error if isinstance(error, OutOfMemory) else _NO_MEMORY}") from None
 
 
 def check_readable(path: Path, limit: int) -> None:
@@ -42,35 +40,12 @@ def check_readable(path: Path, limit: int) -> None:
         raise InputError(f"its {size / 2**20:,.0f} MiB are more than the limit of {limit / 2**20:,.0f} MiB")
 
 
-def read_text(path: Path, limit: int, with_names: bool = False) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32, or failing those Windows-1252, with any kind of line ending.
-
-    Nothing tells that code page from others, so a file `with_names` in it gets a warning.
-    """
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file of up to `limit` bytes, with every kind of line ending as a newline."""
     check_readable(path, limit)
-    raw = path.read_bytes()
-    try:
-        text = raw.decode(_encoding(raw))
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-        if with_names and (line := re.search(r"(?m)^[^#\r\n]*[^\x00-\x7f\xa0“”„].*", text)):
-            message = f"{path} is not Unicode, and as Windows-1252 it has {line[0].strip()[:60]!r}; save it as UTF-8"
-            warnings.warn(message, Eit3dWarning, stacklevel=1)
-    text = text.removeprefix("\ufeff").removesuffix("\x1a")
-    if "\0" in text:
-        raise InputError("not a text file, or a damaged one; save it as UTF-8 text")
-    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
-
-
-def _encoding(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return "utf-32"
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return "utf-16"
-    even, odd = raw[:200:2].count(0), raw[1:200:2].count(0)
-    if max(even, odd) > len(raw[:200]) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return "utf-8"
+    if not (text := decoded(path.read_bytes())):
+        raise InputError("an unknown format: this is not text in UTF-8, UTF-16, UTF-32 or Windows-1252")
+    return re.sub("\r+\n?", "\n", text).removesuffix("\x1a")
 
 
 def plain_characters(text: str) -> str:
@@ -82,10 +57,3 @@ def plain_name(name: str) -> str:
     """A key or a column's title in lower case, with underscores and American spelling."""
     name = re.sub(r"[\s_-]+", "_", name.strip().lower())
     return name.replace("centre", "center").replace("symmetrise", "symmetrize")
-
-
-def head(path: Path) -> str:
-    """The start of a file as text, for telling its format. Nothing in it is an error."""
-    with path.open("rb") as file:
-        raw = file.read(8192)
-    return re.sub("\r+\n?", "\n", plain_characters(raw.decode(_encoding(raw), errors="replace")))

@@ -1,24 +1,24 @@
 """Vessels of any shape: an STL surface, a Gmsh mesh, an EIDORS forward model, or the arrays that a result keeps."""
 
 import re
-import warnings
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import Eit3dWarning, InputError, unknown
+from eit3d.errors import InputError, message_of, warn_about
 from eit3d.geometry.mesh import outer_faces
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Stimulation
 from eit3d.geometry.triangles import among
+from eit3d.io.eidors_model import electrode_names, materials, model_name, nodes_of
 from eit3d.io.formats import eidors
 from eit3d.io.instruments import archive
-from eit3d.io.instruments.variables import Variables, listing
+from eit3d.io.instruments.variables import Variables
 from eit3d.io.text import check_readable, read_text
 from eit3d.io.typed.numerals import plain_numbers
-from eit3d.limits import MAX_ARRAY_BYTES, MAX_INCLUSIONS
+from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array, by_parts
 
 _STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
@@ -34,7 +34,7 @@ class VesselFile:
     stimulation: Stimulation | None = None
 
 
-def read_vessel(path: Path, metres: float, variable: str | None = None) -> VesselFile:
+def read_vessel(path: Path, metres: float, variable: str = "") -> VesselFile:
     """A file whose unit of length is so many `metres`. A `variable` names one of several EIDORS models."""
     check_readable(path, MAX_ARRAY_BYTES)
     match path.suffix.lower():
@@ -68,7 +68,7 @@ def write_vessel(surface: Surface, path: Path) -> None:
         mesh = regions.mesh
         arrays |= {"nodes": mesh.points, "cells": mesh.cells.astype(np.int32)}
         arrays |= {"regions": np.array(regions.numbers, np.int32)[mesh.regions], "names": np.array(regions.names)}
-    archive.write_arrays(path, arrays, {}, version=2 + surface.has_cavities)
+    archive.write_arrays(path, arrays, {})
 
 
 def _stored_regions(arrays: Variables, metres: float) -> Regions:
@@ -110,6 +110,8 @@ def _with_electrodes(
 
     The cells of a single region tell no more than the wall does, unless that has cavities, which may be hard to mesh.
     """
+    if regions:
+        regions.check_conforming()
     whole = len(np.unique(patches[patches > 0])) == len(centers)
     surface = Surface(points, triangles, patches if whole else None, regions)
     if regions and len(regions.numbers) == 1 and not surface.has_cavities:
@@ -117,18 +119,18 @@ def _with_electrodes(
     return VesselFile(surface) if whole else VesselFile(surface, centers)
 
 
-def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile:
+def _eidors_model(path: Path, metres: float, variable: str) -> VesselFile:
     variables = archive.open_archive(path)
-    name = _model_name(variables, variable)
+    name = model_name(variables, variable)
     points, cells = variables[f"{name}.nodes"], variables[f"{name}.elems"]
     if points.dtype.kind not in "fiu" or cells.shape[1:] != (4,):
         raise InputError(f"{name} must have numbers as its nodes, and tetrahedra as its elems")
     cells, once = np.unique(np.sort(_indices(cells, len(points), f"{name}.elems"), axis=1), axis=0, return_index=True)
-    triangles, (tags, names) = outer_faces(cells), _materials(variables, name)
+    triangles, (tags, names) = outer_faces(cells), materials(variables, name)
     regions = Regions.of(metres * points, cells, tags[once], names)
     patches, centers, impedances = np.zeros(len(triangles), int), [], []
-    for number, each in enumerate(_electrode_names(variables, name), start=1):
-        nodes = _nodes_of(variables, each)
+    for number, each in enumerate(electrode_names(variables, name), start=1):
+        nodes = nodes_of(variables, each)
         nodes = _indices(nodes if nodes.ndim == 2 else nodes[nodes != 0], len(points), each)  # Zeros are padding.
         patches[among(triangles, nodes) if nodes.ndim == 2 else np.isin(triangles, nodes).all(axis=1)] = number
         centers.append(points[np.unique(nodes)].mean(axis=0))
@@ -143,84 +145,8 @@ def _eidors_model(path: Path, metres: float, variable: str | None) -> VesselFile
             scheme = eidors.stimulation(variables, elements)
             return replace(found, stimulation=Stimulation(scheme.drive, scheme.sense, scheme.provenance))
         except InputError as error:
-            warnings.warn(f"{path}: only its geometry is used, since {error}", Eit3dWarning, stacklevel=1)
+            warn_about(path, f"only its geometry is used, since {message_of(error)}")
     return found
-
-
-def _materials(variables: Variables, model: str) -> tuple[Array, dict[int, str]]:
-    """The number of each cell's region, and the regions' names. A cell that no list has is in region 0.
-
-    An image's values come first if they differ within a material, since they then tell more.
-    """
-    count = variables.entries[f"{model}.elems"].shape[0]
-    tags, names = np.zeros(count, int), {}
-    for number in range(1, MAX_INCLUSIONS):
-        cells, name = (_entry(variables, f"{model}.{key}{{{number}}}") for key in ("mat_idx", "mat_names"))
-        if cells.dtype.kind in "fiu":
-            tags[cells[(cells >= 1) & (cells <= count)].astype(int) - 1] = number
-        names[number] = "".join(name.ravel().tolist()).strip() if name.dtype.kind == "U" else ""
-    if (values := _cell_values(variables, model)) is not None:
-        ranks = 1 + np.unique(values, return_inverse=True)[1]
-        if len(np.unique(tags * MAX_INCLUSIONS + ranks)) > len(np.unique(tags)):
-            return ranks, {}
-    return tags, names
-
-
-def _cell_values(variables: Variables, model: str) -> Array | None:
-    """The `elem_data` of the image that a model belongs to, if that has so few values that they are tissues."""
-    values = _entry(variables, f"{model.removesuffix('.fwd_model')}.elem_data")
-    if values.dtype.kind not in "fiuc" or values.size != variables.entries[f"{model}.elems"].shape[0]:
-        return None
-    return values.ravel() if np.isfinite(values).all() and len(np.unique(values)) < MAX_INCLUSIONS else None
-
-
-def image_values(path: Path) -> dict[int, complex]:
-    """The admittivity of each region of an EIDORS image, by its number. That of most cells comes first."""
-    check_readable(path, MAX_ARRAY_BYTES)
-    variables = archive.open_archive(path)
-    if (values := _cell_values(variables, model := _model_name(variables, None))) is None:
-        raise InputError(
-            f"it has no EIDORS image whose elem_data has fewer than {MAX_INCLUSIONS} values, one for each tissue"
-        )
-    numbers, first, counts = np.unique(_materials(variables, model)[0], return_index=True, return_counts=True)
-    return {int(numbers[each]): 1.0 * values[first[each]].item() for each in np.argsort(-counts, kind="stable")}
-
-
-def _model_name(variables: Variables, variable: str | None) -> str:
-    """Models with electrodes come before those without, such as the `rec_model` that holds an image."""
-    names = [name for name in eidors.structs(variables, "elems") if f"{name}.nodes" in variables.entries]
-    if not (names := [name for name in names if variables.entries[f"{name}.nodes"].shape[1:] == (3,)]):
-        raise InputError("it has no three-dimensional EIDORS forward model, which is a struct with nodes and elems")
-    if variable:
-        if not (named := [name for name in names if name in (variable, f"{variable}.fwd_model")]):
-            raise unknown("variable", variable, names)
-        return named[0]
-    names = [x for x in names if _electrode_names(variables, x)] or [x for x in names if "rec_model" not in x] or names
-    first, *others = (
-        [variables[f"{name}.nodes"], *(_nodes_of(variables, each) for each in _electrode_names(variables, name))]
-        for name in names
-    )
-    if not all(len(each) == len(first) and all(map(np.array_equal, each, first)) for each in others):
-        raise InputError(
-            f"it has several forward models that differ, {listing(names)}; which is meant? "
-            f'Name it in a tank file with shape = "mesh", as in variable = "{names[0]}"'
-        )
-    return max(names, key=lambda name: f"{name}.stimulation" in eidors.structs(variables, "stim_pattern"))
-
-
-def _electrode_names(variables: Variables, model: str) -> list[str]:
-    return eidors.structs(variables, "nodes", "faces", "z_contact").get(f"{model}.electrode", [])
-
-
-def _nodes_of(variables: Variables, electrode: str) -> Array:
-    """Its faces (F, 3), which EIDORS prefers, or else its nodes (N,)."""
-    faces, nodes = (_entry(variables, f"{electrode}.{key}") for key in ("faces", "nodes"))
-    return faces if faces.size and faces.shape[1:] == (3,) else nodes.ravel()
-
-
-def _entry(variables: Variables, name: str) -> Array:
-    """Version 7.3 files list no empty field."""
-    return variables[name] if name in variables.entries else np.zeros(0)
 
 
 def _indices(numbers: Array, count: int, name: str) -> Array:

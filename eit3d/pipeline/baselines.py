@@ -60,7 +60,7 @@ def with_baseline(summary: Summary, baseline: Baseline | None, stated: Baseline 
     facts = BaselineFacts(phantom.name or "unnamed", real, imaginary if summary.is_complex else None)
     within = ",".join(names[index] for index in baseline.within) or None
     summary = replace(summary, warnings=summary.warnings + baseline.doubts(stated))
-    return replace(summary, format_version=3, baseline_facts=facts, settings=summary.settings | {"within": within})
+    return replace(summary, baseline_facts=facts, settings=summary.settings | {"within": within})
 
 
 def _has_background(phantom: Phantom) -> bool:

@@ -45,7 +45,7 @@ class Course:
         direct = method.image(self.scattered, source)
         summary = direct_summary(direct, self.summary, method.settings, method.prior, method.comm)
         if np.iscomplexobj(direct.image.conductivity) and not summary.is_complex:
-            summary = replace(summary, background_susceptivity=0.0, format_version=max(summary.format_version, 2))
+            summary = replace(summary, background_susceptivity=0.0)
         lister = Lister(setting, method.comm)
         result = direct_result(direct, summary, setting.domain, None if baseline else truth, lister)
         if refine in METHODS:

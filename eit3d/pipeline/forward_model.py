@@ -15,7 +15,7 @@ from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
-from eit3d.errors import InputError
+from eit3d.errors import InputError, verbatim
 from eit3d.fem.following import Followed, variations_of
 from eit3d.fem.forward import TankForward, baseline_model
 from eit3d.fem.recipe import MeshRecipe
@@ -24,14 +24,23 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.field import Conductivity
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.samples import Samples
+from eit3d.geometry.tank import Tank
 from eit3d.io.results.result_files import save_fields
 from eit3d.io.text import PathLike
 from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, as_phantom, as_scheme, as_tank
-from eit3d.runtime.arrays import Array, as_floats, parts
+from eit3d.runtime.arrays import Array, as_floats, by_parts, parts
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ForwardSettings
+
+
+def _as_phantom(baseline: PhantomLike, tank: Tank, comm: Comm) -> Phantom:
+    """A baseline as a phantom. A Python function takes metres, and its median on the wall is the background."""
+    if fem.is_expression(baseline) or not callable(baseline):
+        return as_phantom(baseline, comm, tank)
+    phantom = Phantom(units="m", function=baseline)
+    return replace(phantom, background=by_parts(np.median, phantom.admittivity(tank.vessel.outline())).item())
 
 
 class ForwardModel:
@@ -41,8 +50,9 @@ class ForwardModel:
     A conductivity is in S/m, and may be complex. It is an array (P,) at the `points` (P, 3), which is interpolated
     trilinearly, a function of points in metres, a DOLFINx function, or a phantom. The points stand for their
     `volumes` (P,).
-    `conductivity` (P,) is the `baseline`, or else the tank's background, or 1 S/m. With a baseline it is an array's
-    contrast to that which is interpolated, so that thin layers stay as they are. Its phases do not count.
+    `conductivity` (P,) is the `baseline`, or else the tank's background, or 1 S/m. A baseline that is a function is in
+    metres and S/m too. With a baseline it is an array's contrast to that which is interpolated, so that thin layers
+    stay as they are. Its phases do not count.
     A small `strain` (3, 3) moves each point x of the vessel and its inclusions by that matrix times x, from its centre.
     """
 
@@ -66,7 +76,7 @@ class ForwardModel:
         if strain is not None and not (np.shape(strain) == (3, 3) and np.abs(strain).sum(axis=1).max() < 1):
             raise InputError("the strain must be a 3 x 3 matrix of small numbers")
         self._strain = tuple(np.ravel(strain, "F").tolist()) if strain is not None and np.any(strain) else ()
-        known = None if baseline is None else as_phantom(baseline, self._comm, vessel)
+        known = None if baseline is None else _as_phantom(baseline, vessel, self._comm)
         self._baseline = as_baseline(known, None, self._domain)
         self._background = (self._baseline.phantom if self._baseline else vessel).background_admittivity or 1.0
 
@@ -120,7 +130,7 @@ class ForwardModel:
         mean 0. A `path` that ends in .vtu gets them for ParaView.
         """
         if path is not None and Path(path).suffix != ".vtu":
-            raise InputError(f"{path}: the name must end in .vtu")
+            raise InputError(f"{verbatim(path)}: the name must end in .vtu")
         drives = self.protocol.drive[np.sort(np.unique(self.protocol.drive, axis=0, return_index=True)[1])]
         with self._posed(conductivity) as (shared, relative, siemens):
             from eit3d.fem.functions import at_mesh_points, in_metres

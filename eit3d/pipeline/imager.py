@@ -1,5 +1,6 @@
 """`Imager`: the linear image of any frame, from one matrix."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -9,10 +10,11 @@ import numpy as np
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
+from eit3d.electrodes.outages import Watch, some_frames
 from eit3d.electrodes.preparation import check_measurements
 from eit3d.electrodes.protocols import values_as
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
-from eit3d.errors import InputError
+from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.domain import Domain
 from eit3d.inverse.film import Film
@@ -104,21 +106,36 @@ class Imager:
         """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
 
         A record must have the same drives and senses, up to their sizes and signs. A value that is NaN is predicted
-        from its frame's others. A frame without any usable ones gives NaN.
+        from its frame's others. A frame without any usable values gives NaN. So does a faulty one, with a warning: one
+        whose readings no body can give, or in which a reading has changed greatly and no image explains that.
         """
         fit, own = self._fit, self._fit.diagnosis.readings["data"]
         if isinstance(values, Readings | ElectrodeData):
             values = values_as(as_frames(values), own)  # type: ignore[arg-type]
-        changes = fit.changes(_frames(values, len(own.values)))
-        both = zip(self._matrices, fit.parts, (changes.real, changes.imag), strict=False)
-        images = conductivity_of(joined([matrix @ part.whitened(each) for matrix, part, each in both]))
+        changes = fit.changes(frames := _frames(values, len(own.values)))
+        whitened = [part.whitened(each) for part, each in zip(fit.parts, (changes.real, changes.imag), strict=False)]
+        images = conductivity_of(joined([matrix @ each for matrix, each in zip(self._matrices, whitened, strict=True)]))
         images = passive(self.baseline[:, None] * images, self.background)
-        images[:, np.isnan(changes).all(axis=0)] = np.nan
+        is_lost, (is_faulty, is_suspect) = np.isnan(changes).all(axis=0), self._watch.screen(frames)
+        if (is_suspect := is_suspect & ~is_faulty).any():
+            is_faulty[is_suspect] = fit.parts[0].estimate.leaves_unexplained(whitened[0][:, is_suspect])
+        if (faulty := np.flatnonzero(is_faulty & ~is_lost)).size:
+            message = (
+                f"the readings of {some_frames(faulty)} are zero, of another sign or unit than the reference's, or fit "
+                "no image, so the image is NaN; a reading that is given as NaN is predicted from the others"
+            )
+            warnings.warn(message, Eit3dWarning, stacklevel=2)
+        images[:, is_lost | is_faulty] = np.nan
         return images if np.ndim(values) == 2 else images[:, 0]
 
     @cached_property
     def _matrices(self) -> list[Array]:
         return [each.estimate.matrix() for each in self._fit.parts]
+
+    @cached_property
+    def _watch(self) -> Watch:
+        diagnosis = self._fit.diagnosis
+        return diagnosis.watch("data", diagnosis.readings["data"].values)
 
 
 def measurement(data: BoundaryData | Measurement) -> Measurement:

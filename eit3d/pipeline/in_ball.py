@@ -74,7 +74,6 @@ def _posed(
         matrix, noise = without_hidden_part(matrix, noise, stated)
     hidden = np.isrealobj(matrix) and np.iscomplexobj(data.dtn_difference)
     return BallProblem(Domain(), None, matrix, noise, baseline=baseline), Summary(
-        format_version=1 + data.is_complex,
         degree=data.degree,
         background=data.background,
         background_susceptivity=data.background_susceptivity if data.is_complex else None,

@@ -91,7 +91,6 @@ def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[
     known_too: dict[str, Any] = {"blank": blank, "enclosure": fit.image.enclosure if fit.image.open_axes else None}
     known_too["plane"] = diagnosis.plane and Domain(tank).within(diagnosis.plane)
     return TankProblem(Domain(tank), constant, fit.image, fit.misfits(), level, empty.contact, **known_too), Summary(
-        format_version=1 + is_complex,
         settings={"alpha": alphas[0]},
         degree=linear_image.DEGREE,
         background=fit.background.real,

@@ -36,7 +36,7 @@ type DataLike = Data | PathLike | Array
 def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Phantom:
     """A phantom. A function γ(points) has its value on the boundary as the background, or in a `tank` its median."""
     if isinstance(source, str | os.PathLike):
-        return on_root(comm, lambda: load_phantom(source))
+        return on_root(comm, lambda: load_phantom(source, tank=tank))
     if isinstance(source, Phantom):
         return source
     if fem.is_expression(source):

@@ -46,7 +46,7 @@ def describe_setup(name: str, kind: str, tank: Tank | None) -> list[Description]
     """A tank, or a phantom, which must fit in any `tank`."""
     if kind != "phantom":
         return [Description(name, tank_rows(load_tank(name)))]
-    phantom = load_phantom(name)
+    phantom = load_phantom(name, tank=tank)
     if not tank:
         return [Description(name, phantom_rows(phantom))]
     filled = tank.fill(phantom).rescaled(100, 1, "cm")

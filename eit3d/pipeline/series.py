@@ -27,6 +27,7 @@ from eit3d.io.text import PathLike
 from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.assembly import direct_summary
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
+from eit3d.pipeline.folders import check_folder
 from eit3d.pipeline.frames import Framing
 from eit3d.pipeline.imager import measurement
 from eit3d.pipeline.in_tank import fitter_on, in_tank, with_noise_level
@@ -42,7 +43,6 @@ from eit3d.pipeline.inputs import (
     as_reference,
     as_tank,
 )
-from eit3d.pipeline.output import check_directory
 from eit3d.pipeline.series_record import SeriesRecord
 from eit3d.result.series import Frames, Series
 from eit3d.runtime.arrays import Array
@@ -96,7 +96,8 @@ def series(
 
     The images show the change from a `reference`, from the `reference_frames` of that or of the data, or else from the
     mean. They are linear in the data, unless `full` runs the whole method on each, across the ranks. A
-    `frame_rate` in Hz gives the times where the data has none. The other arguments are those of `reconstruct`.
+    `frame_rate` in Hz gives the times, in place of any that the data has.
+    The other arguments are those of `reconstruct`.
     """
     settings, comm = ReconstructionSettings.create(options), world(comm)
     handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
@@ -138,7 +139,7 @@ def write_series(
     film = reference = None
     with shared_errors(comm):
         if recordings:
-            check_directory(wanted.directory, series=True)
+            check_folder(wanted.directory, "series")
             check_measurements(*recordings, handling, tank)
             data, reference = with_noise_level(*recordings, settings)
             film = Film(as_frames(data), own_reference)

@@ -13,8 +13,8 @@ from eit3d.geometry.supports import OnMesh
 from eit3d.inverse.features import find_features
 from eit3d.io.results import result_files, series_files
 from eit3d.pipeline.baselines import placed
+from eit3d.pipeline.folders import output_folder
 from eit3d.pipeline.frames import Framing
-from eit3d.pipeline.output import staged
 from eit3d.result.measures import log_contrast
 from eit3d.result.series import Frames, Series
 from eit3d.result.summary import SeriesFacts, Summary
@@ -39,7 +39,8 @@ class SeriesRecord:
         self._baseline = placed(baseline, self._summary, domain) if baseline else None
         self._known = self._baseline.admittivity(self._mesh.points) if self._baseline else None
         self._staging = outer.enter_context(ExitStack())
-        self._stage = self._staging.enter_context(staged(directory, series=True))
+        self._folder = self._staging.enter_context(output_folder(directory, "series"))
+        self._stage = self._folder.stage
         self._files = self._staging.enter_context(ExitStack())
         self._writer = self._files.enter_context(
             series_files.series_writer(self._stage, self._mesh, self._count, self._summary.is_complex, bool(baseline))
@@ -96,6 +97,7 @@ class SeriesRecord:
                 summary.warnings.append(f"{series_files.PAGE} could not be drawn ({error})")
         result_files.write_tank(self._tank, self._stage)
         result_files.write_table(summary.to_table(), None, self._tank, self._stage, self._baseline)
+        self._folder.publish()
         self._staging.close()
         sampler = series_files.sampler(self._directory, self._tank.vessel, summary)
         return Series(self._directory, summary.to_table(), curve, *features, _sampler=sampler)
@@ -110,7 +112,6 @@ class SeriesRecord:
         doubtful = sorted(each + 1 for each in self._unread + self._unsound)
         return replace(
             summary,
-            format_version=max(summary.format_version, 2),
             fit=summary.fit and replace(summary.fit, frames=self._count),
             series=SeriesFacts("none" if full else "linear", typical + 1, doubtful, self._count / seconds),
             features=None,

@@ -1,8 +1,11 @@
 """From a phantom to a mesh, to data, and to noisy data."""
 
-from dataclasses import asdict
+import zlib
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, Unpack
+
+import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.bem import check_suitable
@@ -10,9 +13,9 @@ from eit3d.boundary.data import BoundaryData
 from eit3d.boundary.noise import perturb
 from eit3d.declaration import with_options
 from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
-from eit3d.electrodes.readings import BareReadings, Readings, perturb_readings, read_from
+from eit3d.electrodes.readings import BareReadings, Readings, as_frames, perturb_readings, read_from
 from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
-from eit3d.errors import InputError
+from eit3d.errors import InputError, verbatim
 from eit3d.fem import accuracy
 from eit3d.fem.budget import check_memory
 from eit3d.fem.forward import BallForward, TankForward
@@ -57,7 +60,7 @@ def write_mesh(
     """Save the tagged Gmsh mesh that `forward` uses, in metres for a tank. Collective."""
     comm, path = world(comm), Path(path)
     if path.suffix != ".msh":
-        raise InputError(f"{path}: the name must end in .msh")
+        raise InputError(f"{verbatim(path)}: the name must end in .msh")
     tank = as_tank(tank, comm)
     phantom = Domain(tank).in_unit_ball(as_phantom(phantom, comm, tank))
     recipe = MeshRecipe.for_phantom(phantom, ForwardSettings.create({"mesh_size": mesh_size}).mesh_size, tank)
@@ -153,7 +156,8 @@ def _least_unknowns(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, 
 def add_noise(data: DataLike, noise: float | None = None, **options: Unpack[NoiseOptions]) -> Data:
     """A copy of `data` with Gaussian noise of the level `noise`, or else of the given `snr`.
 
-    The result's `provenance["noise"]` has the level, the relative level and the SNR.
+    Without a `seed`, one follows from the values. So the same data gets the same noise, and its reference gets
+    independent noise. The result's `provenance["noise"]` has the seed, the level, the relative level and the SNR.
     """
     settings = NoiseSettings.create({"noise": noise, **options})
     if settings.noise is None and settings.snr is None:
@@ -161,10 +165,18 @@ def add_noise(data: DataLike, noise: float | None = None, **options: Unpack[Nois
     data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, alone())
     if isinstance(data, BareReadings):
         raise data.unexplained()
-    noisy = with_noise(data, settings)
+    noisy = with_noise(data, replace(settings, seed=_seed_of(data)) if options.get("seed") is None else settings)
     if not accuracy.doubts(data.provenance):  # Then `forward` has not warned.
         announce(accuracy.doubts(noisy.provenance), alone())
     return noisy
+
+
+def _seed_of(data: BoundaryData | ElectrodeData | Readings) -> int:
+    """A seed that differs from one recording to another, but not with the round-off of a simulation."""
+    values = data.dtn_difference if isinstance(data, BoundaryData) else as_frames(data).values
+    sizes = np.abs(np.nan_to_num(values)).ravel()
+    checksum = sizes**2 @ np.random.default_rng(0).random(len(sizes))  # The weights tell mirrored data apart.
+    return zlib.crc32(f"{checksum:.8e} {data.provenance.get('phantom')}".encode())
 
 
 def with_noise(data: Data, settings: NoiseSettings) -> Data:

@@ -208,7 +208,7 @@ def _with_options(course: Course, options: Mapping[str, Any], names: tuple[str, 
         raise unknown("option", name, names)
     if not (given := {name: value for name, value in options.items() if value is not None}):
         return course
-    given = {"pseudoinverse": True} | given if "c4" in given else given
+    given = ReconstructionSettings.implied_by(given) | given
     method = replace(
         course.method, settings=replace(course.method.settings, **given), seconds=dict(course.method.seconds)
     )

@@ -6,9 +6,10 @@ from typing import Any, Unpack
 from eit3d import fem
 from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_size
 from eit3d.cgo.scattering import Scattering
+from eit3d.cgo.steps import image_mesh_size
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
-from eit3d.errors import InputError
+from eit3d.errors import InputError, verbatim
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.domain import Domain
 from eit3d.inverse.direct import DirectMethod, Scattered
@@ -25,7 +26,7 @@ from eit3d.result.summary import Summary
 from eit3d.runtime.parallel import Comm, on_root, world
 from eit3d.settings import ReconstructionSettings
 
-_OF_THE_DATA = "format_version degree background background_susceptivity noise_level noise_facts fit unknowns data"
+_OF_THE_DATA = "degree background background_susceptivity noise_level noise_facts fit unknowns data"
 """What a summary says of it, which holds for any image."""
 
 
@@ -47,8 +48,10 @@ def load_scattering(
         return record_of(_of_result(on_root(comm, lambda: load_result(folder)), folder, given, comm))
     with about(path):
         radius, cube = on_root(comm, lambda: creitive.read_qhat(path))
-    rule = {} if given.keys() & {"preset", "zeta_scale", "zeta_exponent", "zeta_offset"} else {"zeta": "fixed"}
-    settings = ReconstructionSettings.create(rule | {"truncation": radius, "grid": len(cube)} | given)
+    implied = ReconstructionSettings.implied_by(given)
+    settings = ReconstructionSettings.create(
+        {"zeta": "fixed"} | implied | given | {"truncation": radius, "grid": len(cube)}
+    )
     grid = FrequencyGrid(radius, len(cube))
     zeta = complex_frequencies(grid.points, imaginary_size(grid.norms, radius, settings))
     pairs = Scattering(grid.points, zeta, cube[grid.inside])
@@ -63,10 +66,16 @@ def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm
     inversion, fit = stored.inversion, stored.fit
     if stored.is_linear or (stored.baseline_facts and not result.baseline_phantom):
         reason = "the linear method has no scattering transform" if stored.is_linear else "its baseline was a function"
-        raise InputError(f"{folder}: {reason}; start from the data")
+        raise InputError(f"{verbatim(folder)}: {reason}; start from the data")
     own = {"dering": False, "sharpen": False} | ReconstructionSettings.among(stored.settings)  # Older ones lack these.
-    own |= {"truncation": inversion.truncation or None, "grid": None, "regularization": None, "refine": None}
     own |= {"method": "exp"} if own.get("method") == "calderon" else {}
+    # A summary has the cell size that was used. The default is another in the ball around a tank with open walls.
+    if own.get("image_mesh_size") == image_mesh_size(
+        domain.shape, ReconstructionSettings(fine_grid=own.get("fine_grid", True))
+    ):
+        own["image_mesh_size"] = None
+    own |= ReconstructionSettings.implied_by(given)
+    own |= {"truncation": inversion.truncation or None, "grid": None, "regularization": None, "refine": None}
     settings = ReconstructionSettings.create(own | given)
     baseline, axis = as_baseline(result.baseline_phantom, settings.within, domain), None
     if result.tank and fit and fit.unknown_axis:
@@ -79,7 +88,7 @@ def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm
         result.imaginary_potential is not None and bool(result.imaginary_potential.any()),
     )
     transform = Transform(grid, result.qhat[grid.inside], result.scattering, 0, is_complex, inversion.truncation_reason)
-    share = inversion.sharpening if own["sharpen"] else None
+    share = inversion.sharpening if stored.settings.get("sharpen") else None
     method = DirectMethod(Setting(domain, axis, baseline=baseline, enclosure=enclosure), settings, None, comm, share)
     notes = [f"the prior {stored.prior} is not stored with t, and so is not used"] * bool(stored.prior)
     notes += ["no feature is listed, since only the data can tell which are significant"] * (

@@ -61,7 +61,7 @@ def vtk_grid(mesh: Mesh, fields: Mapping[str, Array]) -> Any:
 
     grid, points, cells = vtkUnstructuredGrid(), vtkPoints(), vtkCellArray()
     points.SetData(numpy_to_vtk(mesh.points, deep=True))
-    cells.SetData(len(VTK_ORDER), numpy_to_vtkIdTypeArray(mesh.cells[:, VTK_ORDER].ravel(), deep=True))
+    cells.SetData(len(VTK_ORDER), numpy_to_vtkIdTypeArray(mesh.right_handed_cells[:, VTK_ORDER].ravel(), deep=True))
     grid.SetPoints(points)
     grid.SetCells(VTK_QUADRATIC_TETRA, cells)
     for name, values in fields.items():

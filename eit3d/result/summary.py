@@ -18,6 +18,7 @@ from eit3d.inverse.features import Feature
 from eit3d.result.features import SusceptivityFeature
 from eit3d.result.measures import Errors, InclusionMeasures
 from eit3d.settings import ALL_OPTIONS
+from eit3d.version import FORMAT_VERSION
 
 type Table = dict[str, Any]
 
@@ -98,7 +99,7 @@ class Summary:
     `settings` has the options by name, `data` is the data's provenance, and `notes` say what was decided about it.
     """
 
-    format_version: int = 1
+    format_version: int = FORMAT_VERSION
     settings: Table = field(default_factory=dict)
     prior: str | None = None
     degree: int = 0

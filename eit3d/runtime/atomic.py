@@ -5,8 +5,10 @@ import fcntl
 import os
 import secrets
 import shutil
+import signal
 import socket
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -68,11 +70,44 @@ def private_folder(parent: Path, prefix: str) -> Iterator[Path]:
         yield Path(name)
 
 
-def _is_abandoned(folder: Path) -> bool:
-    """The lock tells that, or where there are no locks the writer's process. Of another machine's only its age does."""
-    host, _, process = ((folder / ".lock").read_text() if (folder / ".lock").exists() else "").partition(" ")
-    if process.isdecimal():
+def folders_in_use(parent: Path, prefix: str) -> list[Path]:
+    """The private folders with this `prefix` whose processes are known to be running."""
+    return [each for each in parent.glob(f"{prefix}*") if _is_running(each)]
+
+
+def _is_running(folder: Path) -> bool | None:
+    """Whether the process of a private folder runs. Without locks, that is unknown for another machine's."""
+    try:
+        host, _, process = (folder / ".lock").read_text().partition(" ")
+        if not process.isdecimal():
+            return None
         with locked(folder / ".lock", wait=False) as held:
-            if held or host == socket.gethostname():
-                return held or not Path("/proc", process).exists()
+            if held:
+                return False
+        return Path("/proc", process).exists() if host == socket.gethostname() else None
+    except OSError as error:
+        return isinstance(error, BlockingIOError) or None
+
+
+def _is_abandoned(folder: Path) -> bool:
+    """Whether a private folder's process has ended, or if that is unknown, whether it has lain idle for an hour."""
+    if (is_running := _is_running(folder)) is not None:
+        return not is_running
     return time.time() - max(each.stat().st_mtime for each in (folder, *folder.iterdir())) > 3600
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Hold back Ctrl-C, a hang-up and a batch system's termination until the end of a block."""
+    received: list[int] = []
+    numbers = (
+        (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ()
+    )
+    handlers = {number: signal.signal(number, lambda caught, _: received.append(caught)) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        for caught in received:
+            signal.raise_signal(caught)

@@ -5,6 +5,7 @@ costs time but no results. Entries go when they have long been unused, or when i
 """
 
 import atexit
+import errno
 import hashlib
 import os
 import re
@@ -14,12 +15,11 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import Eit3dWarning
+from eit3d.errors import Eit3dWarning, verbatim, warn_about
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import locked, replacing
 from eit3d.runtime.memory import gigabytes_in
@@ -32,28 +32,35 @@ _KINDS = "meshes", "tanks", "data", "forms"
 _DAYS, _BYTES = 90, 5e9
 _ABANDONED = 24 * 3600
 """Seconds after which a partial file is that of a killed job."""
+_ROOM_TO_COMPILE = 2**20
+"""Five times the bytes that the largest form needs. The compiler would not tell a full disk from other failures."""
+
+_temporary_roots: dict[Path, Path] = {}
 
 
 def cache_directory(kind: str) -> Path:
     """A writable folder under $EIT3D_CACHE, or else under $XDG_CACHE_HOME/eit3d or ~/.cache/eit3d."""
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(os.environ.get("EIT3D_CACHE") or Path(base, "eit3d")).absolute()
-    try:
-        (root / kind).mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=root / kind).close()
-    except OSError as error:
-        root = _temporary_cache(root, error.strerror)
-        (root / kind).mkdir(exist_ok=True)
-    return root / kind
+    if root not in _temporary_roots:
+        try:
+            (root / kind).mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryFile(dir=root / kind) as probe:  # An empty file fits on a full disk.
+                probe.write(b"0")
+            if shutil.disk_usage(root).free < _ROOM_TO_COMPILE:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        except OSError as error:
+            _replace_cache(root, error)
+    (folder := _temporary_roots.get(root, root) / kind).mkdir(exist_ok=True)
+    return folder
 
 
-@cache
-def _temporary_cache(root: Path, reason: str) -> Path:
-    message = f"cannot write the cache {root} ({reason}), so every run starts afresh; set EIT3D_CACHE to another folder"
-    warnings.warn(message, Eit3dWarning, stacklevel=1)
-    folder = tempfile.mkdtemp(prefix="eit3d-")
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return Path(folder)
+def _replace_cache(root: Path, error: OSError) -> None:
+    """Let a temporary folder stand for a cache that cannot be written, until this process ends."""
+    message = f"cannot write the cache {verbatim(root)} ({error.strerror}), so every run starts afresh; "
+    warnings.warn(message + "set EIT3D_CACHE to another folder", Eit3dWarning, stacklevel=1)
+    _temporary_roots[root] = Path(tempfile.mkdtemp(prefix="eit3d-"))
+    atexit.register(shutil.rmtree, _temporary_roots[root], ignore_errors=True)
 
 
 def fingerprint(*inputs: object) -> str:
@@ -94,7 +101,7 @@ def _load(path: Path) -> Arrays | None:
     except FileNotFoundError:
         return None
     except Exception:  # The archive's checksums catch damage, which then shows as any of a dozen errors.
-        warnings.warn(f"the cache entry {path} is damaged, and is computed again", Eit3dWarning, stacklevel=1)
+        warnings.warn(f"the cache entry {verbatim(path)} is damaged, and is computed again", Eit3dWarning, stacklevel=1)
         return None
 
 
@@ -122,4 +129,8 @@ def _store(path: Path, arrays: Arrays) -> None:
         with replacing(path) as temporary:
             np.savez(temporary, allow_pickle=False, **arrays)
     except OSError as error:
-        warnings.warn(f"cannot write the cache entry {path} ({error.strerror})", Eit3dWarning, stacklevel=1)
+        if (root := path.parents[1]) in {*_temporary_roots, *_temporary_roots.values()}:
+            warn_about(path, f"cannot write this cache entry ({error.strerror})")
+        else:
+            _replace_cache(root, error)
+            _store(cache_directory(path.parent.name) / path.name, arrays)

@@ -1,6 +1,8 @@
 """A study as a training set. Each case keeps its own arrays, and arrays.h5 gathers them one at a time."""
 
-from contextlib import suppress
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 from zipfile import BadZipFile
@@ -21,7 +23,6 @@ from eit3d.study.definition import Study
 from eit3d.study.store import Store
 from eit3d.version import __version__
 
-FILE = "arrays.h5"
 VOXELS = Option("voxels along each axis", int, 2, 256)
 
 
@@ -55,8 +56,8 @@ def save(case: Case, store: Store, count: int, result: Reconstruction, data: Dat
         np.savez(temporary, axes=np.array(axes), **arrays)
 
 
-def gather(study: Study, store: Store, count: int) -> None:
-    """Row k is that of the k-th case. What a case lacks, or has less of than others, is NaN."""
+def gather(study: Study, store: Store, count: int, target: Path) -> None:
+    """Write an HDF5 file whose row k is that of the k-th case. What a case lacks is NaN."""
     import h5py
 
     paths = [
@@ -69,7 +70,7 @@ def gather(study: Study, store: Store, count: int) -> None:
             for name, values in stored.items():
                 shape, kind = layouts.get(name, (values.shape, values.dtype))
                 layouts[name] = np.maximum(shape, values.shape), np.result_type(kind, values.dtype)
-    with replacing(store.directory / FILE) as temporary, h5py.File(temporary, "w") as file:
+    with _ForgivingFile(target, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(eit3d=__version__, format_version=1)
         file["key"] = [case.key for case in study.cases]
         file["ok"] = [bool(path) for path in paths]
@@ -81,6 +82,38 @@ def gather(study: Study, store: Store, count: int) -> None:
                 if name in own:
                     padded[*map(slice, own[name].shape)] = own[name]
                 sets[name][row] = padded
+            if raw.error:
+                break
+    if raw.error:
+        raise raw.error
+
+
+class _ForgivingFile(io.FileIO):
+    """A file that keeps its first `error` from HDF5, which crashes once a write has failed.
+
+    HDF5 takes no lock on a file that Python has opened, so this also serves where the file system has none.
+    """
+
+    error: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        with self._noting_errors():
+            while rest and not self.error:
+                rest = rest[super().write(rest) :]
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        with self._noting_errors():
+            super().truncate(size)
+        return size or 0
+
+    @contextmanager
+    def _noting_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            self.error = self.error or error
 
 
 def _values(data: Data) -> Array:

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import math
 import re
-import warnings
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +13,9 @@ from typing import Any
 from eit3d.declaration import Option
 from eit3d.electrodes.protocols import Protocol, prescribed, scheme
 from eit3d.electrodes.readings import Readings
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.builtin import locate
 from eit3d.io.data_file import load_protocol
@@ -65,6 +65,18 @@ class Study:
         return ", ".join([case.choices["phantom"], *describe(case, [n for n in self.varied if n != "phantom"])])
 
 
+class _Image:
+    """A phantom in an EIDORS file. It is read for each tank, since the tank may name one of several images."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.name, self._phantoms = path, path.stem, dict[int, Phantom]()
+
+    def in_tank(self, tank: Tank | None) -> Phantom:
+        if id(tank) not in self._phantoms:  # Tanks that differ only in their variable compare equal.
+            self._phantoms[id(tank)] = load_phantom(self.path, tank=tank)
+        return self._phantoms[id(tank)]
+
+
 def describe(case: Case, names: list[str]) -> list[str]:
     """The values that a case has for some settings."""
     return [f"{name} {show(case.choices[name])}" for name in names if name in case.choices]
@@ -84,9 +96,7 @@ def load_study(source: PathLike) -> Study:
         table = toml.normalised(toml.read_toml(path), ["name", "ranks_per_case", "phantoms", "seeds", *_AXES], _PLURALS)
         if "phantom" not in table:
             raise InputError('phantoms is missing; list some, as in phantoms = ["heart-lungs"]')
-        for each in toml.split_numbers(path):
-            message = f"{path}: each comma in {each} parts two entries; write decimals with a point"
-            warnings.warn(message, Eit3dWarning, stacklevel=1)
+        toml.check_lists(path)
         lists = {name: _entries(name, table[name]) for name in _AXES if name in table}
         count = math.prod(len(entries) for name, entries in lists.items() if name not in ("noise", "snr"))
         if (count := count * max(len(lists.get("noise", []) + lists.get("snr", [])), 1)) > MAX_CASES:
@@ -123,7 +133,12 @@ def _axis(name: str, entries: list[Any], folder: Path) -> list[_Value]:
     if name not in _FILES:
         return [({name: entry}, {name: entry}) for entry in entries]
     load: Any = {"tank": load_tank, "mesh": _load_mesh, "protocol": load_protocol}.get(name, load_phantom)
-    loaded = {entry: None if entry is None else load(entry, folder) for entry in entries}
+
+    def read(entry: str) -> Any:
+        is_image = load is load_phantom and entry.lower().endswith(".mat")
+        return _Image(locate("phantom", entry, folder)) if is_image else load(entry, folder)
+
+    loaded = {entry: None if entry is None else read(entry) for entry in entries}
     # A record goes by its own name, unless another has the same one.
     names = Counter(getattr(each, "name", None) for each in set(loaded.values()))
     labels = {
@@ -152,6 +167,7 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
         choices = {name: value for shown, _ in combination for name, value in shown.items()}
         arguments = {name: value for _, meant in combination for name, value in meant.items()}
         phantom, tank, mesh, prior, protocol, baseline = (arguments.pop(name, None) for name in _FILES)
+        phantom, prior, baseline = (x.in_tank(tank) if isinstance(x, _Image) else x for x in (phantom, prior, baseline))
         absolute = bool(arguments.pop("absolute", False) and (tank or baseline))
         if not tank:
             choices.pop("protocol", None)

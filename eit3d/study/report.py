@@ -1,6 +1,7 @@
 """report.html: one file that needs no network."""
 
 import warnings
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from eit3d.viz.pages import bar_url, figure_url, image_url, write_page
 _MAX_PICTURES = 240
 
 
-def write_report(study: Study, rows: list[table.Row], store: Store) -> None:
+def write_report(study: Study, rows: list[table.Row], store: Store, path: Path) -> None:
     """Charts, a gallery, a sortable table, the settings and the versions."""
     finished = [(case, row) for case, row in zip(study.cases, rows, strict=True) if row["status"] == "ok"]
     hidden = {*study.settings, "message"} - {*study.varied, "phantom", "truncation"}
@@ -42,7 +43,7 @@ def write_report(study: Study, rows: list[table.Row], store: Store) -> None:
         with warnings.catch_warnings(action="ignore"):  # about glyphs of a name that the font lacks
             figures = charts.error_against_noise(study, finished), charts.error_against_radius(study, finished)
             context |= {"charts": [figure_url(figure) for figure in figures], **_gallery(study, finished, store)}
-    write_page("eit3d.study", context, store.directory / "report.html")
+    write_page("eit3d.study", context, path)
 
 
 def _remarks(study: Study, rows: list[table.Row]) -> list[dict[str, Any]]:

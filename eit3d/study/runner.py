@@ -13,6 +13,7 @@ from eit3d.declaration import Option
 from eit3d.errors import ComputationError, Eit3dWarning, InputError
 from eit3d.io.results.result_files import STUDY, load_result
 from eit3d.io.text import PathLike
+from eit3d.pipeline.folders import ARRAYS, REPORT, TABLE, OutputFolder, check_writable, output_folder
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.runtime.cache import cache_directory
 from eit3d.runtime.parallel import Comm, on_root, shared_errors, world
@@ -74,12 +75,15 @@ def run_study(
         training.check_alike(study)
     with ExitStack() as stack:
 
-        def begin() -> list[int]:
-            stack.enter_context(store.exclusive())
+        def begin() -> OutputFolder:
+            check_writable(store.directory, is_directory=True)
+            claimed = stack.enter_context(output_folder(store.directory, "study", [ARRAYS] * bool(voxels)))
+            store.prepare()
             cache_directory("data")  # Its warning would be lost among the cases'.
-            return _pending(study, store, recompute)
+            return claimed
 
-        pending = [study.cases[index] for index in on_root(comm, begin)]
+        folder = on_root(comm, begin)
+        pending = [study.cases[index] for index in on_root(comm, lambda: _pending(study, store, recompute))]
         with shared_cores(comm), reproducible():
             _share_out(study, pending, partial(_compute_case, store, voxels), comm, ranks)
             lacking = on_root(comm, lambda: _without_arrays(study, store, voxels))
@@ -88,9 +92,10 @@ def run_study(
                     study, [study.cases[index] for index in lacking], partial(_add_arrays, store, voxels), comm, ranks
                 )
         with status("Writing the table and the report"):
-            rows = on_root(comm, lambda: _conclude(study, store))
+            rows = on_root(comm, lambda: _conclude(study, store, folder))
             if voxels:
-                on_root(comm, lambda: training.gather(study, store, voxels))
+                on_root(comm, lambda: training.gather(study, store, voxels, folder.stage / ARRAYS))
+                on_root(comm, folder.publish)
         failed = on_root(comm, lambda: sum(store.record(c) is None or bool(store.failure(c)) for c in pending))
     reused = len(rows) - len(pending)
     return StudyResult(store.directory, len(pending) - failed, reused, failed, rows, table.count_older(rows))
@@ -154,11 +159,12 @@ def _add_arrays(store: Store, voxels: int, case: Case, group: Comm, result: Reco
     return "arrays added"
 
 
-def _conclude(study: Study, store: Store) -> list[dict[str, Any]]:
+def _conclude(study: Study, store: Store, folder: OutputFolder) -> list[dict[str, Any]]:
     from eit3d.study.report import write_report
 
     rows = [table.row(number, case, study, store) for number, case in enumerate(study.cases, start=1)]
-    table.write_csv(rows, store.directory / "results.csv")
-    table.write_collection(rows, store.directory / STUDY)
-    write_report(study, rows, store)
+    table.write_csv(rows, folder.stage / TABLE)
+    table.write_collection(rows, folder.stage / STUDY)
+    write_report(study, rows, store, folder.stage / REPORT)
+    folder.publish()
     return rows

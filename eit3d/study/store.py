@@ -3,23 +3,20 @@
 import json
 import secrets
 import shutil
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import InputError
 from eit3d.io.instruments.archive import check_version
 from eit3d.io.results import result_files
 from eit3d.io.text import about
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.atomic import flush, locked, replacing
-from eit3d.runtime.parallel import wait_until
+from eit3d.runtime.atomic import flush, replacing
 from eit3d.study.case import Case
+from eit3d.version import FORMAT_VERSION
 
 _RECORD, _SECTION = "case.json", "section.npy"
 _KEPT = (
@@ -59,24 +56,11 @@ class Store:
         """Where a finished case lies."""
         return self.directory / "cases" / case.key
 
-    @contextmanager
-    def exclusive(self) -> Iterator[None]:
-        """Keep other jobs out, and clear away what a killed one left."""
-        (self.directory / "cases").mkdir(parents=True, exist_ok=True)
-        with ExitStack() as stack:
-
-            def acquired() -> bool:
-                try:
-                    stack.enter_context(locked(self.directory / ".lock", wait=False))
-                except BlockingIOError:
-                    return False
-                return True
-
-            if not wait_until(acquired, patience=2):  # The ranks of a job that was just killed take a moment to go.
-                raise InputError(f"another job is working in {self.directory}; wait for it, or choose another output")
-            for leftover in [*self.directory.glob(".partial-*"), *self.directory.glob("cases/.partial-*")]:
-                shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
-            yield
+    def prepare(self) -> None:
+        """Make the folder of the cases, and clear away what a killed job left in it."""
+        (self.directory / "cases").mkdir(exist_ok=True)
+        for leftover in self.directory.glob("cases/.partial-*"):
+            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
 
     def record(self, case: Case) -> Record | None:
         """The measures of a finished case, or None if any of its files is missing or damaged."""
@@ -125,7 +109,7 @@ class Store:
                 images += [np.clip(Scale(background, True).contrast(each), -1e3, 1e3) for each, background in pairs]
             np.save(stage / _SECTION, np.array(images, np.float16))
             record = {name: result.summary[name] for name in _KEPT + _KEPT_IF_COMPLEX * summary.is_complex} | {
-                "format_version": 3 if case.baseline else 2,
+                "format_version": FORMAT_VERSION,
                 "noise": summary.data.get("noise"),
                 "seconds": seconds,
                 "sizes": {path.name: path.stat().st_size for path in stage.iterdir()},

@@ -10,7 +10,7 @@ from eit3d.cgo.denoising import estimate_noise, shrink
 
 
 def noisy(data, level, **options):
-    return eit3d.add_noise(data, level, **options).dtn_difference
+    return eit3d.add_noise(data, level, **{"seed": 0} | options).dtn_difference
 
 
 @pytest.mark.parametrize(("model", "seen"), [("white", 1), ("pattern", 0.5**0.5), ("relative", 0.5)])

@@ -28,8 +28,8 @@ def test_the_main_job(tmp_path):
     done = cli("run", "heart-lungs", cwd=tmp_path)
     out = tmp_path / "results" / "heart-lungs"
     summary = json.loads((out / "summary.json").read_text())
-    assert summary["errors"]["relative_l2_error"] < 0.105 and f"{summary['relative_l2_error']:.4f}" in done.stdout
-    assert summary["format_version"] == 1 and summary["warnings"] == [] and done.stderr == ""
+    assert summary["errors"]["relative_l2_error"] < 0.06 and f"{summary['relative_l2_error']:.4f}" in done.stdout
+    assert summary["format_version"] == 3 and summary["warnings"] == [] and done.stderr == ""
     assert {"mesh", "forward", "scattering", "schrodinger"} <= summary["seconds"].keys()
 
     grid = pyvista.read(out / "conductivity.vtu")

@@ -21,10 +21,9 @@ def test_a_pause_over_midnight():
 @pytest.mark.parametrize("clock", [[0, 1, 1, 2], [5, 6, 0, 1], [0, 0, 0, 0]])
 def test_times_that_do_not_rise_give_way(clock):
     assert elapsed(np.array(clock, float), None, NUMBERS[:4], findings := Findings()) is None
-    assert elapsed(np.array(clock, float), 2, NUMBERS[:4], findings).tolist() == [0, 0.5, 1, 1.5]
-    assert ["numbers" in each for each in findings.warnings] == [True, False]
+    assert "go by their numbers" in findings.warnings[0]
 
 
-def test_a_recordings_own_times_come_first():
-    assert elapsed(np.array([3.0, 4]), 50, NUMBERS[:2], findings := Findings()).tolist() == [0, 1]
-    assert "--frame-rate is not used" in findings.notes[0]
+def test_a_given_rate_comes_before_a_recordings_own_times():
+    assert elapsed(np.array([3.0, 4]), 50, NUMBERS[:2], findings := Findings()).tolist() == [0, 0.02]
+    assert "--frame-rate takes the place" in findings.notes[0]

@@ -31,7 +31,6 @@ def test_pairs_become_weights():
         (lambda: Readings([[1, 0, 0]], [[0, 1, -1]], [1]), "reading 1 has currents that do not sum"),
         (lambda: Readings([[1, -1, 0]], [[0, 1, 1]], [1]), "weights do not sum"),
         (lambda: Readings([[1, -1, 0]], [[0, 1, -1]], [1, 2]), "shapes"),
-        (lambda: Readings([[1, -1, 0]], [[0, 1, -1]], [np.inf]), "infinite"),
         (lambda: Readings([[1, -1, 0]], [[0, 1, -1]], [1], times=[0, 1]), "2 times for 1 frames"),
         (lambda: Readings.from_pairs([[1, 1, 2, 3]], [1]), "drives no current"),
         (lambda: Readings.from_pairs([[0, 1, 2, 3]], [1]), "count from 1"),

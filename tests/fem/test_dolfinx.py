@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -50,6 +51,24 @@ def test_a_continuous_function_on_a_mesh_of_the_box(comm):
     function.interpolate(lambda x: phantom.conductivity(x.T))
     matrices = (eit3d.forward(each, degree=4, mesh_size=0.25).dtn_difference for each in (function, phantom))
     assert gap(*matrices) < 2e-3
+
+
+def test_a_function_on_a_submesh_or_in_a_mixed_space(comm):
+    box = dolfinx.mesh.create_box(comm, [[-1, -1, -1], [1, 1, 2]], [6, 6, 9])
+    cells = dolfinx.mesh.locate_entities(box, 3, lambda x: x[2] < 1.001)
+    part = dolfinx.mesh.create_submesh(box, 3, cells)[0]
+    whole = dolfinx.mesh.create_box(comm, [[-1, -1, -1], [1, 1, 1]], [6, 6, 6])
+    mixed = fem.functionspace(
+        whole, basix.ufl.mixed_element([basix.ufl.element("P", "tetrahedron", k) for k in (1, 2)])
+    )
+    functions = [fem.Function(fem.functionspace(each, ("Lagrange", 1))) for each in (whole, part)]
+    functions.append(fem.Function(mixed).sub(0))
+    for each in functions:
+        each.interpolate(lambda x: 1 + np.maximum(0.1 - (x**2).sum(axis=0), 0))
+    first, *others = (eit3d.forward(each, degree=2, mesh_size=0.4, order=2).dtn_difference for each in functions)
+    assert max(gap(each, first) for each in others) < 1e-9
+    with pytest.raises(eit3d.InputError, match="collapse"):
+        eit3d.load_result(ROOT / "tests" / "stored" / "v2" / "edges-result").to_dolfinx(mixed.sub(0))
 
 
 def test_a_function_in_a_tank(tank_file, comm):

@@ -106,16 +106,15 @@ def test_kuopios_archive(tmp_path):
 
 @pytest.mark.parametrize("name", FILES)
 def test_a_recording_that_was_cut_off(load, name):
-    """A file without a header has only its size to show what it is."""
-    if name.endswith(".eit"):
-        with pytest.warns(Eit3dWarning, match="truncated within frame 3"):
-            assert load(name, FILES[name][:-100]).values.shape[1] == 2
+    whole = load(name, FILES[name]).values.shape[1]
+    with pytest.warns(Eit3dWarning, match=f"truncated within frame {whole}"):
+        assert load(name, FILES[name][:-100]).values.shape[1] == whole - 1
     with pytest.raises(InputError, match="truncated"):
-        load(name, FILES[name][:3000] if name.endswith(".eit") else FILES[name][:-100])
+        load(name, FILES[name][: 3000 if name.endswith(".eit") else 300])
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:.*is truncated")
+@pytest.mark.filterwarnings("ignore:.*(is truncated|overload)")
 @pytest.mark.parametrize("name", FILES)
 @settings(max_examples=TRIES)
 @given(EDITS)

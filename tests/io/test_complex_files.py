@@ -88,7 +88,7 @@ def test_boundary_data(boundary, tmp_path, suffix):
     found = eit3d.load_data(path)
     assert np.array_equal(found.dtn_difference, boundary.dtn_difference) and found.background_admittivity == 2 + 0.5j
     arrays = np.load(path) if suffix == "npz" else scipy.io.loadmat(path)
-    assert arrays["format_version"] == 2 and arrays["background"] == 2 and found.provenance["forward"]["degree"] == 3
+    assert arrays["format_version"] == 3 and arrays["background"] == 2 and found.provenance["forward"]["degree"] == 3
     np.savez(tmp_path / "own.npz", dtn_difference=boundary.dtn_difference, background=1 + 1j)
     assert eit3d.load_data(tmp_path / "own.npz").background_susceptivity == 1
 

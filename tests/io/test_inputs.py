@@ -1,4 +1,4 @@
-"""Files that release 2 refused or misread. Each stands for its kind."""
+"""Typed tables and other programs' files. Each stands for its kind."""
 
 import warnings
 from contextlib import nullcontext
@@ -10,7 +10,7 @@ from support import ROOT, cli, quietly
 import eit3d
 from eit3d import Eit3dWarning, InputError
 
-TYPED, FIRST, FORMATS = (ROOT / "tests" / "inputs" / each for each in ("typed", "release-1", "formats"))
+TYPED, FORMATS = (ROOT / "tests" / "inputs" / each for each in ("typed", "formats"))
 LINEAR = {"method": "linear", "image_mesh_size": 0.4}
 
 
@@ -29,15 +29,14 @@ def centers(tank):
         (TYPED / "noise.csv", 9.95184727e-4, 0.06450001, "'# noise floor: a few uV'"),
         *((TYPED / f"{each}.csv", 1e-3, 1.29991, None) for each in ("both-units", "note", "dated-remark")),
         (TYPED / "long-title.csv", 1, 0.5, None),
-        (FIRST / "d-SI-remark-gain.csv", 1e-3, 1.29991, "gain 100.*not applied"),
-        (FIRST / "d-SI-remark-unitA.csv", 1e-3, 1.29991, "Unit: ACT5"),
-        *((FIRST / each, 1e-3, 1.29991, None) for each in ("d-SI-remark-utc.csv", "d-col-valid.csv", "units.mat")),
-        (FIRST / "m-titles.csv", 1e-3, 1.29991, None),
+        (TYPED / "d-SI-remark-gain.csv", 1e-3, 1.29991, "gain 100.*not applied"),
+        *((TYPED / each, 1e-3, 1.29991, None) for each in ("d-col-valid.csv", "units.mat")),
+        (TYPED / "m-titles.csv", 1e-3, 1.29991, None),
     ],
 )
 def test_tables_of_voltages(path, current, voltage, warning):
     with warns(warning):
-        data = eit3d.load_data(path, currents=FIRST / "cur.csv" if path.name == "m-titles.csv" else None)
+        data = eit3d.load_data(path, currents=TYPED / "cur.csv" if path.name == "m-titles.csv" else None)
     assert (data.currents[0, 0], data.voltages[0, 0, 0]) == pytest.approx((current, voltage))
     assert isinstance(data, eit3d.ElectrodeData)
 
@@ -51,10 +50,8 @@ def test_the_titles_of_geophysics():
     ("path", "first", "warning"),
     [
         (TYPED / "cables.toml", (4.25, -12.75, 4.25), "cable does not decide the order"),
-        (FIRST / "tank-col-area2.toml", (4.25, -12.75, 4.25), r"area \(cm2\) is not used"),
-        (FIRST / "tank-remark-caliper.toml", (4.25, -12.75, 4.25), "nearest mm', but values are read as cm"),
-        (FIRST / "tank-unit-z-only-mm.toml", (4.25, -12.75, 4.25), "has no unit, though others have"),
-        (FIRST / "tank-tab.toml", (7.391, 3.061, 3), "7,391 is read as 7.391"),
+        (TYPED / "tank-col-area2.toml", (4.25, -12.75, 4.25), r"area \(cm2\) is not used"),
+        (TYPED / "tank-remark-caliper.toml", (4.25, -12.75, 4.25), "nearest mm', but values are read as cm"),
     ],
 )
 def test_tables_of_electrodes(path, first, warning):
@@ -63,8 +60,6 @@ def test_tables_of_electrodes(path, first, warning):
 
 
 def test_slips_in_a_tank_file():
-    with warns("12,250 is read as 12.25"):
-        assert eit3d.load_tank(FIRST / "tank-12,250.toml").vessel.height == pytest.approx(0.1225)
     with pytest.raises(InputError, match=r"write \[\[electrode\]\]"):
         eit3d.load_tank(TYPED / "single.toml")
 

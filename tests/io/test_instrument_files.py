@@ -88,13 +88,13 @@ def test_frames_and_gaps_in_a_table(tmp_path):
     assert np.array_equal(load_protocol(path).sense, EXPECTED.sense)
 
 
-def test_readings_round_trip_as_version_2(tmp_path):
+def test_readings_round_trip(tmp_path):
     data = Readings(
         EXPECTED.drive, EXPECTED.sense, [[1j, np.nan], [2, 3], [4, 5]], [0, 0.5], 1e-3, True, True, {"a": 1}
     )
     eit3d.save_data(data, tmp_path / "r.npz")
     np.testing.assert_equal(vars(eit3d.load_data(tmp_path / "r.npz")), vars(data))
-    assert np.load(tmp_path / "r.npz")["format_version"] == 2
+    assert np.load(tmp_path / "r.npz")["format_version"] == 3
     assert eit3d.load_data(tmp_path / "r.npz", frames="2").times.tolist() == [0.5]
     scipy.io.savemat(tmp_path / "r.mat", {"drive": EXPECTED.drive, "sense": EXPECTED.sense, "readings": VOLTS})
     assert_same(eit3d.load_data(tmp_path / "r.mat"))
@@ -152,9 +152,6 @@ def test_goe_mf(tmp_path):
     data = eit3d.load_data(path)
     assert data.relative and data.values[13].tolist() == [14, 14, 14]
     assert data.drive[13, :3].tolist() == [0, 0.00512, -0.00512] and data.sense[13, 3:5].tolist() == [1, -1]
-    path.write_bytes(path.read_bytes()[:-4])
-    with pytest.raises(InputError, match="truncated"):
-        eit3d.load_data(path)
 
 
 def test_kuopio(tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 import pyvista
@@ -11,7 +12,7 @@ from support import ROOT, cli, gap
 import eit3d
 from eit3d.result.summary import Summary
 
-V1, V2 = (ROOT / "tests" / "stored" / each for each in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "stored" / each for each in ("v1", "v2", "v3"))
 
 
 def test_data():
@@ -88,7 +89,8 @@ def test_a_result_from_a_tank(tmp_path):
     eit3d.save_result(result, tmp_path)
     again = eit3d.load_result(tmp_path)
     assert np.array_equal(again.conductivity, result.conductivity) and len(again.summary["pictures"]) == 3
-    assert again.summary | {"seconds": 0, "pictures": 0} == result.summary | {"seconds": 0, "pictures": 0}
+    renewed = dict.fromkeys(("seconds", "pictures", "format_version"))
+    assert again.summary | renewed == result.summary | renewed
 
 
 @pytest.mark.parametrize(
@@ -153,3 +155,36 @@ def test_a_study_of_version_2(tmp_path):
     stored = list(csv.DictReader((V2 / "study" / "results.csv").read_text().splitlines()))
     again = list(csv.DictReader((directory / "results.csv").read_text().splitlines()))
     assert [{key: new[key] for key in old} for old, new in zip(stored, again, strict=True)] == stored
+
+
+def test_a_result_on_a_baseline(tmp_path):
+    result = eit3d.load_result(V3 / "baseline-result")
+    assert result.summary["format_version"] == 3 and result.summary["sharpening"] == 1
+    assert result.baseline_phantom == eit3d.load_phantom(V3 / "baseline.toml")
+    assert result.conductivity == pytest.approx(result.baseline * result.contrast, rel=1e-6)
+    assert result.uncertainty.shape == result.resolution.shape == result.conductivity.shape
+    again = Summary.from_table(result.summary).to_table()
+    geometry = {"tank", "truth", "truth_has_function", "baseline_phantom", "baseline_has_function"}
+    assert all(again[key] == result.summary[key] for key in result.summary.keys() - geometry)
+    eit3d.save_result(result, tmp_path, plots=False)
+    assert np.array_equal(eit3d.load_result(tmp_path).contrast, result.contrast)
+
+
+def test_a_belt_and_its_series_with_a_lost_frame():
+    series, tank = eit3d.load_series(V3 / "series"), eit3d.load_tank(V3 / "belt.toml")
+    centers = np.array([each.center for each in tank.electrodes])
+    assert np.ptp(np.linalg.norm(centers - np.roll(centers, 1, axis=0), axis=1)) < 0.003
+    assert series.times == pytest.approx(np.arange(6) / 10) and series.summary["doubtful_frames"] == [4]
+    within = series.sample([0.06, 0, 0])
+    assert np.isnan(within).tolist() == np.isnan(series.curve["plane_change"]).tolist() == [k == 3 for k in range(6)]
+    assert within[2] < within[1] < within[0] == pytest.approx(series.summary["background"], abs=1e-3)
+
+
+def test_a_training_set(tmp_path):
+    directory = shutil.copytree(V3 / "study", tmp_path / "study")
+    outcome = eit3d.run_study(V3 / "study.toml", directory, arrays=4)
+    assert (outcome.reused, outcome.computed) == (1, 0)
+    with h5py.File(V3 / "study" / "arrays.h5") as then, h5py.File(directory / "arrays.h5") as now:
+        assert {"data", "image", "truth", "axes", "ok", "key"} <= then.keys()
+        for name in then:
+            np.testing.assert_array_equal(now[name], then[name])

@@ -6,6 +6,7 @@ import pytest
 import eit3d
 from eit3d import InputError
 from eit3d.io.builtin import builtin_files
+from eit3d.runtime.decoding import decoded
 from eit3d.study.definition import load_study
 
 PHANTOM = """name = "cœur"
@@ -27,7 +28,7 @@ def saved(path, text, encoding="utf-8"):
 @pytest.mark.parametrize(
     ("text", "encoding"),
     [
-        *((PHANTOM, encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")),
+        *((PHANTOM, encoding) for encoding in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")),
         *(
             (PHANTOM.replace(old, new), "utf-8")
             for old, new in [
@@ -41,9 +42,7 @@ def saved(path, text, encoding="utf-8"):
                 ("2.0", "2."),
                 ("0.3", "0,3"),
                 ("0.3", "0,300 # [a; b], 1,000"),
-                ("0.3\nconductivity = 2.0", "0,3\nconductivity = 2,000"),
                 ("0.3", ".3"),
-                ("0.3", "3.0D-01"),
                 ("0.1, 0.0, -0.25", "0,1; 0; −0,25"),
             ]
         ),
@@ -83,14 +82,9 @@ def test_errors_name_the_file_and_the_field(tmp_path, old, new, message):
 
 @pytest.mark.parametrize(("radius", "value"), [("0.3", "2,000"), ("0.3", "2,000  # a metal"), ("0,3", "2.000")])
 def test_a_mark_that_may_part_thousands(tmp_path, radius, value):
-    with pytest.warns(eit3d.Eit3dWarning, match="line 6: 2.000 is read as 2; write no thousands separators"):
-        phantom = eit3d.load_phantom(
-            saved(
-                tmp_path / "p.toml",
-                PHANTOM.replace("0.1, 0.0, -0.25", "0, 0, 0").replace("0.3", radius).replace("2.0", value),
-            )
-        )
-    assert phantom.inclusions[0].conductivity == 2
+    text = PHANTOM.replace("0.1, 0.0, -0.25", "0, 0, 0").replace("0.3", radius).replace("2.0", value)
+    with pytest.raises(InputError, match="thousands separator"):
+        eit3d.load_phantom(saved(tmp_path / "p.toml", text))
 
 
 @pytest.mark.parametrize(
@@ -132,11 +126,11 @@ def test_ambiguous_tables_get_the_cause(tmp_path, text, message):
         eit3d.load_tank(saved(tmp_path / "t.toml", TANK))
 
 
-@pytest.mark.parametrize(("name", "page"), [("сердце", "cp1251"), ("płuco", "cp1250"), ("cœur", "cp1252")])
-def test_a_code_page_is_noticed(tmp_path, name, page):
-    with pytest.warns(eit3d.Eit3dWarning, match=r"it has 'name = .*save it as UTF-8"):
-        phantom = eit3d.load_phantom(saved(tmp_path / "p.toml", PHANTOM.replace("cœur", name), page))
-    assert phantom.inclusions[0].conductivity == 2 and phantom.name == name.encode(page).decode("cp1252")
+@pytest.mark.parametrize("ending", ["", "\n", " \n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("text", ["name = “x”\n", "U (µV)\n5\n", "1,2\n", "Schädel", "a,b,m,n,u\n1,2,3,4,–5\n"])
+def test_a_short_text_is_not_taken_for_another_encoding(text, encoding, ending):
+    assert decoded((text + ending).encode(encoding)) == text + ending
 
 
 @pytest.mark.parametrize(("units", "metres"), [("Centimetres", 0.01), ("inch", 0.0254), ("µm", 1e-6)])
@@ -154,12 +148,12 @@ def test_lists_in_a_study(tmp_path):
 
     assert listed('truncation = [7,5; "auto"]')["truncation"] == [7.5, "auto"]
     assert listed("snr = [1,000; 2,5]")["snr"] == [1, 2.5]
-    with pytest.warns(eit3d.Eit3dWarning, match="line 2: 1,000 is read as 1;"):
-        assert listed("snr = [1,000; 100]")["snr"] == [1, 100]
+    with pytest.raises(InputError, match="line 2: 1,000 could be 1 or 1000"):
+        listed("snr = [1,000; 100]")
     with pytest.raises(InputError, match=r"line 2.*thousands separator"):
         listed("snr = [1,000, 100]")
-    with pytest.warns(eit3d.Eit3dWarning, match=r"each comma in \[7,5, 9\] parts two entries"):
-        assert listed("truncation = [7,5, 9]")["truncation"] == [7, 5, 9]
+    with pytest.raises(InputError, match=r"in \[7,5, 9\], write decimals with a point"):
+        listed("truncation = [7,5, 9]")
 
 
 def test_an_overlong_name_is_a_missing_file():

@@ -1,7 +1,5 @@
 """Titles, units and plain statements decide what a typed table holds. The rest earns a warning at most."""
 
-from contextlib import suppress
-
 import numpy as np
 import pytest
 import scipy.io
@@ -161,9 +159,23 @@ def test_other_lines_and_columns_change_nothing_and_are_quoted(load, text, messa
         TITLES.replace(",", "\t") + "1\t1\t0.9\t1,250\n1\t2\t-0.9\t-1,250\n",
     ],
 )
-def test_a_mark_that_may_part_thousands_begins_the_decimals(load, text):
-    with pytest.warns(Eit3dWarning, match=r"line 2: 1[.,]250 is read as 1\.25"):
-        assert load(text).voltages[0, 0, 0] == 1.25
+def test_a_mark_that_may_part_thousands_is_refused(load, text):
+    with pytest.raises(InputError, match=r"line 2: 1[.,]250 could be 1\.25 or 1250"):
+        load(text)
+
+
+@pytest.mark.parametrize(
+    "rows",
+    ['1,1,900.5,"1,250"\n1,2,-900.5,-980\n', '1,1,0.5,"1,250"\n1,2,-0.5,"-1,250"\n', "1;1;9,5;1.250\n1;2;-9,5;0\n"],
+)
+def test_the_decimal_mark_of_other_columns_tells_the_thousands(load, rows):
+    assert load((TITLES.replace(",", ";") if ";" in rows else TITLES) + rows).voltages[0, 0, 0] == 1250
+
+
+def test_thousands_far_down_a_table(load):
+    rows = "".join(f"{frame};1;2;3;4;980\n" for frame in range(1, 3000))
+    with pytest.raises(InputError, match=r"line 3001: 1\.250 could be"):
+        load(f"frame;a;b;m;n;voltage\n{rows}3000;1;2;3;4;1.250\n")
 
 
 @pytest.mark.parametrize(
@@ -211,9 +223,8 @@ def test_no_column_of_a_matrix_is_lost(load):
 
 
 def test_a_matrix_with_some_units(load):
-    with pytest.warns(Eit3dWarning, match="the column P2 has no unit, though others have, so it is read as V"):
-        data = load("electrode,P1 (mV),P2\n1,500,1\n2,-500,1\n3,0,-2\n", "1,1\n-1,1\n0,-2\n")
-    assert data.voltages[0, :, 0].tolist() == [0.5, 1]
+    with pytest.raises(InputError, match="the column P2 has no unit, though others have"):
+        load("electrode,P1 (mV),P2\n1,500,1\n2,-500,1\n3,0,-2\n", "1,1\n-1,1\n0,-2\n")
 
 
 @pytest.mark.parametrize(
@@ -270,8 +281,8 @@ def test_units_in_the_unified_format(load, header, cells):
     "text", ["1\n1 3 4 1 2 1,250\n", "4\n0 0\n1 0\n2 0\n3 0\n1\n# a b m n r\n1 2 3 4 1,250\n", "1\n" + "1,250 " * 8]
 )
 def test_thousands_in_the_formats_of_other_programs(load, text):
-    with pytest.warns(Eit3dWarning, match="1,250 is read as 1.25"), suppress(InputError):
-        assert load(text, name="d.dat").values[0, 0] == 1.25
+    with pytest.raises(InputError, match="1,250 could be"):
+        load(text, name="d.dat")
 
 
 @pytest.mark.parametrize("delimiter", ", ")
@@ -339,6 +350,11 @@ def test_sizes_of_electrodes(electrodes, titles, one, other, widths):
         *((f"x,y,z\n{row}\n-2.5,0,-5\n0,3,-5\n", "line 2") for row in ("2.5,,", "2.5,0", "2.5,0,b", "n/a,n/a,n/a")),
         ("2.5,n/a,n/a\n-2.5,0,-5\n0,3,-5\n", "line 1"),
         ("y x z\n1 0 2.5 -5 1\n2 0 -2.5 -5 1\n", "line 2 has 5 cells, but the header has 3"),
+        ("x,y,z (mm)\n2.5,0,-50\n-2.5,0,-50\n", "the column x has no unit, though others have"),
+        ("x,y,z,diameter\nmm,mm,mm,\n25,0,-50,5\n-25,0,-50,5\n", "the column diameter has no unit"),
+        ("x,y,z,width\n2.5,0,-5,1\n-2.5,0,-5,1\n", "line 2 has width"),
+        ("x,y,z,radius\n2.5,0,-5,2.5\n-2.5,0,-5,2.5\n", "distance from the axis"),
+        ("x\ty\tz\n2,500\t1,000\t-5,000\n-2,500\t1,000\t-5,000\n", "2,500 could be 2.5 or 2500"),
         ("x,y,z\n" + "1,2,3\n" * 257, "more than the limit of 256"),
     ],
 )
@@ -353,12 +369,8 @@ def test_no_electrode_is_lost(electrodes, text, message):
         *((f"x,y,z\n{row}\n2.5,0,-5\n-2.5,0,-5\n", "line 2 is passed") for row in ("2.5", "?,?,?", "-,-,-", "2,a,b")),
         ("2.5,,\n2.5,0,-5\n-2.5,0,-5\n", "line 1 is passed over"),
         ("x,y,z\n2.5,0,-5\n?,?,?\n-2.5,0,-5\n", "line 3 is passed over"),
-        ("x,y,z (mm)\n2.5,0,-50\n-2.5,0,-50\n", "the column [xy] has no unit, though others have, so it is read as cm"),
         ("# z in mm\nx,y,z\n2.5,0,-5\n-2.5,0,-5\n", "line 1 says '# z in mm', but values are read as cm"),
-        ("x,y,z,diameter\nmm,mm,mm,\n25,0,-50,5\n-25,0,-50,5\n", "the column diameter"),
         ("x,y,z,area\n2.5,0,-5,3\n-2.5,0,-5,3\n", "the column area is not used"),
-        ("x,y,z,width\n2.5,0,-5,1\n-2.5,0,-5,1\n", "the tank file's sizes count, since line 2 has width"),
-        ("x,y,z,radius\n2.5,0,-5,2.5\n-2.5,0,-5,2.5\n", "distance from the axis|radius is not used"),
         ("cable,x,y,z\nC2,2.5,0,-5\nC1,-2.5,0,-5\n", "the column cable does not decide the order"),
     ],
 )

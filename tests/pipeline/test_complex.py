@@ -173,7 +173,7 @@ def test_the_command_on_two_ranks_and_its_files(tmp_path):
     printed = cli("run", PHANTOM, *options, "-o", tmp_path, ranks=2).stdout
     two, one = eit3d.load_result(tmp_path), eit3d.run(PHANTOM, degree=6, mesh_size=0.3, noise=1e-2, **FAST)
     np.testing.assert_allclose(two.admittivity, one.admittivity, rtol=1e-6)
-    assert "true susceptivity" in printed and two.phantom == one.phantom and two.summary["format_version"] == 2
+    assert "true susceptivity" in printed and two.phantom == one.phantom
     grid = pyvista.read(tmp_path / "conductivity.vtu")
     assert not any(np.iscomplexobj(grid[name]) for name in grid.point_data)
     assert grid["truth_susceptivity"].max() == 0.6 and grid["imaginary_potential"].any()

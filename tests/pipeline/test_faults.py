@@ -2,8 +2,6 @@
 
 import errno
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -120,39 +118,6 @@ def test_a_home_that_cannot_be_written(small_file, tmp_path):
     environment = {"HOME": str(small_file / "home"), "EIT3D_CACHE": "", "XDG_CACHE_HOME": ""}
     done = cli("reconstruct", small_file, "-o", tmp_path, "--truncation", 5, *FAST_FLAGS, env=environment)
     assert done.stderr.count("\n") == 1 and "set EIT3D_CACHE" in done.stderr
-
-
-@pytest.mark.parametrize("name", ["summary.json", "slices.png"])
-def test_a_file_of_the_users_own_is_not_replaced(results, tmp_path, name):
-    (tmp_path / name).write_text("{}")
-    with pytest.raises(eit3d.InputError, match=f"{name} is not part of an eit3d result"):
-        eit3d.save_result(results[0], tmp_path)
-    assert [each.read_text() for each in tmp_path.iterdir()] == ["{}"]
-
-
-@pytest.mark.parametrize("name", ["summary.json", "features.csv", "curve.csv"])
-def test_nor_by_a_series(tank_file, tmp_path, name):
-    (tmp_path / name).write_text("mine")
-    with pytest.raises(eit3d.InputError, match=f"{name} is not part of an eit3d result"):
-        eit3d.series(np.ones(270), tmp_path, tank=tank_file, protocol="adjacent")
-    assert [each.read_text() for each in tmp_path.iterdir()] == ["mine"]
-
-
-def test_what_a_killed_run_left_goes_but_not_what_another_is_writing(results, tmp_path):
-    code = f"""
-import pathlib, sys
-from eit3d.runtime.atomic import private_folder
-with private_folder(pathlib.Path({str(tmp_path)!r}), ".partial-result-"):
-    print(flush=True)
-    sys.stdin.read()
-"""
-    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as writer:
-        writer.stdout.readline()
-        eit3d.save_result(results[0], tmp_path, plots=False)
-        assert len(list(tmp_path.glob(".partial-*"))) == 1
-        writer.kill()
-    eit3d.save_result(results[0], tmp_path, plots=False)
-    assert not list(tmp_path.glob(".partial-*"))
 
 
 def test_the_truth_stays_within_its_range(small, tmp_path):

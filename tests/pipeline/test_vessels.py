@@ -118,7 +118,7 @@ def test_the_chest_in_a_study_on_two_ranks(tmp_path):
     (row,) = csv.DictReader((tmp_path / "study" / "results.csv").read_text().splitlines())
     assert float(row["relative_l2_error"]) < 0.8 * float(row["constant_l2_error"])
     result = eit3d.load_result(tmp_path / "study" / row["directory"])
-    assert result.tank == eit3d.load_tank("chest") and result.summary["format_version"] == 2
+    assert result.tank == eit3d.load_tank("chest")
     for each in result.phantom.inclusions:
         nearest = min(
             result.summary["features"], key=lambda feature: off_by(feature, 100 * np.array(each.shape.center))

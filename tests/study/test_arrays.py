@@ -30,7 +30,9 @@ def test_each_row_has_its_data_its_image_and_its_truth(tmp_path):
     with h5py.File(tmp_path / "a/arrays.h5") as stored:
         assert [f"cases/{each}" for each in stored["key"].asstr()] == [each["directory"] for each in outcome.rows]
     for index, row in enumerate(outcome.rows):
-        data = eit3d.add_noise(eit3d.forward(row["phantom"], solver="bem", degree=row["degree"]), 1e-3).dtn_difference
+        data = eit3d.add_noise(
+            eit3d.forward(row["phantom"], solver="bem", degree=row["degree"]), 1e-3, seed=0
+        ).dtn_difference
         np.testing.assert_allclose(found["data"][index, : len(data), : len(data)], data, atol=1e-10)
         assert np.isnan(found["data"][index, len(data) :]).all()
         *axes, image = eit3d.load_result(tmp_path / "a" / row["directory"]).sample_grid(8)

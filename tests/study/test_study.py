@@ -9,7 +9,7 @@ from support import cli, command
 
 import eit3d
 from eit3d.pipeline import experiment
-from eit3d.runtime.atomic import locked
+from eit3d.pipeline.folders import output_folder
 from eit3d.runtime.parallel import serial_environment
 from eit3d.study.definition import load_study
 
@@ -114,7 +114,7 @@ def test_a_failed_case_spares_the_rest(tmp_path):
 
 
 def test_a_second_job_is_refused(tmp_path):
-    with locked(tmp_path / ".lock"):
+    with output_folder(tmp_path, "study"):
         assert "another job" in cli("study", write(tmp_path), "-o", tmp_path, ranks=2, status=2).stderr
 
 

@@ -13,7 +13,7 @@ from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.errors import InputError
 from eit3d.io.instruments.archive import open_archive
 from eit3d.io.instruments.variables import Variables, listing
-from eit3d.io.text import check_readable, read_text
+from eit3d.io.text import check_readable, plain_characters, read_text
 from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
 
@@ -71,6 +71,14 @@ class Source:
     def text(self) -> str:
         """The file as text."""
         return read_text(self.path, MAX_DATA_BYTES)
+
+    @cached_property
+    def head(self) -> str:
+        """The start of the file as text, for telling its format. It is empty if the file is no text."""
+        try:
+            return plain_characters(self.text[:8192])
+        except InputError:
+            return ""
 
     @cached_property
     def table(self) -> NumberTable:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes.readings import BareReadings, Readings, as_values, measured
+from eit3d.electrodes.readings import LEAST_READINGS, BareReadings, Readings, as_values, measured
 from eit3d.errors import InputError
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.instruments import archive
@@ -20,8 +20,6 @@ SUFFIXES = (".npz", ".mat", ".npy")
 
 CURRENT_KEYS = ("currents", "current_patterns")
 VOLTAGE_KEYS = ("voltages", "frame_voltage")
-_LEAST_VECTOR = 40
-"""The readings of eight electrodes. A shorter array is not taken for data, unless it is named."""
 
 
 def read(source: Source) -> Data:
@@ -45,8 +43,9 @@ def read(source: Source) -> Data:
         voltages = _values((key,) if key else VOLTAGE_KEYS, source, facts)
         currents = _in_base_units(variables.pick(current_keys, "--current-key"), variables.unit("A", CURRENT_UNITS))
         return measured(currents, picked(voltages, source.frames), **facts)
-    values = _values((key or variables.find("readings") or _only_vector(variables),), source, facts)
-    return with_frames(BareReadings.of(values, **facts), source.frames)
+    values = _values((key := key or variables.find("readings") or _only_vector(variables),), source, facts)
+    is_stated = key == "readings" and values.ndim == 2 and (len(values) >= LEAST_READINGS or len(values.T) == 1)
+    return with_frames((BareReadings if is_stated else BareReadings.of)(as_values(values), **facts), source.frames)
 
 
 def _readings(variables: Variables, source: Source, facts: dict[str, Any]) -> Readings:
@@ -79,7 +78,7 @@ def _in_base_units(values: Array, size: float) -> Array:
 
 def _only_vector(variables: Variables) -> str:
     names = [
-        name for name, each in variables.entries.items() if each.numeric and math.prod(each.shape) >= _LEAST_VECTOR
+        name for name, each in variables.entries.items() if each.numeric and math.prod(each.shape) >= LEAST_READINGS
     ]
     names = [name for name in names if name != "frequencies"]
     if len(names) > 1:

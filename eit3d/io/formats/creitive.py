@@ -38,11 +38,7 @@ def read(source: Source) -> BoundaryData:
     first_line = text.count("\n", 0, header.end()) + 1
     lines = enumerate(text[header.end() :].split("\n"), start=first_line)
     width = 2 * side if header[2] else side
-    rows = [
-        _row(line, number, width, source.path)
-        for number, line in lines
-        if line.strip(" \t;,") and line.lstrip()[0] != "#"
-    ]
+    rows = [_row(line, number, width) for number, line in lines if line.strip(" \t;,") and line.lstrip()[0] != "#"]
     if len(rows) != side:
         hint = "; the file is truncated" if len(rows) < side else ""
         raise InputError(f"N = {degree} needs {side} rows, but there are {len(rows)}{hint}")
@@ -50,13 +46,13 @@ def read(source: Source) -> BoundaryData:
     return BoundaryData.from_point_cloud(np.array(rows).view(complex if header[2] else float))
 
 
-def _row(line: str, number: int, side: int, path: Path) -> Array:
+def _row(line: str, number: int, side: int) -> Array:
     if "(" in line or re.search(r"\d[ij]\b", line[:200]):
         raise InputError(_COMPLEX)
     # A row has side − 1 commas if they part its numbers. Any others are decimal marks.
     if line.strip(" \t,").count(",") == side - 1 and ";" not in line and not re.search(r"\d[ \t]+[-+]?\d", line):
         line = line.replace(",", " ")
-    check_commas(line.replace(";", " "), path, number)
+    check_commas(line.replace(";", " "), number)
     cells = plain_numbers(line).replace(";", " ").split()
     if len(cells) == 2 * side:
         raise InputError(f"line {number} has twice as many numbers as N needs; {_COMPLEX}")
@@ -97,7 +93,7 @@ def read_qhat(path: Path) -> tuple[float, Array]:
     lines = enumerate((text := read_text(path, MAX_DATA_BYTES)).splitlines(), start=1)
     rows = [(number, line) for number, line in lines if line.strip(" \t;,") and line.lstrip()[0] != "#"]
     try:
-        size, radius = _row(rows[0][1].rstrip(" \t;,"), rows[0][0], 2, path)
+        size, radius = _row(rows[0][1].rstrip(" \t;,"), rows[0][0], 2)
     except (InputError, IndexError):
         raise InputError("not a qhat file, which starts with a line that holds K and M") from None
     if not (3 <= size <= MAX_GRID and size.is_integer() and 0 < radius <= MAX_TRUNCATION):
@@ -107,7 +103,7 @@ def read_qhat(path: Path) -> tuple[float, Array]:
     table = np.full((len(rows) - 1, 5), np.nan)
     for row, (number, line) in zip(table, rows[1:], strict=True):
         with suppress(InputError):
-            row[:] = _row(line, number, 5, path)
+            row[:] = _row(line, number, 5)
         if not np.isfinite(row).all():
             raise InputError(f"line {number} must hold five finite numbers: the three of xi, Re t and Im t")
     _check_last_number(text)

@@ -1,6 +1,7 @@
 """Raw `.get` files of the Goe-MF II: frames of 256 little-endian floats, without a header."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,15 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import float_frames, with_frames
-from eit3d.io.text import head
+from eit3d.io.instruments.frames import check_end, float_frames, with_frames
+from eit3d.io.text import read_text
+from eit3d.limits import MAX_TEXT_BYTES
 
 TITLE = "Goe-MF II"
 SUFFIXES = (".get",)
 
 _FRAME, _READINGS, _DRIVES = 256, 208, 16
+_USUAL_RATE = 13
 _AMPERES = 0.00512
 """For one unit of the 16 numbers after the readings."""
 
@@ -27,7 +30,8 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Readings:
     """Magnitudes of unknown gain, from the pair after each drive on. Changes of the current are divided out."""
-    frames, pairs = float_frames(source.content, _FRAME, "Goe-MF II's"), Layout(16, 16, 1, 1, rotating=True).pairs()
+    frames, pairs = float_frames(source.content, _FRAME), Layout(16, 16, 1, 1, rotating=True).pairs()
+    check_end(source.path, frames.shape[1], 4 * frames.size < len(source.content))
     currents, measured = _AMPERES * frames[_READINGS : _READINGS + _DRIVES], pairs[:, 2] > pairs[:, 0]
     if frames[:_READINGS][~measured].any():
         measured[:] = True
@@ -38,15 +42,21 @@ def read(source: Source) -> Readings:
     if flowing.mean() < 0.5:
         raise InputError("its frames state no currents, so it is not a file of the Goe-MF II")
     typical, rate = float(np.median(currents[flowing])), _frame_rate(source.path)
+    facts = {}
+    if rate == _USUAL_RATE and not measured.all():
+        rate, facts = None, {"caveat": f"the .prl file says {_USUAL_RATE} Hz in the fast mode too, so that is not used"}
     values = frames[:_READINGS][measured] * typical / np.where(flowing, currents, np.nan)
     times = np.arange(frames.shape[1]) / rate if rate else None
-    readings = Readings.from_pairs(pairs[measured], values, typical, times=times, relative=True, open_ended=False)
+    readings = Readings.from_pairs(
+        pairs[measured], values, typical, times=times, relative=True, open_ended=False, provenance=facts
+    )
     return with_frames(readings, source.frames)
 
 
 def _frame_rate(path: Path) -> float | None:
     """In Hz, from the `.prl` file of the same name."""
     for beside in filter(Path.is_file, (path.with_suffix(".prl"), path.with_suffix(".PRL"))):
-        if found := re.search(r"(?i)frame ?rate\D{0,20}(\d{1,6}(?:[.,]\d+)?)", head(beside)):
-            return float(found[1].replace(",", "."))
+        with suppress(InputError):
+            if found := re.search(r"(?i)frame ?rate\D{0,20}(\d{1,6}(?:[.,]\d+)?)", read_text(beside, MAX_TEXT_BYTES)):
+                return float(found[1].replace(",", "."))
     return None

@@ -1,13 +1,12 @@
 """A CSV table with a row for each reading: its electrodes a, b, m and n, and a voltage or a resistance."""
 
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.electrodes.protocols import fitted
-from eit3d.electrodes.readings import Readings, as_values
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.electrodes.readings import Readings
+from eit3d.errors import InputError, verbatim, warn_about
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.typed.numerals import real_number
@@ -40,10 +39,10 @@ def read(source: Source) -> Readings:
     pairs = np.column_stack([table.numbering(index) for index in columns[:4]])
     voltage, current, resistance = (quantity(table, name) for name in ("voltage", "current", "resistance"))
     if len(columns) == 5:
-        voltage = as_values(table.measures([(columns[4], "")], "V", imaginary=True)[:, 0])
+        voltage = table.measures([(columns[4], "")], "V", imaginary=True)[:, 0]
     if voltage is None and resistance is None and (voltage := by_unit_alone(table, "voltage")) is not None:
         current = by_unit_alone(table, "current") if current is None else current
-    if current is not None and not (np.isfinite(current) | np.isnan(current if voltage is None else voltage)).all():
+    if current is not None and voltage is not None and (np.isnan(current) & ~np.isnan(voltage)).any():
         raise InputError("each voltage needs a finite current")
     if resistance is not None and (voltage is None or current is None):
         voltage, current = resistance, np.ones(len(pairs))
@@ -54,7 +53,7 @@ def read(source: Source) -> Readings:
         voltage = np.full(len(pairs), np.nan)
     voltage, found = voltage * validity(table), table.find("frame", loose=True)
     numbers, frames = np.unique(table.numbering(found[0]) if found else np.ones(len(pairs)), return_inverse=True)
-    times = seconds(table) if len(numbers) > 1 else None
+    times = seconds(table)
     times = None if times is None else times[np.unique(frames, return_index=True)[1]]
     table.check_rest()
     _check_end(pairs, frames, source.path)
@@ -97,8 +96,7 @@ def _check_end(pairs: Array, frames: Array, path: Path) -> None:
     name, groups = ("frame", frames[:, None]) if frames.any() else ("drive", pairs[:, :2])
     *before, last = np.diff(np.flatnonzero(np.diff(groups, axis=0).any(axis=1)), prepend=-1, append=len(groups) - 1)
     if len(before) > (name == "drive") and last < min(before) and (name == "frame" or min(before) == max(before)):
-        message = f"{path}: its last {name} has {last} readings, and the others {min(before)}; is the file truncated?"
-        warnings.warn(message, Eit3dWarning, stacklevel=1)
+        warn_about(path, f"its last {name} has {last} readings, and the others {min(before)}; is the file truncated?")
 
 
 def write(readings: Readings, path: Path) -> None:
@@ -108,11 +106,15 @@ def write(readings: Readings, path: Path) -> None:
     pairs[readings.sense.min(axis=1) >= 0, 3] = 0
     same = fitted(Readings.from_pairs(pairs, readings.values, amperes), readings.electrode_count, "data")
     if not (np.array_equal(same.drive, readings.drive) and np.array_equal(same.sense, readings.sense)):
-        raise InputError(f"{path}: a table holds pairs of electrodes, but these are patterns; use .npz or .mat")
+        raise InputError(
+            f"{verbatim(path)}: a table holds pairs of electrodes, but these are patterns; use .npz or .mat"
+        )
     count = readings.values.shape[1]
     columns = dict(zip("abmn", np.tile(pairs.T, count), strict=True)) | {
         "frame": np.arange(count).repeat(len(pairs)) + 1
     }
+    if readings.times is not None:
+        columns["time (s)"] = readings.times.repeat(len(pairs))
     if readings.relative:
         write_columns(path, columns | {"voltage": (readings.values.T * (np.median(amperes) / amperes)).ravel()})
     else:

@@ -5,16 +5,15 @@ In three dimensions each electrode is a string and a number on it.
 
 import csv
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.electrodes.readings import Readings
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError, warn_about
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
-from eit3d.io.text import about, head, read_text
+from eit3d.io.text import about, read_text
 from eit3d.io.typed.numerals import check_commas, numbers_in
 from eit3d.limits import MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
@@ -25,14 +24,14 @@ SUFFIXES = (".dat",)
 
 def recognises(source: Source) -> bool:
     """Whether a count is followed by a short row that begins with five whole numbers from 1."""
-    count, row, *_ = [*(line.split() for line in head(source.path).split("\n") if line.strip()), [""], [""]]
+    count, row, *_ = [*(line.split() for line in source.head.split("\n") if line.strip()), [""], [""]]
     is_alone = len(count) == 1 or (len(count) > 1 and not count[1][0].isdigit())  # A remark may follow it.
     return is_alone and 5 <= len(row) <= 13 and all(re.fullmatch(r"[1-9][0-9]*", each) for each in [count[0], *row[:5]])
 
 
 def read(source: Source) -> Readings:
     """Resistances, as the voltages for one ampere. Without them it is a protocol, whose values are NaN."""
-    check_commas(source.text, source.path)
+    check_commas(source.text)
     text = re.sub(r"(?<=\d)-(?=[\d.])", " -", source.text)  # Columns of fixed width may run into each other.
     (_, first), *body = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     if (count := int(first.split()[0])) != len(body):
@@ -43,8 +42,7 @@ def read(source: Source) -> Readings:
     rest = table[:, 9 if strings else 5 :]
     if rest[:, 1:].any():
         column = table.shape[1] - rest.shape[1] + 1
-        message = f"{source.path}: column {column} is read as the resistance; a phase or an error after it is not used"
-        warnings.warn(message, Eit3dWarning, stacklevel=1)
+        warn_about(source.path, f"column {column} is read as the resistance; a phase or an error after it is not used")
     pairs = pairs[:, [2, 3, 0, 1]]  # The pair that senses comes first.
     readings = (
         Readings.from_pairs(pairs, rest[:, 0], 1.0)

@@ -1,19 +1,17 @@
 """One frame of a Sciospec instrument: a header, then for each drive its electrodes and a line for each frequency."""
 
 import re
-import warnings
 from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
 
 from eit3d.electrodes.readings import Readings, check_size
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError, warn_about
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
 from eit3d.io.instruments.frequencies import chosen_frequency
-from eit3d.io.text import head
-from eit3d.io.typed.numerals import check_commas, numbers_in
+from eit3d.io.typed.numerals import numbers_in
 from eit3d.runtime.arrays import Array
 
 TITLE = "Sciospec"
@@ -30,12 +28,11 @@ _GROUP = 16
 
 def recognises(source: Source) -> bool:
     """Whether the length of the header comes first, and a date soon after."""
-    return bool(re.match(rf"\s*\d+\s*\n(.*\n){{1,2}}{_DATE}", head(source.path)))
+    return bool(re.match(rf"\s*\d+\s*\n(.*\n){{1,2}}{_DATE}", source.head))
 
 
 def read(source: Source) -> Readings:
     """The connected channels at one frequency."""
-    check_commas(source.text, source.path)
     lines = source.text.rstrip().split("\n")
     length = int(numbers_in(lines[0], 1, 1)[0])
     date = next(index for index, line in enumerate(lines) if re.match(_DATE, line))
@@ -91,7 +88,7 @@ def _check_end(source: Source, drives: Array, channels: int, last: str, width: i
     elif len(last.split()) < width or not source.text[-1].isspace():
         doubt = "its last line has no end"
     if doubt:
-        warnings.warn(f"{source.path}: {doubt}; is the file truncated?", Eit3dWarning, stacklevel=1)
+        warn_about(source.path, f"{doubt}; is the file truncated?")
 
 
 def _channels(header: list[str], title: str) -> list[int]:

@@ -1,4 +1,4 @@
-"""Swisstom's and Sentec's `.eit`, in versions 3 and 4: a header, then records that each state their length."""
+"""Swisstom's and Sentec's `.eit`, in versions 3 to 5: a header, then records that each state their length."""
 
 import struct
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from eit3d.runtime.arrays import Array
 TITLE = "Swisstom"
 SUFFIXES = (".eit",)
 
-_VERSION_3, _VERSION_4 = struct.pack(">i", 3), struct.pack("<i", 4)
+_VERSION_3, _LATER = struct.pack(">i", 3), (struct.pack("<i", 4), struct.pack("<i", 5))
 _VOLTS = 2.048 / (2**20 * 360 * 1000)
 """For one count. The true factor depends on the amplifiers' settings; this is EIDORS's estimate."""
 _FRAME_HEADER = struct.Struct("<28x7i4x")
@@ -24,7 +24,7 @@ _FRAME_HEADER = struct.Struct("<28x7i4x")
 
 def recognises(source: Source) -> bool:
     """Whether it begins with one of those versions."""
-    return source.start[:4] in (_VERSION_3, _VERSION_4) and len(source.start) > 2450
+    return source.start[:4] in (_VERSION_3, *_LATER) and len(source.start) > 2450
 
 
 def read(source: Source) -> Readings:
@@ -65,7 +65,7 @@ def read(source: Source) -> Readings:
 
 
 def _records(content: bytes, position: int) -> Iterator[tuple[int, memoryview, int]]:
-    """The time, the content and the end of each whole one. Version 4 also has events, whose content is dropped."""
+    """The time, the content and the end of each whole record. From version 4 on, events have no content."""
     prefix = struct.Struct(">qi" if content[:4] == _VERSION_3 else "<qii")
     while position + prefix.size <= len(content):
         time, *kind, length = prefix.unpack_from(content, position)

@@ -9,7 +9,6 @@ from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
 from eit3d.io.instruments.frames import with_frames
-from eit3d.io.text import head
 from eit3d.io.typed.layout import lay_out
 from eit3d.io.typed.numerals import numbers_in
 from eit3d.io.typed.quantities import validity
@@ -32,23 +31,28 @@ _COLUMNS = {
 
 def recognises(source: Source) -> bool:
     """Whether a count is followed by a place of two or three coordinates, or under a suffix of its own by any."""
-    rows = [cells for line in head(source.path).split("\n") if (cells := line.partition("#")[0].split())]
+    rows = [cells for line in source.head.split("\n") if (cells := line.partition("#")[0].split())]
     is_counted = len(rows) > 2 and len(rows[0]) == 1 and rows[0][0].isdecimal()
     return is_counted and (source.path.suffix.lower() != ".dat" or {len(rows[1]), len(rows[2])} <= {2, 3})
 
 
 def read(source: Source) -> Readings:
     """Resistances from rhoa and k, from r, or from u and i. Without any it is a protocol, whose values are NaN."""
-    lines = list(enumerate(source.text.split("\n"), start=1))
+    lines = list(enumerate(map(str.strip, source.text.split("\n")), start=1))
     rows = [(number, text) for number, line in lines if (text := line.partition("#")[0].strip())]
     sensors = int(rows[0][1])
     check_size(1, sensors)
-    if len(rows) < sensors + 3:
-        raise InputError(f"no readings follow its {sensors} sensors; the file is truncated")
-    count = numbers_in(rows[sensors + 1][1], rows[sensors + 1][0], 1)[0]
-    if not 1 <= count <= len(rows) - sensors - 2:
-        raise InputError(f"it announces {count:g} readings, but has {len(rows) - sensors - 2}; is the file truncated?")
-    first, last = rows[sensors + 1][0], rows[sensors + 1 + int(count)][0]
+    # A line with one number is a count: of the sensors, of the readings, and of any points of the topography.
+    start = sensors if len(rows[1][1].split()) == 1 else 0  # Sensors on a line may have one coordinate.
+    counts = [k for k, (_, text) in enumerate(rows) if len(text.split()) == 1 and k > start] + [len(rows)]
+    if counts[0] != sensors + 1 or len(counts) == 1:
+        raise InputError(f"it announces {sensors} sensors, but {counts[0] - 1} lines follow; is the file truncated?")
+    count, listed = numbers_in(rows[counts[0]][1], rows[counts[0]][0], 1)[0], counts[1] - counts[0] - 1
+    if count != listed or not listed:
+        raise InputError(
+            f"it announces {count:g} readings, but has {listed}; is the count wrong, or the file truncated?"
+        )
+    first, last = rows[counts[0]][0], rows[counts[1] - 1][0]
     body = [line.partition("#")[0].strip() or line for _, line in lines[first:last]]
     text = "\n" * (first - 1) + "\n".join(["#" + lines[first - 1][1].partition("#")[2], *body])
     table = NumberTable(source.path, lay_out(text, least=2))
@@ -64,8 +68,8 @@ def read(source: Source) -> Readings:
     for name, (titles, base) in reversed(_COLUMNS.items()):
         if found := table.find(titles, taken=table.read):
             columns[name] = table.measures([found], base)[:, 0]
-    if any((np.abs(each) > 1e30).any() for each in columns.values()):
-        raise InputError("it has a number that is not finite, or huge")
+    if any(np.isinf(each).any() for each in columns.values()):
+        raise InputError("it has a current or a factor that is not finite")
     # pyGIMLi fills the columns that it lacks with 0.
     values, current = _values({name: each for name, each in columns.items() if np.nan_to_num(each).any()}, len(pairs))
     values = values * validity(table)

@@ -16,9 +16,8 @@ from eit3d.io.text import check_readable, plain_name
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
+from eit3d.version import FORMAT_VERSION
 
-FORMAT_VERSION = 3
-"""The latest. A file that version 1 can express is still written as that."""
 _SPARSE = "drive", "sense", "cells", "regions"
 
 
@@ -69,11 +68,11 @@ def check_version(version: Any) -> None:
         )
 
 
-def write_arrays(path: Path, arrays: Mapping[str, Any], provenance: Mapping[str, Any], version: int = 1) -> None:
+def write_arrays(path: Path, arrays: Mapping[str, Any], provenance: Mapping[str, Any]) -> None:
     """Save a versioned `.npz` or `.mat` without pickles, leaving out values that are None."""
     stated = {name: value for name, value in arrays.items() if value is not None}
     with replacing(path) as temporary, temporary.open("wb") as file:
-        stated |= {"format_version": version, "provenance": json.dumps(dict(provenance))}
+        stated |= {"format_version": FORMAT_VERSION, "provenance": json.dumps(dict(provenance))}
         if path.suffix.lower() == ".mat":
             from scipy.io import savemat
 

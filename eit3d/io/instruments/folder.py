@@ -10,7 +10,8 @@ import numpy as np
 
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
-from eit3d.electrodes.readings import Measurement, Readings
+from eit3d.electrodes.protocols import aligned
+from eit3d.electrodes.readings import Measurement, Readings, as_frames
 from eit3d.errors import InputError
 from eit3d.io.formats import Data
 from eit3d.io.instruments.frames import frame_indices
@@ -32,7 +33,7 @@ def frame_files(folder: Path, suffixes: Collection[str], selection: str | None) 
     series = Counter((found[1], path.suffix.lower()) for path, found in names.items())
     if len(series) > 1:
         raise InputError(
-            f"it mixes the series {' and '.join(sorted(f'{a}*{b}' for a, b in series)[:3])}; give each a folder"
+            f"it mixes the series {' and '.join(sorted(repr(f'{a}*{b}') for a, b in series)[:3])}; give each a folder"
         )
     files = dict(sorted((int(found[2]), path) for path, found in names.items()))
     if len(files) < len(names):
@@ -42,33 +43,25 @@ def frame_files(folder: Path, suffixes: Collection[str], selection: str | None) 
 
 
 def stacked(paths: list[Path], read: Callable[[Path], Data]) -> Measurement:
-    """All frames of files that share their drives and pairs."""
-    first, frames, times = None, [], []
+    """The frames of all files as one recording. A file may lack some readings, or have them in another order."""
+    whole, frames, times, is_matrix = None, [], [], True
     for path in paths:
         with about(path.name):
-            data = read(path)
-            if isinstance(data, BoundaryData):
+            if isinstance(data := read(path), BoundaryData):
                 raise InputError("only electrode data has frames")
-            first = first or data
-            frames.append(data.voltages if isinstance(data, ElectrodeData) else data.values)
-            if not _alike(data, first) or frames[-1].shape[:-1] != frames[0].shape[:-1]:
-                raise InputError(
-                    f"its drives or pairs differ from those of {paths[0].name}; leave it out with --frames"
-                )
-            check_unpacked(len(frames) * frames[0].nbytes)
+            is_matrix, data = is_matrix and isinstance(data, ElectrodeData), as_frames(data)
+            if not (joint := aligned(whole or data, data)):
+                raise InputError("its drives or pairs differ from most of the others; leave it out with --frames")
+            whole = joint[0]
+            frames.append(joint[1])
             times.append(getattr(data, "times", None))
-    assert first
-    values = np.concatenate(frames, axis=-1)
-    if isinstance(first, Readings):
-        known = [each for each in times if each is not None]
-        return replace(
-            first, values=values, times=np.concatenate(known) - known[0][0] if len(known) == len(times) else None
-        )
-    return replace(first, voltages=values) if isinstance(first, ElectrodeData) else replace(first, values=values)
-
-
-def _alike(one: Measurement, other: Measurement) -> bool:
-    names = ("currents", "drive", "sense")
-    return type(one) is type(other) and all(
-        np.array_equal(getattr(one, each, 0), getattr(other, each, 0)) for each in names
+            check_unpacked(len(frames) * joint[1].nbytes)
+    assert whole
+    values = np.hstack([np.pad(x, [(0, len(whole.values) - len(x)), (0, 0)], constant_values=np.nan) for x in frames])
+    if not isinstance(whole, Readings):
+        return replace(whole, values=values)
+    known = [each for each in times if each is not None]
+    whole = replace(
+        whole, values=values, times=np.concatenate(known) - known[0][0] if len(known) == len(times) else None
     )
+    return (is_matrix and whole.as_matrix()) or whole

@@ -1,28 +1,23 @@
 """The frames of a recording: finding them in a binary file, and picking some."""
 
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from eit3d.electrodes.readings import BareReadings, Readings
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError, warn_about
 from eit3d.runtime.arrays import Array
 
 _LONGEST = 10**8
 """No recording has so many frames, so numbers that far apart are names."""
 
 
-def float_frames(content: bytes, count: int, whose: str) -> Array:
-    """The frames (count, F) of a file that has nothing but little-endian floats."""
-    if len(content) % (4 * count):
-        raise InputError(
-            f"its {len(content)} bytes are no whole number of frames of {4 * count}; it is truncated, or not {whose}"
-        )
+def float_frames(content: bytes, count: int) -> Array:
+    """The whole frames (count, F) of a file that has nothing but little-endian floats."""
     with np.errstate(invalid="ignore"):
-        return np.frombuffer(content, "<f4").reshape(-1, count).T.astype(float)
+        return np.frombuffer(content, "<f4", len(content) // (4 * count) * count).reshape(-1, count).T.astype(float)
 
 
 def check_end(path: Path, count: int, is_cut: bool) -> None:
@@ -30,7 +25,7 @@ def check_end(path: Path, count: int, is_cut: bool) -> None:
     if count < 1:
         raise InputError("it has no whole frame; the file is truncated")
     if is_cut:
-        warnings.warn(f"{path} is truncated within frame {count + 1}, which is left out", Eit3dWarning, stacklevel=1)
+        warn_about(path, f"it is truncated within frame {count + 1}, which is left out")
 
 
 def frame_indices(selection: str, numbers: Array) -> Array:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import Eit3dWarning, InputError, verbatim
 from eit3d.io.text import plain_name
 from eit3d.io.typed.remarks import stated_sizes
 from eit3d.io.typed.units import is_unit, size_of
@@ -86,7 +86,7 @@ class Variables:
 
 def listing(names: list[str]) -> str:
     """Some names, for a message."""
-    return ", ".join(names[:16]) + (f" and {len(names) - 16} more" if len(names) > 16 else "") or "nothing"
+    return verbatim(", ".join(names[:16])) + (f" and {len(names) - 16} more" if len(names) > 16 else "") or "nothing"
 
 
 def check_unpacked(size: int) -> None:

@@ -14,7 +14,6 @@ from eit3d.cgo.scattering import Scattering
 from eit3d.errors import InputError
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
-from eit3d.geometry.shapes import EllipticCylinder
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import creitive
@@ -28,6 +27,7 @@ from eit3d.result.reconstruction import FIELD_NAMES, Reconstruction, fields_of, 
 from eit3d.result.sampling import VTK_ORDER, vtk_grid
 from eit3d.result.summary import Summary
 from eit3d.runtime.atomic import replacing
+from eit3d.version import FORMAT_VERSION
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
 OBJECTS, STUDY = "objects.toml", "study.pvd"
@@ -96,23 +96,13 @@ def write_table(
 ) -> None:
     """Write summary.json, with the phantoms and the tank that the pictures need."""
     geometry: dict[str, Any] = {
+        "format_version": FORMAT_VERSION,
         "truth": phantom and phantom_to_table(phantom),
         "truth_has_function": bool(phantom and phantom.function),
         "tank": tank and tank_to_table(tank),
     }
-    shapes = [tank and tank.vessel, *(each.shape for each in (phantom.inclusions if phantom else ()))]
-    tables = [geometry["truth"] or {}, geometry["tank"] or {}, *(geometry["truth"] or {}).get("inclusion", [])]
-    is_complex = any(each.keys() & {"susceptivity", "contact_reactance"} for each in tables)
-    if is_complex or any(isinstance(each, Surface | EllipticCylinder) for each in shapes):
-        geometry["format_version"] = 2
     if baseline:
         geometry["baseline_phantom"] = None if baseline.function else phantom_to_table(baseline)
-    if (
-        baseline
-        or (phantom and phantom.regions)
-        or (tank and isinstance(tank.vessel, Surface) and tank.vessel.has_cavities)
-    ):
-        geometry["format_version"] = 3
     with replacing(directory / SUMMARY) as temporary:
         temporary.write_text(json.dumps(plain_json(summary | geometry), indent=1) + "\n")
 

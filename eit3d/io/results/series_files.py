@@ -16,7 +16,7 @@ from warnings import catch_warnings
 import numpy as np
 
 from eit3d.electrodes.outages import BATCH
-from eit3d.errors import InputError, unknown
+from eit3d.errors import InputError, unknown, verbatim
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Shape
 from eit3d.io.results.result_files import SUMMARY, read_summary
@@ -91,7 +91,9 @@ def load_series(directory: PathLike) -> Series:
         vessel = tank_from_table(table["tank"], directory / SUMMARY).vessel
     curve, *features = (read_columns(directory / name) for name in tables(summary.is_complex))
     if len(curve["frame"]) != summary.fit.frames:
-        raise InputError(f"{directory / CURVE}: it has {len(curve['frame'])} of the {summary.fit.frames} frames")
+        raise InputError(
+            f"{verbatim(directory / CURVE)}: it has {len(curve['frame'])} of the {summary.fit.frames} frames"
+        )
     return Series(directory, table, curve, *features, _sampler=sampler(directory, vessel, summary))
 
 
@@ -211,7 +213,9 @@ def _write_mesh(path: Path, mesh: Mesh, names: list[str]) -> None:
         variable("eb_names", "c", "num_el_blk len_name", ["vessel"])
         variable("eb_status", "i", "num_el_blk", 1)
         variable("eb_prop1", "i", "num_el_blk", 1).name = "ID"
-        variable("connect1", "i", "num_el_in_blk1 num_nod_per_el1", mesh.cells[:, VTK_ORDER] + 1).elem_type = "TETRA10"
+        variable(
+            "connect1", "i", "num_el_in_blk1 num_nod_per_el1", mesh.right_handed_cells[:, VTK_ORDER] + 1
+        ).elem_type = "TETRA10"
         variable("name_nod_var", "c", "num_nod_var len_name", names)
         variable("time_whole", "f", "time_step", [0])
         for number in range(1, len(names) + 1):

@@ -13,11 +13,10 @@ from eit3d.limits import MAX_ELECTRODES, MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
 
 
-def read_electrodes(path: Path, metres: float, sized: bool) -> list[dict[str, Any]]:
+def read_electrodes(path: Path, metres: float) -> list[dict[str, Any]]:
     """The `center` and any `radius` or `size` of each, in the order of their numbers.
 
-    Lengths are in units of so many `metres`, as they are in the table unless it states others. If the electrodes are
-    `sized` elsewhere, columns that make no sizes are passed over.
+    Lengths are in units of so many `metres`, as they are in the table unless it states others.
     """
     table = read_table(path, MAX_TEXT_BYTES, most=40 * MAX_ELECTRODES)
     if len(table) > MAX_ELECTRODES:
@@ -28,14 +27,8 @@ def read_electrodes(path: Path, metres: float, sized: bool) -> list[dict[str, An
     if len(columns) != 3:
         hint = "" if table.titles else "; with decimal commas, part the cells by semicolons"
         raise InputError(f"it needs the columns x, y and z{hint}")
-    centers, read = table.measures(columns, "m", metres) / metres, dict(table.read)
-    try:
-        sizes = _sizes(table, metres, centers)
-    except InputError as error:
-        if not sized:
-            raise
-        sizes, table = [{}] * len(table), NumberTable(path, table.layout, read, table.doubts)
-        table.doubts[f"the tank file's sizes count, since {error}"] = None
+    centers = table.measures(columns, "m", metres) / metres
+    sizes = _sizes(table, metres, centers)
     order = _order(table)
     table.check_rest()
     return [{"center": centers[index].tolist()} | sizes[index] for index in order]

@@ -1,20 +1,21 @@
 """Numbers as people write them: with decimal commas, thousands separators, Fortran's exponent or an i."""
 
 import re
-import warnings
-from collections.abc import Iterable
-from pathlib import Path
+from collections.abc import Sequence
 
 import numpy as np
 
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError
 from eit3d.io.text import plain_characters
+from eit3d.limits import OVERLOAD
 from eit3d.runtime.arrays import Array
 
-TWO_WAYS = re.compile(r"(?<![\w.,'’])(?<![eEdD][-+])[1-9]\d{0,2}([.,])\d{3}(?![\d.,]|[eEdD][-+]?\d)")
+TWO_WAYS = re.compile(r"[1-9]\d{0,2}([.,])\d{3}")
 """A number such as 1,250, whose mark may begin the decimals or part the thousands."""
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ '’.,])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d*)?")
-_DECIMAL = re.compile(r"\d*([.,])\d+(?:[eEdD][-+]?\d+)?")
+_NUMBER = re.compile(r"\d+(?:[.,'’]\d+)*(?:[eEdD][-+]?\d+)?")
+_HUNDREDS = re.compile(r"1\d\d")
+_ONE_DIGIT = str.maketrans("23456789", "1" * 8)
 
 
 def plain_numbers(text: str) -> str:
@@ -45,51 +46,55 @@ def complex_number(text: str) -> complex | None:
         return None
 
 
-def thousands_mark(cells: list[tuple[int, str]], context: Iterable[str], delimiter: str) -> tuple[str, str]:
-    """The mark that parts thousands in some `cells` with their lines, if any, and a warning if one may do that.
+def thousands_mark(text: str, delimiter: str, lines: Sequence[int] | Array, context: str = "") -> str:
+    """The mark that parts thousands in the numbers of a `text`, or "" if none does. `lines` numbers its lines.
 
-    What 1,250 means, the other cells tell, or else their `context`. If nothing does, it has decimals.
+    What 1,250 means, the other numbers tell, or else those of the `context`, since a file has one convention. If none
+    does, the mark that is usual beside this `delimiter` begins decimals, and anything else is refused.
     """
-    numbers = [
-        (line, split[0]) for line, cell in cells if (split := re.match(r"[-+\d.,eEdD]+", plain_characters(cell)))
-    ]
-    doubtful = {each[1]: (line, each[0]) for line, text in numbers[::-1] if (each := TWO_WAYS.search(text))}
-    if not doubtful or (delimiter == "," and not any("," in text for _, text in numbers)):
-        return "", ""
-    own, others = _marks(text for _, text in numbers), _marks(context)
-    for mark, (line, text) in doubtful.items():
-        (decimal, grouping), *_ = [each for each in (own, others) if (mark in each[0]) != (mark in each[1])] or [own]
-        if mark in grouping - decimal:
-            return mark, ""
-        # Beside 980, the number 1.250 is nearer to its neighbours if it is read as 1250.
-        largest = max((abs(int(each)) for _, each in numbers if re.fullmatch(r"[-+]?\d{1,3}", each)), default=0)
-        nearest = max(float(x[0].replace(",", ".")) for _, each in numbers if (x := TWO_WAYS.search(each)))
-        usual = (mark == "." or delimiter == ";") and not (own[0] | others[0]) - {mark} and largest < 32 * nearest
-        if mark not in decimal - grouping and not usual:
-            return (
-                "",
-                f"line {line}: {text} is read as {float(text.replace(',', '.')):g}; write no thousands separators",
-            )
-    return "", ""
+    own = _shapes(text)
+    doubtful = {found[1] for shape in own if (found := TWO_WAYS.fullmatch(shape))}
+    for mark in sorted(doubtful):
+        decimal = _decimal_marks(own) or _decimal_marks(_shapes(context))
+        has_others = any(mark not in shape or shape.count(".") + shape.count(",") > 1 for shape in own)
+        if decimal and mark not in decimal and (has_others or delimiter == mark):
+            return mark
+        # Beside 980, the number 1.250 may as well be 1250.
+        is_usual = mark == ".,"[delimiter == ";"] and (delimiter == "," or not any(map(_HUNDREDS.fullmatch, own)))
+        if decimal != {mark} and (decimal or not is_usual):
+            found = next(each for each in _NUMBER.finditer(text) if mark in each[0] and TWO_WAYS.fullmatch(each[0]))
+            raise _ambiguous(found[0], lines[text.count("\n", 0, found.start())])
+    return ""
 
 
-def _marks(texts: Iterable[str]) -> tuple[set[str], set[str]]:
-    """Those that some numbers show beyond doubt to be decimal marks, and grouping ones."""
-    decimal, grouping = set[str](), set[str]()
-    for shape in set(re.sub("[2-9]", "1", "\n".join(texts)).replace("-", "").replace("+", "").split("\n")):
-        if (grouped := _GROUPED.fullmatch(shape)) and not TWO_WAYS.fullmatch(shape):
-            grouping.add(grouped[1])
-            decimal.update(grouped[2] or "")
-        elif (plain := _DECIMAL.fullmatch(shape)) and not grouped:
-            decimal.add(plain[1])
-    return decimal, grouping
+def _ambiguous(number: str, line: int) -> InputError:
+    decimal = float(plain_numbers(number))
+    return InputError(
+        f"line {line}: {number} could be {decimal:g} or {1000 * decimal:g}; "
+        "write it without a thousands separator, or with more or fewer decimals"
+    )
 
 
-def check_commas(text: str, path: Path, first_line: int = 1) -> None:
-    """Warn if the commas in a text of numbers between spaces are not clearly decimal ones."""
-    lines = enumerate(re.sub("#.*", "", text[:100_000]).split("\n") if "," in text else (), first_line)
-    if doubt := thousands_mark([(number, cell) for number, line in lines for cell in line.split()], (), " ")[1]:
-        warnings.warn(f"{path}: {doubt}", Eit3dWarning, stacklevel=1)
+def _shapes(text: str) -> set[str]:
+    """The distinct forms of the numbers in a text, without their signs, and with 1 for each digit but 0."""
+    return {*_NUMBER.findall(" ".join({*text.translate(_ONE_DIGIT).split("\n")}))}
+
+
+def _decimal_marks(shapes: set[str]) -> set[str]:
+    """The marks that some numbers show beyond doubt to begin decimals, as 0,5 and 1.000.000 do for the comma."""
+    marks = set[str]()
+    for shape in shapes:
+        if not TWO_WAYS.fullmatch(shape):
+            grouped = _GROUPED.fullmatch(shape)
+            marks |= {*".,"} - {grouped[1]} if grouped and grouped[1] in ".," else {*shape} & {*".,"}
+    return marks
+
+
+def check_commas(text: str, first_line: int = 1) -> None:
+    """Refuse a text of numbers between spaces, if its commas or points might part thousands."""
+    text = re.sub("#.*", "", text[:100_000])
+    if re.search(r"\d,\d", text) and (mark := thousands_mark(text, " ", range(first_line, first_line + len(text)))):
+        raise InputError(f"write its numbers without {mark!r} as a thousands separator")
 
 
 def numbers_in(line: str, number: int, count: int) -> Array:
@@ -101,6 +106,6 @@ def numbers_in(line: str, number: int, count: int) -> Array:
         values = np.array(cells, dtype=float)
     except ValueError as error:
         raise InputError(f"line {number}: {error}") from None
-    if (np.abs(values) > 1e30).any() or (count == 1 and np.isnan(values[0])):
+    if count == 1 and not abs(values[0]) < OVERLOAD:
         raise InputError(f"line {number} has a number that is not finite, or huge")
-    return values
+    return values.clip(-2 * OVERLOAD, 2 * OVERLOAD)

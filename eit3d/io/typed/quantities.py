@@ -8,6 +8,7 @@ import numpy as np
 
 from eit3d.errors import InputError, message_of
 from eit3d.io.instruments.frequencies import chosen_frequency
+from eit3d.io.typed.cells import split_unit
 from eit3d.io.typed.table import Column, NumberTable
 from eit3d.io.typed.units import size_of
 from eit3d.runtime.arrays import Array
@@ -39,10 +40,7 @@ def quantity(table: NumberTable, name: str) -> Array | None:
         if part == "phase" and not _has_angle(table, columns[part]):
             raise InputError(f"{table.name(columns[part][0])} needs its unit: deg, rad or mrad")
         whole = len(columns) == 1 and name != "current"
-        values = table.measures([columns[part]], "rad" if part == "phase" else base, gaps=True, imaginary=whole)[:, 0]
-        if (wrong := np.abs(values) > 1e30).any():
-            raise InputError(f"line {table.layout.lines[wrong.argmax()]}: the {name} is infinite or huge")
-        return values
+        return table.measures([columns[part]], "rad" if part == "phase" else base, gaps=True, imaginary=whole)[:, 0]
 
     first, *others = sorted(columns, key=["", "real", "magnitude", "imaginary", "phase"].index)
     if not others and first in ("", "real", "magnitude"):
@@ -67,11 +65,14 @@ def by_unit_alone(table: NumberTable, name: str) -> Array | None:
 
 
 def seconds(table: NumberTable) -> Array | None:
-    """Those of a column `time` that states its unit as s or ms, and has a number in each row."""
+    """The seconds in a column `time`, if its title or its cells state their unit, and each row has a number."""
     for index, title in enumerate(table.titles):
-        if found := re.fullmatch(r"t(?:ime)?_(?:in_)?(m?)s(?:ec|econds)?_?", f"{title}_{table.layout.units[index]}"):
+        found = re.fullmatch(r"t(?:ime)?(?:_(\w+))?", title)
+        if found and size_of(_unit(table, (index, found[1])) or split_unit(table.texts(index)[0])[1], "s"):
             try:
-                return table.numbering(index) / (1000 if found[1] else 1)
+                if np.isfinite(values := table.measures([(index, found[1])], "s")[:, 0]).all():
+                    return values
+                raise InputError("it must hold finite numbers")
             except InputError as error:
                 table.doubts[f"{table.name(index)} is not used ({message_of(error)})"] = None
     return None

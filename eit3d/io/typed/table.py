@@ -2,7 +2,6 @@
 
 import csv
 import re
-import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -11,13 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from eit3d.errors import Eit3dWarning, InputError
+from eit3d.errors import InputError, verbatim, warn_about
 from eit3d.io.text import read_text
 from eit3d.io.typed.cells import is_number, split_unit
 from eit3d.io.typed.layout import SAMPLE, Layout, is_known, lay_out
 from eit3d.io.typed.numerals import complex_number, real_number, thousands_mark
 from eit3d.io.typed.remarks import mentioned_sizes, stated_sizes, states_a_factor
 from eit3d.io.typed.units import is_unit, plain_title, size_of, unit_size
+from eit3d.limits import OVERLOAD
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.atomic import replacing
 
@@ -55,7 +55,7 @@ class NumberTable:
     def name(self, index: int) -> str:
         """How messages refer to a column."""
         title = "".join(self.layout.titles[index : index + 1])
-        return f"the column {title}" if title else f"column {index + 1}"
+        return f"the column {verbatim(title)}" if title else f"column {index + 1}"
 
     def rows(self, chosen: Array) -> "NumberTable":
         """The table of these rows alone."""
@@ -71,7 +71,7 @@ class NumberTable:
         pattern, found = re.compile(rf"(?:{'|'.join(names)})(s)?(?:_(?:{filler}))?(?:_(\w+))?"), []
         for index, title in enumerate(self.titles):
             if index not in taken and (match := pattern.fullmatch(title)):
-                strange = bool(match[2]) and not is_unit(match[2])
+                strange = bool(match[2]) and (not is_unit(match[2]) or bool(size_of(match[2], "s")))
                 is_meant = loose or re.search(r"[(\[/%]", self.layout.titles[index])
                 if not strange or (is_meant and not _HARMLESS.search(match[2])):
                     found.append(((strange, bool(match[1])), index, match[2] or ""))
@@ -102,6 +102,8 @@ class NumberTable:
     ) -> Array:
         """Columns of one kind, (rows, columns), in the `base` unit. With `gaps`, an empty cell is NaN.
 
+        A meter's overload is NaN too, or infinite if it is a current.
+
         A unit may stand in the cell, in a column of units, with the title, or in a remark. Else its size is the
         `default`.
         """
@@ -116,11 +118,16 @@ class NumberTable:
             kinds, rows = np.unique([b""] if units is None else units, return_inverse=True)
             sizes = np.array([unit_size(x.decode(), base, name) if x else titled[place] or np.nan for x in kinds])[rows]
             if (unstated := np.isnan(sizes) & ~np.isnan(values[:, place])).any():
-                if not (general := remarked()) and kinds.any():
-                    raise InputError(f"line {self.layout.lines[unstated.argmax()]}: {name} has no unit; give each one")
+                if not (general := remarked()) and (kinds.any() or set(titled) - {None, default}):
+                    line = self.layout.lines[unstated.argmax()]
+                    raise InputError(f"line {line}: {name} has no unit, though others have; give each one")
                 sizes = np.nan_to_num(sizes, nan=general or default)
-                if not general and set(titled) - {None, default}:
-                    self.doubts[f"{name} has no unit, though others have, so it is read{_as(default, base)}"] = None
+            if base in ("V", "A", "ohm", "ohm_m") and (overloads := np.abs(values[:, place]) > OVERLOAD).any():
+                line, values[overloads, place] = (
+                    self.layout.lines[overloads.argmax()],
+                    np.inf if base == "A" else np.nan,
+                )
+                self.doubts[f"line {line}: {name} has an overload, which is left out ({overloads.sum()} in all)"] = None
             self.read[index] = _as(sizes[0], base) if np.ptp(sizes) == 0 else " in several units"
             with np.errstate(over="ignore", invalid="ignore"):
                 values[:, place] *= sizes
@@ -128,11 +135,7 @@ class NumberTable:
 
     def _numbers(self, indices: list[int], cells: Array, gaps: bool, imaginary: bool) -> tuple[Array, Array | None]:
         """The values of some `cells` (rows, columns) of these columns, and the unit in each if any has one."""
-        samples = [(self.layout.lines[row], cell) for k in indices[:50] for row, cell in enumerate(self.texts(k))]
-        context = (cell for k, title in enumerate(self.titles[:50]) if is_known(title) for cell in self.texts(k))
-        mark, doubt = thousands_mark(samples, context, self.layout.delimiter)
-        self.doubts.update({doubt: None} if doubt else {})
-        cells = np.strings.replace(cells, mark.encode(), b"") if mark else cells
+        cells = self._without_thousands(cells)
         cells = np.where(np.isin(cells, [b"", b"NA", b"#N/A"]), b"nan", cells) if gaps else cells
         if (np.strings.find(np.asarray(cells, np.bytes_), b"_") < 0).all():
             with suppress(ValueError):
@@ -145,6 +148,21 @@ class NumberTable:
             cell = self.layout.columns[indices[column]][row].decode(errors="ignore")[:40]
             raise InputError(f"line {self.layout.lines[row]}, column {indices[column] + 1}: {cell!r} is not a number")
         return np.array(values)[places], np.array([each.encode() for each in units])[places] if any(units) else None
+
+    def _without_thousands(self, cells: Array) -> Array:
+        """Some `cells` (rows, columns) without any mark that parts thousands."""
+        if np.strings.isdigit(cells).all():
+            return cells
+        text, delimiter = b"\n".join(cells.ravel().tolist()).decode(errors="ignore"), self.layout.delimiter
+        if delimiter == "," and "," not in text + self._known_cells:
+            return cells
+        mark = thousands_mark(text, delimiter, self.layout.lines.repeat(cells.shape[1]), self._known_cells)
+        return np.strings.replace(cells, mark.encode(), b"") if mark else cells
+
+    @cached_property
+    def _known_cells(self) -> str:
+        """The first cells of the columns whose titles say that they hold numbers, each on a line."""
+        return "\n".join(cell for k, title in enumerate(self.titles[:50]) if is_known(title) for cell in self.texts(k))
 
     @cached_property
     def _unit_columns(self) -> list[int]:
@@ -196,7 +214,7 @@ class NumberTable:
             if texts and set(map(real_number, texts)) not in ({0}, {1}):
                 doubts.append(f"{self.name(index)} is not used, which has {texts[0]!r}")
         for doubt in doubts[:10]:
-            warnings.warn(f"{self.path}: {doubt}", Eit3dWarning, stacklevel=1)
+            warn_about(self.path, doubt)
 
     def account(self) -> str:
         """The columns as they have been read."""

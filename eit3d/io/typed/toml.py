@@ -2,16 +2,15 @@
 
 import re
 import tomllib
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from eit3d.errors import Eit3dWarning, InputError, unknown
+from eit3d.errors import InputError, unknown
 from eit3d.io.text import plain_characters, plain_name, read_text
-from eit3d.io.typed.numerals import thousands_mark
+from eit3d.io.typed.numerals import check_commas
 from eit3d.limits import MAX_TEXT_BYTES
 
 type Table = dict[str, Any]
@@ -19,11 +18,10 @@ type Table = dict[str, Any]
 _STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*'|[“„][^“”\n]*[“”]|#.*)""")
 _HIDDEN = "\0"
 """It stands for a string or a comment while the rest is respelt."""
-_LONE = r"(?m)(=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*\0?)$"
+_LONE = r"(=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*\0?)$"
 _LIST = r"\[[^][;]*;[^][]*\]"
 _RESPELLINGS = (
     ("[“”„]", '"'),
-    (r"(?<=[\d.])[dD](?=[+-]?\d)", "e"),  # Fortran's exponent
     (_LONE, r"\1.\2"),  # a decimal comma in a lone number
     (_LIST, lambda found: found[0].replace(",", ".")),  # and in a list with semicolons
     (r";", ","),
@@ -41,7 +39,7 @@ _HINTS = {
 
 def read_toml(path: Path) -> Table:
     """A TOML file. Slips that can mean only one thing are forgiven."""
-    text = read_text(path, MAX_TEXT_BYTES, with_names=True)
+    text = read_text(path, MAX_TEXT_BYTES)
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -50,7 +48,7 @@ def read_toml(path: Path) -> Table:
     parts = _STRING_OR_COMMENT.split(text)
     code = typed = plain_characters(_HIDDEN.join(parts[::2]))
     for pattern, replacement in _RESPELLINGS:
-        code = re.sub(pattern, replacement, code)
+        code = re.sub(pattern, replacement, code, flags=re.MULTILINE)
     parts[::2] = code.split(_HIDDEN)
     parts[1::2] = [f'"{each[1:-1]}"' if each[0] in "“„" else each for each in parts[1::2]]
     try:
@@ -60,16 +58,9 @@ def read_toml(path: Path) -> Table:
         hint = _hint(typed.rstrip().split("\n")[: int(place[1]) if place else None][-1][:1000])
         hint = hint or ("write paths with forward slashes, and save it as UTF-8" if "\\" in text else "")
         raise InputError(f"not valid TOML: {error}" + f"; {hint}" * bool(hint)) from None
-    _check_thousands(typed, path)
+    # Where a comma is taken for a decimal one, 1,000 may yet be a thousand. Other commas part the entries of lists.
+    check_commas(re.sub(f"({_LONE}|{_LIST})|,", lambda found: found[1] or " ", typed, flags=re.MULTILINE))
     return table
-
-
-def _check_thousands(code: str, path: Path) -> None:
-    """Where a comma is taken for a decimal one, 1,000 may yet be a thousand, and so may 1.000 beside it."""
-    places = [each for pattern in (_LONE, _LIST, r"\d+\.\d+") for each in re.finditer(pattern, code)]
-    cells = [(code.count("\n", 0, each.start()) + 1, x) for each in places for x in re.findall(r"[\d.,]+", each[0])]
-    if any("," in each for _, each in cells) and (doubt := thousands_mark(cells, (), " ")[1]):
-        warnings.warn(f"{path}: {doubt}", Eit3dWarning, stacklevel=1)
 
 
 def _hint(line: str) -> str:
@@ -78,11 +69,12 @@ def _hint(line: str) -> str:
     return next((hint.format(*match.groups()) for match, hint in found if match), "")
 
 
-def split_numbers(path: Path) -> list[str]:
-    """Lists such as [7,5, 8,5], whose spaces suggest that some commas were meant to be within numbers."""
-    code = _HIDDEN.join(_STRING_OR_COMMENT.split(read_text(path, MAX_TEXT_BYTES))[::2])
-    lists = re.findall(r"\[[^][;.]{1,1000}\]", code)
-    return [each.replace(_HIDDEN, "…") for each in lists if re.search(r"\d,\d", each) and ", " in each]
+def check_lists(path: Path) -> None:
+    """Refuse a list such as [7,5, 8,5], whose spaces suggest that some commas were meant to be within numbers."""
+    code = "…".join(_STRING_OR_COMMENT.split(read_text(path, MAX_TEXT_BYTES))[::2])
+    for each in re.findall(r"\[[^][;.]{1,1000}\]", code):
+        if re.search(r"\d,\d", each) and ", " in each:
+            raise InputError(f"in {each}, write decimals with a point, and a space after each comma between entries")
 
 
 def normalised(table: Any, known: Iterable[str] | None = None, aliases: Mapping[str, str] = {}) -> Table:

@@ -25,12 +25,14 @@ _BASES = {
     "ohm": ("resistance", "ohms?|ω"),
     "ohm_m": ("resistivity", "(?:ohm|ω)_?(?:m|met(?:er|re)s?)"),
     "m": ("length", "m|met(?:er|re)s?"),
+    "s": ("time", "s|secs?|seconds?"),
     "Hz": ("frequency", "hz|hertz"),
     "rad": ("angle", "rad|radians?"),
 }
-_IRREGULAR = {
+_IRREGULAR: dict[str, dict[str, float]] = {
     "m": {"in|inch|inches": 0.0254, "ft|foot|feet": 0.3048, "microns?": 1e-6},
     "ohm": {"kilohms?": 1e3, "megohms?": 1e6},
+    "s": {"mins?|minutes?": 60, "h|hrs?|hours?": 3600},
     "Hz": {"mhz": 1e6},
     "rad": {"deg|degrees?": math.pi / 180},
 }
