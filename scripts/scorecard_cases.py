@@ -117,6 +117,15 @@ def two_gaussians() -> tuple[Phantom, Truth]:
     return Phantom(function=conductivity), replace(truth_of(Phantom(cores)), contrast=conductivity)
 
 
+def extreme_phantom(seed: int) -> Phantom:
+    """Draw wide random phantoms from the `seed` on, and return the first with a contrast beyond a factor of 20."""
+    while True:
+        phantom = eit3d.random_phantom(seed, wide=True)
+        if any(abs(np.log(inclusion.conductivity)) > np.log(20) for inclusion in phantom.inclusions):
+            return phantom
+        seed += 1
+
+
 def against_scatter(phantom: Phantom, level: str, seed: int, truncation: float) -> Score:
     """Score the first of eight noisy images, and set their `uncertainty` against their scatter at the last object."""
     noisy = [eit3d.add_noise(simulate(phantom, **BEM), float(level), seed=seed + draw) for draw in range(8)]
@@ -139,9 +148,8 @@ def ball_cases(seed: int) -> Iterator[Case]:
         **{name: partial(in_ball, input_phantom(name), BEM) for name in ("nested", "hollow", "pair", "wall")},
     }
     for number in (1, 2, 3):
-        for family, wide in ("random", False), ("wide", True):
-            phantom = eit3d.random_phantom(seed + 300 + 10 * wide + number, wide=wide)
-            bodies[f"{family}-{number}"] = partial(in_ball, phantom, BEM, bare=True)
+        bodies[f"random-{number}"] = partial(in_ball, eit3d.random_phantom(seed + 300 + number), BEM, bare=True)
+        bodies[f"wide-{number}"] = partial(in_ball, extreme_phantom(seed + 300 + 100 * number), BEM, bare=True)
     variants = {
         "heart-lungs": {
             "no-sharpen": {"sharpen": False},
@@ -205,6 +213,12 @@ def in_tank(
     return score(image_of(result), truth_of(phantom, known, flat))
 
 
+def as_run(name: str, tank: Path | str, seed: int) -> Score:
+    """Score an input as `eit3d run NAME.toml --tank TANK --snr 1e4` images it."""
+    phantom = input_phantom(name)
+    return score(image_of(eit3d.run(phantom, tank=tank, snr=1e4, seed=seed, comm=ALONE)), truth_of(phantom))
+
+
 def ring_tank(vessel: Any, widths: Sequence[float], count: int, heights: Sequence[float], **electrode: Any) -> Tank:
     """Put a ring of `count` electrodes at each height, on a wall with the semi-axes `widths`."""
     angles = 2 * np.pi * (np.arange(count) / count + 0.01)
@@ -219,12 +233,12 @@ def tank_cases(seed: int) -> Iterator[Case]:
         return Case(f"tank/{name}", partial(in_tank, phantom, tank, seed, **options), quick)
 
     for name in ("ball01", "hollow", "nested", "big"):
-        yield case(f"ball-32/{name}", input_phantom(name), "ball-32", quick=name == "hollow")
+        yield Case(f"tank/ball-32/{name}", partial(as_run, name, "ball-32", seed), quick=name == "hollow")
     unequal = Phantom([Inclusion(Ball((0.45, 0, 0), 0.25), 10.0), Inclusion(Ball((-0.45, 0, 0), 0.25), 1.5)])
     yield case("ball-32/weak-beside-strong", unequal, "ball-32")
     yield case("ball-32/heart-lungs", eit3d.load_phantom("heart-lungs"), "ball-32")
     for name in ("updown", "down"):
-        yield case(f"cap/{name}", input_phantom(name), INPUTS / "cap.toml")
+        yield Case(f"tank/cap/{name}", partial(as_run, name, INPUTS / "cap.toml", seed))
 
     drum = ring_tank(Cylinder((0, 0, 0), 0.1, 0.16), (0.1, 0.1), 16, (-0.03, 0.03), radius=0.007)
     large, middle = (round_objects([spot], 0.3) for spot in (((4, -2, 1), 3.5, 5), ((0, 0, 0), 2, 5)))
