@@ -8,13 +8,16 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+from eit3d.viz.precision import draw_precision
+from eit3d.viz.shifts import draw_shifts
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from paper_figures import sections
 
 import eit3d
 from eit3d.viz.diagnostics import draw_diagnostics
-from eit3d.viz.precision import draw_precision
-from eit3d.viz.shifts import draw_shifts
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 
@@ -32,10 +35,45 @@ def three_ways() -> Figure:
     )
 
 
+def linear_beside_cgo() -> Figure:
+    """Draw the linear and the CGO image of four balls, and print the figures of their table in docs/method.md."""
+    angles = np.pi / 8 * np.arange(16)
+    centers = [(0.1 * np.cos(angle), 0.1 * np.sin(angle), z) for z in (-0.03, 0.03) for angle in angles]
+    electrodes = tuple(eit3d.Electrode(center, 0.007) for center in centers)
+    tank = eit3d.Tank(eit3d.Cylinder((0, 0, 0), 0.1, 0.16), electrodes, background=1)
+    reference = eit3d.add_noise(eit3d.forward("homogeneous", tank=tank, protocol="adjacent"), snr=1e4, seed=1)
+    center, balls = (4, -2, 1), [(2, 1.2), (2, 5), (3.5, 5), (3.5, 0.1)]  # in centimetres
+    x, y = np.meshgrid(*[np.linspace(-10, 10, 201)] * 2)
+    plane = np.stack([x, y, np.full_like(x, center[2])], axis=-1) / 100
+    figure = Figure(figsize=(12, 5.6), layout="constrained")
+    for column, (radius, contrast) in zip(figure.subplots(2, len(balls)).T, balls, strict=True):
+        phantom = eit3d.Phantom([eit3d.Inclusion(eit3d.Ball(center, radius), contrast)], units="cm")
+        data = eit3d.add_noise(eit3d.forward(phantom, tank=tank, protocol="adjacent"), snr=1e4, seed=0)
+        for axes, (method, title) in zip(column, {"linear": "linear", "full": "CGO"}.items(), strict=True):
+            result = eit3d.reconstruct(
+                data, reference=reference, tank=tank, truth=phantom, method=method, sharpen=False
+            )
+            feature = result.summary["features"][0]
+            distance = np.linalg.norm(100 * np.array(feature["position"]) - center)
+            print(
+                radius, contrast, title, f"{feature['contrast']:.3g} {distance:.1f} cm {result.relative_l2_error:.3f}"
+            )
+            picture = axes.pcolormesh(x, y, result.sample(plane), cmap="RdBu_r", norm=LogNorm(1 / 8, 8))
+            axes.add_patch(Circle((0, 0), 10, fill=False))
+            axes.add_patch(Circle(center[:2], radius, fill=False, linestyle="--"))
+            axes.set(title=f"contrast {contrast}, {title}", xlabel="x (cm)", ylabel="y (cm)", aspect="equal")
+    bar = figure.colorbar(
+        picture, ax=figure.axes, label="conductivity (S/m)", ticks=2.0 ** np.arange(-3, 4), format="%g"
+    )
+    bar.minorticks_off()
+    return figure
+
+
 def main(recordings: Path | None) -> None:
     first = eit3d.run("heart-lungs", degree=16, noise=1e-3, seed=1)
     save(first.plot(), "first", 70)
     save(three_ways(), "sharpening")
+    save(linear_beside_cgo(), "linear", 80)
     save(draw_diagnostics(first), "diagnostics")
     save(eit3d.run("heart-lungs", solver="bem", noise=1e-3, refine="edges").plot(z=0), "heart-lungs")
     save(eit3d.run("complex-heart-lungs", solver="bem", noise=1e-3).plot(z=0), "complex")
