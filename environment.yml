@@ -12,6 +12,7 @@ dependencies:
   - contourpy>=1.2
   - h5py>=3.11
   - jinja2>=3.1
+  - lazy-loader>=0.4
   - matplotlib-base>=3.9
   - mpi4py>=4
   - numpy>=2.2

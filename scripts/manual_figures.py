@@ -9,15 +9,13 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
-from eit3d.viz.precision import draw_precision
-from eit3d.viz.shifts import draw_shifts
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from paper_figures import sections
 
 import eit3d
-from eit3d.viz.diagnostics import draw_diagnostics
+from eit3d.viz.diagnostics import draw_diagnostics, draw_precision, draw_shifts
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 

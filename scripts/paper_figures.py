@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 import eit3d
 from eit3d.cgo.frequencies import theory_radius
-from eit3d.viz.colors import Scale
+from eit3d.viz.figure import Scale
 from eit3d.viz.sections import Section
 from eit3d.viz.slices import add_color_bar, draw_section
 from eit3d.viz.volume import build_scene

@@ -2,9 +2,11 @@
 
 Y_nm has index n² + n + m, and varies as cos(mφ) for m > 0 and as sin(|m|φ) for m < 0.
 Arrays of harmonics or of coefficients have that index first.
+
+Rotations of functions on the sphere, acting on their coefficients (N+1)² × C.
 """
 
-from functools import cache
+from functools import cache, lru_cache
 from math import isqrt
 
 import numpy as np
@@ -117,3 +119,40 @@ def point_transforms(degree: int) -> tuple[Array, Array]:
 def harmonic_gradients(points: Array, degree: int) -> Array:
     """The gradients (P, 3, (N+1)²) of the harmonic polynomials."""
     return np.stack([harmonic_derivatives(points, each, degree).T for each in np.eye(3)], axis=1)
+
+
+_SWAP = np.eye(3)[[0, 2, 1]]
+_STEP = 12
+
+
+def turn_about_z(coefficients: Array, angle: float) -> Array:
+    """Turn functions counterclockwise about the z axis, which mixes only the orders ±m."""
+    m = orders(degree_of(coefficients))
+    turned = coefficients[np.arange(len(m)) - 2 * m]
+    turned *= -np.sin(m * angle)[:, None]
+    turned += np.cos(m * angle)[:, None] * coefficients
+    return turned
+
+
+def turn_about_y(coefficients: Array, angle: float) -> Array:
+    """Turn functions about the y axis, from z toward x."""
+    return in_frame(turn_about_z(in_frame(coefficients, _SWAP), -angle), _SWAP)
+
+
+def in_frame(coefficients: Array, frame: Array) -> Array:
+    """The same functions, in coordinates along the rows of an orthogonal `frame`."""
+    changed = np.empty(coefficients.shape, coefficients.dtype)
+    for n, matrix in enumerate(_matrices(frame.tobytes(), degree_of(coefficients))):
+        np.matmul(matrix, coefficients[block(n)], out=changed[block(n)])
+    return changed
+
+
+@lru_cache(maxsize=64)
+def _matrices(frame: bytes, degree: int) -> list[Array]:
+    """A change of frame acts on each degree by itself, so those for one degree serve all lower ones."""
+    if degree % _STEP != 1:
+        return _matrices(frame, degree + 1)[:-1]
+    points, weights = sphere_quadrature(degree)
+    plain = solid_harmonics(points, degree) * weights
+    moved = solid_harmonics(points @ np.frombuffer(frame).reshape(3, 3), degree)
+    return [plain[rows] @ moved[rows].T for rows in map(block, range(degree + 1))]

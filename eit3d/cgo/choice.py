@@ -2,14 +2,17 @@
 
 In theory t hardly depends on the direction of ζ, while every kind of error in D does, and grows like
 e^{|ξ|}. So a few pairs on each sphere |ξ| = ρ tell signal from noise, and M is where the noise takes over.
+
+What a rule for the truncation radius may look at.
 """
 
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import batched
 
 import numpy as np
 
+from eit3d.cgo.denoising import NoiseEstimate
 from eit3d.cgo.frequencies import imaginary_size
 from eit3d.cgo.scattering import BoundaryEquation
 from eit3d.geometry.shapes import frame_about
@@ -163,3 +166,27 @@ def _frames() -> Array:
     """Five orthonormal frames (5, 3, 3), whose 15 axes are spread as evenly as the edges of an icosahedron."""
     horizontal = (_TILT[:, 0] + 1j * _TILT[:, 1]) * np.exp(2j * np.pi / 5 * np.arange(5))[:, None]
     return np.stack(np.broadcast_arrays(horizontal.real, horizontal.imag, _TILT[:, 2]), axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    """D = `matrix` as it came, its `noise`, its denoised `equation`, and the `largest_radius` worth trying."""
+
+    matrix: Array
+    noise: NoiseEstimate
+    equation: BoundaryEquation
+    settings: ReconstructionSettings
+    largest_radius: float
+    comm: Comm
+    _profiles: dict[float, NoiseProfile] = field(default_factory=dict)
+
+    def profile(self, radius: float) -> NoiseProfile:
+        """Signal and noise in t, as far out as M = `radius` needs or until the noise has taken over. Collective."""
+        # The profile is for the smallest ζ, so it must reach the |ξ| whose smallest ζ is as large as any in use.
+        reach = min(2 * imaginary_size(np.array([radius]), radius, self.settings)[0], 40.0)
+        if not any(each >= reach for each in self._profiles):
+            probe = replace(self.equation, c2=None, tolerance=1e-4)
+            if self.equation.c2 and not self.equation.is_regular:
+                probe = replace(probe, method="exp")  # Only the pseudoinverse can be relied on, and it is slow.
+            self._profiles[reach] = measure_profile(probe, reach, self.comm, self.noise.share)
+        return self._profiles[max(self._profiles)]

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 
 from eit3d.boundary import harmonics
-from eit3d.boundary.rotation import turn_about_y, turn_about_z
+from eit3d.boundary.harmonics import turn_about_y, turn_about_z
 from eit3d.runtime.arrays import Array
 
 

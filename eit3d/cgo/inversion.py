@@ -1,9 +1,16 @@
-"""From values on the frequency grid to a function in the unit ball."""
+"""From values on the frequency grid to a function in the unit ball.
+
+The CGO steps to first order, as one matrix for many frames.
+
+For a small δγ, t(ξ) = −|ξ|²/2 ∫ δγ e^{−ix·ξ} dx, and the last step divides by the same factor. What remains is the
+low-pass filter |ξ| ≤ M.
+"""
 
 from dataclasses import dataclass
-from itertools import product
+from typing import Any
 
 import numpy as np
+import scipy
 
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.runtime.arrays import Array
@@ -17,17 +24,9 @@ class GridFunction:
     extent: float
 
     def __call__(self, points: Array) -> Array:
-        """Trilinear interpolation at `points` (P, 3).
-
-        SciPy's would take longer to import than this takes to run.
-        """
-        steps = len(self.values) - 1
-        position = np.clip((np.ascontiguousarray(points.T) / self.extent + 1) / 2, 0, 1) * steps
-        cell = np.minimum(position.astype(int), steps - 1)
-        result, shares = np.zeros(len(points), self.values.dtype), (1 - (position - cell), position - cell)
-        for i, j, k in product((0, 1), repeat=3):
-            result += self.values[cell[0] + i, cell[1] + j, cell[2] + k] * (shares[i][0] * shares[j][1] * shares[k][2])
-        return result
+        """The trilinear interpolant at `points` (P, 3). Beyond the grid it has the value of the nearest point."""
+        indices = (points.T / self.extent + 1) / 2 * (len(self.values) - 1)
+        return scipy.ndimage.map_coordinates(self.values, indices, order=1, mode="nearest")
 
 
 def space_axis(grid: FrequencyGrid, fine: bool) -> Array:
@@ -70,3 +69,42 @@ def along_axes(cube: Array, matrix: Array) -> Array:
     for _ in range(3):
         cube = cube.reshape(len(matrix), -1).T @ matrix
     return cube.reshape((matrix.shape[1],) * 3)
+
+
+@dataclass(frozen=True, eq=False)
+class LowPass:
+    """The product of a real Fourier `analysis` and its `synthesis`."""
+
+    analysis: Array
+    synthesis: Array
+
+    @classmethod
+    def between(
+        cls, grid: FrequencyGrid, sources: Array, integration: Any, targets: Array, window: str = "sharp"
+    ) -> "LowPass":
+        """From what `integration` turns into ∫ δγ about some `sources`, to δγ at the `targets`, under a `window`."""
+        half = _half(grid)
+        weights = (
+            np.where(half.any(axis=1), 2, 1) * grid.window(window)[: len(half)] * (grid.spacing / (2 * np.pi)) ** 3
+        )
+        analysis = integration.T.astype(np.float32) @ _waves(half, sources) * np.tile(weights, 2).astype(np.float32)
+        return cls(analysis.T, _waves(half, targets))
+
+    def __call__(self, values: Array) -> Array:
+        return self.synthesis @ (self.analysis @ values.astype(np.float32))
+
+
+def transforms_of(grid: FrequencyGrid, sources: Array, integrals: Array) -> Array:
+    """The transforms (·, F) on a `grid` of real functions with these `integrals` (P, F) about some `sources`."""
+    cosines, sines = np.split(_waves(_half(grid), sources).T @ integrals.astype(np.float32), 2)
+    return np.concatenate([cosines - 1j * sines, (cosines + 1j * sines)[::-1][len(grid.points) % 2 :]])
+
+
+def _half(grid: FrequencyGrid) -> Array:
+    """Of each pair ±ξ one is enough, and the grid lists them from both ends."""
+    return grid.points[: (len(grid.points) + 1) // 2].astype(np.float32)
+
+
+def _waves(frequencies: Array, points: Array) -> Array:
+    phases = points.astype(np.float32) @ frequencies.T
+    return np.hstack([np.cos(phases), np.sin(phases)])

@@ -5,6 +5,7 @@ signal. And at the centre of an object it adds up, to 1.7 times the log-contrast
 """
 
 import numpy as np
+import scipy
 
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, hartley_waves
@@ -42,11 +43,14 @@ def confined(
     # The real part is even and the imaginary part odd, so their sum holds both.
     transform = (transform + transform[::-1].conj()) / 2
     both = grid.fill(transform.real + transform.imag).real
-    # Richardson's iteration, for an operator whose eigenvalues lie between 0 and 1. It gains 1/6 a step.
-    lost, added = chosen * both - kept(both), np.zeros_like(both)
-    for _ in range(25):
-        added += (lost - kept(added) - _DAMPING * added) / (0.5 + _DAMPING)
-    added = added[grid.inside]
+
+    def damped(values: Array) -> Array:
+        cube = values.reshape(both.shape)
+        return (kept(cube) + _DAMPING * cube).ravel()
+
+    operator = scipy.sparse.linalg.LinearOperator((both.size, both.size), damped, dtype=float)
+    added = scipy.sparse.linalg.cg(operator, (chosen * both - kept(both)).ravel(), rtol=1e-6)[0]
+    added = added.reshape(both.shape)[grid.inside]
     restored = transform + (1 + 1j) / 2 * added + (1 - 1j) / 2 * added[::-1]
     return GridFunction(faded(fourier_sum(grid, restored, axis), axis), axis[-1])
 

@@ -8,6 +8,11 @@ One factorisation gives the response T = D (I + S_0 D)⁻¹. What is left of S_�
 by Woodbury's identity each Im ζ needs only a small system, real if D is, which all its frequencies share:
 
     (I + Vᵀ T U) c = Vᵀ T e,        t = e′ᵀ T (e − U c).
+
+The α-pseudoinverse of the boundary integral operator B_ζ, from the paper's Method 3.
+
+B† = h(B*B) B*, with the adjoint taken in H^{1/2} and h(s) = 1 / max(s, r²/4). So a singular value σ is
+inverted if it exceeds the floor r/2, and otherwise becomes σ / (r/2)², which is continuous in B.
 """
 
 from dataclasses import dataclass, replace
@@ -17,11 +22,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from eit3d.boundary import harmonics
-from eit3d.boundary.rotation import in_frame
+from eit3d.boundary.harmonics import in_frame
 from eit3d.cgo import faddeev
-from eit3d.cgo.dense import solve, times
-from eit3d.cgo.mirrors import MirroredResponse
-from eit3d.cgo.pseudoinverse import clamped_solve, singular_value_floor
+from eit3d.cgo.woodbury import MirroredResponse, solve, times
 from eit3d.errors import ComputationError
 from eit3d.runtime.arrays import Array, joined, parts, squared
 from eit3d.runtime.parallel import Comm, shared_errors, total
@@ -260,3 +263,18 @@ def _batches(imaginary_zeta: Array, by_operator: bool) -> list[list[Array]]:
     groups = np.split(order, np.cumsum(counts)[:-1])
     step = int(np.clip(min(len(groups) / 4, 128 / counts.mean()), 1, 16))
     return [groups[start : start + step] for start in range(0, len(groups), step)]
+
+
+def singular_value_floor(zeta_norm: Array, c2: float) -> Array:
+    """r/2, for r = 1 / (C_2 (1 + |ζ|) e^{2|ζ|}). The paper writes α^{−p} for |ζ|."""
+    return np.exp(-2 * zeta_norm) / (2 * c2 * (1 + zeta_norm))
+
+
+def clamped_solve(operator: Array, columns: Array, floor: Array) -> tuple[Array, int]:
+    """B† times `columns` (·, P), each with its own `floor` (P,), and how many singular values were clamped."""
+    weights = harmonics.sobolev_weights(harmonics.degree_of(operator), 0.5)[:, None]
+    left, values, right = np.linalg.svd(weights * operator / weights.T)
+    gains = values[:, None] / np.maximum(values[:, None], floor) ** 2
+    return right.conj().T @ (gains * (left.conj().T @ (weights * columns))) / weights, int(
+        (values <= floor.max()).sum()
+    )

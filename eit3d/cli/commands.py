@@ -15,7 +15,7 @@ from eit3d.io.phantom_file import load_phantom
 from eit3d.io.results.result_files import STUDY, SUMMARY, load_result, read_summary, save_qhat
 from eit3d.io.tank_file import load_tank
 from eit3d.io.text import about
-from eit3d.pipeline import experiment, inspection, output, reconstruction, setups, simulation
+from eit3d.pipeline import experiment, inspection, output, simulation, steps
 from eit3d.pipeline.folders import Kind, check_folder, check_writable
 from eit3d.pipeline.inputs import as_handling, as_phantom, as_tank
 from eit3d.pipeline.plotting import plot
@@ -117,7 +117,7 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
     paths = {"data": args.data, "reference": args.reference or (args.data if reference else None)}
     frames = {"data": args.frames, "reference": args.reference_frames}
     keys = {"data": args.voltage_key, "reference": args.reference_key or args.voltage_key if reference else None}
-    result = reconstruction.reconstruct(data, reference=reference, comm=comm, **files, **_handling(args), **options)
+    result = steps.reconstruct(data, reference=reference, comm=comm, **files, **_handling(args), **options)
     _save(amended(result, origin=Origin(paths, frames, keys)), args, comm)
 
 
@@ -141,17 +141,19 @@ def _series(args: Namespace, options: Options, comm: Comm) -> None:
 
 def _info(args: Namespace, _: Options, comm: Comm) -> None:
     if not args.data:
-        on_root(comm, lambda: reports.print_descriptions([inspection.Description("Built in", setups.builtin_rows())]))
+        on_root(
+            comm, lambda: reports.print_descriptions([inspection.Description("Built in", inspection.builtin_rows())])
+        )
         return
     if on_root(comm, lambda: any(Path(args.data, each).is_file() for each in (SUMMARY, STUDY))):
         on_root(comm, lambda: _print_stored(Path(args.data)))
         return
-    kind, tank = on_root(comm, lambda: setups.kind_of(args.data)), as_tank(args.tank, comm)
+    kind, tank = on_root(comm, lambda: inspection.kind_of(args.data)), as_tank(args.tank, comm)
     if kind == "study":
         on_root(comm, lambda: _print_study(args.data))
         return
     found = []
-    if kind != "data" or on_root(comm, lambda: not args.tank and setups.has_vessel(args.data)):
+    if kind != "data" or on_root(comm, lambda: not args.tank and inspection.has_vessel(args.data)):
         found += on_root(comm, lambda: inspection.describe_setup(args.data, kind, tank))
     if kind == "data":
         handling, source = as_handling(comm=comm, **_handling(args)), _source(args)
@@ -184,8 +186,8 @@ def _show(args: Namespace, _: Options, comm: Comm) -> None:
         raise InputError("give a phantom, a --tank or data to show; `eit3d info` lists the built-in ones")
 
     def draw() -> None:
-        kind = setups.kind_of(args.data) if args.data else "tank"
-        kind = "tank" if kind == "data" and not args.voltage_key and setups.has_vessel(args.data) else kind
+        kind = inspection.kind_of(args.data) if args.data else "tank"
+        kind = "tank" if kind == "data" and not args.voltage_key and inspection.has_vessel(args.data) else kind
         if kind == "study" or (args.data and args.tank and kind != "phantom"):
             raise InputError(f"{args.data} is no phantom; show takes a phantom, a --tank, both, or data alone")
         with status("Drawing"), warnings.catch_warnings():

@@ -36,7 +36,7 @@ _CHECKS = (
     _Check(
         "libraries",
         "import numpy, scipy, matplotlib, pydantic, rich, jinja2, h5py, threadpoolctl, contourpy, PIL, pyvista\n"
-        "import charset_normalizer\n"
+        "import charset_normalizer, lazy_loader\n"
         "print(f'NumPy {numpy.__version__}, SciPy {scipy.__version__}, Matplotlib {matplotlib.__version__}')",
         "install eit3d's dependencies with pip",
     ),

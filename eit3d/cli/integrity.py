@@ -11,16 +11,19 @@ PACKAGE = Path(__file__).resolve().parents[1]
 
 def missing_modules() -> Iterator[str]:
     """The modules of eit3d that some other one imports, at its top or within a function, and that are not there."""
-    for source in sorted(PACKAGE.rglob("*.py")):
+    for source in sorted([*PACKAGE.rglob("*.py"), *PACKAGE.glob("*.pyi")]):
         for node in ast.walk(ast.parse(source.read_bytes())):
-            if not (isinstance(node, ast.ImportFrom) and node.module and node.module.split(".")[0] == "eit3d"):
+            if not isinstance(node, ast.ImportFrom):
                 continue
-            path = PACKAGE.parent.joinpath(*node.module.split("."))
+            module = f"eit3d.{node.module}" if node.level else str(node.module)  # The stub's imports are relative.
+            if module.split(".")[0] != "eit3d":
+                continue
+            path = PACKAGE.parent.joinpath(*module.split("."))
             if path.is_dir():
                 absent = [name.name for name in node.names if not (path / f"{name.name}.py").is_file()]
-                yield from (f"{node.module}.{name}" for name in absent if not _offers(node.module, name))
+                yield from (f"{module}.{name}" for name in absent if not _offers(module, name))
             elif not path.with_suffix(".py").is_file():
-                yield node.module
+                yield module
 
 
 def _offers(package: str, name: str) -> bool:

@@ -13,13 +13,12 @@ from rich.table import Table
 from eit3d.boundary.data import BoundaryData, operator_norm
 from eit3d.electrodes.description import described, frequency_rows
 from eit3d.geometry.admittivity import number, written
-from eit3d.inverse.ellipsoids import FittedObject
-from eit3d.inverse.features import Feature
 from eit3d.io.formats import Data
 from eit3d.io.results import series_files
 from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SUMMARY
-from eit3d.pipeline.inspection import Description
-from eit3d.pipeline.setups import phantom_rows, tank_rows
+from eit3d.linear.features import Feature
+from eit3d.pipeline.inspection import Description, phantom_rows, tank_rows
+from eit3d.refine.ellipsoids import FittedObject
 from eit3d.result.features import SusceptivityFeature
 from eit3d.result.measures import InclusionMeasures
 from eit3d.result.summary import Summary

@@ -6,10 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.electrodes.data import invert_on_zero_sums
-from eit3d.electrodes.derivatives import Derivatives
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tank_model import CONTACT_RANGE, TankModel
+from eit3d.electrodes.tank_model import CONTACT_RANGE, Derivatives, TankModel
 from eit3d.electrodes.tolerances import MODEL_LIMIT
 from eit3d.errors import InputError
 from eit3d.geometry.tank import Tank
@@ -138,9 +137,7 @@ def common_phase(values: Array) -> float:
 
 def weighted_median(values: Array, weights: Array) -> float:
     """The value with half of the weight on each side."""
-    order = np.argsort(values)
-    below = np.cumsum(weights[order])
-    return float(values[order[np.searchsorted(below, below[-1] / 2)]])
+    return float(np.quantile(values, 0.5, weights=weights + 1e-300, method="inverted_cdf"))
 
 
 def is_unsigned(values: Array) -> bool:

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from eit3d.electrodes import faults, motion
+from eit3d.electrodes import faults
 from eit3d.electrodes.calibration import (
     Calibration,
     EmptyTank,
@@ -21,8 +21,8 @@ from eit3d.electrodes.calibration import (
 )
 from eit3d.electrodes.data import ElectrodeData, mean_frame, rms
 from eit3d.electrodes.faults import listed
-from eit3d.electrodes.numbering import renumber, turned_by
-from eit3d.electrodes.outages import Watch
+from eit3d.electrodes.ordering import renumber, turned_by
+from eit3d.electrodes.outages import DropoutDetector
 from eit3d.electrodes.phases import Phases, mixing_warnings
 from eit3d.electrodes.preparation import Findings, Handling, as_readings, signed
 from eit3d.electrodes.protocols import prescribed, ring_size
@@ -95,9 +95,11 @@ class Diagnosis:
         angles = dict.fromkeys(sound, self.phases.common) if self.phases else {}
         return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))  # type: ignore[arg-type]
 
-    def watch(self, name: str, values: Array) -> Watch:
+    def dropout_detector(self, name: str, values: Array) -> DropoutDetector:
         """Over some frames of the "data" or the "reference"."""
-        return Watch(values, lambda frames: self.phases.removed(frames, name), self.examined[name], self.empty_tank)
+        return DropoutDetector(
+            values, lambda frames: self.phases.removed(frames, name), self.examined[name], self.empty_tank
+        )
 
     def quality(self) -> tuple[float | None, float | None]:
         """The data's noise level and its reciprocity error, where it shows them."""
@@ -195,13 +197,13 @@ def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
         return readings
     single = (np.count_nonzero(readings.sense, axis=1) == 1).all()
     compared = np.diff(values.real, axis=0) if single else values.real
-    stray = motion.stray_frames(compared)
+    stray = faults.stray_frames(compared)
     if stray.any():
         which = listed(np.flatnonzero(stray) + 1, "frame")
         findings.warnings.append(
             f"of the {name}'s {len(stray)} frames, the mean leaves out {which}, as far from the others"
         )
-    if motion.is_moving(compared[:, ~stray]):
+    if faults.is_moving(compared[:, ~stray]):
         if name == "data":
             findings.warnings.append(
                 f"the {len(stray)} frames are moving, so their mean is a blur; pick some with --frames, "

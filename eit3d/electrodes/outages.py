@@ -67,7 +67,7 @@ def warnings_of(outages: list[Outage], name: str) -> list[str]:
 
 
 @dataclass(frozen=True, eq=False)
-class Watch:
+class DropoutDetector:
     """The `values` (·, F) of a file, whose mean is a `recording` once they are `turned` to lose their phase."""
 
     values: Array

@@ -6,7 +6,7 @@ import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.data import ElectrodeData, mean_frame
-from eit3d.electrodes.layout import decide, laid_out
+from eit3d.electrodes.ordering import decide, laid_out
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.protocols import Protocol, driven_at, fitted
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames

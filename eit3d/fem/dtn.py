@@ -18,7 +18,7 @@ import numpy as np
 from dolfinx import fem
 
 from eit3d.boundary import harmonics
-from eit3d.fem.budget import check_memory
+from eit3d.fem.recipe import check_memory
 from eit3d.fem.solvers import assembled, blocks, solving
 from eit3d.fem.space import Space
 from eit3d.geometry.field import Conductivity, Sided

@@ -20,8 +20,8 @@ import ufl
 from dolfinx import fem
 
 from eit3d.errors import ComputationError
-from eit3d.fem.budget import check_memory
 from eit3d.fem.forms import compile_form
+from eit3d.fem.recipe import check_memory
 from eit3d.fem.solvers import blocks, from_rows, solving
 from eit3d.fem.space import Space
 from eit3d.geometry.baseline import Medium

@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.fem.gmsh_model import current_mesh, gmsh, physical_tags, session
-from eit3d.fem.untangling import inverted_cells
+from eit3d.fem.gmsh_model import current_mesh, gmsh, inverted_cells, physical_tags, session
 from eit3d.geometry.mesh import EDGES, Mesh, unshared
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.triangles import among

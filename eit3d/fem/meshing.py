@@ -8,15 +8,14 @@ import numpy as np
 
 from eit3d.errors import ComputationError
 from eit3d.fem import remeshing
-from eit3d.fem.gmsh_model import current_mesh, gmsh, session
+from eit3d.fem.gmsh_model import current_mesh, gmsh, session, straighten_inverted_cells, untangle
 from eit3d.fem.grading import distance_field, grade
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.untangling import straighten_inverted_cells, untangle
-from eit3d.geometry.bands import Band
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Ball, Box, Bump, Cylinder, Ellipsoid, EllipticCylinder, Shape
 from eit3d.geometry.surface import Surface
+from eit3d.geometry.tank import Band
 from eit3d.runtime.interrupts import interruptible
 
 type Entities = list[tuple[int, int]]

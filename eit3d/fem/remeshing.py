@@ -9,10 +9,9 @@ import numpy as np
 import scipy
 
 from eit3d.errors import ComputationError
-from eit3d.fem.gmsh_model import gmsh, is_from_gmsh, restart
+from eit3d.fem.gmsh_model import gmsh, is_from_gmsh, restart, straighten_inverted_cells
 from eit3d.fem.grading import distance_from, grade, refine_near
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.untangling import straighten_inverted_cells
 from eit3d.geometry.shapes import Cylinder, Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.triangles import crossings, degenerate, edges_of, normals_of, parts_of, without_needles

@@ -23,7 +23,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from eit3d.errors import ComputationError
-from eit3d.runtime import memory
+from eit3d.runtime import resources
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.interrupts import interruptible
 from eit3d.runtime.parallel import Comm, alone, shared_errors
@@ -184,7 +184,7 @@ def _solver(matrix: Any, spare: int, dissected: int) -> Any:
         # The least fill, or METIS, or else whichever ordering this build of MUMPS has.
         options = {7: 2 if matrix.getSize()[0] < dissected else 5, 14: spare, 27: _BLOCK[1]}
         if matrix.getSize()[0] > _COMPRESSED:
-            memory.release()
+            resources.release()
             options |= {35: 2, 36: 1, 37: 1}
             with destroying(matrix.getDiagonal()) as diagonal:  # An extreme contrast would amplify that error.
                 diagonal.abs()

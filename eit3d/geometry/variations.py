@@ -9,8 +9,8 @@ import scipy
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.cutting import SNAP, edges_of, split
 from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import Shape
-from eit3d.geometry.voxels import Voxels
 from eit3d.runtime.arrays import Array
 
 _VOXELS, _SAMPLES = 80**3, 32

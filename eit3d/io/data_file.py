@@ -19,7 +19,7 @@ from eit3d.geometry.admittivity import written
 from eit3d.io.formats import Data, Format, Source, creitive, formats, pair_table, voltage_table
 from eit3d.io.instruments import archive
 from eit3d.io.instruments.folder import frame_files, stacked
-from eit3d.io.instruments.frequencies import chosen_frequency, is_near
+from eit3d.io.instruments.frames import chosen_frequency, is_near
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES
 from eit3d.runtime.progress import status

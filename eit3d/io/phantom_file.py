@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from eit3d.errors import InputError
-from eit3d.geometry.family import random_phantom
-from eit3d.geometry.phantom import METRES_PER, Inclusion, Phantom
+from eit3d.geometry.phantom import METRES_PER, Inclusion, Phantom, random_phantom
 from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Ball, Shape
 from eit3d.geometry.tank import Tank
 from eit3d.io.builtin import locate
 from eit3d.io.eidors_model import image_values
 from eit3d.io.text import PathLike, about
-from eit3d.io.typed import materials, toml
+from eit3d.io.typed import toml
 from eit3d.io.typed.units import size_of
 
 
@@ -36,9 +35,9 @@ def load_phantom(source: PathLike, folder: PathLike = ".", *, tank: Tank | None 
 
 def phantom_from_table(table: toml.Table, default_name: str = "") -> Phantom:
     """The phantom that a parsed file describes."""
-    keys = ["name", "background", "units", "inclusion", "regions", *materials.BACKGROUND_KEYS]
+    keys = ["name", "background", "units", "inclusion", "regions", *toml.BACKGROUND_KEYS]
     table = toml.normalised(
-        table, keys, {"inclusions": "inclusion", "unit": "units", "region": "regions"} | materials.BACKGROUND_ALIASES
+        table, keys, {"inclusions": "inclusion", "unit": "units", "region": "regions"} | toml.BACKGROUND_ALIASES
     )
     if not table:
         raise InputError("there is nothing in it; a homogeneous phantom needs at least `background = 1`")
@@ -51,8 +50,8 @@ def phantom_from_table(table: toml.Table, default_name: str = "") -> Phantom:
             inclusions.append(_inclusion(entry, table.get("frequency")))
     units = _units(str(table["units"])) if "units" in table else None
     real, imaginary = (
-        materials.value(table, "background", 1.0),
-        materials.susceptivity(table, table.get("frequency")),
+        toml.value(table, "background", 1.0),
+        toml.susceptivity(table, table.get("frequency")),
     )
     regions = _regions(table.get("regions", {}), table.get("frequency"))
     return Phantom(tuple(inclusions), real, str(table.get("name", default_name)), units, None, imaginary, regions)
@@ -66,10 +65,8 @@ def _regions(table: Any, frequency: Any) -> tuple[tuple[str, complex], ...]:
     for name, entry in table.items():
         with about(f"region {name}"):
             entry = entry if isinstance(entry, dict) else {"conductivity": entry}
-            own = toml.normalised(entry, ["conductivity", *materials.KEYS], materials.ALIASES)
-            value = Inclusion(
-                UNIT_BALL, materials.value(own, "conductivity"), "", materials.susceptivity(own, frequency)
-            )
+            own = toml.normalised(entry, ["conductivity", *toml.KEYS], toml.ALIASES)
+            value = Inclusion(UNIT_BALL, toml.value(own, "conductivity"), "", toml.susceptivity(own, frequency))
             found.append((name, value.admittivity))
     return tuple(found)
 
@@ -79,14 +76,14 @@ def _units(spelling: str) -> str:
 
 
 def _inclusion(entry: Any, frequency: Any) -> Inclusion:
-    table, common = toml.normalised(entry, None, materials.ALIASES), ["shape", "name", "conductivity", *materials.KEYS]
+    table, common = toml.normalised(entry, None, toml.ALIASES), ["shape", "name", "conductivity", *toml.KEYS]
     if "shape" not in table:  # Perhaps it is misspelt, which is the better thing to say.
-        toml.normalised(entry, set(common).union(*map(toml.field_names, SHAPES.values())), materials.ALIASES)
+        toml.normalised(entry, set(common).union(*map(toml.field_names, SHAPES.values())), toml.ALIASES)
     shape = toml.choose("shape", table.get("shape"), SHAPES | {"sphere": Ball})
-    toml.normalised(entry, [*common, *toml.field_names(shape)], materials.ALIASES)
+    toml.normalised(entry, [*common, *toml.field_names(shape)], toml.ALIASES)
     if "conductivity" not in table:
         raise InputError("conductivity is missing")
-    real, imaginary = materials.value(table, "conductivity"), materials.susceptivity(table, frequency)
+    real, imaginary = toml.value(table, "conductivity"), toml.susceptivity(table, frequency)
     return Inclusion(toml.build(shape, table), real, str(table.get("name", "")), imaginary)
 
 

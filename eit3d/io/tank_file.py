@@ -14,7 +14,7 @@ from eit3d.geometry.tank import Electrode, Tank, Vessel, electrodes_of, scale_el
 from eit3d.io.builtin import locate
 from eit3d.io.phantom_file import shape_to_table
 from eit3d.io.text import PathLike, about
-from eit3d.io.typed import materials, toml
+from eit3d.io.typed import toml
 from eit3d.io.typed.electrode_table import read_electrodes
 from eit3d.io.typed.units import unit_size
 from eit3d.io.vessel_file import VesselFile, read_vessel
@@ -34,7 +34,7 @@ _VESSELS: dict[str, tuple[type[Vessel], list[str]]] = {
 _POINT_SIZE = 0.02, 0.2
 """The radius of an electrode that is given as a point: of the vessel's radius, or if less, of the least spacing."""
 _COMMON_KEYS = ["name", "shape", "units", "background", "contact_impedance", "contact_reactance", "electrode"]
-_COMMON_KEYS += materials.BACKGROUND_KEYS
+_COMMON_KEYS += toml.BACKGROUND_KEYS
 _PLACEMENTS = ["center", "centers", "file", "ring"]
 _DIRECTIONS = {"counterclockwise": 1, "anticlockwise": 1, "clockwise": -1}
 _SPACINGS = {"angle": False, "even": True}
@@ -125,7 +125,7 @@ def load_tank(source: PathLike, folder: PathLike = ".") -> Tank:
 
 def tank_from_table(table: toml.Table, path: Path) -> Tank:
     """The tank that the parsed file at `path` describes."""
-    aliases = {"electrodes": "electrode", "unit": "units"} | materials.BACKGROUND_ALIASES
+    aliases = {"electrodes": "electrode", "unit": "units"} | toml.BACKGROUND_ALIASES
     table = toml.normalised(table, _COMMON_KEYS + [key for _, keys in _VESSELS.values() for key in keys], aliases)
     toml.reject_booleans(table | {"electrode": []})
     kind, keys = toml.choose("shape", table.get("shape"), _VESSELS)
@@ -146,9 +146,9 @@ def tank_from_table(table: toml.Table, path: Path) -> Tank:
 def _facts(table: toml.Table, path: Path) -> dict[str, Any]:
     return {
         "name": str(table.get("name", path.stem)),
-        "background": materials.value(table, "background"),
-        "background_susceptivity": materials.susceptivity(table, table.get("frequency")),
-        "contact_impedance": materials.value(table, "contact_impedance"),
+        "background": toml.value(table, "background"),
+        "background_susceptivity": toml.susceptivity(table, table.get("frequency")),
+        "contact_impedance": toml.value(table, "contact_impedance"),
         "contact_reactance": table.get("contact_reactance", 0.0),
     }
 
@@ -199,7 +199,7 @@ def _all_electrodes(table: toml.Table, vessel: Vessel, metres: float, folder: Pa
 
 def _with_contacts(electrodes: list[Electrode], table: toml.Table) -> list[Electrode]:
     """One contact impedance serves for all of a table, and a list has one for each."""
-    values = toml.as_list(materials.value(table, "contact_impedance", [None]))
+    values = toml.as_list(toml.value(table, "contact_impedance", [None]))
     if len(values) not in (1, len(electrodes)):
         raise InputError(f"contact_impedance has {len(values)} values for {len(electrodes)} electrodes")
     return [replace(each, contact_impedance=value) for each, value in zip(electrodes, cycle(values))]

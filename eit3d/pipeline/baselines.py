@@ -16,12 +16,9 @@ from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.phantom_file import phantom_from_table
-from eit3d.pipeline.assembly import by_parts, with_ranges
-from eit3d.result import measures
-from eit3d.result.reconstruction import PRECISION, Reconstruction, amended, summary_of, whole_field
+from eit3d.result.reconstruction import Fields
 from eit3d.result.summary import BaselineFacts, Summary
 from eit3d.runtime.arrays import Array, joined, parts
-from eit3d.runtime.progress import timed
 
 
 def as_baseline(phantom: Phantom | None, within: str | None, domain: Domain) -> Baseline | None:
@@ -75,63 +72,40 @@ def simulated_from(provenance: Mapping[str, Any], domain: Domain) -> Phantom | N
     return None
 
 
-def scored_as_change(result: Reconstruction, truth: Phantom, before: Phantom) -> Reconstruction:
-    """A difference image without a baseline, beside the true change from what was there `before`, in its background."""
-    summary = summary_of(result)
-    change = measures.true_contrast(truth, before).rescaled(1, summary.background_admittivity, "m")
-    errors = measures.compare(result.mesh, result.admittivity, summary.background, change)
-    if summary.refinement:
-        direct = measures.compare(result.mesh, whole_field(result, "direct_conductivity"), summary.background, change)
-        result = amended(result, refinement=replace(summary.refinement, direct_l2_error=direct.relative_l2_error))
-    fields = by_parts(summary, truth=change.admittivity(result.points))
-    return replace(amended(result, errors=errors), phantom=change, **fields)
+def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple[int, ...]) -> tuple[Fields, Summary]:
+    """The fields and the summary for an `image` of the contrast times the background, on a baseline's `anatomy`.
 
-
-def on_baseline(
-    image: Reconstruction, baseline: Baseline, truth: Phantom | None, before: Phantom | None
-) -> Reconstruction:
-    """The result for an `image` of the contrast times the background, on a mesh that follows the baseline.
-
-    A difference image is scored by its contrast, against the change from what was there `before`.
+    The new mesh follows the anatomy and any fitted objects. The contrast is 1 outside any parts that are `within`.
     """
-    summary, domain = summary_of(image), Domain(image.tank)
-    with timed(summary.seconds, "measures"):
-        phantom, background = placed(baseline, summary, domain), summary.background_admittivity
-        fitted = summary.fitted_phantom()
-        mesh, own, inside = _following(image.mesh, phantom, fitted or Phantom())
-        known = phantom.part_values[own] if phantom.piecewise_constant else phantom.admittivity(mesh.points)
-        carry, free = image.mesh.interpolation(mesh.points, curved=True), np.isin(own, baseline.within)
+    background, objects = summary.background_admittivity, summary.fitted_phantom()
+    mesh, anatomy_parts, object_parts = _following(image.mesh, anatomy, objects or Phantom())
+    known = anatomy.part_values[anatomy_parts] if anatomy.piecewise_constant else anatomy.admittivity(mesh.points)
+    interpolation = image.mesh.interpolation(mesh.points, curved=True)
+    is_free = np.isin(anatomy_parts, within) | (not within)
 
-        def contrast_of(values: Array) -> Array:
-            carried = [np.clip(carry @ each, each.min(), each.max()) for each in parts(values / background)]
-            return mesh.kept_positive(np.where(free | (not baseline.within), joined(carried), 1))
+    def carried(values: Array) -> Array:
+        return joined([np.clip(interpolation @ part, part.min(), part.max()) for part in parts(values)])
 
-        contrast = contrast_of(image.admittivity)
-        if fitted:
-            contrast = np.where(free | (not baseline.within), fitted.part_values[inside] / background, 1)
-        direct = None if image.direct_conductivity is None else contrast_of(whole_field(image, "direct_conductivity"))
-        if truth and summary.fit and summary.fit.relative:
-            truth = truth.rescaled(1, 1 / truth.background_admittivity, truth.units)
-        if truth:
-            summary = replace(summary, errors=measures.compare_on(phantom, mesh, contrast, truth, before))
-        if truth and direct is not None and summary.refinement:
-            error = measures.compare_on(phantom, mesh, direct, truth, before).relative_l2_error
-            summary = replace(summary, refinement=replace(summary.refinement, direct_l2_error=error))
-        objects = [each.times(phantom.relative(np.array([each.center])).item()) for each in summary.objects or []]
-        summary = with_ranges(replace(summary, objects=objects or None), contrast * known)
-    fields = by_parts(
-        summary,
+    def contrast_of(values: Array) -> Array:
+        return mesh.kept_positive(np.where(is_free, carried(values / background), 1))
+
+    if objects:
+        contrast = np.where(is_free, objects.part_values[object_parts] / background, 1)
+    else:
+        contrast = contrast_of(image.conductivity)
+    direct, uncertainty, resolution = image.direct_conductivity, image.uncertainty, image.resolution
+    fields = Fields(
+        mesh,
         conductivity=contrast * known,
+        potential=interpolation @ image.potential,
+        direct_conductivity=None if direct is None else contrast_of(direct) * known,
         baseline=known,
         contrast=contrast,
-        potential=carry @ whole_field(image, "potential"),
-        truth=truth.admittivity(mesh.points) if truth else None,
-        direct_conductivity=None if direct is None else direct * known,
+        uncertainty=None if uncertainty is None else carried(uncertainty),
+        resolution=None if resolution is None else carried(resolution),
     )
-    for name in PRECISION:
-        if (values := getattr(image, name)) is not None:
-            fields[name] = np.clip(carry @ values, values.min(), values.max())
-    return replace(image, mesh=mesh, summary=summary.to_table(), phantom=truth, baseline_phantom=phantom, **fields)
+    scaled = [each.times(anatomy.relative(np.array([each.center])).item()) for each in summary.objects or []]
+    return fields, replace(summary, objects=scaled or None)
 
 
 def _following(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh, Array, Array]:

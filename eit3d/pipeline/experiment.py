@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 from eit3d.declaration import with_options
 from eit3d.electrodes.preparation import Handling
@@ -16,7 +16,6 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
 from eit3d.io.text import PathLike
-from eit3d.options import RunOptions
 from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.inputs import PhantomLike, ProtocolLike, TankLike, announce, as_phantom, as_scheme, as_tank
 from eit3d.pipeline.problem import check_method
@@ -102,7 +101,7 @@ def run(
     protocol: ProtocolLike | None = None,
     current: float | None = None,
     comm: Comm | None = None,
-    **options: Unpack[RunOptions],
+    **options: Any,
 ) -> Reconstruction:
     """`forward`, `add_noise` and `reconstruct` in turn, with the `options` of all three. Collective.
 

@@ -16,8 +16,8 @@ from eit3d.electrodes.protocols import prescribed
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError, verbatim
-from eit3d.fem.following import Followed, variations_of
 from eit3d.fem.forward import TankForward, baseline_model
+from eit3d.fem.meshes import Followed, variations_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import over
 from eit3d.geometry.domain import Domain

@@ -1,4 +1,4 @@
-"""The two ways from a series' readings to its frames: one matrix for all, or the full method on each."""
+"""The two ways from a series' readings to its frames: the CGO steps to first order, or the full method on each."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.cgo.frequencies import FrequencyGrid
+from eit3d.direct.images import Setup
+from eit3d.direct.problem import Problem, TankData
+from eit3d.direct.stages import run_stages
 from eit3d.geometry.admittivity import passive
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.supports import OnSamples, Support
-from eit3d.inverse.direct import DirectMethod
-from eit3d.inverse.linear_fit import Solution
-from eit3d.inverse.linear_image import conductivity_of
-from eit3d.inverse.problem import TankProblem
-from eit3d.inverse.significance import Judge
-from eit3d.pipeline.assembly import in_units
+from eit3d.geometry.samples import OnSamples, Support
+from eit3d.linear.features import SignificanceTest
+from eit3d.linear.fit import Solution
+from eit3d.linear.image import conductivity_of
+from eit3d.pipeline.imager import Imager
 from eit3d.result.features import features_of, listed, searched
 from eit3d.result.series import Frames, curve_of
 from eit3d.result.summary import Summary
@@ -25,82 +26,93 @@ from eit3d.settings import ReconstructionSettings
 
 
 @dataclass(frozen=True, eq=False)
-class Framing:
-    """The `problem` and the `summary` of the typical frame, and the `mesh` within the unit ball."""
+class FrameImager:
+    """Makes the frames of a series on a `mesh` within the unit ball, with the regularization of its typical frame.
 
-    problem: TankProblem
+    The `problem` and the `summary` are that frame's. Only rank 0 has the linear `imager`, which all methods but
+    `full_image` need.
+    """
+
+    problem: Problem
     settings: ReconstructionSettings
     summary: Summary
     mesh: Mesh
+    imager: Imager | None
 
-    def fast(self, solutions: list[Solution], unexplained: Array) -> Frames:
-        """Those of each part's solution, by the CGO steps to first order."""
-        samples, background = self.problem.image.samples, self.summary.background_admittivity
-        images = [
-            passive(background * conductivity_of(self._applied(matrices, solutions)), background)
-            for matrices in self._filtered
-        ]
-        support = self._search[0] if images[2:] else OnSamples(samples)
-        curve = curve_of(images[1], samples.volumes, unexplained, images[2] if images[2:] else None, background)
-        return self._judged(images[0], support, images[-1], curve, solutions)
+    def first_order(self, solutions: list[Solution], unexplained: Array) -> Frames:
+        """The frames for the linear `solutions` of each part, by the CGO steps to first order."""
+        samples, background = self._data.image.samples, self.summary.background_admittivity
+        on_mesh, on_samples, *in_plane = (
+            passive(background * conductivity_of(_applied(matrices, solutions)), background)
+            for matrices in self._low_passes
+        )
+        curve = curve_of(on_samples, samples.volumes, unexplained, in_plane[0] if in_plane else None, background)
+        if in_plane:
+            return self._with_features(on_mesh, self._search[0], in_plane[0], curve, solutions)
+        return self._with_features(on_mesh, OnSamples(samples), on_samples, curve, solutions)
 
     def changes(self, solutions: list[Solution]) -> Array:
-        """δγ (F, P) at the samples."""
-        return joined(
-            [own.coefficients.T @ each.basis.T for own, each in zip(solutions, self.problem.estimates, strict=True)]
+        """The δγ (F, P) at the samples that the full method starts from, without the smoothing of a linear image."""
+        pairs = zip(solutions, self._data.estimates, strict=True)
+        return joined([solution.coefficients.T @ estimate.basis.T for solution, estimate in pairs])
+
+    def full_image(self, change: Array) -> tuple[Array, Array, bool]:
+        """γ for one δγ by the whole method on this rank alone, the same unsharpened, and whether M is too large."""
+        problem = replace(self.problem, data=replace(self._data, image=replace(self._data.image, change=change)))
+        inversion = self.summary.inversion
+        settings = replace(self.settings, truncation=inversion.truncation or "auto")
+        direct = run_stages(Setup(problem, settings, None, alone(), inversion.sharpening))
+        image, plain = (
+            self.summary.in_units(ratios, self.mesh) for ratios in (direct.image.conductivity, direct.plain)
         )
+        return image, plain, bool(direct.image.defect)
 
-    def full(self, change: Array) -> tuple[Array, Array, bool]:
-        """The image of one δγ by the whole method on this rank alone, its plain one, and whether M is too large."""
-        problem = replace(self.problem, image=replace(self.problem.image, change=change))
-        settings = replace(self.settings, truncation=self.summary.inversion.truncation or "auto")
-        direct = DirectMethod(problem, settings, None, alone(), self.summary.inversion.sharpening)()
-        values, plain = (in_units(each, self.summary, self.mesh) for each in (direct.image.conductivity, direct.plain))
-        return values, plain, bool(direct.image.defect)
+    def of_full_images(self, images: Array, plain: Array, solutions: list[Solution], unexplained: Array) -> Frames:
+        """The frames for some full `images` (F, ·), whose features are sought in the `plain` ones."""
+        (support, onto_support), background = self._search, self.summary.background_admittivity
+        in_plane = None if support.across is None else onto_support(images.T).T
+        curve = curve_of(self.mesh.sample(images.T).T, self.mesh.quadrature[1], unexplained, in_plane, background)
+        return self._with_features(images, support, onto_support(plain.T).T, curve, solutions)
 
-    def of_images(self, images: Array, plain: Array, solutions: list[Solution], unexplained: Array) -> Frames:
-        """Those of some such images (F, ·)."""
-        (support, there), background = self._search, self.summary.background_admittivity
-        plane = None if support.across is None else there(images.T).T
-        curve = curve_of(self.mesh.sample(images.T).T, self.mesh.quadrature[1], unexplained, plane, background)
-        return self._judged(images, support, there(plain.T).T, curve, solutions)
-
-    def _judged(
+    def _with_features(
         self, images: Array, support: Support, values: Array, curve: dict[str, Array], solutions: list[Solution]
     ) -> Frames:
+        """The frames of some `images`, with the significant features of their `values` on a `support`."""
+        assert self.imager
         linear = [
-            (own.data.T, self._applied([each], [own]), own.missing.T)
-            for own, each in zip(solutions, self._shown, strict=True)
+            (solution.data.T, changes.astype(np.float32), solution.missing.T)
+            for solution, changes in zip(solutions, self.imager.changes(solutions), strict=True)
         ]
-        background, judge = self.summary.background_admittivity, Judge(self.problem.estimates, linear)
-        features = listed(features_of(support, values, background), judge, background, self.problem.domain)
+        background, test = self.summary.background_admittivity, SignificanceTest(self._data.estimates, linear)
+        features = listed(features_of(support, values, background), test, background, self.problem.domain)
         return Frames(images, features, curve)
 
-    @staticmethod
-    def _applied(matrices: list[Array], solutions: list[Solution]) -> Array:
-        return joined(
-            [own.coefficients.T.astype(np.float32) @ each.T for each, own in zip(matrices, solutions, strict=True)]
-        )
+    @property
+    def _data(self) -> TankData:
+        assert isinstance(self.problem.data, TankData)
+        return self.problem.data
 
     @cached_property
     def _search(self) -> tuple[Support, Callable[[Array], Array]]:
         return searched(self.mesh, self.problem.domain, self.summary.plane(self.problem.domain.tank))
 
     @cached_property
-    def _shown(self) -> list[Array]:
-        """For each part, the matrix from its coefficients to its linear image."""
-        return [each.prior.shown(each.system.samples, each.basis).astype(np.float32) for each in self.problem.estimates]
+    def _low_passes(self) -> list[list[Array]]:
+        """The matrices from each part's coefficients to its filtered image.
 
-    @cached_property
-    def _filtered(self) -> list[list[Array]]:
-        """Those to its filtered image: at the mesh's points, at the samples, and in any plane of the electrodes."""
-        linear, inversion, support = self.problem.image, self.summary.inversion, self._search[0]
+        They come in groups: for the mesh's points, for the samples, and for any plane of the electrodes.
+        """
+        linear, inversion, support = self._data.image, self.summary.inversion, self._search[0]
         targets = [self.mesh.points, linear.samples.points, *[support.points] * (support.across is not None)]
         grid, points = FrequencyGrid(inversion.truncation, inversion.grid), np.vstack(targets)
-        low_pass, allowed = (
-            linear.filter(grid, self.settings.window, self.problem.flattened(points)),
-            self.problem.allows(points),
-        )
-        matrices = [(low_pass(each.basis) * allowed[:, None]).astype(np.float32) for each in self.problem.estimates]
-        ends = np.cumsum([len(each) for each in targets])
-        return [[each[end - len(own) : end] for each in matrices] for own, end in zip(targets, ends, strict=True)]
+        low_pass = linear.filter(grid, self.settings.window, self.problem.flattened(points))
+        allowed = self.problem.allows(points)[:, None]
+        matrices = [(low_pass(estimate.basis) * allowed).astype(np.float32) for estimate in self._data.estimates]
+        ends = np.cumsum([len(target) for target in targets])[:-1]
+        return [list(group) for group in zip(*(np.split(matrix, ends) for matrix in matrices), strict=True)]
+
+
+def _applied(matrices: list[Array], solutions: list[Solution]) -> Array:
+    """The images (F, P) that one matrix for each part makes of that part's coefficients."""
+    pairs = zip(matrices, solutions, strict=True)
+    return joined([solution.coefficients.T.astype(np.float32) @ matrix.T for matrix, solution in pairs])

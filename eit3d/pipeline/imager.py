@@ -4,23 +4,26 @@ import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData
 from eit3d.electrodes.data import ElectrodeData
-from eit3d.electrodes.outages import Watch, some_frames
+from eit3d.electrodes.outages import DropoutDetector, some_frames
 from eit3d.electrodes.preparation import check_measurements
 from eit3d.electrodes.protocols import values_as
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
+from eit3d.electrodes.time_series import TimeSeries
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.admittivity import passive
+from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
-from eit3d.inverse.film import Film
-from eit3d.inverse.linear_image import conductivity_of
+from eit3d.geometry.tank import Tank
+from eit3d.linear.fit import LinearFit, Solution
+from eit3d.linear.image import conductivity_of
 from eit3d.pipeline.baselines import as_baseline, tank_on
-from eit3d.pipeline.in_tank import fitter_on
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -32,6 +35,7 @@ from eit3d.pipeline.inputs import (
     as_phantom,
     as_tank,
 )
+from eit3d.pipeline.problem import fitter_on
 from eit3d.runtime.arrays import Array, joined
 from eit3d.runtime.parallel import Comm, shared_errors, world
 from eit3d.runtime.threads import shared_cores
@@ -78,29 +82,39 @@ class Imager:
         given = None if baseline is None else as_phantom(baseline, comm, vessel)
         known = as_baseline(given, settings.within, Domain(vessel))
         empty = measurement(as_data(reference, comm, bare=True))
-        data: Measurement | Film | None = None
+        data: Measurement | TimeSeries | None = None
         if isinstance(example, np.ndarray | list | tuple):
             layout = as_frames(empty)
             untimed = replace(layout, times=None) if isinstance(layout, Readings) else layout
-            data = Film(replace(untimed, values=_frames(example, len(layout.values))), own=False)
+            data = TimeSeries(replace(untimed, values=_frames(example, len(layout.values))), own=False)
         elif example is not None:
             data = measurement(as_data(example, comm))
-        check_measurements(data.frames if isinstance(data, Film) else data, empty, handling, vessel)
+        check_measurements(data.frames if isinstance(data, TimeSeries) else data, empty, handling, vessel)
         fem.prepare(comm)
         with shared_cores(comm):
             fitter, known = fitter_on(known, (data, empty), handling, tank_on(vessel, given), settings, comm)
             with shared_errors(comm):
-                self._fit = found = replace(fitter, for_frames=True).fit()
-        self.background, self.alpha = found.background, found.parts[0].estimate.alpha
-        places = fitter.model.samples.points
-        self.points = vessel.vessel.center + vessel.radius * places
-        scales = known.phantom.relative(places) if known else np.ones(len(places))
-        self.baseline = self.background * (scales if found.is_complex else np.abs(scales))
-        if data and all(each.estimate.alpha == np.inf for each in found.parts):
+                fitted = replace(fitter, for_frames=True).fit()
+        self._adopt(fitted, vessel, known)
+        if data and all(part.estimate.alpha == np.inf for part in fitted.parts):
             raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
-        if found.is_complex and len(found.parts) == 1:
+        if fitted.is_complex and len(fitted.parts) == 1:
             announce(["the example's imaginary part holds no signal, so no image shows any; give an alpha"], comm)
-        announce(found.diagnosis.findings.warnings, comm)
+        announce(fitted.diagnosis.findings.warnings, comm)
+
+    @classmethod
+    def of_fit(cls, fit: LinearFit, tank: Tank, baseline: Baseline | None) -> Self:
+        """The imager of a linear `fit` that has been made already, such as that of a series."""
+        imager = cls.__new__(cls)
+        imager._adopt(fit, tank, baseline)
+        return imager
+
+    def _adopt(self, fit: LinearFit, tank: Tank, baseline: Baseline | None) -> None:
+        self.fit, self.background, self.alpha = fit, fit.background, fit.parts[0].estimate.alpha
+        places = fit.parts[0].estimate.system.samples.points
+        self.points = tank.vessel.center + tank.radius * places
+        scales = baseline.phantom.relative(places) if baseline else np.ones(len(places))
+        self.baseline = self.background * (scales if fit.is_complex else np.abs(scales))
 
     def __call__(self, values: Array | Readings | ElectrodeData) -> Array:
         """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
@@ -109,16 +123,18 @@ class Imager:
         from its frame's others. A frame without any usable values gives NaN. So does a faulty one, with a warning: one
         whose readings no body can give, or in which a reading has changed greatly and no image explains that.
         """
-        fit, own = self._fit, self._fit.diagnosis.readings["data"]
+        expected = self.fit.diagnosis.readings["data"]
         if isinstance(values, Readings | ElectrodeData):
-            values = values_as(as_frames(values), own)  # type: ignore[arg-type]
-        changes = fit.changes(frames := _frames(values, len(own.values)))
-        whitened = [part.whitened(each) for part, each in zip(fit.parts, (changes.real, changes.imag), strict=False)]
-        images = conductivity_of(joined([matrix @ each for matrix, each in zip(self._matrices, whitened, strict=True)]))
+            values = values_as(as_frames(values), expected)  # type: ignore[arg-type]
+        frames = _frames(values, len(expected.values))
+        solutions = self.fit.solve(frames)
+        images = conductivity_of(joined(self.changes(solutions)).T)
         images = passive(self.baseline[:, None] * images, self.background)
-        is_lost, (is_faulty, is_suspect) = np.isnan(changes).all(axis=0), self._watch.screen(frames)
-        if (is_suspect := is_suspect & ~is_faulty).any():
-            is_faulty[is_suspect] = fit.parts[0].estimate.leaves_unexplained(whitened[0][:, is_suspect])
+
+        real, (is_faulty, is_suspect) = solutions[0], self._dropouts.screen(frames)
+        if is_suspect.any():
+            is_faulty |= is_suspect & self.fit.parts[0].estimate.leaves_unexplained(real.data, real.coefficients)
+        is_lost = real.missing.all(axis=0)
         if (faulty := np.flatnonzero(is_faulty & ~is_lost)).size:
             message = (
                 f"the readings of {some_frames(faulty)} are zero, of another sign or unit than the reference's, or fit "
@@ -128,14 +144,18 @@ class Imager:
         images[:, is_lost | is_faulty] = np.nan
         return images if np.ndim(values) == 2 else images[:, 0]
 
-    @cached_property
-    def _matrices(self) -> list[Array]:
-        return [each.estimate.matrix() for each in self._fit.parts]
+    def changes(self, solutions: list[Solution]) -> list[Array]:
+        """The linear images δγ/γ₀ (F, P) of the real and any imaginary part, for the `solutions` of some frames."""
+        return [solution.coefficients.T @ basis.T for solution, basis in zip(solutions, self._bases, strict=True)]
 
     @cached_property
-    def _watch(self) -> Watch:
-        diagnosis = self._fit.diagnosis
-        return diagnosis.watch("data", diagnosis.readings["data"].values)
+    def _bases(self) -> list[Array]:
+        """For each part, the matrix (P, K) from the coefficients of its readings to its linear image."""
+        return [estimate.prior.shown(estimate.system.samples, estimate.basis) for estimate in self.fit.estimates]
+
+    @cached_property
+    def _dropouts(self) -> DropoutDetector:
+        return self.fit.diagnosis.dropout_detector("data", self.fit.diagnosis.readings["data"].values)
 
 
 def measurement(data: BoundaryData | Measurement) -> Measurement:

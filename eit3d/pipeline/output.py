@@ -1,5 +1,11 @@
-"""Writing a single result with its pictures."""
+"""Writing a single result with its pictures.
 
+The process that renders volume.png, since a broken OpenGL crashes the one that uses it.
+"""
+
+import os
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,10 +17,9 @@ from eit3d.errors import Eit3dWarning
 from eit3d.io.results import result_files
 from eit3d.io.text import PathLike
 from eit3d.pipeline.folders import PICTURES, further_pictures, output_folder
-from eit3d.pipeline.renderer import rendering
 from eit3d.result.reconstruction import Reconstruction, amended, summary_of
 from eit3d.runtime.atomic import replacing
-from eit3d.runtime.parallel import Comm, on_root, world
+from eit3d.runtime.parallel import Comm, on_root, serial_environment, world
 from eit3d.runtime.progress import status
 from eit3d.runtime.threads import cores_of_node
 
@@ -84,15 +89,37 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
             failures[name] = f"{name} could not be drawn ({error}); see `eit3d doctor`, then run `eit3d plot`"
 
     with picture("volume.png") as volume, rendering(directory, volume, cores):
-        from eit3d.viz import diagnostics, precision, shifts, slices
+        from eit3d.viz import diagnostics, slices
 
         painters: dict[str, Callable[[Reconstruction], Any]] = {
             "slices.png": slices.draw_slices,
             "diagnostics.png": diagnostics.draw_diagnostics,
-            "uncertainty.png": precision.draw_precision,
-            "electrodes.png": shifts.draw_shifts,
+            "uncertainty.png": diagnostics.draw_precision,
+            "electrodes.png": diagnostics.draw_shifts,
         }
         for name in [each for each in painters if each in failures]:
             with picture(name) as path:
                 painters[name](result).save_png(path)
     return failures
+
+
+@contextmanager
+def rendering(directory: Path, path: Path, cores: set[int] | None = None) -> Iterator[None]:
+    """Render the result in `directory` to `path` while a block runs, on any of the `cores`."""
+    command: list[str | Path] = [sys.executable, "-P", "-m", "eit3d.viz.volume", directory.absolute(), path.absolute()]
+    process = subprocess.Popen(
+        command,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        env=serial_environment() | {"OPENBLAS_NUM_THREADS": "1"},
+    )
+    try:
+        with suppress(OSError, AttributeError):  # mpirun may have bound this rank to one core.
+            os.sched_setaffinity(process.pid, cores or os.sched_getaffinity(0))
+        yield
+        if status := process.wait(timeout=120):
+            raise RuntimeError(f"the renderer ended with status {status}")
+    finally:
+        with suppress(OSError), process:
+            process.kill()

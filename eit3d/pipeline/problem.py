@@ -1,20 +1,34 @@
-"""The door: either kind of data becomes one `Problem`, and nothing after it asks which kind it was."""
+"""The first arrow of the pipeline: data of either kind becomes one `Problem`, with what is known of it so far."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from eit3d.boundary.data import BoundaryData
+from eit3d.cgo.denoising import NoiseEstimate, estimate_noise, without_hidden_part
+from eit3d.direct.peeling import map_shows_layer, peel, wall_factor
+from eit3d.direct.problem import BallData, Problem, TankData
 from eit3d.electrodes.preparation import Handling, check_measurements
+from eit3d.electrodes.readings import Measurement
+from eit3d.electrodes.tank_fit import LAYER, TankFit
+from eit3d.electrodes.time_series import TimeSeries
 from eit3d.errors import InputError
+from eit3d.fem.forward import tank_model
+from eit3d.geometry.admittivity import written
+from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.problem import Problem
 from eit3d.io.formats import Data
+from eit3d.linear import image
+from eit3d.linear.fit import Blank, FittedUnknowns, LinearFit
+from eit3d.linear.fitter import LinearFitter, fitted_model
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
-from eit3d.pipeline.in_ball import in_ball
-from eit3d.pipeline.in_tank import fitter_on, in_tank, with_noise_level
-from eit3d.result.summary import Summary
-from eit3d.runtime.parallel import Comm
+from eit3d.result.summary import NoiseFacts, Summary
+from eit3d.runtime.parallel import Comm, on_root, shared_errors
 from eit3d.runtime.progress import timed
 from eit3d.settings import ERRORS, ReconstructionSettings
 
@@ -62,3 +76,157 @@ def check_method(settings: ReconstructionSettings, tank: Tank | None) -> None:
         raise InputError("--regularization and --alpha are for electrodes; here --truncation regularizes")
     if not tank and (names := [name for name in ERRORS if settings.fits(name)]):
         raise InputError(f"--fit {names[0]} is for electrodes; a Dirichlet-to-Neumann map can have its baseline fitted")
+
+
+def in_ball(
+    data: BoundaryData,
+    reference: BoundaryData | None,
+    baseline: Baseline | None,
+    settings: ReconstructionSettings,
+    comm: Comm,
+) -> tuple[Problem, Summary]:
+    """The problem that a Dirichlet-to-Neumann map sets, less any `reference` and `baseline`. Collective."""
+    if not reference and (not baseline or baseline.is_uniform):
+        uniform = on_root(comm, partial(_as_uniform_ball, data, settings))
+        ball, summary = on_root(comm, partial(_ball_data, uniform.data, uniform.noise, settings.shrink))
+        notes = uniform.notes + (summary.notes or [])
+        summary = replace(summary, warnings=summary.warnings + uniform.warnings, notes=notes or None)
+        return Problem(Domain(), ball, baseline=baseline), summary
+    if baseline:
+        peeled = peel(data, reference, baseline, settings.fits("baseline"), settings.noise_level, comm)
+        warnings = peeled.warnings
+    else:
+        assert reference
+        uniform = on_root(comm, partial(_as_uniform_ball, reference, settings))
+        liquid = Baseline(Phantom(background=uniform.data.background_admittivity))  # type: ignore[arg-type]
+        peeled, warnings = peel(data, reference, liquid, False, settings.noise_level, comm), uniform.warnings
+    background = peeled.baseline.phantom.background_admittivity
+    change = replace(
+        data, dtn_difference=peeled.matrix, background=background.real, background_susceptivity=background.imag
+    )
+    ball, summary = _ball_data(change, peeled.noise, shrink=False)
+    ball = replace(ball, low_rank=bool(baseline and settings.shrink))
+    summary = replace(summary, warnings=summary.warnings + warnings, features=[] if baseline else None)
+    return Problem(Domain(), ball, baseline=baseline and peeled.baseline), summary
+
+
+@dataclass(frozen=True, eq=False)
+class _UniformBall:
+    """Boundary `data` with the background that its wall shows, its `noise`, and what was noticed on the way."""
+
+    data: BoundaryData
+    noise: NoiseEstimate
+    notes: list[str]
+    warnings: list[str]
+
+
+def _as_uniform_ball(data: BoundaryData, settings: ReconstructionSettings) -> _UniformBall:
+    """Take the data for that of a ball which is uniform near its wall, and fit its background."""
+    level, notes = settings.noise_level or data.noise_level, []
+    noise = estimate_noise(data.dtn_difference, level)
+    factor = 1 if settings.fits("baseline") is False else wall_factor(data, noise, settings.fit == "auto")
+    if factor != 1:
+        notes.append(f"the background is fitted, and is {written(factor, 4)} times the stated one")
+        data = data.with_background(factor * data.background_admittivity)
+        noise = estimate_noise(data.dtn_difference, level and level / abs(factor))
+    has_layer = map_shows_layer(data.dtn_difference, noise)
+    return _UniformBall(data, noise, notes, [f"the data differs from that of a uniform ball {LAYER}"] * has_layer)
+
+
+def _ball_data(data: BoundaryData, noise: NoiseEstimate, shrink: bool) -> tuple[BallData, Summary]:
+    """The matrix to work with, and its summary. To `shrink` drops an imaginary part that is nothing but noise."""
+    matrix = data.dtn_difference
+    if shrink:
+        matrix, noise = without_hidden_part(matrix, noise, noise.source == "the stated level")
+    is_dropped = np.isrealobj(matrix) and np.iscomplexobj(data.dtn_difference)
+    return BallData(matrix, noise), Summary(
+        degree=data.degree,
+        background=data.background,
+        background_susceptivity=data.background_susceptivity if data.is_complex else None,
+        noise_level=noise.level,
+        noise_facts=NoiseFacts(noise.source, noise.measured_level),
+        data=dict(data.provenance),
+        warnings=noise.warnings,
+        notes=["the imaginary part holds no signal above its noise"] if is_dropped else None,
+    )
+
+
+def fitter_on(
+    baseline: Baseline | None,
+    recordings: tuple[Measurement | TimeSeries | None, Measurement | None],
+    handling: Handling,
+    tank: Tank,
+    settings: ReconstructionSettings,
+    comm: Comm,
+) -> tuple[LinearFitter, Baseline | None]:
+    """For data and a reference that rank 0 has, and the baseline as they show it. Collective."""
+    fitter = partial(LinearFitter, *recordings, handling, tank, settings=settings)
+    if baseline and baseline.is_uniform:
+        return fitter(tank_model(tank, comm)), baseline
+    model, baseline = fitted_model(
+        tank, baseline, settings.fits("baseline") is not False, lambda model: fitter(model).diagnosis, comm
+    )
+    return fitter(model), baseline
+
+
+def with_noise_level(
+    data: Measurement, reference: Measurement | None, settings: ReconstructionSettings
+) -> tuple[Measurement, Measurement | None]:
+    """Both with the one that the user states, if any."""
+    if not (level := settings.noise_level):
+        return data, reference
+    return replace(data, noise_level=level), reference and replace(reference, noise_level=level)
+
+
+def in_tank(
+    fitter: LinearFitter, baseline: Baseline | None, provenance: Mapping[str, Any], comm: Comm
+) -> tuple[Problem, Summary, LinearFit | None]:
+    """The problem that the fit's example sets, and on rank 0 that fit. Collective."""
+    with shared_errors(comm):
+        fit = fitter.fit() if comm.rank == 0 else None
+    problem, summary = comm.bcast(fit and _fitted(fit, fitter.tank, provenance))
+    # The baseline may hold a function, which cannot be sent.
+    data = replace(problem.data, estimates=fit.estimates if fit else ())
+    return replace(problem, data=data, baseline=baseline), summary, fit
+
+
+def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[Problem, Summary]:
+    diagnosis, is_complex = fit.diagnosis, fit.is_complex
+    alphas = [each.estimate.alpha if each.estimate.alpha < np.inf else None for each in fit.parts]
+    empty, plane, (level, reciprocity) = diagnosis.empty_tank, diagnosis.blind_axis, diagnosis.quality()
+    known = diagnosis.fitted and fit.admittivity is not None
+    contact = complex(empty.contact, empty.reactance) * tank.radius / (fit.admittivity or 1)
+    facts = TankFit(
+        image="absolute" if diagnosis.is_absolute else "difference",
+        contact_impedance=contact.real if known else None,
+        model_misfit=diagnosis.calibration.misfit,
+        frames=diagnosis.readings["data"].values.shape[1],
+        reciprocity_error=reciprocity,
+        relative=fit.admittivity is None,
+        unknown_axis=None if plane is None else "xyz"[plane],
+        open_axes="".join("xyz"[axis] for axis in fit.image.open_axes),
+        ball_radius=tank.radius * fit.image.enclosure,
+        contact_reactance=contact.imag if known and is_complex else None,
+        instrument_phase=fit.instrument_phase if is_complex else None,
+        susceptivity_alpha=alphas[1] if alphas[1:] else None,
+        plane_offset=diagnosis.plane.offset if diagnosis.plane else None,
+    )
+    constant = plane if empty.model.is_constant_along(plane) else None
+    unknowns, blank = FittedUnknowns.of(real := fit.parts[0], tank.radius), Blank.of(real)
+    notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
+    domain = Domain(tank)
+    electrodes_plane = diagnosis.plane and domain.within(diagnosis.plane)
+    data = TankData(fit.image, fit.misfits(), level, empty.contact, plane=electrodes_plane, blank=blank)
+    return Problem(domain, data, constant, enclosure=fit.image.enclosure if fit.image.open_axes else None), Summary(
+        settings={"alpha": alphas[0]},
+        degree=image.DEGREE,
+        background=fit.background.real,
+        background_susceptivity=fit.background.imag if is_complex else None,
+        noise_level=level,
+        fit=facts,
+        data=dict(provenance),
+        warnings=diagnosis.findings.warnings,
+        notes=diagnosis.findings.notes + notes,
+        unknowns=unknowns,
+        features=[],
+    )

@@ -4,33 +4,31 @@ from collections.abc import Iterable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Unpack
+from typing import Any
 
 import numpy as np
 
 from eit3d import fem
 from eit3d.declaration import with_options
-from eit3d.electrodes.clock import elapsed
+from eit3d.direct.images import Setup
+from eit3d.direct.stages import run_stages
 from eit3d.electrodes.outages import BATCH
 from eit3d.electrodes.preparation import Findings, Handling, check_measurements
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
+from eit3d.electrodes.time_series import TimeSeries, elapsed
 from eit3d.errors import InputError
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.direct import DirectMethod
-from eit3d.inverse.film import Film
-from eit3d.inverse.linear_fit import LinearFit
 from eit3d.io.formats import Data
 from eit3d.io.instruments.frames import frame_numbers, with_frames
 from eit3d.io.text import PathLike
-from eit3d.options import ReconstructionOptions
-from eit3d.pipeline.assembly import direct_summary
+from eit3d.linear.fit import Solution
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
+from eit3d.pipeline.builder import direct_summary
 from eit3d.pipeline.folders import check_folder
-from eit3d.pipeline.frames import Framing
-from eit3d.pipeline.imager import measurement
-from eit3d.pipeline.in_tank import fitter_on, in_tank, with_noise_level
+from eit3d.pipeline.frames import FrameImager
+from eit3d.pipeline.imager import Imager, measurement
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -43,6 +41,7 @@ from eit3d.pipeline.inputs import (
     as_reference,
     as_tank,
 )
+from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
 from eit3d.pipeline.series_record import SeriesRecord
 from eit3d.result.series import Frames, Series
 from eit3d.runtime.arrays import Array
@@ -90,7 +89,7 @@ def series(
     real: bool = False,
     phase: float | None = None,
     comm: Comm | None = None,
-    **options: Unpack[ReconstructionOptions],
+    **options: Any,
 ) -> Series:
     """Write an image for each of some `frames` of a recording into a `directory`, with one regularization. Collective.
 
@@ -142,7 +141,7 @@ def write_series(
             check_folder(wanted.directory, "series")
             check_measurements(*recordings, handling, tank)
             data, reference = with_noise_level(*recordings, settings)
-            film = Film(as_frames(data), own_reference)
+            film = TimeSeries(as_frames(data), own_reference)
     fem.prepare(comm)
     with shared_cores(comm), ExitStack() as stack:
         with timed(seconds := dict[str, float](), "completion"):
@@ -150,9 +149,12 @@ def write_series(
             problem, summary, fit = in_tank(fitter, baseline, data.provenance if film else {}, comm)
             count = comm.bcast(film.count if film else 0)
             summary = with_baseline(summary, baseline, stated, problem.domain)
-        direct = DirectMethod(problem, settings, None, comm)()
-        summary = direct_summary(direct, replace(summary, seconds=seconds), settings, None, comm)
-        framing = Framing(problem, settings, summary, direct.mesh)
+        setup = Setup(problem, settings, None, comm)
+        direct = run_stages(setup)
+        summary = direct_summary(replace(summary, seconds=seconds), direct, setup)
+        summary = replace(summary, warnings=summary.warnings + direct.fit_warnings)
+        imager = Imager.of_fit(fit, tank, baseline) if fit else None
+        imaging = FrameImager(problem, settings, summary, direct.mesh, imager)
         full = wanted.full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
@@ -163,13 +165,15 @@ def write_series(
                 )
                 if drift := fit.drift():
                     findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
-                record = SeriesRecord(framing, count, times, wanted.directory, stack)
+                record = SeriesRecord(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:
-                    record.film_through(direct.image.conductivity)
+                    record.animate_through(direct.image.conductivity)
         with status("Imaging the frames"):
             size = comm.size if full else BATCH
             for start in track(range(0, count, size), "Frames"):
-                batch = (_in_full if full else _fast)(framing, fit, np.arange(start, min(start + size, count)), comm)
+                batch = (_in_full if full else _to_first_order)(
+                    imaging, np.arange(start, min(start + size, count)), comm
+                )
                 with shared_errors(comm):
                     if batch:
                         record.add(*batch)
@@ -179,28 +183,35 @@ def write_series(
     return found
 
 
-def _fast(framing: Framing, fit: LinearFit | None, indices: Array, comm: Comm) -> Batch | None:
-    """On the rank that has the `fit`. Collective."""
+def _solved(imager: Imager, indices: Array) -> tuple[list[Solution], Array, Array]:
+    """Each part's solution for the frames with these `indices`, the shares left unexplained, and which are doubtful."""
+    assert imager.fit.time_series
+    solutions = imager.fit.solve(imager.fit.time_series.at(indices))
+    return solutions, *imager.fit.examine(solutions)
+
+
+def _to_first_order(imaging: FrameImager, indices: Array, comm: Comm) -> Batch | None:
+    """The frames with these `indices` by the CGO steps to first order, on rank 0. Collective."""
     with shared_errors(comm):
-        if fit:
-            solutions, unexplained, unread = fit.solve(indices)
-            return framing.fast(solutions, unexplained), unread, np.zeros(len(unread), bool)
+        if imaging.imager:
+            solutions, unexplained, doubtful = _solved(imaging.imager, indices)
+            return imaging.first_order(solutions, unexplained), doubtful, np.zeros(len(doubtful), bool)
     return None
 
 
-def _in_full(framing: Framing, fit: LinearFit | None, indices: Array, comm: Comm) -> Batch | None:
-    """The same, with a frame for each rank."""
+def _in_full(imaging: FrameImager, indices: Array, comm: Comm) -> Batch | None:
+    """The frames with these `indices` by the whole method, one on each rank. Rank 0 gets them. Collective."""
     changes = np.zeros(0)
     with shared_errors(comm):
-        if fit:
-            solutions, unexplained, unread = fit.solve(indices)
-            changes = framing.changes(solutions) * ~unread[:, None]
+        if imaging.imager:
+            solutions, unexplained, doubtful = _solved(imaging.imager, indices)
+            changes = imaging.changes(solutions) * ~doubtful[:, None]
     changes = comm.bcast(changes)
     with shared_errors(comm), progress_bars(False):
-        own = [framing.full(each) for each in changes[comm.rank :][:1]]
-    found = [each for part in comm.gather(own) or () for each in part]
+        local = [imaging.full_image(change) for change in changes[comm.rank :][:1]]
+    gathered = [frame for frames in comm.gather(local) or () for frame in frames]
     with shared_errors(comm):
-        if fit:
-            images, plain, unsound = map(np.array, zip(*found, strict=True))
-            return framing.of_images(images, plain, solutions, unexplained), unread, unsound
+        if imaging.imager:
+            images, plain, unsound = map(np.array, zip(*gathered, strict=True))
+            return imaging.of_full_images(images, plain, solutions, unexplained), doubtful, unsound
     return None

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from eit3d.electrodes.outages import some_frames
-from eit3d.geometry.supports import OnMesh
-from eit3d.inverse.features import find_features
+from eit3d.geometry.samples import OnMesh
 from eit3d.io.results import result_files, series_files
+from eit3d.linear.features import find_features
 from eit3d.pipeline.baselines import placed
 from eit3d.pipeline.folders import output_folder
-from eit3d.pipeline.frames import Framing
+from eit3d.pipeline.frames import FrameImager
 from eit3d.result.measures import log_contrast
 from eit3d.result.series import Frames, Series
 from eit3d.result.summary import SeriesFacts, Summary
@@ -22,7 +22,7 @@ from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.progress import timed
 
 if TYPE_CHECKING:
-    from eit3d.viz.film import Film
+    from eit3d.viz.film import Animation
 
 _APPROXIMATE = "the frames are a linear approximation, the CGO steps to first order; --full uses the nonlinear method"
 
@@ -30,12 +30,14 @@ _APPROXIMATE = "the frames are a linear approximation, the CGO steps to first or
 class SeriesRecord:
     """Takes so many frames on one rank, at any `times`. If `outer` unwinds before `finish`, nothing is kept of them."""
 
-    def __init__(self, framing: Framing, count: int, times: Array | None, directory: Path, outer: ExitStack) -> None:
-        domain, self._summary, self._count, self._times = framing.problem.domain, framing.summary, count, times
+    def __init__(
+        self, imaging: FrameImager, count: int, times: Array | None, directory: Path, outer: ExitStack
+    ) -> None:
+        domain, self._summary, self._count, self._times = imaging.problem.domain, imaging.summary, count, times
         assert domain.tank
         self._directory, self._tank = directory, domain.tank
-        self._mesh = framing.mesh.placed(domain.radius, domain.center)
-        baseline = framing.problem.baseline
+        self._mesh = imaging.mesh.placed(domain.radius, domain.center)
+        baseline = imaging.problem.baseline
         self._baseline = placed(baseline, self._summary, domain) if baseline else None
         self._known = self._baseline.admittivity(self._mesh.points) if self._baseline else None
         self._staging = outer.enter_context(ExitStack())
@@ -45,19 +47,19 @@ class SeriesRecord:
         self._writer = self._files.enter_context(
             series_files.series_writer(self._stage, self._mesh, self._count, self._summary.is_complex, bool(baseline))
         )
-        self._film: Film | None = None
+        self._animation: Animation | None = None
         self._done, self._unread, self._unsound = 0, list[int](), list[int]()
         self._ranges = np.full((1 + self._summary.is_complex, 2), np.nan)
         self._start = time.perf_counter()
 
-    def film_through(self, image: Array) -> None:
+    def animate_through(self, image: Array) -> None:
         """Keep sections for the page: the electrodes' plane, or through the strongest feature of this image's parts."""
-        from eit3d.viz.film import Film, sections_for
+        from eit3d.viz.film import Animation, sections_for
 
         features = find_features(OnMesh(self._mesh), np.array(parts(log_contrast(image, 1))))
         background, relative = self._summary.background_admittivity, bool(self._baseline)
         sections = sections_for(self._tank, self._summary.plane(self._tank), features)
-        self._film = Film(
+        self._animation = Animation(
             self._tank, self._mesh, sections, self._count, background**0 if relative else background, relative
         )
 
@@ -78,8 +80,8 @@ class SeriesRecord:
                 np.fmax.reduce(each.max(axis=1), initial=span[1]),
             )
         self._writer.add(indices + 1, None if self._times is None else self._times[indices], frames, fields)
-        if self._film:
-            self._film.add(indices + 1, frames, unread | unsound)
+        if self._animation:
+            self._animation.add(indices + 1, frames, unread | unsound)
 
     def finish(self, full: bool, typical: int) -> Series:
         """Write the summary and the page, and move all into place."""
@@ -88,10 +90,10 @@ class SeriesRecord:
         curve, *features = (
             series_files.read_columns(self._stage / name) for name in series_files.tables(summary.is_complex)
         )
-        if self._film:
+        if self._animation:
             try:
                 with timed(summary.seconds, "pictures"):
-                    self._film.write(summary, curve, self._stage / series_files.PAGE)
+                    self._animation.write(summary, curve, self._stage / series_files.PAGE)
                 summary = replace(summary, pictures=[series_files.PAGE])
             except Exception as error:  # A failed picture must never cost the numbers.
                 summary.warnings.append(f"{series_files.PAGE} could not be drawn ({error})")

@@ -3,7 +3,7 @@
 import zlib
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -17,10 +17,9 @@ from eit3d.electrodes.readings import BareReadings, Readings, as_frames, perturb
 from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
 from eit3d.errors import InputError, verbatim
 from eit3d.fem import accuracy
-from eit3d.fem.budget import check_memory
+from eit3d.fem.accuracy import region_names
 from eit3d.fem.forward import BallForward, TankForward
-from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.regions import region_names
+from eit3d.fem.recipe import MeshRecipe, check_memory
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
@@ -28,7 +27,6 @@ from eit3d.io.formats import Data
 from eit3d.io.phantom_file import phantom_to_table
 from eit3d.io.text import PathLike
 from eit3d.limits import check_unknowns
-from eit3d.options import ForwardOptions, NoiseOptions
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -85,7 +83,7 @@ def forward(
     current: float | None = None,
     seed: int | None = None,
     comm: Comm | None = None,
-    **options: Unpack[ForwardOptions],
+    **options: Any,
 ) -> Data:
     """A phantom's `BoundaryData`, or in a `tank` its `ElectrodeData` or the `Readings` of a `protocol`. Collective.
 
@@ -153,7 +151,7 @@ def _least_unknowns(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, 
 
 
 @with_options(NoiseSettings)
-def add_noise(data: DataLike, noise: float | None = None, **options: Unpack[NoiseOptions]) -> Data:
+def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Data:
     """A copy of `data` with Gaussian noise of the level `noise`, or else of the given `snr`.
 
     Without a `seed`, one follows from the values. So the same data gets the same noise, and its reference gets

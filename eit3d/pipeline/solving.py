@@ -10,16 +10,14 @@ from eit3d.boundary.bem import spectral_dtn_difference
 from eit3d.boundary.data import operator_norm
 from eit3d.electrodes.tank_errors import WrongTank
 from eit3d.fem import accuracy
-from eit3d.fem.following import Followed, variations_of
+from eit3d.fem.accuracy import compare_regions, region_names
 from eit3d.fem.forward import BallForward
-from eit3d.fem.meshes import mesh_of
+from eit3d.fem.meshes import Followed, mesh_of, variations_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.regions import compare_regions, region_names
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.faceting import faceting
 from eit3d.geometry.field import Conductivity, OnCells, Sided
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.mesh_function import MeshFunction
+from eit3d.geometry.mesh_function import MeshFunction, faceting
 from eit3d.geometry.phantom import Phantom
 from eit3d.io.text import PathLike, about, check_readable
 from eit3d.limits import MAX_DATA_BYTES

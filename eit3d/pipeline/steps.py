@@ -1,9 +1,12 @@
-"""The three steps of the method as functions: from data to t, from t to q, and from q to the conductivity."""
+"""The three steps of the method as functions: from data to t, from t to q, and from q to the conductivity.
+
+From data of any kind to a `Reconstruction`, by the three steps in a row.
+"""
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any
 
 import numpy as np
 
@@ -12,17 +15,19 @@ from eit3d.cgo import steps
 from eit3d.cgo.scattering import Scattering
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
+from eit3d.direct.images import Candidate, Setup
+from eit3d.direct.precision import precision_of
+from eit3d.direct.problem import Problem
+from eit3d.direct.search import Truncated, truncated_transform
+from eit3d.direct.stages import chosen_potential, direct_image
 from eit3d.electrodes.preparation import Handling
 from eit3d.errors import InputError, unknown
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.direct import DirectMethod, Scattered
-from eit3d.inverse.problem import Setting
 from eit3d.io.formats import Data
-from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.baselines import simulated_from
-from eit3d.pipeline.finishing import Course
+from eit3d.pipeline.builder import Truth, build_result
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -36,17 +41,38 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.problem import pose
+from eit3d.refine.refinement import Refined, refine
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.result.sampling import sampled
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, as_floats
 from eit3d.runtime.parallel import Comm, shared_errors, world
+from eit3d.runtime.progress import timed
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ReconstructionSettings
 
 _SECOND = "window", "threshold", "gradient_term", "fine_grid", "dering", "sharpen"
 _THIRD = "image_mesh_size", "pseudoinverse", "c4", "refine"
 """The options that the later steps read."""
+
+
+@dataclass(frozen=True, eq=False)
+class StageState:
+    """What one public step hands on to the next: the `setup`, the `truncated` transform and the `summary` so far.
+
+    The `truth` serves only to measure errors. A user may have `edited` t or q on the way.
+    """
+
+    setup: Setup
+    truncated: Truncated
+    summary: Summary
+    truth: Truth = field(default_factory=Truth)
+    edited: bool = False
+
+    def with_edit(self, name: str) -> "StageState":
+        """The state after a user has changed the quantity of this `name`."""
+        notes = [*(self.summary.notes or []), f"{name} was edited, so the result has no uncertainty and no resolution"]
+        return replace(self, summary=replace(self.summary, notes=notes), edited=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +86,7 @@ class ScatteringTransform:
     xi: Array
     zeta: Array
     t: Array
-    _course: Course
+    _state: StageState
 
     def __repr__(self) -> str:
         return f"<ScatteringTransform with M = {self.truncation_radius:g}, at {np.size(self.t)} pairs>"
@@ -68,7 +94,7 @@ class ScatteringTransform:
     @property
     def truncation_radius(self) -> float:
         """M, which is 0 if the data holds no signal."""
-        return self._course.scattered.transform.grid.radius
+        return self._state.truncated.transform.grid.radius
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +105,8 @@ class Potential:
     """
 
     function: Callable[[Array], Array] = field(repr=False)
-    _course: Course = field(repr=False)
-    _made: tuple[Callable[[Array], Array], steps.Potential] = field(repr=False)
+    _state: StageState = field(repr=False)
+    _made: tuple[Callable[[Array], Array], Candidate] = field(repr=False)
 
     def __call__(self, points: Any) -> Array:
         return sampled(None, self.function, points)
@@ -101,7 +127,7 @@ def scattering_transform(
     real: bool = False,
     phase: float | None = None,
     comm: Comm | None = None,
-    **options: Unpack[ReconstructionOptions],
+    **options: Any,
 ) -> ScatteringTransform:
     """The first step, with the arguments of `reconstruct`. The record keeps them for the later steps. Collective.
 
@@ -135,14 +161,14 @@ def transform_with(
         problem, summary = pose(data, reference, domain, settings, comm, handling, baseline)
         before = simulated_from(reference.provenance, domain) if reference else None
         before = before or (domain.in_own_units(baseline) if reference and baseline else None)
-        method = DirectMethod(problem, settings, prior, comm)
-        return record_of(Course(method, method.transform(), summary, truth, before))
+        setup = Setup(problem, settings, prior, comm)
+        return transform_of(StageState(setup, truncated_transform(setup), summary, Truth(truth, before)))
 
 
-def record_of(course: Course) -> ScatteringTransform:
-    """With copies of its pairs, which users may change in place."""
-    pairs = course.scattered.transform.pairs
-    return ScatteringTransform(pairs.xi.copy(), pairs.zeta.copy(), pairs.t.copy(), course)
+def transform_of(state: StageState) -> ScatteringTransform:
+    """The public record of a state's transform. It has copies of the pairs, which users may change in place."""
+    pairs = state.truncated.transform.pairs
+    return ScatteringTransform(pairs.xi.copy(), pairs.zeta.copy(), pairs.t.copy(), state)
 
 
 def potential(t: ScatteringTransform, **options: Any) -> Potential:
@@ -152,19 +178,19 @@ def potential(t: ScatteringTransform, **options: Any) -> Potential:
     """
     if not isinstance(t, ScatteringTransform):
         raise InputError(f"potential takes what scattering_transform or load_scattering gives, not {type(t).__name__}")
-    course = _with_options(t._course, options, _SECOND, "potential")
-    method, origin = course.method, course.scattered.transform
-    with shared_errors(method.comm):
+    state = _with_options(t._state, options, _SECOND, "potential")
+    setup, original = state.setup, state.truncated.transform
+    with shared_errors(setup.comm):
         pairs = _checked(t)
-        edited = not all(map(np.array_equal, vars(pairs).values(), vars(origin.pairs).values()))
-        transform = origin.with_pairs(pairs) if edited else origin
-    if method.comm.bcast(edited):  # All ranks must go the same way, so that of rank 0 counts.
-        scattered = replace(course.scattered, transform=method.comm.bcast(replace(transform, doubt=None)), plain=None)
-        course = replace(course.with_edit("t"), scattered=scattered)
-    with shared_cores(method.comm):
-        source = method.potential(course.scattered)
-    function = partial(_in_domain, source, method)
-    return Potential(function, course, (function, source))
+        is_edited = not all(map(np.array_equal, vars(pairs).values(), vars(original.pairs).values()))
+        transform = original.with_pairs(pairs) if is_edited else original
+    if setup.comm.bcast(is_edited):  # All ranks must go the same way, so rank 0 decides.
+        transform = setup.comm.bcast(replace(transform, doubt=None))
+        state = replace(state.with_edit("t"), truncated=Truncated(transform, state.truncated.profile))
+    with shared_cores(setup.comm):
+        chosen = chosen_potential(setup, state.truncated)
+    function = partial(_in_domain, chosen)
+    return Potential(function, state, (function, chosen))
 
 
 def conductivity(
@@ -183,36 +209,52 @@ def conductivity(
     if isinstance(q, Potential):
         if tank is not None or comm is not None:
             raise InputError("this potential keeps the tank and the comm of its transform; give neither")
-        course, (function, source) = _with_options(q._course, options, _THIRD, "conductivity"), q._made
+        state, (function, chosen) = _with_options(q._state, options, _THIRD, "conductivity"), q._made
         if q.function is not function:
-            course, source = course.with_edit("q"), _of_function(q.function, source.transform, course.method)
+            state, chosen = state.with_edit("q"), _of_function(q.function, chosen.potential.transform, state.setup)
+        elif state.setup is not chosen.setup:
+            chosen = Candidate(chosen.potential, state.setup)
     elif callable(q):
-        course = _with_options(_without_data(as_tank(tank, world(comm)), world(comm)), options, _THIRD, "conductivity")
-        source = _of_function(q, course.scattered.transform, course.method)
+        state = _with_options(_without_data(as_tank(tank, world(comm)), world(comm)), options, _THIRD, "conductivity")
+        chosen = _of_function(q, state.truncated.transform, state.setup)
     else:
         raise InputError(f"q must be what potential gives, or a function of points, not {type(q).__name__}")
-    comm, domain = course.method.comm, course.method.setting.domain
+    comm, domain = state.setup.comm, state.setup.problem.domain
     if truth is not None:
-        course = replace(course, truth=domain.in_own_units(as_phantom(truth, comm, domain.tank)))
+        phantom = domain.in_own_units(as_phantom(truth, comm, domain.tank))
+        state = replace(state, truth=replace(state.truth, phantom=phantom))
     fem.prepare(comm)
     with shared_cores(comm):
-        result = course.finished(source)
+        result = _finished(state, chosen)
     announce(result.warnings, comm)
     return result
 
 
-def _with_options(course: Course, options: Mapping[str, Any], names: tuple[str, ...], step: str) -> Course:
+def _finished(state: StageState, chosen: Candidate) -> Reconstruction:
+    """The stages after the potential: its image, any refinement or else its precision, and the result. Collective."""
+    setup, precision = state.setup, None
+    direct = direct_image(state.truncated, chosen)
+    is_complex = np.iscomplexobj(direct.image.conductivity)
+    background = state.summary.background_admittivity
+    refinement = refine(direct, setup, complex(background) if is_complex else background)
+    if setup.problem.data and not (state.edited or isinstance(refinement, Refined)):
+        with timed(setup.seconds, "uncertainty"):
+            precision = precision_of(direct, setup)
+    return build_result(state.summary, setup, direct, refinement, precision, state.truth)
+
+
+def _with_options(state: StageState, options: Mapping[str, Any], names: tuple[str, ...], step: str) -> StageState:
+    """The state with some `options` changed, which must be among the `names` that this `step` reads."""
     for name in sorted(options.keys() - {*names}):
         if name in ReconstructionSettings.options():
             raise InputError(f"{name} belongs to another step than {step}, which takes {', '.join(names)}")
         raise unknown("option", name, names)
-    if not (given := {name: value for name, value in options.items() if value is not None}):
-        return course
-    given = ReconstructionSettings.implied_by(given) | given
-    method = replace(
-        course.method, settings=replace(course.method.settings, **given), seconds=dict(course.method.seconds)
-    )
-    return replace(course, method=method, scattered=replace(course.scattered, plain=None))
+    given = {name: value for name, value in options.items() if value is not None}
+    if not given:
+        return state
+    settings = replace(state.setup.settings, **ReconstructionSettings.implied_by(given) | given)
+    setup = replace(state.setup, settings=settings, seconds=dict(state.setup.seconds))
+    return replace(state, setup=setup, truncated=replace(state.truncated, plain=None))
 
 
 def _checked(t: ScatteringTransform) -> Scattering:
@@ -228,26 +270,29 @@ def _checked(t: ScatteringTransform) -> Scattering:
     return pairs
 
 
-def _without_data(tank: Tank | None, comm: Comm) -> Course:
-    method = DirectMethod(Setting(Domain(tank), None), ReconstructionSettings(truncation=1), None, comm)
+def _without_data(tank: Tank | None, comm: Comm) -> StageState:
+    """The state for a potential that a user gives as a function."""
+    setup = Setup(Problem(Domain(tank)), ReconstructionSettings(truncation=1), None, comm)
     summary = Summary(background=(tank.background if tank else None) or 1.0)
-    return Course(method, Scattered(Transform.none("q was given")), summary)
+    return StageState(setup, Truncated(Transform.none("q was given")), summary)
 
 
-def _in_domain(source: steps.Potential, method: DirectMethod, points: Array) -> Array:
-    """It is 0 beyond the ball that it belongs to."""
-    length = method.setting.domain.radius * method.enclosure
-    places = method.setting.flattened(points - method.setting.domain.center) / length
+def _in_domain(chosen: Candidate, points: Array) -> Array:
+    """A candidate's q at `points` in the domain's units. It is 0 beyond the ball that it belongs to."""
+    problem, at = chosen.setup.problem, chosen.potential.at
+    length = problem.domain.radius * chosen.setup.enclosure
+    places = problem.flattened(points - problem.domain.center) / length
     inside = np.linalg.norm(places, axis=1) < 1 + 1e-6
-    values = source.at(np.where(inside[:, None], places, 0)) / length**2 if source.at else np.zeros(len(points))
+    values = at(np.where(inside[:, None], places, 0)) / length**2 if at else np.zeros(len(points))
     return np.where(inside, values, 0)
 
 
-def _of_function(function: Callable[[Array], Array], transform: Transform, method: DirectMethod) -> steps.Potential:
-    length, center = method.setting.domain.radius * method.enclosure, method.setting.domain.center
+def _of_function(function: Callable[[Array], Array], transform: Transform, setup: Setup) -> Candidate:
+    """The candidate for a user's q, which is a `function` of points in the domain's units."""
+    length, center = setup.problem.domain.radius * setup.enclosure, setup.problem.domain.center
 
     def at(places: Array) -> Array:
-        with shared_errors(method.comm):
+        with shared_errors(setup.comm):
             values = np.asarray(function(center + length * places))
             if values.shape not in ((), (len(places),)) or values.dtype.kind not in "biufc":
                 raise InputError(f"q must map points (P, 3) to numbers (P,), not to {values.dtype} {values.shape}")
@@ -255,4 +300,51 @@ def _of_function(function: Callable[[Array], Array], transform: Transform, metho
                 raise InputError("q must be finite everywhere")
         return length**2 * as_floats(values * np.ones(len(places)))
 
-    return steps.Potential(replace(transform, doubt=None), at)
+    return Candidate(steps.Potential(replace(transform, doubt=None), at), setup)
+
+
+@with_options(ReconstructionSettings)
+def reconstruct(
+    data: DataLike,
+    *,
+    truth: PhantomLike | None = None,
+    tank: TankLike | None = None,
+    reference: DataLike | None = None,
+    baseline: PhantomLike | None = None,
+    prior: PhantomLike | None = None,
+    protocol: ProtocolLike | None = None,
+    current: float | None = None,
+    exclude: str | Iterable[int] | None = None,
+    real: bool = False,
+    phase: float | None = None,
+    comm: Comm | None = None,
+    **options: Any,
+) -> Reconstruction:
+    """Reconstruct the conductivity. Collective, and every rank gets the whole result.
+
+    `data` is `BoundaryData`, `ElectrodeData`, `Readings`, a file, the matrix D, the point-cloud matrix of Λγ, or with a
+    `protocol` a bare vector of readings. Electrode data needs its `tank`, and a `reference` makes the image a
+    difference image. `current` is the drive in amperes where the data states none, `exclude` lists electrodes to do
+    without, `real` drops the imaginary part, and `phase` is the instrument's own in degrees. `truth` serves only to
+    measure errors afterwards. `prior` extends t beyond M. A `baseline` is the known conductivity that the image
+    departs from.
+
+    The method computes the scattering transform t at the spatial frequencies xi up to the radius M, with waves of the
+    complex frequency zeta. From t it gets the potential q = Δ√γ / √γ, and from q the conductivity γ.
+    """
+    t = scattering_transform(
+        data,
+        truth=truth,
+        tank=tank,
+        reference=reference,
+        baseline=baseline,
+        prior=prior,
+        protocol=protocol,
+        current=current,
+        exclude=exclude,
+        real=real,
+        phase=phase,
+        comm=comm,
+        **options,
+    )
+    return conductivity(potential(t))

@@ -1,26 +1,25 @@
 """A scattering transform from a file, with all that the later steps need and the file can tell."""
 
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any
 
 from eit3d import fem
 from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_size
 from eit3d.cgo.scattering import Scattering
-from eit3d.cgo.steps import image_mesh_size
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
+from eit3d.direct.images import Setup
+from eit3d.direct.problem import Problem, image_mesh_size
+from eit3d.direct.search import Truncated
 from eit3d.errors import InputError, verbatim
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.domain import Domain
-from eit3d.inverse.direct import DirectMethod, Scattered
-from eit3d.inverse.problem import Setting
 from eit3d.io.formats import creitive
 from eit3d.io.results.result_files import SCATTERING, load_result
 from eit3d.io.text import PathLike, about
-from eit3d.options import ReconstructionOptions
 from eit3d.pipeline.baselines import as_baseline
-from eit3d.pipeline.finishing import Course
-from eit3d.pipeline.steps import ScatteringTransform, record_of
+from eit3d.pipeline.builder import Truth
+from eit3d.pipeline.steps import ScatteringTransform, StageState, transform_of
 from eit3d.result.reconstruction import Reconstruction, summary_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.parallel import Comm, on_root, world
@@ -31,9 +30,7 @@ _OF_THE_DATA = "degree background background_susceptivity noise_level noise_fact
 
 
 @with_options(ReconstructionSettings)
-def load_scattering(
-    path: PathLike, *, comm: Comm | None = None, **options: Unpack[ReconstructionOptions]
-) -> ScatteringTransform:
+def load_scattering(path: PathLike, *, comm: Comm | None = None, **options: Any) -> ScatteringTransform:
     """The transform of a result's directory or its scattering.npz, or of a `qhat` file of crEITive's. Collective.
 
     A result brings its tank, its baseline, its truth and its settings, which the `options` override. A `qhat` file is
@@ -45,7 +42,7 @@ def load_scattering(
         raise InputError(f"a stored transform has its own M and K, so it takes no {names[0]}; filter its t instead")
     if on_root(comm, path.is_dir) or path.name == SCATTERING:
         folder = path.parent if path.name == SCATTERING else path
-        return record_of(_of_result(on_root(comm, lambda: load_result(folder)), folder, given, comm))
+        return transform_of(_of_result(on_root(comm, lambda: load_result(folder)), folder, given, comm))
     with about(path):
         radius, cube = on_root(comm, lambda: creitive.read_qhat(path))
     implied = ReconstructionSettings.implied_by(given)
@@ -56,12 +53,10 @@ def load_scattering(
     zeta = complex_frequencies(grid.points, imaginary_size(grid.norms, radius, settings))
     pairs = Scattering(grid.points, zeta, cube[grid.inside])
     transform = Transform(grid, pairs.t, pairs, 0, reason="the file has it")
-    return record_of(
-        Course(DirectMethod(Setting(Domain(), None), settings, None, comm), Scattered(transform), Summary())
-    )
+    return transform_of(StageState(Setup(Problem(Domain()), settings, None, comm), Truncated(transform), Summary()))
 
 
-def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm: Comm) -> Course:
+def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm: Comm) -> StageState:
     stored, domain = summary_of(result), Domain(result.tank)
     inversion, fit = stored.inversion, stored.fit
     if stored.is_linear or (stored.baseline_facts and not result.baseline_phantom):
@@ -89,7 +84,7 @@ def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm
     )
     transform = Transform(grid, result.qhat[grid.inside], result.scattering, 0, is_complex, inversion.truncation_reason)
     share = inversion.sharpening if stored.settings.get("sharpen") else None
-    method = DirectMethod(Setting(domain, axis, baseline=baseline, enclosure=enclosure), settings, None, comm, share)
+    setup = Setup(Problem(domain, None, axis, baseline, enclosure), settings, None, comm, share)
     notes = [f"the prior {stored.prior} is not stored with t, and so is not used"] * bool(stored.prior)
     notes += ["no feature is listed, since only the data can tell which are significant"] * (
         stored.features is not None
@@ -100,4 +95,4 @@ def _of_result(result: Reconstruction, folder: Path, given: dict[str, Any], comm
         warnings=list(stored.warnings),
         notes=(stored.notes or []) + notes or None,
     )
-    return Course(method, Scattered(transform, stored.noise_profile), summary, result.phantom)
+    return StageState(setup, Truncated(transform, stored.noise_profile), summary, Truth(result.phantom))

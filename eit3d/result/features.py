@@ -9,11 +9,9 @@ import numpy as np
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.samples import Samples
+from eit3d.geometry.samples import OnMesh, OnSamples, Samples, Support
 from eit3d.geometry.shapes import Plane
-from eit3d.geometry.supports import OnMesh, OnSamples, Support
-from eit3d.inverse.features import Feature, find_features
-from eit3d.inverse.significance import LISTED, Judge
+from eit3d.linear.features import LISTED, Feature, SignificanceTest, find_features
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
@@ -59,7 +57,7 @@ def features_of(support: Support, images: Array, background: complex) -> list[Fe
     return found
 
 
-def listed(features: list[Features], judge: Judge, background: complex, domain: Domain) -> list[Features]:
+def listed(features: list[Features], judge: SignificanceTest, background: complex, domain: Domain) -> list[Features]:
     """Those of each frame's `features` in the unit ball that are significant, in the units of a `domain`."""
     center, radius = domain.center.tolist(), domain.radius
 

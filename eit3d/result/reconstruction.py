@@ -44,6 +44,32 @@ _BEYOND = 1.03
 """Another mesh of the same domain may pass its wall by a little."""
 
 
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """The fields of a result at the points of a `mesh`, each as one real or complex array.
+
+    They have the names and the meanings that they have in a `Reconstruction`, which shows their two parts apart.
+    """
+
+    mesh: Mesh
+    conductivity: Array
+    potential: Array
+    truth: Array | None = None
+    direct_conductivity: Array | None = None
+    baseline: Array | None = None
+    contrast: Array | None = None
+    uncertainty: Array | None = None
+    resolution: Array | None = None
+
+    def by_parts(self, is_complex: bool) -> dict[str, Any]:
+        """The arguments of a `Reconstruction`: the real parts, and if it `is_complex` the imaginary ones too."""
+        arguments = dict(vars(self))
+        for name, imaginary_name in IMAGINARY_PARTS.items():
+            if (values := arguments[name]) is not None:
+                arguments |= {name: values.real.copy(), imaginary_name: values.imag.copy() if is_complex else None}
+        return arguments
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Reconstruction(Pictured):
     """The `conductivity`, the `potential` q and, where known, the `truth`, at the points of a quadratic `mesh`.

@@ -7,16 +7,20 @@ from typing import Any, Self
 import numpy as np
 
 from eit3d.cgo.choice import NoiseProfile
-from eit3d.cgo.steps import Spectrum, ZetaFacts
+from eit3d.direct.check import BAD_IMAGE, BAD_OBJECTS
+from eit3d.direct.images import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
+from eit3d.geometry.admittivity import passive
+from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Plane
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.account import FittedUnknowns
-from eit3d.inverse.ellipsoids import FittedObject
-from eit3d.inverse.features import Feature
+from eit3d.linear.features import Feature
+from eit3d.linear.fit import FittedUnknowns
+from eit3d.refine.ellipsoids import FittedObject
 from eit3d.result.features import SusceptivityFeature
 from eit3d.result.measures import Errors, InclusionMeasures
+from eit3d.runtime.arrays import Array
 from eit3d.settings import ALL_OPTIONS
 from eit3d.version import FORMAT_VERSION
 
@@ -152,6 +156,16 @@ class Summary:
     def unit(self) -> str:
         """That of the conductivity, which has none in the unit ball."""
         return "" if not self.fit else "times the background" if self.fit.relative else "S/m"
+
+    @property
+    def explains_data_badly(self) -> bool:
+        """Whether a warning says that the image, or the fitted objects, do not explain the data."""
+        return any(warning.startswith((BAD_IMAGE, BAD_OBJECTS)) for warning in self.warnings)
+
+    def in_units(self, ratios: Array, mesh: Mesh) -> Array:
+        """γ in the result's unit, from its `ratios` to the background at the points of a `mesh`."""
+        values = passive(self.background_admittivity * ratios, self.background_admittivity)
+        return mesh.kept_positive(values.real) + 1j * values.imag if self.is_complex else values
 
     def plane(self, tank: Tank | None) -> Plane | None:
         """That of the electrodes in use, if they have one. Release 2 stored its axis alone."""

@@ -22,8 +22,8 @@ import numpy as np
 from eit3d.errors import Eit3dWarning, verbatim, warn_about
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import locked, replacing
-from eit3d.runtime.memory import gigabytes_in
 from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.resources import gigabytes_in
 from eit3d.version import __version__
 
 type Arrays = dict[str, Array]

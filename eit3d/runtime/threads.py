@@ -11,10 +11,10 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-from eit3d.runtime.cgroups import core_quota
 from eit3d.runtime.interrupts import await_interrupted
 from eit3d.runtime.parallel import Comm, on_node
 from eit3d.runtime.progress import track
+from eit3d.runtime.resources import core_quota
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _MAX_WORKERS = 4

@@ -91,7 +91,7 @@ class Store:
 
     def save(self, case: Case, result: Reconstruction, seconds: float) -> None:
         """Store a finished case."""
-        from eit3d.viz.colors import Scale
+        from eit3d.viz.figure import Scale
         from eit3d.viz.sections import telling_section
 
         stage = self.folder(case).with_name(f".partial-{secrets.token_hex(6)}")

@@ -9,12 +9,12 @@ from eit3d.electrodes.outages import spread_over
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Plane
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.features import Feature
+from eit3d.linear.features import Feature
 from eit3d.result.features import SusceptivityFeature
 from eit3d.result.series import Frames
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
-from eit3d.viz.colors import Scale, balanced, scales_about
+from eit3d.viz.figure import Scale, balanced, scales_about
 from eit3d.viz.pages import bar_url, image_url, write_page
 from eit3d.viz.sections import Section, section_through
 
@@ -43,7 +43,7 @@ def sections_for(tank: Tank, plane: Plane | None, features: list[list[Feature]])
     return [[section_through(tank, place, axis, _PIXELS) for axis in (2, 1, 0)] for place in places]
 
 
-class Film:
+class Animation:
     """Keeps the `sections` of evenly spaced frames, so that its memory does not grow with their `count`."""
 
     def __init__(

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
-from eit3d.viz.colors import Scale
+from eit3d.viz.figure import Scale
 
 
 def write_page(package: str, context: Mapping[str, Any], path: Path) -> None:

@@ -18,8 +18,7 @@ from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
 from eit3d.geometry.triangles import normals_of
 from eit3d.runtime.arrays import Array
-from eit3d.viz.colors import balanced, scales_about
-from eit3d.viz.figure import Picture
+from eit3d.viz.figure import Picture, balanced, scales_about
 from eit3d.viz.sections import Planes, Section, phantom_section, sections_at
 from eit3d.viz.slices import add_color_bar, draw_parts, draw_section, draw_tank, rows_of
 

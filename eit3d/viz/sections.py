@@ -16,7 +16,7 @@ from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import Shape
 from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.features import Feature
+from eit3d.linear.features import Feature
 from eit3d.result.features import SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, summary_of, whole_field
 from eit3d.runtime.arrays import Array

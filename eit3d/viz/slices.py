@@ -16,13 +16,11 @@ from matplotlib.ticker import MaxNLocator
 
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
-from eit3d.inverse.check import is_about_the_fit
-from eit3d.inverse.features import Feature
+from eit3d.linear.features import Feature
 from eit3d.result.features import INSIGNIFICANT, SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
-from eit3d.viz.colors import Scale, caption, labelled, scales_of
-from eit3d.viz.figure import Picture
+from eit3d.viz.figure import Picture, Scale, caption, labelled, scales_of
 from eit3d.viz.sections import Planes, Section, own_sections, sections_at
 
 type Features = Sequence[Feature | SusceptivityFeature]
@@ -59,7 +57,7 @@ def _heading(result: Reconstruction) -> str:
     name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
     unknown = summary.fit and summary.fit.unknown_axis
     doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
-    if any(map(is_about_the_fit, summary.warnings)):
+    if summary.explains_data_badly:
         doubt += "\nThis image does not explain the data; see the warnings"
     if INSIGNIFICANT in (summary.notes or []):
         doubt += "\nNothing in this image is significant"

@@ -17,9 +17,8 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import unit
 from eit3d.io.results.result_files import load_result
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of, whole_field
-from eit3d.viz.colors import Scale, caption, labelled, scales_of
-from eit3d.viz.scene import Scene, View
-from eit3d.viz.skins import area_of, edges_of, isosurface, loops, skin_of, within
+from eit3d.viz.figure import Scale, caption, labelled, scales_of
+from eit3d.viz.scene import Scene, View, area_of, edges_of, isosurface, loops, skin_of, within
 
 type Legend = list[tuple[str, str]]
 """Lines of text, each with its colour."""

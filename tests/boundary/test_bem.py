@@ -10,7 +10,7 @@ from support import ball, concentric_eigenvalues, gap, outside
 import eit3d
 from eit3d import Ball, Ellipsoid, Inclusion, Phantom
 from eit3d.boundary import bem
-from eit3d.boundary.rotation import turn_about_y, turn_about_z
+from eit3d.boundary.harmonics import turn_about_y, turn_about_z
 
 
 def solve(phantom, degree=6, **options):

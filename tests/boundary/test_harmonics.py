@@ -3,7 +3,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import factorial, lpmv
 
 from eit3d.boundary import harmonics
-from eit3d.boundary.rotation import turn_about_y, turn_about_z
+from eit3d.boundary.harmonics import turn_about_y, turn_about_z
 from eit3d.geometry.shapes import spiral
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import FAST, ball
 
 import eit3d
-from eit3d.cgo import imaging
+from eit3d.cgo.choice import Choice
 from eit3d.cgo.denoising import estimate_noise, shrink
 
 
@@ -97,7 +97,7 @@ def test_too_large_a_radius_is_reported(small, options):
 
 
 def test_auto_backs_away_from_an_unsound_last_step(small, monkeypatch):
-    monkeypatch.setattr("eit3d.cgo.rules.auto.choose_radius", lambda *_: imaging.choice.Choice(13.0, "it was forced"))
+    monkeypatch.setattr("eit3d.cgo.rules.auto.choose_radius", lambda *_: Choice(13.0, "it was forced"))
     result = eit3d.reconstruct(noisy(small, 1e-2), zeta="fixed", directions=1, **FAST)
     assert result.truncation_radius < 11 and result.summary["lowest_eigenvalue"] > 1
     assert "with a larger M" in result.summary["truncation_reason"]

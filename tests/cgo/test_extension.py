@@ -5,10 +5,9 @@ import pytest
 from scipy.special import spherical_jn
 
 import eit3d
-from eit3d.cgo.extension import AXIS, extended
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import fourier_sum, fourier_transform
-from eit3d.cgo.second_order import SecondOrder
+from eit3d.cgo.sharpening import AXIS, SecondOrder, extended
 
 POINTS = np.stack(np.meshgrid(AXIS, AXIS, AXIS, indexing="ij"), axis=-1)
 CENTER, RADIUS = np.array([0.3, -0.1, 0.2]), 0.35

@@ -159,7 +159,7 @@ def test_the_doctor(small_file):
     assert [line.split()[0] for line in lines[1:]] == ["ok"] * 9 + ["FAILED", "fix:"]
 
 
-@pytest.mark.parametrize("lost", ["io/results", "study/report.py", "fem/meshing.py", "viz/shifts.py"])
+@pytest.mark.parametrize("lost", ["io/results", "study/report.py", "fem/meshing.py", "viz/diagnostics.py"])
 def test_the_doctor_notices_a_missing_module(tmp_path, lost):
     """The last three are imported only when they are used."""
     package = shutil.copytree(ROOT / "eit3d", tmp_path / "eit3d", ignore=shutil.ignore_patterns("__pycache__"))

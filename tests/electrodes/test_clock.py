@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from eit3d.electrodes.clock import elapsed
 from eit3d.electrodes.preparation import Findings
+from eit3d.electrodes.time_series import elapsed
 
 NUMBERS = np.arange(400)
 

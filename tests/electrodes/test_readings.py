@@ -9,7 +9,7 @@ from support import BALL_IN_RINGS, as_read, off_by, quietly
 import eit3d
 from eit3d import InputError, Readings
 from eit3d.electrodes.calibration import EmptyTank
-from eit3d.electrodes.layout import decide
+from eit3d.electrodes.ordering import decide
 from eit3d.electrodes.protocols import Layout, layouts, on_driven, scheme
 from eit3d.electrodes.readings import BareReadings, read_from
 from eit3d.electrodes.recording import Recording

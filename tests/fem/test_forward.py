@@ -8,10 +8,9 @@ from eit3d import Ball, Box, Ellipsoid, Inclusion, Phantom
 from eit3d.boundary import harmonics
 from eit3d.boundary.layers import Layers
 from eit3d.fem import solvers
-from eit3d.fem.gmsh_model import gmsh, session
+from eit3d.fem.gmsh_model import gmsh, inverted_cells, session, untangle
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.fem.untangling import inverted_cells, untangle
 
 TILTED = ((1, 1, 1), (1, -1, 0), (1, 1, -2))
 

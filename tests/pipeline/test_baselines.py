@@ -11,8 +11,8 @@ from eit3d import Ball, Inclusion, Phantom
 from eit3d.boundary import harmonics
 from eit3d.boundary.layers import Layers
 from eit3d.cgo.denoising import estimate_noise, of_low_rank
+from eit3d.direct.peeling import peel
 from eit3d.geometry.baseline import Baseline
-from eit3d.inverse.peeling import peel
 
 PLACE = (0.25, 0.2, -0.1)
 

@@ -5,9 +5,9 @@ from support import FAST, ball, outside
 import eit3d
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.samples import OnMesh
 from eit3d.geometry.shapes import UNIT_BALL
-from eit3d.geometry.supports import OnMesh
-from eit3d.inverse.features import find_features
+from eit3d.linear.features import find_features
 from eit3d.result import measures
 
 

@@ -15,7 +15,7 @@ from viewers import browsing, pvpython, ranges_in_paraview
 import eit3d
 from eit3d import Readings
 from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.linearised import LowPass
+from eit3d.cgo.inversion import LowPass
 from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.patterns import Patterns
 from eit3d.fem.forward import tank_model

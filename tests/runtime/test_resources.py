@@ -5,8 +5,8 @@ import pytest
 from support import ball, cli, gap
 
 import eit3d
-from eit3d.fem import budget, solvers
-from eit3d.runtime import cgroups, memory, threads
+from eit3d.fem import recipe, solvers
+from eit3d.runtime import resources, threads
 from eit3d.runtime.cache import cache_directory
 
 
@@ -20,13 +20,17 @@ def write(root, files):
     ("line", "folder", "names"),
     [
         ("0::/job/step", "", ("memory.max", "memory.current", "inactive_file")),
-        ("4:memory:/job/step", "memory", ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")),
+        (
+            "4:memory:/job/step",
+            "memory",
+            ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+        ),
     ],
 )
 def test_the_memory_that_is_left_is_the_least_of_the_node_and_the_job(tmp_path, line, folder, names):
-    assert memory.available(tmp_path) == np.inf
+    assert resources.available(tmp_path) == np.inf
     write(tmp_path, {"proc/meminfo": "MemTotal: 99 kB\nMemAvailable: 8 kB\n", "proc/self/cgroup": f"3:cpu:/\n{line}\n"})
-    assert memory.available(tmp_path) == 8192
+    assert resources.available(tmp_path) == 8192
     for group, limit in (("job", 5000), ("job/step", "max")):
         files = {
             names[0]: limit,
@@ -34,7 +38,7 @@ def test_the_memory_that_is_left_is_the_least_of_the_node_and_the_job(tmp_path, 
             "memory.stat": f"anon 700\n{names[2]} 100\n{names[2].replace('in', '', 1)} 200\n",
         }
         write(tmp_path / "sys/fs/cgroup" / folder / group, files)
-    assert memory.available(tmp_path) == 4300
+    assert resources.available(tmp_path) == 4300
 
 
 @pytest.mark.parametrize(
@@ -45,13 +49,13 @@ def test_the_memory_that_is_left_is_the_least_of_the_node_and_the_job(tmp_path, 
     ],
 )
 def test_a_quota_of_cores_limits_the_threads(tmp_path, monkeypatch, comm, line, files):
-    assert cgroups.core_quota(tmp_path) == np.inf
+    assert resources.core_quota(tmp_path) == np.inf
     write(tmp_path, {"proc/self/cgroup": line} | {f"sys/fs/cgroup/{name}": text for name, text in files.items()})
-    monkeypatch.setattr(threads, "core_quota", lambda: cgroups.core_quota(tmp_path))
+    monkeypatch.setattr(threads, "core_quota", lambda: resources.core_quota(tmp_path))
     monkeypatch.setattr(threads, "thread_count", lambda: 64)
     monkeypatch.setattr(threads, "cores_of_node", lambda _: (set(range(64)), 1))
     monkeypatch.setattr(threads, "_VARIABLES", ())
-    assert cgroups.core_quota(tmp_path) == 1.5 and threads._share(comm) == 2
+    assert resources.core_quota(tmp_path) == 1.5 and threads._share(comm) == 2
 
 
 def test_running_out_of_memory_names_the_file(tmp_path):
@@ -75,7 +79,7 @@ def test_or_else_once_the_mesh_is_known(monkeypatch, options):
     with pytest.raises(eit3d.InputError, match="GB free") as caught:
         eit3d.forward(phantom, **options)
     assert {"dtn.py", "electrode_model.py"} & {each.path.name for each in caught.traceback}
-    assert budget.needed_bytes(1e5, True) > 2 * budget.needed_bytes(1e5, False)
+    assert recipe.needed_bytes(1e5, True) > 2 * recipe.needed_bytes(1e5, False)
 
 
 @pytest.mark.slow

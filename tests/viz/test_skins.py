@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import eit3d
-from eit3d.viz.skins import area_of, skin_of, within
+from eit3d.viz.scene import area_of, skin_of, within
 
 
 @pytest.mark.parametrize(

@@ -3,8 +3,7 @@
 from importlib import import_module
 from typing import Protocol
 
-from eit3d.cgo.choice import Choice
-from eit3d.cgo.evidence import Evidence
+from eit3d.cgo.choice import Choice, Evidence
 
 
 class Rule(Protocol):

@@ -1,8 +1,7 @@
 """M where the noise in the scattering transform overtakes its signal."""
 
-from eit3d.cgo.choice import NO_SIGNAL, Choice, choose_radius
+from eit3d.cgo.choice import NO_SIGNAL, Choice, Evidence, choose_radius
 from eit3d.cgo.denoising import holds_signal
-from eit3d.cgo.evidence import Evidence
 
 ADAPTIVE = True
 

@@ -1,7 +1,6 @@
 """M as the paper's Theorem 1 has it."""
 
-from eit3d.cgo.choice import Choice
-from eit3d.cgo.evidence import Evidence
+from eit3d.cgo.choice import Choice, Evidence
 from eit3d.cgo.frequencies import theory_radius
 
 ADAPTIVE = False

@@ -10,8 +10,7 @@ from eit3d.electrodes.readings import LEAST_READINGS, BareReadings, Readings, as
 from eit3d.errors import InputError
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.instruments import archive
-from eit3d.io.instruments.frames import picked, with_frames
-from eit3d.io.instruments.frequencies import chosen_frequency
+from eit3d.io.instruments.frames import chosen_frequency, picked, with_frames
 from eit3d.io.instruments.variables import CURRENT_UNITS, VOLTAGE_UNITS, Variables, listing
 from eit3d.runtime.arrays import Array
 

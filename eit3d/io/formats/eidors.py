@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.electrodes.layout import lengths, noted
+from eit3d.electrodes.ordering import lengths, noted
 from eit3d.electrodes.readings import BareReadings, Readings, as_values, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import SeveralRecordings, Source

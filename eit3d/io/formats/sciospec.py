@@ -9,8 +9,7 @@ import numpy as np
 from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError, warn_about
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
-from eit3d.io.instruments.frequencies import chosen_frequency
+from eit3d.io.instruments.frames import chosen_frequency, with_frames
 from eit3d.io.typed.numerals import numbers_in
 from eit3d.runtime.arrays import Array
 

@@ -1,13 +1,18 @@
-"""The frames of a recording: finding them in a binary file, and picking some."""
+"""The frames of a recording: finding them in a binary file, and picking some.
+
+Picking one frequency of a file.
+"""
 
 import re
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import InputError, warn_about
+from eit3d.io.instruments.variables import listing
 from eit3d.runtime.arrays import Array
 
 _LONGEST = 10**8
@@ -69,3 +74,25 @@ def with_frames[T: (Readings, BareReadings)](data: T, selection: str | None, num
     chosen = frame_indices(selection, 1 + np.arange(data.values.shape[1]) if numbers is None else numbers)
     times = getattr(data, "times", None)
     return replace(data, values=data.values[:, chosen], **({} if times is None else {"times": times[chosen]}))
+
+
+_NEAR = 0.01
+
+
+def is_near(one: float, other: float) -> bool:
+    """Whether two frequencies count as the same."""
+    return abs(one - other) <= _NEAR * other
+
+
+def chosen_frequency(known: Array, wanted: float | None) -> tuple[Array, dict[str, Any]]:
+    """Which of those `known` are the `wanted` one, or else the lowest, and what the provenance says of it."""
+    if not (np.isfinite(known) & (known >= 0)).all():
+        raise InputError("the frequencies must be finite numbers of Hz, and not negative")
+    distinct: list[float] = []
+    for each in np.unique(known).astype(float).tolist():
+        distinct += [] if distinct and is_near(each, distinct[-1]) else [each]
+    nearest = min(distinct, key=lambda each: abs(each - (wanted or 0.0)))
+    if wanted and not is_near(nearest, wanted):
+        raise InputError(f"it has no frequency of {wanted:g} Hz, only {listing([f'{each:g}' for each in distinct])}")
+    chosen = (known >= nearest) & (known - nearest <= _NEAR * nearest)
+    return chosen, {"frequency": nearest, "frequencies": distinct}

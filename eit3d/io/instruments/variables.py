@@ -9,8 +9,7 @@ import numpy as np
 
 from eit3d.errors import Eit3dWarning, InputError, verbatim
 from eit3d.io.text import plain_name
-from eit3d.io.typed.remarks import stated_sizes
-from eit3d.io.typed.units import is_unit, size_of
+from eit3d.io.typed.units import is_unit, size_of, stated_sizes
 from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 

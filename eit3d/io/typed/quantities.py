@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from eit3d.errors import InputError, message_of
-from eit3d.io.instruments.frequencies import chosen_frequency
-from eit3d.io.typed.cells import split_unit
+from eit3d.io.instruments.frames import chosen_frequency
+from eit3d.io.typed.layout import split_unit
 from eit3d.io.typed.table import Column, NumberTable
 from eit3d.io.typed.units import size_of
 from eit3d.runtime.arrays import Array

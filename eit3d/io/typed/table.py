@@ -12,11 +12,17 @@ import numpy as np
 
 from eit3d.errors import InputError, verbatim, warn_about
 from eit3d.io.text import read_text
-from eit3d.io.typed.cells import is_number, split_unit
-from eit3d.io.typed.layout import SAMPLE, Layout, is_known, lay_out
+from eit3d.io.typed.layout import SAMPLE, Layout, is_known, is_number, lay_out, split_unit
 from eit3d.io.typed.numerals import complex_number, real_number, thousands_mark
-from eit3d.io.typed.remarks import mentioned_sizes, stated_sizes, states_a_factor
-from eit3d.io.typed.units import is_unit, plain_title, size_of, unit_size
+from eit3d.io.typed.units import (
+    is_unit,
+    mentioned_sizes,
+    plain_title,
+    size_of,
+    stated_sizes,
+    states_a_factor,
+    unit_size,
+)
 from eit3d.limits import OVERLOAD
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.atomic import replacing

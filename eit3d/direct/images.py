@@ -1,0 +1,248 @@
+"""The last step of the method, from a potential q to an image of γ, and the meshes that it is taken on."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy
+
+from eit3d.cgo.frequencies import power_rule
+from eit3d.cgo.steps import Potential, plain_potential, sharpened_potential
+from eit3d.cgo.transform import Transform, boundary_equation
+from eit3d.direct.check import Agreement, Check
+from eit3d.direct.problem import Problem, image_mesh_size
+from eit3d.errors import ComputationError
+from eit3d.fem.meshes import mesh_of
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.admittivity import logarithm
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.shapes import UNIT_BALL
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm
+from eit3d.runtime.progress import timed
+from eit3d.settings import ReconstructionSettings
+
+if TYPE_CHECKING:
+    from eit3d.fem.schrodinger import SchrodingerProblem
+
+RUNAWAY = "the contrast of the strongest object runs away"
+_LEAST_EIGENVALUE = 1.0
+"""An eigenvalue of −Δ + q below this counts as near zero. Without q the unit ball's lowest is π²."""
+
+
+@dataclass(frozen=True)
+class ZetaFacts:
+    """The largest |ζ| in use, and whether it had to be raised above what the power rule gives."""
+
+    largest_zeta: float
+    zeta_raised: bool
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """An upper bound of the lowest eigenvalue of −Δ + q, which is None if that eigenvalue is not positive."""
+
+    lowest_eigenvalue: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """The `conductivity` over the background and the `potential` q at the points of a mesh, real or complex.
+
+    `zeta` and `spectrum` are None if their step was not taken. `defect` says why the image cannot be trusted.
+    """
+
+    conductivity: Array
+    potential: Array
+    zeta: ZetaFacts | None = None
+    spectrum: Spectrum | None = None
+    clamped_eigenvalues: int = 0
+    defect: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What all stages share: a `problem`, its `settings`, and its meshes and models, each made on first use.
+
+    A `prior` phantom extends t beyond M. If the share of the `sharpening` is given, no image is checked against the
+    data. The stages add their times to `seconds`. All properties that make a mesh or a model are collective.
+    """
+
+    problem: Problem
+    settings: ReconstructionSettings
+    prior: Phantom | None
+    comm: Comm
+    sharpening: float | None = None
+    seconds: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def enclosure(self) -> float:
+        """The radius of the ball that t and q belong to, in radii of the domain."""
+        return self.problem.enclosure or 1.0
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether images are compared with the data."""
+        return self.problem.data is not None and self.sharpening is None
+
+    @property
+    def is_damped(self) -> bool:
+        """Whether t is damped before M already, as it is if it comes from the linear image of electrodes."""
+        return bool(self.problem.domain.tank)
+
+    @property
+    def cell_size(self) -> float:
+        """The size of the cells of the result's `mesh`."""
+        return image_mesh_size(self.problem.domain.shape, self.settings)
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The result's mesh of the domain, within the unit ball."""
+        with timed(self.seconds, "image_mesh"):
+            return mesh_of(MeshRecipe.uniform(self.problem.domain.shape, self.cell_size), self.comm)
+
+    @cached_property
+    def points(self) -> Array:
+        """Where an image is evaluated for each point of the `mesh`."""
+        return self.problem.flattened(self.mesh.points)
+
+    @cached_property
+    def schrodinger(self) -> "SchrodingerProblem":
+        """The solver of (−Δ + q) √γ = 0, on a mesh of the domain or of the ball that encloses it."""
+        with timed(self.seconds, "image_mesh"):
+            from eit3d.fem.schrodinger import schrodinger_problem
+
+            shape = UNIT_BALL if self.problem.enclosure else self.problem.domain.shape
+            return schrodinger_problem(MeshRecipe.uniform(shape, image_mesh_size(shape, self.settings)), self.comm)
+
+    @cached_property
+    def calderon_matrix(self) -> Array | None:
+        """The denoised matrix D, if the method is Calderón's and there is data."""
+        if self.settings.method != "calderon" or not self.problem.data:
+            return None
+        return boundary_equation(*self.problem.data.boundary_data(self.comm), self.settings).matrix
+
+    def in_domain(self, image: Image) -> Image:
+        """An `image` of the Schrödinger solver's mesh, at the points of the result's."""
+        if self.problem.enclosure:
+            conductivity = np.exp(self._restriction @ logarithm(image.conductivity))
+            potential = self._restriction @ image.potential / self.enclosure**2
+            image = replace(image, conductivity=conductivity, potential=potential)
+        return replace(image, conductivity=self.confined(image.conductivity))
+
+    def confined(self, conductivity: Array) -> Array:
+        """A conductivity on the `mesh` that stays positive, and is the background wherever it may not change."""
+        return self.mesh.kept_positive(np.where(self._is_free, conductivity, 1))
+
+    def agreement(self, conductivity: Array) -> Agreement:
+        """How well a conductivity on the `mesh` explains the data. Collective."""
+        with timed(self.seconds, "check"):
+            return self.comm.bcast(self._check(self.mesh, conductivity))
+
+    @cached_property
+    def _check(self) -> Check:
+        return Check.of(self.problem, self.comm)
+
+    @cached_property
+    def _restriction(self) -> "scipy.sparse.csr_array":
+        return self.schrodinger.mesh.interpolation(self.points / self.enclosure)
+
+    @cached_property
+    def _is_free(self) -> Array:
+        return self.problem.allows(self.mesh.points)
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A `potential` that may become the result, with its images and their checks, each computed once. Collective."""
+
+    potential: Potential
+    setup: Setup
+
+    @classmethod
+    def of(cls, transform: Transform, setup: Setup) -> "Candidate":
+        """The potential of a scattering `transform`, without sharpening."""
+        prior, matrix = setup.prior, setup.calderon_matrix
+        if prior and setup.problem.enclosure:
+            prior = prior.rescaled(1 / setup.enclosure, 1, prior.units)
+        with timed(setup.seconds, "inversion"):
+            return cls(plain_potential(transform, setup.settings, prior, setup.is_damped, matrix), setup)
+
+    @property
+    def radius(self) -> float:
+        """The truncation radius M."""
+        return self.potential.transform.grid.radius
+
+    @cached_property
+    def sharpened(self) -> "Candidate | None":
+        """The candidate with t extended beyond M, or None if the method has no σ to extend, or has a prior."""
+        if not self.potential.sigma or self.setup.prior or self.potential.contrast:
+            return None
+        with timed(self.setup.seconds, "sharpening"):
+            return replace(
+                self, potential=sharpened_potential(self.potential, self.setup.settings, self.setup.is_damped)
+            )
+
+    @cached_property
+    def image(self) -> Image:
+        """The image that the Schrödinger equation gives."""
+        return solve_image(self.potential, self.setup)
+
+    @cached_property
+    def agreement(self) -> Agreement:
+        """How well the `image` explains the data."""
+        return self.setup.agreement(self.setup.in_domain(self.image).conductivity)
+
+    @cached_property
+    def preview(self) -> Image:
+        """The image e^{2σ}, which needs no solve and differs from the `image` only by the solver's error."""
+        if not (self._has_preview and self.potential.sigma):
+            return self.image
+        sigma = self.potential.sigma(self.setup.schrodinger.mesh.points)
+        return Image(np.exp(2 * sigma), 0 * sigma, defect=None if self.potential.is_sound else RUNAWAY)
+
+    @cached_property
+    def preview_agreement(self) -> Agreement:
+        """How well the `preview` explains the data."""
+        if not self._has_preview:
+            return self.agreement
+        return self.setup.agreement(self.setup.in_domain(self.preview).conductivity)
+
+    @property
+    def _has_preview(self) -> bool:
+        return bool(self.potential.sigma and not self.potential.contrast and not self.setup.settings.pseudoinverse)
+
+
+def solve_image(potential: Potential, setup: Setup) -> Image:
+    """Solve (−Δ + q) √γ = 0 with √γ = 1 on the boundary, on the Schrödinger solver's mesh. Collective."""
+    settings, points, radius = setup.settings, setup.schrodinger.mesh.points, potential.transform.grid.radius
+    if potential.at is None:
+        return Image(np.ones(len(points)), np.zeros(len(points)))
+    zeta = _zeta_facts(potential.transform, settings)
+    with timed(setup.seconds, "inversion"):
+        q, sigma = potential.at(points), potential.sigma(points) if potential.sigma else None
+    if potential.contrast:
+        gamma = 1 + potential.contrast(points)
+        return Image(gamma, q, zeta, defect="γ is not positive" if gamma.real.min() <= 0 else None)
+    with timed(setup.seconds, "schrodinger"):
+        solution = setup.schrodinger.solve(q, 1 / (2 * settings.c4) if settings.pseudoinverse else 0.0, sigma)
+    if not (np.abs(solution.root) < 1e100).all():
+        cause = f"M = {radius:g} is so large for the data" if radius else "q is so large"
+        raise ComputationError(f"{cause} that the result overflowed; lower it")
+    if not potential.is_sound:
+        defect: str | None = RUNAWAY
+    elif sigma is None and (solution.lowest_eigenvalue or 0) < _LEAST_EIGENVALUE:  # With a σ, −Δ + q is positive.
+        defect = "−Δ + q has an eigenvalue near or below zero"
+    else:
+        defect = "√γ changes sign" if solution.root.real.min() <= 0 else None
+    return Image(solution.root**2, q, zeta, Spectrum(solution.lowest_eigenvalue), solution.clamped, defect)
+
+
+def _zeta_facts(transform: Transform, settings: ReconstructionSettings) -> ZetaFacts | None:
+    if not len(transform.pairs.zeta):
+        return None
+    radius = transform.grid.radius
+    is_raised = settings.zeta == "power" and power_rule(radius, settings) < (1 - 1e-12) * radius / 2**0.5
+    return ZetaFacts(float(np.linalg.norm(transform.pairs.zeta, axis=1).max()), is_raised)

@@ -1,0 +1,166 @@
+"""The record that both kinds of data become: a domain, and boundary data of the unit ball with its errors."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from eit3d.boundary import harmonics
+from eit3d.cgo import choice
+from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
+from eit3d.fem.forward import BallForward, Forward, TankForward, baseline_model
+from eit3d.fem.recipe import MeshRecipe
+from eit3d.geometry.baseline import Baseline
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.samples import Samples
+from eit3d.geometry.shapes import Plane, Shape
+from eit3d.linear.estimate import LinearEstimate, LinearSystem
+from eit3d.linear.features import SignificanceTest
+from eit3d.linear.fit import Blank
+from eit3d.linear.image import LinearImage
+from eit3d.linear.misfit import BoundaryMisfit, Misfits
+from eit3d.linear.priors import Tapered
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, on_root
+from eit3d.settings import ForwardSettings, ReconstructionSettings
+
+_TESTED_DEGREE, _TESTED_SAMPLES = 10, 800
+"""The features of boundary data are tested on its harmonics up to this degree, with an image on so many points."""
+
+
+@dataclass(frozen=True, eq=False)
+class BallData:
+    """A measured Dirichlet-to-Neumann difference `matrix` D with its `noise`. It may be taken to be of `low_rank`."""
+
+    matrix: Array
+    noise: NoiseEstimate
+    low_rank: bool = False
+
+    LARGEST_RADIUS = choice.LARGEST_RADIUS
+
+    def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
+        """The matrix D that the scattering transform is computed from, and its noise. Collective."""
+        if self.low_rank:
+            return on_root(comm, partial(of_low_rank, self.matrix, self.noise))
+        return self.matrix, self.noise
+
+    def misfits(self, degree: int, mesh_share: float = 0.0) -> Misfits:
+        """The data misfits of D's real and any imaginary part, up to a `degree`, as in `BoundaryMisfit.of`."""
+        return tuple(
+            BoundaryMisfit.of(self.matrix, variances, bool(part), degree, mesh_share)
+            for part, variances in enumerate(self.noise.variances)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class TankData:
+    """Readings of electrodes: their linear `image`, the misfits of the `measured` change, and their `noise_level`.
+
+    `contact` is the contact impedance β, for a tank of radius 1 and background 1. The `estimates` behind the image are
+    large, and only rank 0 has them. The electrodes may lie in one `plane`. `blank` says why the image has no signal,
+    if it has none and noise is not the reason.
+    """
+
+    image: LinearImage
+    measured: Misfits
+    noise_level: float | None
+    contact: float
+    estimates: tuple[LinearEstimate, ...] = ()
+    plane: Plane | None = None
+    blank: Blank | None = None
+
+    LARGEST_RADIUS = 16.0  # A larger M costs much time, and adds little to what electrodes can resolve.
+
+    def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
+        """The matrix D that the linear image gives a ball around the tank. Its noise is damped already. Collective."""
+        matrix = on_root(comm, self.image.dtn_difference)
+        return matrix, no_noise(matrix, self.noise_level)
+
+    def misfits(self, degree: int, mesh_share: float = 0.0) -> Misfits:
+        """The data misfits of the readings' real and any imaginary part. Readings have no degree to be cut at."""
+        return self.measured
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What is to be imaged: a `domain` with its `data`, which a stored transform or a given potential lacks.
+
+    The image may be the same all along a `constant_axis`. With a `baseline`, all conductivities are contrasts to that.
+    The last step holds γ at the background on its boundary. If the image may reach a wall, that step therefore works
+    in a ball around the domain, of radius `enclosure`.
+    """
+
+    domain: Domain
+    data: BallData | TankData | None = None
+    constant_axis: int | None = None
+    baseline: Baseline | None = None
+    enclosure: float | None = None
+
+    @property
+    def linear_image(self) -> LinearImage | None:
+        """The image that the boundary data was made from, if that was not measured."""
+        return self.data.image if isinstance(self.data, TankData) else None
+
+    @property
+    def open_axes(self) -> tuple[int, ...]:
+        """The axes across which γ may differ from the background at the walls."""
+        return self.linear_image.open_axes if self.linear_image else ()
+
+    def flattened(self, points: Array) -> Array:
+        """Where to evaluate the image for these points, so that it is the same all along the `constant_axis`."""
+        return points * (np.arange(3) != self.constant_axis)
+
+    def allows(self, points: Array) -> Array:
+        """Whether the image may change at each of some points."""
+        return self.baseline.allows(points) if self.baseline else np.ones(len(points), bool)
+
+
+def image_mesh_size(domain: Shape, settings: ReconstructionSettings) -> float:
+    """The cell size of an image: as the settings ask, or else enough for M = 22, and less in a slender tank.
+
+    A potential that comes from K³ points alone is smoother, and gets larger cells.
+    """
+    size = min(0.12, 0.135 * float(domain.half_widths.prod()) ** (1 / 3))
+    return settings.image_mesh_size or round(size if settings.fine_grid else 4 / 3 * size, 3)
+
+
+def forward_model(problem: Problem, coarseness: float, degree: int, comm: Comm) -> Forward:
+    """The model of a problem's data, on cells `coarseness` times as wide as an image's. Collective.
+
+    Boundary data is modelled up to a `degree`.
+    """
+    data, domain, baseline = problem.data, problem.domain, problem.baseline
+    size = coarseness * image_mesh_size(domain.shape, ReconstructionSettings())
+    if isinstance(data, BallData):
+        return BallForward(MeshRecipe.uniform(domain.shape, size), comm, min(degree, harmonics.degree_of(data.matrix)))
+    assert data and domain.tank
+    recipe = replace(tank_recipe(domain, []), size=size, largest_size=size)
+    if baseline and not baseline.is_uniform:  # No coarser mesh follows it, so the elements are of a lower order.
+        model = baseline_model(domain.tank, baseline, data.contact, comm)
+        return replace(model, recipe=recipe, order=1 if coarseness > 1 else model.order)
+    return TankForward(recipe, comm, data.contact)
+
+
+def tank_recipe(domain: Domain, shapes: list[Shape]) -> MeshRecipe:
+    """The mesh of a tank with inclusions of these `shapes`.
+
+    Inclusions need a simulation's cells: with a size of 0.22 a fitted radius is 3% off. An empty tank can
+    have cells twice as wide.
+    """
+    size = ForwardSettings().mesh_size * (1 if shapes else 2)
+    return MeshRecipe.for_data(shapes, size, domain.tank and domain.tank.in_unit_ball())
+
+
+def significance_test(problem: Problem) -> SignificanceTest:
+    """The test of features against a problem's data. Only rank 0 can make it."""
+    data, shape = problem.data, problem.domain.shape
+    assert data
+    if isinstance(data, TankData):
+        return SignificanceTest(data.estimates)
+    samples = Samples.of(problem.baseline.room(shape) if problem.baseline else shape, _TESTED_SAMPLES)
+    gradients = harmonics.harmonic_gradients(samples.points, min(_TESTED_DEGREE, harmonics.degree_of(data.matrix)))
+    systems = (
+        LinearSystem(misfit, samples, misfit.jacobian(gradients) * samples.volumes)
+        for misfit in data.misfits(_TESTED_DEGREE)
+    )
+    return SignificanceTest([system.estimate(Tapered()) for system in systems])

@@ -1,0 +1,212 @@
+"""The one builder of results: from the stages' records within the unit ball to a measured `Reconstruction`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from eit3d.direct.images import Setup
+from eit3d.direct.precision import Precision
+from eit3d.direct.problem import significance_test
+from eit3d.direct.stages import DirectImage
+from eit3d.electrodes.calibration import weighted_median
+from eit3d.geometry.domain import Domain
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.phantom import Phantom
+from eit3d.pipeline.baselines import on_baseline, placed
+from eit3d.refine.refinement import Failure, Refined
+from eit3d.result import measures
+from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed, searched
+from eit3d.result.measures import Errors
+from eit3d.result.reconstruction import Fields, Reconstruction
+from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
+from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.parallel import on_root
+from eit3d.runtime.progress import timed
+from eit3d.version import versions
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The true `phantom`, and the one that was there `before` it in a reference. They serve only to measure errors."""
+
+    phantom: Phantom | None = None
+    before: Phantom | None = None
+
+
+def direct_summary(posed: Summary, direct: DirectImage, setup: Setup) -> Summary:
+    """The summary of a problem as it was `posed`, with the settings, the facts and the times of its direct image."""
+    settings, image, transform = setup.settings, direct.image, direct.potential.transform
+    if np.iscomplexobj(image.conductivity) and not posed.is_complex:
+        posed = replace(posed, background_susceptivity=0.0)
+    inversion = Inversion(
+        truncation=transform.grid.radius,
+        truncation_rule=settings.truncation if isinstance(settings.truncation, str) else "given",
+        truncation_reason=transform.reason,
+        grid=transform.grid.size,
+        clamped_singular_values=transform.clamped,
+        clamped_eigenvalues=image.clamped_eigenvalues,
+        sharpening=direct.potential.sharpening,
+    )
+    return replace(
+        posed,
+        settings=settings.to_table() | posed.settings | {"image_mesh_size": setup.cell_size},
+        prior=(setup.prior.name or "unnamed") if setup.prior else None,
+        inversion=inversion,
+        zeta_facts=image.zeta,
+        spectrum=image.spectrum,
+        noise_profile=direct.profile,
+        data_misfit=direct.agreement.misfit if direct.agreement else None,
+        ranks=setup.comm.size,
+        versions=versions(),
+        # A stored transform brings the warnings of its result along.
+        warnings=posed.warnings + [doubt for doubt in direct.doubts if doubt not in posed.warnings],
+        seconds=posed.seconds | {name: time + posed.seconds.get(name, 0) for name, time in setup.seconds.items()},
+    )
+
+
+def build_result(
+    posed: Summary,
+    setup: Setup,
+    direct: DirectImage,
+    refinement: Refined | Failure | None,
+    precision: Precision | None,
+    truth: Truth,
+) -> Reconstruction:
+    """The result for a `direct` image and any `refinement` of it, in the domain's units. Collective."""
+    domain, baseline = setup.problem.domain, setup.problem.baseline
+    summary = _with_outcome(direct_summary(posed, direct, setup), direct, refinement, setup)
+    refined = refinement if isinstance(refinement, Refined) else None
+    with timed(summary.seconds, "measures"):
+        searched_image = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.plain)
+        summary = _with_features(summary, *searched_image, setup)
+        fields = direct_fields = _direct_fields(direct, precision, summary, domain)
+        if precision:
+            summary = replace(summary, precision=_medians(fields))
+        if refined:
+            fields = _refined_fields(refined, direct_fields, summary, domain)
+        anatomy = placed(baseline, summary, domain) if baseline else None
+        if baseline and anatomy:
+            fields, summary = on_baseline(fields, summary, anatomy, baseline.within)
+        shown_truth = _shown_truth(truth, summary)
+        if shown_truth:
+            fields = replace(fields, truth=shown_truth.admittivity(fields.mesh.points))
+            summary = _with_errors(summary, fields, direct_fields, replace(truth, phantom=shown_truth), anatomy)
+        ranges = [[float(part.min()), float(part.max())] for part in parts(fields.conductivity)]
+    summary = replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if ranges[1:] else None)
+    transform = direct.potential.transform
+    return Reconstruction(
+        **fields.by_parts(summary.is_complex),
+        scattering=transform.pairs,
+        qhat=transform.grid.fill(transform.values),
+        summary=summary.to_table(),
+        phantom=shown_truth,
+        tank=domain.tank,
+        baseline_phantom=anatomy,
+    )
+
+
+def _with_outcome(summary: Summary, direct: DirectImage, refinement: Refined | Failure | None, setup: Setup) -> Summary:
+    """Add how well the final image explains the data, and what its refinement found or why that failed."""
+    if not isinstance(refinement, Refined):
+        warnings = summary.warnings + direct.fit_warnings
+        if refinement:
+            failure = f"--refine {setup.settings.refine} failed, so the result is the direct image: {refinement.reason}"
+            warnings.append(failure)
+        return replace(summary, warnings=warnings)
+    domain = setup.problem.domain
+    return replace(
+        summary,
+        refinement=Refinement(refinement.steps, summary.data_misfit),
+        data_misfit=refinement.agreement.misfit,
+        objects=[fitted.placed(domain.radius, domain.center) for fitted in refinement.objects] or None,
+        warnings=summary.warnings + refinement.agreement.warnings + refinement.warnings,
+        notes=(summary.notes or []) + refinement.notes or summary.notes,
+    )
+
+
+def _with_features(summary: Summary, mesh: Mesh, ratios: Array, setup: Setup) -> Summary:
+    """Add the significant features of γ over the background on a `mesh`, if this kind of data has any. Collective."""
+    if summary.features is None:
+        return summary
+    background, domain = summary.background_admittivity, setup.problem.domain
+
+    def search() -> tuple[bool, Features]:
+        support, onto_support = searched(mesh, domain, summary.plane(domain.tank))
+        (extremes,) = features_of(support, onto_support(summary.in_units(ratios, mesh))[None], background)
+        if not any(extremes):
+            return False, extremes
+        return True, listed([extremes], significance_test(setup.problem), background, domain)[0]
+
+    has_extremes, (real, imaginary) = on_root(setup.comm, search)
+    if has_extremes and not (real or imaginary):
+        summary = replace(summary, notes=[*(summary.notes or []), INSIGNIFICANT])
+    return replace(summary, features=real, susceptivity_features=imaginary)
+
+
+def _in_domain(ratios: Array, mesh: Mesh, summary: Summary, domain: Domain) -> tuple[Mesh, Array]:
+    """A `mesh` within the unit ball in the domain's place, and γ on it in its unit, with any fitted gradient."""
+    slopes = summary.unknowns and summary.unknowns.gradient
+    gradient = np.exp(domain.radius * mesh.points @ slopes) if slopes else 1.0
+    return mesh.placed(domain.radius, domain.center), summary.in_units(ratios * gradient, mesh)
+
+
+def _direct_fields(direct: DirectImage, precision: Precision | None, summary: Summary, domain: Domain) -> Fields:
+    mesh, conductivity = _in_domain(direct.image.conductivity, direct.mesh, summary, domain)
+    fields = Fields(mesh, conductivity, direct.image.potential / domain.radius**2)
+    if not precision:
+        return fields
+    return replace(fields, uncertainty=precision.uncertainty, resolution=domain.radius * precision.resolution)
+
+
+def _medians(fields: Fields) -> PrecisionFacts:
+    """The medians of the uncertainty and of the resolution over the volume."""
+    assert fields.uncertainty is not None and fields.resolution is not None
+    mesh, weights = fields.mesh, fields.mesh.quadrature[1]
+    return PrecisionFacts(*(weighted_median(mesh.sample(x), weights) for x in (fields.uncertainty, fields.resolution)))
+
+
+def _refined_fields(refined: Refined, direct: Fields, summary: Summary, domain: Domain) -> Fields:
+    """The refined conductivity, with the direct image and its potential carried over to the same mesh."""
+    mesh, conductivity = _in_domain(refined.conductivity, refined.mesh, summary, domain)
+    real, *imaginary = (np.clip(refined.carried @ part, part.min(), part.max()) for part in parts(direct.conductivity))
+    direct_conductivity = joined([mesh.kept_positive(real), *imaginary])
+    return Fields(mesh, conductivity, refined.carried @ direct.potential, direct_conductivity=direct_conductivity)
+
+
+def _shown_truth(truth: Truth, summary: Summary) -> Phantom | None:
+    """The phantom that the image is compared with, in the image's unit.
+
+    A difference image without a baseline shows the change from what was there before, in its own background.
+    """
+    phantom = truth.phantom
+    if phantom and truth.before and not summary.baseline_facts:
+        return measures.true_contrast(phantom, truth.before).rescaled(1, summary.background_admittivity, "m")
+    if phantom and summary.fit and summary.fit.relative:
+        return phantom.rescaled(1, 1 / phantom.background_admittivity, phantom.units)
+    return phantom
+
+
+def _with_errors(summary: Summary, fields: Fields, direct: Fields, truth: Truth, anatomy: Phantom | None) -> Summary:
+    """Add the errors of the result's `fields`, and after a refinement the error of the `direct` image too."""
+    phantom, mesh = truth.phantom, fields.mesh
+    assert phantom
+
+    def errors_of(conductivity: Array, on_mesh: Mesh = mesh) -> Errors:
+        if anatomy and fields.baseline is not None:
+            return measures.compare_on(anatomy, on_mesh, conductivity / fields.baseline, phantom, truth.before)
+        return measures.compare(on_mesh, conductivity, summary.background, phantom)
+
+    if not summary.refinement or fields.direct_conductivity is None:
+        return replace(summary, errors=errors_of(fields.conductivity))
+    if anatomy or truth.before:
+        errors, direct_errors = errors_of(fields.conductivity), errors_of(fields.direct_conductivity)
+    elif objects := summary.fitted_phantom():
+        # On a mesh that follows the objects, no point of the quadrature would fall between them and the truth.
+        points, weights = direct.mesh.quadrature
+        values = objects.admittivity(points).astype(fields.conductivity.dtype)
+        errors = measures.compare_at(points, weights, values, summary.background, phantom)
+        direct_errors = errors_of(direct.conductivity, direct.mesh)
+    else:
+        errors, direct_errors = errors_of(fields.conductivity), errors_of(direct.conductivity, direct.mesh)
+    refinement = replace(summary.refinement, direct_l2_error=direct_errors.relative_l2_error)
+    return replace(summary, errors=errors, refinement=refinement)

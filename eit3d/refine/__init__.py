@@ -1,0 +1,1 @@
+"""Refinements of a direct image by Gauss–Newton steps, on voxels or on ellipsoids."""

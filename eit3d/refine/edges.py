@@ -1,0 +1,174 @@
+"""Gauss–Newton on log γ under a prior of total variation, which keeps edges and assumes no shapes.
+
+The two parts of a complex log γ share their variation, and so their edges. Each has its own weight.
+
+The constants were set by trial, on the phantoms and the recordings that docs/refinement.md names.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from eit3d.electrodes.tolerances import LEAST_CHANGE
+from eit3d.errors import ComputationError
+from eit3d.linear.misfit import Misfits, noise_variance
+from eit3d.refine.gauss_newton import gauss_newton
+from eit3d.refine.variation import Variation
+from eit3d.refine.voxels import Decomposition, Unknowns
+from eit3d.runtime.arrays import Array, by_parts, joined, parts
+from eit3d.runtime.parallel import Comm, on_root
+from eit3d.runtime.progress import progress_bars, track
+
+DEGREE, MESH_ERROR = 14, 0.25
+"""Of boundary data, and the share of that degree's entries that the model may miss."""
+
+_LENGTH = 0.1
+"""In radii of the domain. The weight just keeps noise from making a feature of this size where the data sees least."""
+_POWER, _CAP = 0.7, 1.5
+"""Elsewhere the weight follows this power of the sensitivity, up to this multiple. An even one blurs deep objects."""
+_WALL = 15
+"""It is at least the root of the sensitivity over this, or the model's errors would make spikes at the wall."""
+_STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
+"""Beyond this contrast it grows with this power of it, up to this factor. There the data saturates, and can hardly
+tell an object from a smaller and stronger one."""
+_SATURATED = np.log(12)
+"""In a flat image it falls instead. Then only this limit stops an object from shrinking once the data has saturated."""
+_RESISTIVE = 0.75
+"""A loss counts for this share of its log-contrast in that. In full it would make resistive objects too weak."""
+_WATCHED = 4
+"""That contrast is the mean over so many first images. Following the latest one would swing to and fro."""
+_RESOLVED = 0.08
+"""A start that the data changes by less than this share is smooth in truth. Then only the change is to have edges."""
+_MAX_STEPS, _ITERATIONS = 12, 100
+"""Of Gauss–Newton, and within each of those."""
+_MOVED = 0.25
+"""A Jacobian is kept until log γ has changed by so much within the objects. It is then about a tenth off there."""
+_SETTLED = 0.04
+"""The fit ends with a step that changes log γ by less than this share of its norm."""
+_LONGEST = 2.0
+"""No step changes log γ by more than this anywhere."""
+_LIMITS = np.log(1e3), 1.5
+"""Of the two parts of log γ. The data cannot tell larger contrasts apart, and a passive phase is under π/2."""
+
+
+@dataclass(frozen=True, eq=False)
+class Edges:
+    """The `conductivity` at any points, after so many `steps`."""
+
+    conductivity: Callable[[Array], Array]
+    steps: int
+    settled: bool
+
+    @property
+    def warnings(self) -> list[str]:
+        """One if it stalled or was cut short."""
+        state = "was still changing the image" if self.steps == _MAX_STEPS else "stalled far from its aim"
+        return [] if self.settled else [f"--refine edges {state} after {self.steps} steps"]
+
+
+def fit_edges(start: Array, has_edges: bool, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:
+    """From log γ = `start` at the `unknowns`. The data may have shown already that it `has_edges`. Collective."""
+    objective = _Objective(unknowns, misfits, has_edges, comm)
+    found = gauss_newton(objective, start.astype(complex) if misfits[1:] else start, track(range(_MAX_STEPS), "Edges"))
+    values, steps = found.unknowns + sum(objective.untried), found.steps + len(objective.untried)
+    if not (steps and np.abs(values).max() > LEAST_CHANGE):
+        raise ComputationError("the data is too weak for it" if steps else "no step fits the data better")
+    return Edges(partial(unknowns.conductivity, values), steps, found.converged)
+
+
+class _Objective:
+    """The variation of the image less a base, plus half of each part's χ² over a weight that each step sets anew.
+
+    A solution is the model's change and its fields. A last step is too short to need a trial, and stays `untried`.
+    Calls are collective.
+    """
+
+    def __init__(self, unknowns: Unknowns, misfits: Misfits, has_edges: bool, comm: Comm) -> None:
+        self._unknowns, self._misfits, self._has_edges, self._comm = unknowns, misfits, has_edges, comm
+        self.untried: list[Array] = []
+        self._jacobians: list[Decomposition] = []
+        self._linearized: Array | float = 0.0
+        self._variation: Variation | None = None
+        self._base: Array | float = 0.0
+        self._weights: list[float] = []
+        self._spatial_weight = np.ones(len(unknowns.points))
+        self._strengths: list[Array] = []
+
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        with progress_bars(False):
+            return self._unknowns.model.linearize(partial(self._unknowns.conductivity, values))
+
+    def value(self, values: Array, solution: tuple[Array, Array]) -> float:
+        def both_terms() -> float:
+            assert self._variation
+            squares = [np.sum(each.residuals(solution[0]) ** 2) for each in self._misfits]
+            return float(np.divide(squares, self._weights).sum()) / 2 + self._variation(values - self._base)
+
+        return on_root(self._comm, both_terms)
+
+    def steps(self, values: Array, solution: tuple[Array, Array]) -> list[Array]:
+        step = self._step(values, *solution)
+        if self.has_converged(values + step, step, 0, 0):
+            self.untried.append(step)
+            return []
+        return [step, step / 2, step / 5]
+
+    def has_converged(self, values: Array, step: Array, before: float, after: float) -> bool:
+        return self._comm.bcast(bool(np.linalg.norm(step) <= _SETTLED * np.linalg.norm(values)))
+
+    def _step(self, values: Array, change: Array, fields: Array) -> Array:
+        unknowns, moved = self._unknowns, np.linalg.norm(values - self._linearized) * np.abs(values).max()
+        if not self._jacobians or self._comm.bcast(bool(moved > _MOVED * np.linalg.norm(values))):
+            gradients, self._linearized = unknowns.gradients(values, fields), values
+            self._jacobians = [unknowns.decomposition(gradients, each) for each in self._misfits]
+        jacobians = self._jacobians
+        sensitivities = [unknowns.gathered(each.sensitivities) / unknowns.voxels.volume for each in jacobians]
+        least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.voxels.inside.shape
+        both = zip(jacobians, self._misfits, strict=True)
+        noise = [_noise(own.residuals(change), each.residuals(change)) for own, each in both]
+        self._weights = (_LENGTH * least * noise).tolist()
+        problem = jacobians, change, self._weights
+        if not self._variation:
+            self._spatial_weight = _spatial_weight(sensitivities[0] / least[0], is_flat)
+            self._variation = Variation(
+                unknowns.voxels, unknowns.free, self._spatial_weight, self._comm, len(jacobians)
+            )
+            if not self._has_edges:
+                correction = replace(self._variation).minimizer(0 * values, *problem, _ITERATIONS // 2)
+                self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
+        if len(self._strengths) < _WATCHED:
+            self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
+            factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
+            self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
+        aim = self._base + self._variation.minimizer(values - self._base, *problem, _ITERATIONS)
+        limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
+        aim = joined([np.clip(each, -limit, limit) for each, limit in zip(parts(aim), limits, strict=False)])
+        return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
+
+
+def _spatial_weight(sensitivities: Array, flat: bool) -> Array:
+    """The factor on the variation at each voxel. In a `flat` image the sensitivity falls too slowly to matter."""
+    inner, at_wall = 1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL)
+    return np.maximum(inner, at_wall)
+
+
+def _by_contrast(strengths: Array, flat: bool) -> Array:
+    """The factor on the variation where the image has these log-contrasts.
+
+    In a `flat` image, an object with the same data has the less variation the larger and weaker it is. So there the
+    weight falls where it would grow.
+    """
+    growth = np.clip((np.exp(strengths) / _STRONG) ** _STEEPNESS, 1, _MOST)
+    return 1 / growth if flat else growth
+
+
+def _noise(coordinates: Array, residuals: Array) -> float:
+    """The residuals' rms along the singular vectors that an image reaches least, or the stated noise if that is more.
+
+    They have these `coordinates` along the first ones. It includes the model's error, and so the weight falls as the
+    fit gets better.
+    """
+    reached = coordinates[: len(residuals) // 2]
+    return noise_variance(residuals @ residuals - reached @ reached, len(residuals) - len(reached)) ** 0.5

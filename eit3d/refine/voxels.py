@@ -1,0 +1,161 @@
+"""The forward model to first order in log γ on voxels, as a singular value decomposition.
+
+Its Jacobian γ ∇u_i·∇u_j is smooth away from the wall. So it is taken at a few thousand samples, and
+interpolated to the voxels, which are some twenty times as many. That of a complex γ is nearly real, and its
+real part serves for both parts of log γ. Each rank has its `share_of` the voxels, and the samples that span those.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
+
+import numpy as np
+import scipy
+
+from eit3d.fem.forward import Forward
+from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.samples import Voxels
+from eit3d.geometry.shapes import Shape
+from eit3d.linear.misfit import DataMisfit
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, total
+
+_VOXELS = 64**3
+"""In the bounding box. Each is about a quarter of a cell of the model wide."""
+_REACH = 0.93
+"""The share of the way to a closed wall within which γ may change. Beyond it the samples miss the sensitivities."""
+_PIVOTS = 1200
+"""The most singular vectors that are kept. It bounds the time."""
+_LAYERS = 6
+"""Along a constant axis, a voxel's sensitivity is the mean at so many heights."""
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """The Jacobian's `singular_values`, with its right singular vectors `interpolation` @ `vectors`.
+
+    It gives the `residuals` of any change along the left ones. Images are those at this rank's voxels.
+    """
+
+    interpolation: "scipy.sparse.csr_array"
+    vectors: Array
+    singular_values: Array
+    residuals: Callable[[Array], Array]
+    comm: Comm
+
+    def coefficients(self, image: Array) -> Array:
+        """Those of an image along the right singular vectors. Collective."""
+        return total(self.comm, (self._transposed @ image) @ self.vectors)
+
+    def image(self, coefficients: Array) -> Array:
+        """The image that has them."""
+        return self.interpolation @ (self.vectors @ coefficients)
+
+    @cached_property
+    def sensitivities(self) -> Array:
+        """The norms of the Jacobian's columns."""
+        squares = np.einsum("pk,pk,k->p", self.vectors, self.vectors, self.singular_values**2)
+        return np.exp(self.interpolation @ np.log(squares + 1e-300) / 2)
+
+    @cached_property
+    def _transposed(self) -> "scipy.sparse.csr_array":
+        return self.interpolation.T.tocsr()
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """log γ at those `voxels` that are `free`. The points of the mesh of `samples` span these."""
+
+    voxels: Voxels
+    free: Array
+    samples: Mesh
+    model: Forward
+    allows: Callable[[Array], Array] | None = None
+
+    SPACING = 1.5
+    """Of that mesh, over the size of the model's cells."""
+
+    @classmethod
+    def within(
+        cls,
+        domain: Shape,
+        mesh: Mesh,
+        model: Forward,
+        open_axes: tuple[int, ...],
+        constant_axis: int | None,
+        allows: Callable[[Array], Array] | None = None,
+    ) -> "Unknowns":
+        """For a coarse `mesh` of the `domain`, wherever a baseline `allows`. They reach walls across `open_axes`."""
+        voxels, center = Voxels.of(domain, _VOXELS, constant_axis), np.array(domain.center)
+        scale = np.where(np.isin(range(3), open_axes), 1, _REACH)
+        free = domain.level(center + (voxels.points - center) / scale) < 1
+        free &= allows(voxels.points) if allows else True
+        return cls(voxels, free, replace(mesh, points=center + (mesh.points - center) * scale), model, allows)
+
+    @cached_property
+    def points(self) -> Array:
+        """Where they lie."""
+        return self.voxels.points[self.free]
+
+    @property
+    def own(self) -> slice:
+        """Those of this rank."""
+        return share_of(len(self.points), self.model.comm)
+
+    def gathered(self, own: Array) -> Array:
+        """The values of all, from each rank's `own`. Collective."""
+        return gathered(self.model.comm, own, len(self.points))
+
+    def conductivity(self, values: Array, points: Array) -> Array:
+        """γ at any `points`."""
+        everywhere = np.zeros(len(self.free), values.dtype)
+        everywhere[self.free] = values
+        return np.exp(self.voxels.sample(everywhere, points))
+
+    def decomposition(self, gradients: Array, misfit: DataMisfit) -> Decomposition:
+        """That of one `misfit`, where the model's fields have these `gradients`. Collective."""
+        comm, (near, interpolation) = self.model.comm, self._interpolation
+        reduced = misfit.reduced(gradients[np.random.default_rng(0).permutation(len(gradients))[:_PIVOTS]])
+        transposed = np.ascontiguousarray(reduced.jacobian(gradients[near]).T)
+        squares = total(comm, transposed.T @ ((interpolation.T @ interpolation).tocsr() @ transposed))
+        squares, left = on_root(comm, partial(np.linalg.eigh, squares))
+        kept = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
+        values, left = np.sqrt(squares[kept]), left[:, kept]
+        return Decomposition(
+            interpolation.astype(np.float32),
+            (transposed @ (left / values)).astype(np.float32),
+            self.voxels.volume * values,
+            lambda change: reduced.residuals(change) @ left,
+            comm,
+        )
+
+    def gradients(self, values: Array, fields: Array) -> Array:
+        """√γ ∇u (P, 3, L), as its mean about each sample. That is smoother across an edge than ∇u is."""
+        around, scales, differentiation, known = self._probes
+        roots = np.sqrt(scales * self.conductivity(values, around)).reshape(-1, 8) / 8
+        rows = 3 * np.arange(len(roots))[:, None, None] + np.tile(np.arange(3), (8, 1))
+        mean = scipy.sparse.csr_array((np.repeat(roots, 3), (rows.ravel(), np.arange(rows.size))))
+        scattered = ((mean @ differentiation) @ fields).real.reshape(len(roots), 3, -1)
+        return scattered + roots.real.sum(axis=1)[:, None, None] * known
+
+    @cached_property
+    def _probes(self) -> tuple[Array, Array | float, "scipy.sparse.csr_array", Array | float]:
+        """Those where γ cannot change move to the nearest voxel where it can, since the fields may jump between."""
+        offsets = self.model.recipe.largest_size / 6 * np.array(list(product((-1, 1), repeat=3)))
+        around = (self.samples.points[:, None] + offsets).reshape(-1, 3)
+        if self.allows and (outside := ~self.allows(around)).any():
+            around[outside] = self.points[scipy.spatial.KDTree(self.points).query(around[outside])[1]]
+        known = self.model.known_gradients(around.reshape(-1, 8, 3).mean(axis=1))
+        return around, self.model.baseline_at(around), self.model.mesh.differentiation(around), known
+
+    @cached_property
+    def _interpolation(self) -> tuple[Array, "scipy.sparse.csr_array"]:
+        """The samples that this rank needs, and the matrix that takes values at those to its voxels."""
+        thickness = self.voxels.steps * (np.array(self.voxels.inside.shape) == 1)
+        heights = (np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5 if thickness.any() else np.zeros(1)
+        layers = [self.samples.interpolation(self.points[self.own] + height * thickness) for height in heights]
+        whole = sum(layers[1:], layers[0]) / len(layers)
+        used = np.bincount(whole.indices, minlength=whole.shape[1]) > 0
+        columns, starts = (np.cumsum(used, dtype=np.int32) - 1)[whole.indices], whole.indptr.astype(np.int32)
+        return np.flatnonzero(used), scipy.sparse.csr_array((whole.data, columns, starts), (whole.shape[0], used.sum()))
