@@ -127,13 +127,14 @@ def with_options[F: Callable[..., Any]](*records: type[Settings]) -> Callable[[F
     def describe(function: Any) -> Any:
         signature = inspect.signature(function)
         own = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
-        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Options:"]
+        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "----------------"]
         for each in (each for record in records for each in fields(record) if each.name not in own):
             option = each.metadata["option"]
             own[each.name] = inspect.Parameter(
                 each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default, annotation=each.type
             )
-            lines.append(f"    {each.name}{f' ({", ".join(option.words)})' * bool(option.words)}: {option.help}")
+            choices = f" : {', '.join(option.words)}" if option.words else ""
+            lines.append(f"{each.name}{choices}\n    {option.help}")
         function.__signature__, function.__doc__ = signature.replace(parameters=list(own.values())), "\n".join(lines)
         return function
 
