@@ -1,4 +1,4 @@
-"""Currents and voltages on electrodes."""
+"""Complete matrices of currents and voltages on electrodes, and the statistics of their frames and their noise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,11 +17,27 @@ from eit3d.settings import NoiseSettings
 
 @dataclass(frozen=True, eq=False)
 class ElectrodeData:
-    """`currents` (electrodes, patterns) in amperes, and `voltages` (electrodes, patterns, frames) in volts.
+    """The voltages on all L electrodes, for current patterns that span all currents that sum to zero.
 
-    Currents count as positive into the tank, and the patterns must span all currents that sum to zero.
-    Voltages may be complex, and have any ground. `noise_level` is the rms noise of a frame over its rms voltage, where
-    known.
+    Use `Readings` for fewer patterns, for voltages between pairs of electrodes, or for data with gaps.
+
+    Attributes
+    ----------
+    currents : ndarray (L, patterns)
+        Real currents in amperes, positive into the tank. Each column sums to zero, and the rank is L − 1.
+    voltages : ndarray (L, patterns, frames)
+        Real or complex voltages in volts, against any ground. A matrix (L, patterns) is taken as one frame.
+    noise_level : float or None
+        The rms noise of a frame over its rms voltage, where known.
+    provenance : mapping
+        Notes on how the data was made, which are copied into a result's summary.
+
+    Examples
+    --------
+    >>> currents = [[1e-3, 0], [-1e-3, 1e-3], [0, -1e-3]]
+    >>> voltages = [[0.1, 0], [-0.1, 0.1], [0, -0.1]]
+    >>> eit3d.ElectrodeData(currents, voltages).voltages.shape
+    (3, 2, 1)
     """
 
     currents: Array
@@ -35,7 +51,8 @@ class ElectrodeData:
             raise InputError("the currents are complex; divide each pattern and its voltages by the current's phase")
         voltages = voltages[..., None] if voltages.ndim == 2 else voltages
         check_patterns(currents, voltages)
-        if (rank := np.linalg.matrix_rank(_centred(currents), rtol=1e-6)) < len(currents) - 1:
+        rank = np.linalg.matrix_rank(_centred(currents), rtol=1e-6)
+        if rank < len(currents) - 1:
             raise InputError(
                 f"the current patterns have rank {rank}, but {len(currents)} electrodes need {len(currents) - 1} "
                 "independent ones; Readings.from_matrix takes fewer"
@@ -52,25 +69,27 @@ class ElectrodeData:
 
     @property
     def inverse_currents(self) -> Array:
-        """The pseudoinverse (patterns, L) of the currents, which takes them to sum to exactly zero."""
+        """The pseudoinverse (patterns, L) of the currents, after each pattern is shifted to sum to exactly zero."""
         return np.linalg.pinv(_centred(self.currents), rcond=1e-9)
 
     def resistance(self) -> Array:
-        """The matrix (L, L) that takes currents to voltages of mean zero, fitted to the mean frame."""
+        """The matrix (L, L) in ohms that takes currents to voltages of mean zero, fitted to the mean frame."""
         return _centred(self.voltages.mean(axis=2)) @ self.inverse_currents
 
     def voltage_noise(self) -> Array | None:
-        """The standard deviation (L, patterns) of the mean frame: as stated, else from the scatter, else None.
+        """The standard deviation (L, patterns) of the mean frame's voltages, in volts.
 
-        That of complex voltages has one for each part.
+        It comes from the stated `noise_level`, or else from the scatter of three or more frames, or else is None. For
+        complex voltages, its real and imaginary parts are the standard deviations of theirs.
         """
-        voltages, frames = _centred(self.voltages), self.voltages.shape[2]
+        voltages = _centred(self.voltages)
+        frames = self.voltages.shape[2]
         if self.noise_level is not None:
             return np.full(self.currents.shape, stated_noise(self.noise_level, voltages) / np.sqrt(frames))
         return mean_frame(voltages)[1] if frames > 2 else None
 
     def reciprocity(self) -> tuple[float, int]:
-        """The antisymmetric share of the resistance matrix, and the electrode (from 1) that has most of it."""
+        """The reciprocity error ‖Z − Zᵀ‖ / ‖Z + Zᵀ‖ of the resistance matrix Z, and the worst electrode, from 1."""
         resistance = self.resistance()
         violation = resistance - resistance.T
         share = np.linalg.norm(violation) / np.linalg.norm(resistance + resistance.T)
@@ -78,14 +97,17 @@ class ElectrodeData:
 
 
 def simulated_data(resistance: Array, provenance: Mapping[str, Any]) -> ElectrodeData:
-    """The voltages of a `resistance` matrix (L, L) in ohms, for orthogonal cosine patterns of 1 mA."""
+    """The data that a `resistance` matrix (L, L) in ohms gives for L − 1 orthogonal cosine patterns of 1 mA."""
     count = len(resistance)
     currents = 1e-3 * np.cos(np.pi / count * np.outer(np.arange(count) + 0.5, np.arange(1, count)))
     return ElectrodeData(currents, resistance @ currents, provenance=provenance)
 
 
 def invert_on_zero_sums(matrix: Array) -> Array:
-    """Turn a resistance matrix into an admittance matrix, or back. Both ignore constants."""
+    """Invert a matrix (L, L) on the vectors that sum to zero, given that it takes constant vectors to zero.
+
+    This turns a resistance matrix into an admittance matrix, or back.
+    """
     constants = np.full(matrix.shape, 1 / len(matrix))
     scale = np.trace(matrix) / len(matrix)
     return np.linalg.inv(matrix + scale * constants) - constants / scale
@@ -101,13 +123,16 @@ def perturb_voltages(data: ElectrodeData, settings: NoiseSettings) -> ElectrodeD
 
 
 def noise_for(voltages: Array, settings: NoiseSettings) -> Array:
-    """Noise of the settings' model for voltages (·, patterns, frames), up to a factor."""
+    """Draw seeded Gaussian noise for voltages (·, patterns, frames) from the settings' noise model, not yet scaled."""
     deviations = noise_model(settings.noise_model).deviations(voltages)
     return gaussian(np.random.default_rng(settings.seed), voltages) * deviations
 
 
 def noise_report(provenance: Mapping[str, Any], settings: NoiseSettings) -> tuple[dict[str, Any], float | None]:
-    """The provenance after noise is added, and the level if that describes it: if it is white, and all there is."""
+    """The provenance of data after noise is added, and the `noise_level` that the noisy data may state.
+
+    The level is None unless it describes all of the noise: that is white, and the data is a simulation that had none.
+    """
     level = 1 / settings.snr if settings.snr else settings.noise or 0.0
     report = {"model": settings.noise_model, "seed": settings.seed, "level": level, "relative_level": level}
     describes_all = settings.noise_model == "white" and "forward" in provenance and "noise" not in provenance
@@ -115,9 +140,14 @@ def noise_report(provenance: Mapping[str, Any], settings: NoiseSettings) -> tupl
 
 
 def mean_frame(frames: Array) -> tuple[Array, Array]:
-    """The mean along the last axis of whatever was measured, and each part's deviation, or 0 if under three tell."""
+    """The mean of `frames` (..., F) along the last axis, and the standard deviation of that mean.
+
+    Values that are not finite are skipped, and the mean of none is NaN. The deviation is 0 where fewer than three
+    frames have a value. For complex frames, its real and imaginary parts are the deviations of theirs.
+    """
     known = np.isfinite(frames)
-    counts, filled = known.sum(axis=-1), np.where(known, frames, 0)
+    counts = known.sum(axis=-1)
+    filled = np.where(known, frames, 0)
     means = filled.sum(axis=-1) / np.maximum(counts, 1)
     scatter = by_parts(lambda part: np.linalg.norm(part, axis=-1), (filled - means[..., None]) * known)
     deviations = scatter / np.sqrt(np.maximum(counts * (counts - 1), 1))
@@ -125,11 +155,15 @@ def mean_frame(frames: Array) -> tuple[Array, Array]:
 
 
 def stated_noise(level: float, values: Array) -> complex:
-    """The standard deviation for that `level`. The two parts of complex values share it equally."""
+    """The standard deviation of noise whose rms is `level` times that of the `values`.
+
+    For complex values it is complex, with one deviation for each part. The two parts share the variance equally.
+    """
     return level * rms(values) * ((1 + 1j) / 2**0.5 if np.iscomplexobj(values) else 1)
 
 
 def _numbers(values: Array, name: str) -> Array:
+    """The values as an array of finite real or complex floats. An error calls them by their `name`."""
     array = np.asarray(values)
     if array.dtype.kind not in "fiuc":
         raise InputError(f"the {name} must be numbers, not {array.dtype}")
@@ -138,7 +172,10 @@ def _numbers(values: Array, name: str) -> Array:
 
 
 def check_patterns(currents: Array, voltages: Array) -> None:
-    """Refuse matrices that do not go together, and currents that leak."""
+    """Refuse currents (L, patterns) and voltages (L, patterns, frames) that cannot be a measurement.
+
+    The shapes must agree, L must be within the limits, and each pattern must sum to zero within 1%.
+    """
     if currents.ndim != 2 or voltages.ndim != 3 or voltages.shape[:2] != currents.shape or not voltages.size:
         raise InputError(
             "currents must be electrodes x patterns and voltages electrodes x patterns x frames, "
@@ -155,9 +192,10 @@ def check_patterns(currents: Array, voltages: Array) -> None:
 
 
 def _centred(values: Array) -> Array:
+    """The values (L, ...) minus their mean over the electrodes."""
     return values - values.mean(axis=0)
 
 
 def rms(values: Array) -> float:
-    """The root mean square."""
+    """The root mean square of all entries of a real or complex array."""
     return float(np.sqrt(np.mean(squared(values))))

@@ -1,5 +1,6 @@
-"""Measurements, examined against physics, the empty tank's model and each other. What is unsound is left out.
+"""The checks of measurements against reciprocity, the empty tank's model and each other.
 
+`diagnose` runs them in turn, leaves out the frames and readings that are unsound, and says so in warnings and notes.
 The thresholds were set by trial, on the public recordings and on simulated faults.
 """
 
@@ -38,11 +39,30 @@ from eit3d.runtime.arrays import Array, has_imaginary
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """The `readings` as given, those `examined` for faults and their `sound` parts, under "data" and any "reference".
+    """The data and any reference after their checks, with what was fitted and found on the way.
 
-    They are `whole` if nothing had to be left out. The data is `factor` times as large as it should be beside the
-    reference. The `empty` tank has a contact that was `fitted`, or else a stated or a typical one. The sound parts are
-    without their `phases`, and their real parts have been examined. The electrodes in use may lie in one `plane`.
+    Attributes
+    ----------
+    readings
+        All frames, with their phase. Like the next two, it has the key "data" and perhaps "reference".
+    examined
+        The mean frames without their phase, whose real parts were searched for faults.
+    sound
+        The readings of `examined` that have no fault.
+    whole
+        Whether nothing had to be left out.
+    factor
+        The data's scale over the reference's, which is to be divided out. It is 1 if they agree.
+    empty
+        The model of the empty tank, or None if no tank was given.
+    fitted
+        Whether the contact impedance of `empty` was fitted. Otherwise it is the stated or a typical one.
+    findings
+        The warnings and notes for the user.
+    phases
+        The phases that were removed from complex readings.
+    plane
+        The plane in which all electrodes in use lie, if there is one.
     """
 
     readings: dict[str, Readings]
@@ -58,53 +78,61 @@ class Diagnosis:
 
     @property
     def blind_axis(self) -> int | None:
-        """That across the plane."""
+        """The axis (0 to 2) across the one plane of the electrodes, or None if they do not lie in a plane."""
         return self.plane.axis if self.plane else None
 
     @property
     def empty_tank(self) -> EmptyTank:
-        """For those who have given one."""
+        """The model of the empty tank, for callers who know that the diagnosis was made with one."""
         assert self.empty
         return self.empty
 
     @property
     def is_absolute(self) -> bool:
-        """Whether there is no reference."""
+        """Whether there is no reference, so that the image is an absolute one."""
         return "reference" not in self.sound
 
     @cached_property
     def calibration(self) -> Calibration:
-        """That of the reference, or else of the data."""
+        """The empty tank's fit to the sound readings of the reference, or of the data if there is no reference."""
         return calibrate(self.sound.get("reference", self.sound["data"]), self.empty_tank)
 
     @cached_property
     def matrices(self) -> dict[str, ElectrodeData]:
-        """The recordings without their phases, if all are whole and have all voltages for all currents."""
+        """The data and any reference as complete matrices without their phases, by name.
+
+        It is empty unless nothing was left out, and each has all voltages for all currents and a resistance matrix
+        whose real part is positive definite.
+        """
         matrices = {}
         for name, readings in self.readings.items() if self.whole else ():
-            if (matrix := replace(readings, values=self.phases.removed(readings.values, name)).as_matrix()) is None:
+            matrix = replace(readings, values=self.phases.removed(readings.values, name)).as_matrix()
+            if matrix is None:
                 return {}
-            matrices[name], resistance = matrix, matrix.resistance().real
+            matrices[name] = matrix
+            resistance = matrix.resistance().real
             if np.linalg.eigvalsh(resistance + resistance.T + np.abs(resistance).max())[0] <= 0:
                 return {}
         return matrices
 
     def against_itself(self) -> "Diagnosis":
-        """With the data as its own reference."""
-        readings, sound = (each | {"reference": each["data"]} for each in (self.readings, self.sound))
+        """A copy in which the data is its own reference."""
+        readings, sound = (by_name | {"reference": by_name["data"]} for by_name in (self.readings, self.sound))
         angles = dict.fromkeys(sound, self.phases.common) if self.phases else {}
         return replace(self, readings=readings, sound=sound, phases=replace(self.phases, angles=angles))  # type: ignore[arg-type]
 
     def dropout_detector(self, name: str, values: Array) -> DropoutDetector:
-        """Over some frames of the "data" or the "reference"."""
+        """A detector of outages in `values` (·, F), which are frames of the `name`d "data" or "reference"."""
         return DropoutDetector(
             values, lambda frames: self.phases.removed(frames, name), self.examined[name], self.empty_tank
         )
 
     def quality(self) -> tuple[float | None, float | None]:
-        """The data's noise level and its reciprocity error, where it shows them."""
-        if matrix := self.matrices.get("data"):
-            noise, typical = matrix.voltage_noise(), float(matrix.voltages.std(axis=0).mean())
+        """The data's relative noise level and its reciprocity error. Each is None if the data does not show it."""
+        matrix = self.matrices.get("data")
+        if matrix:
+            noise = matrix.voltage_noise()
+            typical = float(matrix.voltages.std(axis=0).mean())
             return None if noise is None else rms(noise) / typical, matrix.reciprocity()[0]
         sound = self.sound["data"]
         return rms(sound.noise) / rms(sound.impedances) or None, reciprocity_error(sound)
@@ -118,18 +146,26 @@ def diagnose(
     model: TankModel | None,
     rescale: bool = True,
 ) -> Diagnosis:
-    """Without a tank and its model, physics alone is the judge. Without `rescale`, both are on one scale."""
+    """Check the data and any reference, and leave out the frames and readings that are unsound.
+
+    The steps are to give bare vectors their protocol, remove the phase, average the frames, fit the contact impedance,
+    search for faults, and compare the two scales. `handling` has the user's options. Without a `tank` and its `model`,
+    the checks have only physical laws such as reciprocity to go by. With `rescale` false, the data is known to have the
+    reference's gain and phase, so no factor between them is fitted.
+    """
     findings = Findings()
     empty, ring = (EmptyTank(model, DEFAULT_CONTACT), ring_size(tank)) if model and tank else (None, None)
-    given = {"data": data} | ({"reference": reference} if reference else {})
-    if tank and handling.protocol is None and any(isinstance(each, BareReadings) for each in given.values()):
+    measurements = {"data": data} | ({"reference": reference} if reference else {})
+    has_bare_vector = any(isinstance(measurement, BareReadings) for measurement in measurements.values())
+    if tank and handling.protocol is None and has_bare_vector:
         handling = replace(handling, protocol=prescribed(tank))
-    readings = as_readings(given, handling, empty, ring, findings)
+    readings = as_readings(measurements, handling, empty, ring, findings)
+
     phases = Phases.of(readings, empty, handling, rescale)
     if handling.real or handling.real_channel:
         findings.warnings.extend(mixing_warnings(phases.common))
         phases = Phases() if handling.real else phases
-    elif len({has_imaginary(each.values) for each in readings.values()}) > 1:
+    elif len({has_imaginary(frames.values) for frames in readings.values()}) > 1:
         findings.warnings.append("of the data and the reference, one is real and one complex; consider --real")
     if handling.phase and not phases:
         raise InputError("--phase is for complex readings" + (", and --real makes them real" if handling.real else ""))
@@ -138,25 +174,27 @@ def diagnose(
             f"the data's phase is {np.degrees(phases.shift):.1f} degrees from the reference's; that is taken for a "
             "change of the instrument or of the whole liquid, and the image does not show it"
         )
-    turned = {name: replace(each, values=phases.removed(each.values, name)) for name, each in readings.items()}
-    steady = {name: _steady(each, name, findings) for name, each in turned.items()}
-    recordings = {name: Recording.of(signed(each, empty, findings)) for name, each in steady.items()}
-    if not empty and all(is_unsigned(each.values) for each in steady.values()):
-        recordings = {name: replace(each, impedances=np.abs(each.values)) for name, each in recordings.items()}
+    dephased = {name: replace(frames, values=phases.removed(frames.values, name)) for name, frames in readings.items()}
+    steady = {name: _without_stray_frames(frames, name, findings) for name, frames in dephased.items()}
+    recordings = {name: Recording.of(signed(frames, empty, findings)) for name, frames in steady.items()}
+    if not empty and all(is_unsigned(frames.values) for frames in steady.values()):
+        recordings = {
+            name: replace(recording, impedances=np.abs(recording.values)) for name, recording in recordings.items()
+        }
 
-    states = {
-        name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(each)
-        for name, each in recordings.items()
+    driven_faults = {
+        name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(recording)
+        for name, recording in recordings.items()
     }
-    if not any(states.values()):
+    if not any(driven_faults.values()):
         recordings = _in_pairs(recordings)
-    recordings = {name: _without(each, handling.exclude, name) for name, each in recordings.items()}
+    recordings = {name: _without_excluded(recording, handling.exclude, name) for name, recording in recordings.items()}
     base = recordings.get("reference", recordings["data"])
-    fitted = bool(model and base.driven.any() and not any(states.values()))
+    fitted = bool(model and base.driven.any() and not any(driven_faults.values()))
     if model and fitted:
         empty = EmptyTank(model, fit_contact(base, model))
         empty = replace(empty, reactance=fit_reactance(base, empty)) if phases.is_complex else empty
-    recordings = _without_driven(recordings, states, findings)
+    recordings = _without_driven(recordings, driven_faults, findings)
 
     if empty and tank and tank.contact and not fitted:
         name = "reference" if reference else "data"
@@ -169,10 +207,10 @@ def diagnose(
         if readings[name].noise_level:  # A stated level is a share of the values, which wild ones must not inflate.
             share = min(rms(sound[name].values) / rms(recordings[name].values), 1)
             sound[name] = replace(sound[name], noise=share * sound[name].noise)
-    lessened = any(len(sound[name]) < len(recordings[name]) or steady[name] is not turned[name] for name in sound)
-    whole = not (handling.exclude or any(states.values()) or lessened)
+    has_losses = any(len(sound[name]) < len(recordings[name]) or steady[name] is not dephased[name] for name in sound)
+    whole = not (handling.exclude or any(driven_faults.values()) or has_losses)
     factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
-    plane = _check_use(sound["data"], readings["data"], tank, findings) if tank else None
+    plane = _check_coverage(sound["data"], readings["data"], tank, findings) if tank else None
     diagnosis = Diagnosis(readings, recordings, sound, whole, factor, empty, fitted, findings, phases, plane)
     for name, matrix in diagnosis.matrices.items():  # These count as they are, since no single channel is at fault.
         error, electrode = matrix.reciprocity()
@@ -184,19 +222,23 @@ def diagnose(
 
 
 def reciprocity_error(recording: Recording) -> float | None:
-    """The antisymmetric share of the readings that have a reciprocal one, if any have."""
+    """The reciprocity error ‖v − w‖ / ‖v + w‖ of the readings v that have a reciprocal one w, or None if none has."""
     known = np.isfinite(recording.reciprocals)
     one, other = recording.values[known], recording.reciprocals[known]
     return float(np.linalg.norm(one - other) / np.linalg.norm(one + other)) if (one + other).any() else None
 
 
-def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
-    """Without frames that stray. Voltages against the ground are compared by their differences, since it may float."""
+def _without_stray_frames(readings: Readings, name: str, findings: Findings) -> Readings:
+    """The readings with NaN for the frames that stray from the others, or the same object if all is well.
+
+    Frames that are moving are replaced by their mean. Voltages against the ground are compared by their differences,
+    since the ground may float.
+    """
     values = readings.values
     if values.shape[1] == 1:
         return readings
-    single = (np.count_nonzero(readings.sense, axis=1) == 1).all()
-    compared = np.diff(values.real, axis=0) if single else values.real
+    against_ground = (np.count_nonzero(readings.sense, axis=1) == 1).all()
+    compared = np.diff(values.real, axis=0) if against_ground else values.real
     stray = faults.stray_frames(compared)
     if stray.any():
         which = listed(np.flatnonzero(stray) + 1, "frame")
@@ -214,25 +256,35 @@ def _steady(readings: Readings, name: str, findings: Findings) -> Readings:
 
 
 def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
-    """Drives of many electrodes, recombined so that a bad electrode spoils few, or that two recordings match."""
+    """Recombine the recordings into drives between neighbouring electrodes, where that helps and is possible.
+
+    It helps if drives use many electrodes, since a bad electrode then spoils few readings instead of all, and if the
+    data and the reference have different drives, which then match. Either all recordings are recombined or none.
+    """
     data = recordings["data"]
-    unmatched = any(np.mean(data.matches(each) < 0) > 0.5 for each in recordings.values() if len(data))
-    if not (unmatched or any(each.wide.any() for each in recordings.values())):
+    unmatched = any(np.mean(data.matches(recording) < 0) > 0.5 for recording in recordings.values() if len(data))
+    if not (unmatched or any(recording.wide.any() for recording in recordings.values())):
         return recordings
     # A reading that bridges driven electrodes was made for one drive alone.
     common = {
-        name: each[np.bincount(each.patterns[1])[each.patterns[1]] >= each.count - 1]
-        for name, each in recordings.items()
+        name: recording[np.bincount(recording.patterns[1])[recording.patterns[1]] >= recording.count - 1]
+        for name, recording in recordings.items()
     }
-    if any(len(common[name]) < 0.8 * np.count_nonzero(~each.driven | each.wide) for name, each in recordings.items()):
+    if any(
+        len(common[name]) < 0.8 * np.count_nonzero(~recording.driven | recording.wide)
+        for name, recording in recordings.items()
+    ):
         return recordings
-    paired = {name: pairs for name, each in common.items() if (pairs := each.in_pairs())}
+    recombined = {name: recording.in_pairs() for name, recording in common.items()}
+    paired = {name: pairs for name, pairs in recombined.items() if pairs}
     return paired if len(paired) == len(recordings) else recordings
 
 
-def _without(recording: Recording, exclude: tuple[int, ...], name: str) -> Recording:
+def _without_excluded(recording: Recording, exclude: tuple[int, ...], name: str) -> Recording:
+    """The recording without the readings that drive or sense on an electrode in `exclude`, counted from 1."""
     count = recording.count
-    if beyond := [each for each in exclude if each > count]:
+    beyond = [electrode for electrode in exclude if electrode > count]
+    if beyond:
         raise InputError(f"--exclude names {listed(beyond)}, but there are only {count}")
     columns = np.array(exclude, int) - 1
     recording = recording[~recording.roles[..., columns].any(axis=(0, 2))]
@@ -241,6 +293,7 @@ def _without(recording: Recording, exclude: tuple[int, ...], name: str) -> Recor
 
 
 def _check_enough(recording: Recording, name: str) -> None:
+    """Refuse a recording that has no readings left, or only zeros."""
     if not len(recording):
         raise InputError(f"the {name} has no usable readings: all are missing, excluded or at fault")
     if not (np.abs(recording.values) > 1e-100).any():
@@ -250,16 +303,20 @@ def _check_enough(recording: Recording, name: str) -> None:
 def _without_driven(
     recordings: dict[str, Recording], states: dict[str, str | None], findings: Findings
 ) -> dict[str, Recording]:
-    """Readings on driven electrodes tell more of the contact than of the inside, so they are a last resort."""
+    """Drop the readings on driven electrodes, which tell more of the contact than of the inside.
+
+    They stay only if they are sound and make up most of a recording. `states` has each recording's fault of those
+    readings, from `faults.driven_state`, or None.
+    """
     state = next(filter(None, states.values()), None)
-    if not state and any(each.driven.mean() > 0.5 for each in recordings.values()):
+    if not state and any(recording.driven.mean() > 0.5 for recording in recordings.values()):
         return recordings
     if state in ("clipped", "invalid"):
         whose = " and the ".join(name for name in states if states[name])
         findings.warnings.append(f"the readings on driven electrodes are {state} in the {whose}, and are left out")
     elif state:
         findings.note("the readings on driven electrodes are zero, and are left out")
-    return {name: each[~each.driven] for name, each in recordings.items()}
+    return {name: recording[~recording.driven] for name, recording in recordings.items()}
 
 
 def _sound_part(
@@ -270,58 +327,72 @@ def _sound_part(
     ring: int | None,
     findings: Findings,
 ) -> Recording:
+    """The readings of a recording that have no fault, with a warning for each fault and for misnumbered electrodes.
+
+    Readings are expected to be near the sound `reference`'s where it has them, and else near the empty tank's. Without
+    a model nothing is expected, and only zeros and reciprocity show faults. `ring` is the number of electrodes in each
+    ring. A wrong order of the electrodes is reported, but not corrected.
+    """
     _check_enough(recording, name)
     values = recording.values
     if empty and ring:
         sizes = empty.readings(recording.pairs)[1]
-        wired = renumber(recording, empty.resistance, sizes, ring)
-        if wired.reasons:
+        renumbering = renumber(recording, empty.resistance, sizes, ring)
+        if renumbering.reasons:
             findings.warnings.append(
                 f"the {name}'s electrodes seem to be in the wrong order, which distorts the image: "
-                f"{'; '.join(wired.reasons)}"
+                f"{'; '.join(renumbering.reasons)}"
             )
-        elif reference and (shift := turned_by(recording, reference, sizes, ring)):
-            findings.warnings.append(
-                "the electrodes seem to be in another order in the data than in the reference, which makes a false "
-                f"image: all are shifted, so that 1 sits at {shift % ring + 1}"
-            )
-        # What the order explains is no fault of a channel.
-        fit = calibrate(recording.reordered(wired.order), empty)
-        expected, sizes = fit.gain * fit.expected, abs(fit.gain) * fit.sizes
-        if reference and not wired.reasons and (known := (found := recording.matches(reference)) >= 0).any():
-            closer = reference.values[found[known]]
-            if (closer * values[known]).any():
-                expected[known] = closer * fit_gain(
-                    values[known], closer, sizes[known] * np.abs(closer).sum() / sizes[known].sum()
+        elif reference:
+            shift = turned_by(recording, reference, sizes, ring)
+            if shift:
+                findings.warnings.append(
+                    "the electrodes seem to be in another order in the data than in the reference, which makes a false "
+                    f"image: all are shifted, so that 1 sits at {shift % ring + 1}"
                 )
+        # What the order explains is no fault of a channel.
+        fit = calibrate(recording.reordered(renumbering.order), empty)
+        expected, sizes = fit.gain * fit.expected, abs(fit.gain) * fit.sizes
+        if reference and not renumbering.reasons:
+            matches = recording.matches(reference)
+            shared = matches >= 0
+            reference_values = reference.values[matches[shared]]
+            if (reference_values * values[shared]).any():
+                reference_sizes = sizes[shared] * np.abs(reference_values).sum() / sizes[shared].sum()
+                expected[shared] = reference_values * fit_gain(values[shared], reference_values, reference_sizes)
     else:
         expected = np.full(len(recording), np.nan)
         sizes = np.fmin(np.abs(values), np.abs(recording.reciprocals)) + np.quantile(np.abs(values[values != 0]), 0.1)
-    left = np.ones(len(recording), bool)
+    is_sound = np.ones(len(recording), bool)
     for fault in faults.find_faults(recording, expected, sizes):
         count = np.count_nonzero(fault.readings)
         findings.warnings.append(
             f"the {name} {fault.message}; {count} reading{' is' if count == 1 else 's are'} left out"
         )
-        left &= ~fault.readings
-    _check_enough(recording[left], name)
-    return recording[left]
+        is_sound &= ~fault.readings
+    _check_enough(recording[is_sound], name)
+    return recording[is_sound]
 
 
 def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | None, findings: Findings) -> float:
-    """The factor nearest to 1 that nearly all readings share. Objects change some readings, and a gain all."""
+    """The data's scale over the reference's, with a warning, or 1 if a drift explains the difference.
+
+    Objects change some readings, while a gain changes all. So this is the factor nearest to 1 that nine tenths of the
+    readings' ratios reach. If the ratios agree closely, or are far from 1, it is their median.
+    """
     data, reference = data.in_common(reference)
     if not len(data):
         raise InputError("the data and the reference have no sound reading in common; they need the same protocol")
-    telling = np.abs(data.values * reference.values) > 0
+    informative = np.abs(data.values * reference.values) > 0
     if empty:
-        telling &= np.abs(np.divide(*empty.readings(data.pairs))) > 0.5
-    if not telling.any():
+        informative &= np.abs(np.divide(*empty.readings(data.pairs))) > 0.5
+    if not informative.any():
         return 1.0
-    ratios = data.values[telling] / reference.values[telling]
+    ratios = data.values[informative] / reference.values[informative]
     sign = 1.0 if np.median(ratios) > 0 else -1.0
     low, middle, high = np.quantile(np.abs(ratios), [0.1, 0.5, 0.9])
-    factor, limit = sign * float(np.clip(1, low, high)), 1 + 2 * DRIFT  # Both recordings may have drifted.
+    factor = sign * float(np.clip(1, low, high))
+    limit = 1 + 2 * DRIFT  # Both recordings may have drifted.
     if 1 / limit < factor < limit:
         return 1.0
     if high < limit**3 * low or not 0.1 < middle < 10:  # Then the gain accounts for the typical reading too.
@@ -333,13 +404,18 @@ def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | Non
     return factor
 
 
-def _check_use(recording: Recording, given: Readings, tank: Tank, findings: Findings) -> Plane | None:
-    """The plane of the electrodes in use, if they have one."""
+def _check_coverage(recording: Recording, readings: Readings, tank: Tank, findings: Findings) -> Plane | None:
+    """Note the electrodes that the sound `recording` leaves idle, and warn if those in use lie in one plane.
+
+    The result is that plane, or None. `readings` are the same data before any was left out.
+    """
     used = recording.pairs.weights.any(axis=0)
-    if (idle := given.sense.any(axis=0) & ~recording.roles[1].any(axis=0) if used.all() else ~used).any():
+    idle = readings.sense.any(axis=0) & ~recording.roles[1].any(axis=0) if used.all() else ~used
+    if idle.any():
         which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
         findings.note(f"no reading senses on {which}" if used.all() else f"no sound reading uses {which}")
-    if (plane := tank.plane_of(used)) is not None:
+    plane = tank.plane_of(used)
+    if plane is not None:
         findings.warnings.append(
             "all electrodes in use lie in one plane, so the data cannot tell on which side of it an object is, and "
             f"hardly how far away; the image's extent along {'xyz'[plane.axis]} means little, "

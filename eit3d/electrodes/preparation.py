@@ -1,4 +1,4 @@
-"""From measurements of any kind to `Readings` on the tank's electrodes, with an account of each decision."""
+"""The conversion of any measurement to `Readings` on the tank's electrodes, with a note of each decision."""
 
 from dataclasses import dataclass, field, replace
 
@@ -17,10 +17,24 @@ from eit3d.geometry.tank import Tank
 
 @dataclass(frozen=True, eq=False)
 class Handling:
-    """What the user has said about measurements: the options of the same names.
+    """The user's options on how to read measurements. The record is true if any of the first three or `phase` is set.
 
-    Two are no options. `real_channel` asks for the real part as it came, but on the scale that the phase calls for.
-    `difference` says that the data is to be its own reference, if it has no other.
+    Attributes
+    ----------
+    protocol
+        The drives and pairs of a bare vector.
+    current
+        The current in amperes, for files that do not state theirs.
+    exclude
+        The electrodes, from 1, whose readings are left out.
+    real
+        Whether only the real part of complex readings is used.
+    phase
+        The phase that the instrument adds, in degrees.
+    real_channel
+        Not a user's option. It asks for the real part as it was measured, divided by the cosine of the phase.
+    difference
+        Not a user's option. It says that the data is to be its own reference, if it has no other.
     """
 
     protocol: Protocol | None = None
@@ -37,46 +51,56 @@ class Handling:
 
 @dataclass(frozen=True)
 class Findings:
-    """`warnings` need a second look. `notes` say what was decided."""
+    """The messages that the checks collect: `warnings` need a second look, and `notes` say what was decided."""
 
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
-        """Add a note, unless it is there."""
-        self.notes.extend({text} - set(self.notes))
+        """Add a note, unless the same text is already there."""
+        if text not in self.notes:
+            self.notes.append(text)
 
 
 def check_measurements(data: Measurement | None, reference: Measurement | None, handling: Handling, tank: Tank) -> None:
-    """Refuse what plainly cannot be from this tank, before its model is built."""
-    for name, each in {"data": data, "reference": reference}.items():
-        if isinstance(each, BareReadings) and not (handling.protocol or tank.stimulation):
-            raise each.unexplained()
-        if each and isinstance(frames := as_frames(each), Readings):
+    """Refuse measurements that plainly cannot be from this tank, before the time is spent to build its model."""
+    for name, measurement in {"data": data, "reference": reference}.items():
+        if isinstance(measurement, BareReadings) and not (handling.protocol or tank.stimulation):
+            raise measurement.unexplained()
+        frames = as_frames(measurement) if measurement else None
+        if isinstance(frames, Readings):
             fitted(frames, len(tank.electrodes), name)
-        is_real_matrix = isinstance(each, ElectrodeData) and np.isrealobj(each.voltages)
-        if is_real_matrix and np.median(np.diag(each.resistance())) <= 0:  # type: ignore[union-attr]
+        is_real_matrix = isinstance(measurement, ElectrodeData) and np.isrealobj(measurement.voltages)
+        if is_real_matrix and np.median(np.diag(measurement.resistance())) <= 0:  # type: ignore[union-attr]
             raise InputError(
                 f"the {name}'s voltages are zero or oppose the currents; count currents into the tank as positive"
             )
 
 
 def as_readings(
-    given: dict[str, Measurement], handling: Handling, empty: EmptyTank | None, ring: int | None, findings: Findings
+    measurements: dict[str, Measurement],
+    handling: Handling,
+    empty: EmptyTank | None,
+    ring: int | None,
+    findings: Findings,
 ) -> dict[str, Readings]:
-    """The "data" and perhaps its "reference", with their drives and pairs. The last bare vector decides the layout."""
-    bare = [each for each in given.values() if isinstance(each, BareReadings)]
+    """Turn the "data" and any "reference" into `Readings`, on the `empty` tank's electrodes if that is given.
+
+    Bare vectors get the protocol of `handling`. If that is a name, the last bare vector decides the layout of both.
+    `ring` is the number of electrodes in each ring.
+    """
+    bare = [measurement for measurement in measurements.values() if isinstance(measurement, BareReadings)]
     protocol = handling.protocol
     if protocol is not None and not bare:
         raise InputError("--protocol is for bare vectors, but this data says itself what was driven and sensed")
-    if len({len(each.values) for each in bare}) > 1:
+    if len({len(measurement.values) for measurement in bare}) > 1:
         raise InputError(f"the data has {len(bare[0].values)} values, but the reference has {len(bare[1].values)}")
     layout = None
     if bare and protocol is None:
         raise bare[0].unexplained()
     if isinstance(protocol, str):
         layout, doubt = decide(bare[-1], protocol, empty.resistance if empty else None, ring)
-        if doubt and not (handling.difference or len(given) > 1):
+        if doubt and not (handling.difference or len(measurements) > 1):
             raise InputError(doubt)
         if doubt:
             findings.warnings.append(
@@ -84,35 +108,43 @@ def as_readings(
             )
         layout = replace(layout, backward=False) if handling.phase else layout
         findings.note(f"the values are read as {layout}")
-    result = {}
-    for name, each in given.items():
-        frames = as_frames(each)
+    readings = {}
+    for name, measurement in measurements.items():
+        frames = as_frames(measurement)
         if isinstance(frames, BareReadings):
             frames = laid_out(frames, layout or protocol)  # type: ignore[arg-type]
-        result[name] = driven_at(frames, handling.current)
-        if isinstance(caveat := frames.provenance.get("caveat"), str):
+        readings[name] = driven_at(frames, handling.current)
+        caveat = frames.provenance.get("caveat")
+        if isinstance(caveat, str):
             findings.note(caveat)
         if empty:
-            result[name] = fitted(result[name], len(empty.resistance), name)
-    return result
+            readings[name] = fitted(readings[name], len(empty.resistance), name)
+    return readings
 
 
 def signed(readings: Readings, empty: EmptyTank | None, findings: Findings) -> Readings:
-    """Magnitudes get the signs of the empty tank, and are dropped where it reads next to nothing."""
+    """Give readings that are only magnitudes the signs of the empty tank's. Other readings are returned as they are.
+
+    The signs go into the rows of `sense`. A magnitude becomes NaN if it is negative, or if the model reads too little
+    there for its sign to be sure.
+    """
     values = readings.values
     if empty is None or (np.count_nonzero(readings.sense, axis=1) == 1).any():
         return readings
-    shares = np.divide(*empty.readings(Patterns.of(readings.drive, readings.sense)))
-    means, sure = mean_frame(values.real)[0], np.abs(shares) > MODEL_LIMIT
-    telling = sure & (np.abs(means) > 0) & ~(readings.drive * readings.sense).any(axis=1)
-    if not (shares[telling] < 0).any():
+    predicted = np.divide(*empty.readings(Patterns.of(readings.drive, readings.sense)))
+    means = mean_frame(values.real)[0]
+    sure = np.abs(predicted) > MODEL_LIMIT
+    informative = sure & (np.abs(means) > 0) & ~(readings.drive * readings.sense).any(axis=1)
+    if not (predicted[informative] < 0).any():
         return readings
     # A few negative values among magnitudes mark what is missing.
-    negative, unlike = np.mean(means[telling] < 0), np.mean(means[telling] * shares[telling] < 0)
-    if negative > min(unlike, 1 - unlike, 1 - MOST):
+    negative_share = np.mean(means[informative] < 0)
+    opposed_share = np.mean(means[informative] * predicted[informative] < 0)
+    if negative_share > min(opposed_share, 1 - opposed_share, 1 - MOST):
         return readings
     findings.note("the values are magnitudes, and take their signs from the empty tank's model")
-    if marks := np.count_nonzero(values.real[telling] < 0):
-        findings.warnings.append(f"{marks} of the magnitudes are negative, and are left out")
-    sense = readings.sense * np.where(shares < 0, -1, 1)[:, None]
+    negative_count = np.count_nonzero(values.real[informative] < 0)
+    if negative_count:
+        findings.warnings.append(f"{negative_count} of the magnitudes are negative, and are left out")
+    sense = readings.sense * np.where(predicted < 0, -1, 1)[:, None]
     return replace(readings, sense=sense, values=np.where(sure[:, None] & (values.real >= 0), values, np.nan))

@@ -1,4 +1,4 @@
-"""Any list of readings, and vectors of values that do not say what was driven and sensed."""
+"""Records for any list of readings, and for bare vectors, whose values do not say what was driven and sensed."""
 
 import warnings
 from collections.abc import Mapping
@@ -17,17 +17,41 @@ from eit3d.runtime.arrays import Array, plainest
 from eit3d.settings import NoiseSettings
 
 LEAST_READINGS = 40
-"""The adjacent readings of eight electrodes. A shorter array is not taken for a frame, unless it is named as one."""
+"""The fewest values that are taken for a frame, unless the array is named as one. Eight electrodes give so many under
+the adjacent protocol.
+"""
 
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Reading r is Σ_l `sense`[r, l] U_l, while the currents `drive`[r] flow into the vessel, in amperes.
+    """Any list of R voltage readings on L electrodes, in one or more frames.
 
-    `values` (readings, frames) are in volts, real or complex, and NaN where nothing was measured. A row of `sense`
-    with a single entry reads one electrode against any ground. `times` (frames,) are in seconds, and `noise_level` is
-    the rms noise of a frame over its rms value. `relative` says that the gain or the current is unknown, and
-    `open_ended` that the tank may have further electrodes after the last one here.
+    Reading r is Σ_l `sense`[r, l] U_l, where U_l is the voltage of electrode l while the currents `drive`[r] flow.
+
+    Attributes
+    ----------
+    drive : ndarray (R, L)
+        The currents in amperes, positive into the vessel. Each row sums to zero.
+    sense : ndarray (R, L)
+        The weights of the voltages. A row sums to zero, or has one entry and reads that electrode against any ground.
+    values : ndarray (R, frames)
+        The readings in volts, real or complex, and NaN where nothing was measured. A vector is taken as one frame.
+    times : ndarray (frames,) or None
+        The times of the frames in seconds.
+    noise_level : float or None
+        The rms noise of a frame over its rms value, where known.
+    relative : bool
+        Whether the gain or the current is unknown. The image is then relative to its background.
+    open_ended : bool
+        Whether the tank may have further electrodes after the last one here.
+    provenance : mapping
+        Notes on how the data was made, which are copied into a result's summary.
+
+    Examples
+    --------
+    >>> readings = eit3d.Readings(drive=[[1e-3, -1e-3, 0, 0]], sense=[[0, 0, 1, -1]], values=[-0.008])
+    >>> readings.electrode_count, readings.values.shape
+    (4, (1, 1))
     """
 
     drive: Array
@@ -40,7 +64,7 @@ class Readings:
     provenance: Mapping[str, Any] = field(default_factory=dict, repr=False)
 
     def __post_init__(self) -> None:
-        drive, sense = (_weights(getattr(self, name), name) for name in ("drive", "sense"))
+        drive, sense = (_real_array(getattr(self, name), name) for name in ("drive", "sense"))
         values = as_values(self.values)
         if drive.ndim == 2 and values.shape == (1, len(drive)):  # MATLAB's row vector
             values = values[0]
@@ -57,7 +81,8 @@ class Readings:
         for name, value in {"drive": drive, "sense": sense, "values": values}.items():
             object.__setattr__(self, name, value)
         if self.times is not None:
-            object.__setattr__(self, "times", times := _weights(self.times, "times").ravel())
+            times = _real_array(self.times, "times").ravel()
+            object.__setattr__(self, "times", times)
             if len(times) != values.shape[1]:
                 raise InputError(f"there are {len(times)} times for {values.shape[1]} frames")
         if self.noise_level is not None:
@@ -70,11 +95,32 @@ class Readings:
 
     @classmethod
     def from_pairs(cls, pairs: Array, values: Array, current: float | Array | None = None, **more: Any) -> Self:
-        """Rows (a, b, m, n) of electrodes from 1: `current` amperes enter at a and leave at b, and U_m − U_n is read.
+        """Build readings from four-electrode measurements.
 
-        An m or n of 0 is the ground. Without a `current` the readings are `relative`.
+        Parameters
+        ----------
+        pairs : array_like (R, 4)
+            Rows (a, b, m, n) of electrodes, counted from 1. The current enters at a and leaves at b, and the voltage
+            U_m − U_n is read. An m or n of 0 is the ground.
+        values : array_like (R,) or (R, frames)
+            The voltages in volts.
+        current : float or array_like (R,), optional
+            The current in amperes, for all readings or for each. Without it the readings are `relative`.
+        **more
+            Further fields of `Readings`, such as `times` or `noise_level`.
+
+        Returns
+        -------
+        Readings
+            The readings, which are `open_ended` unless `more` says otherwise.
+
+        Examples
+        --------
+        >>> readings = eit3d.Readings.from_pairs([[1, 2, 3, 4], [1, 2, 4, 5]], [-8.06e-3, -3.34e-3], current=2e-3)
+        >>> readings.drive[0].tolist()
+        [0.002, -0.002, 0.0, 0.0, 0.0]
         """
-        pairs = _weights(pairs, "electrode numbers")
+        pairs = _real_array(pairs, "electrode numbers")
         if pairs.ndim != 2 or pairs.shape[1] != 4 or not pairs.size or (pairs % 1).any() or pairs.min() < 0:
             raise InputError("the pairs must be rows of four whole numbers a, b, m, n, which count from 1")
         if not pairs[:, :2].all():
@@ -84,7 +130,7 @@ class Readings:
             )
         check_size(len(pairs), int(pairs.max()))
         a, b, m, n = np.eye(int(pairs.max()) + 1)[:, 1:][pairs.astype(int).T]
-        amperes = _weights(1.0 if current is None else current, "current").reshape(-1, 1)
+        amperes = _real_array(1.0 if current is None else current, "current").reshape(-1, 1)
         if len(amperes) not in (1, len(pairs)):
             raise InputError(f"there are {len(amperes)} currents for {len(pairs)} readings")
         more = {"relative": current is None, "open_ended": True} | more
@@ -92,8 +138,28 @@ class Readings:
 
     @classmethod
     def from_matrix(cls, currents: Array, voltages: Array, **more: Any) -> Self:
-        """The arrays of `ElectrodeData`, but of any rank, and with voltages that may be NaN."""
-        currents, voltages = _weights(currents, "currents"), as_values(voltages)
+        """Build readings from the voltages on all L electrodes, for current patterns of any rank.
+
+        Parameters
+        ----------
+        currents : array_like (L, patterns)
+            The currents in amperes, positive into the vessel. Each column sums to zero.
+        voltages : array_like (L, patterns) or (L, patterns, frames)
+            The voltages in volts against any ground, and NaN where nothing was measured.
+        **more
+            Further fields of `Readings`, such as `times` or `noise_level`.
+
+        Returns
+        -------
+        Readings
+            The L × patterns readings, pattern by pattern.
+
+        Examples
+        --------
+        >>> eit3d.Readings.from_matrix([[1e-3], [-1e-3], [0]], [[0.1], [-0.1], [0]]).values.shape
+        (3, 1)
+        """
+        currents, voltages = _real_array(currents, "currents"), as_values(voltages)
         voltages = voltages[..., None] if voltages.ndim == 2 else voltages
         check_patterns(currents, voltages)
         count, patterns = currents.shape
@@ -103,21 +169,47 @@ class Readings:
 
     @classmethod
     def from_pyeit(cls, protocol: Any, voltages: Array, current: float | None = None) -> Self:
-        """A `PyEITProtocol` with one vector of `voltages`, or with one for each frame."""
+        """Build readings from a protocol of pyEIT and the voltages that go with it.
+
+        Parameters
+        ----------
+        protocol : pyeit.eit.protocol.PyEITProtocol
+            The protocol. Its `ex_mat`, `meas_mat` and any `keep_ba` are read.
+        voltages : array_like (R,) or (frames, R)
+            One vector in the protocol's order, or one for each frame. From vectors of the full length, `keep_ba` picks.
+        current : float, optional
+            The current in amperes. Without it the readings are `relative`.
+
+        Returns
+        -------
+        Readings
+            The readings, in which pyEIT's electrode 0 is electrode 1.
+
+        Examples
+        --------
+        >>> import pyeit.eit.protocol
+        >>> protocol = pyeit.eit.protocol.create(16)
+        >>> eit3d.Readings.from_pyeit(protocol, [0.01] * 208, current=1e-3).drive.shape
+        (208, 16)
+        """
         drives, senses = np.asarray(protocol.ex_mat), np.asarray(protocol.meas_mat)
         if senses.ndim == 3:
-            which, senses = np.repeat(np.arange(len(drives)), senses.shape[1]), senses.reshape(-1, 2)
+            drive_indices, senses = np.repeat(np.arange(len(drives)), senses.shape[1]), senses.reshape(-1, 2)
         else:  # Some versions have one row for each reading, which ends in the number of its drive.
-            which, senses = senses[:, 2], senses[:, :2]
-        values, kept = np.atleast_2d(voltages), np.ravel(getattr(protocol, "keep_ba", []))
+            drive_indices, senses = senses[:, 2], senses[:, :2]
+        values = np.atleast_2d(voltages)
+        kept = np.ravel(getattr(protocol, "keep_ba", []))
         if values.shape[1] not in (len(senses), len(kept)):
             values = values.T
         if values.shape[1] == len(kept) != len(senses):
             values = values[:, kept.astype(bool)]
-        return cls.from_pairs(np.hstack([drives[which], senses]) + 1, values.T, current)
+        return cls.from_pairs(np.hstack([drives[drive_indices], senses]) + 1, values.T, current)
 
     def as_matrix(self) -> ElectrodeData | None:
-        """The special case, if these are all voltages for currents that span everything."""
+        """Convert the readings to `ElectrodeData`, or return None if they are not that special case.
+
+        They must list every electrode's voltage, pattern by pattern, for known currents that span all that sum to zero.
+        """
         count = self.electrode_count
         drives = self.drive[::count]
         if not np.array_equal(self.sense, np.tile(np.eye(count), (len(drives), 1))):
@@ -133,7 +225,10 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class BareReadings:
-    """`values` (readings, frames) whose order a protocol has yet to explain. Their gain is unknown."""
+    """A bare vector: `values` (readings, frames) of unknown gain, whose order a protocol has yet to explain.
+
+    `noise_level` and `provenance` are as in `Readings`.
+    """
 
     values: Array
     noise_level: float | None = None
@@ -141,7 +236,10 @@ class BareReadings:
 
     @classmethod
     def of(cls, array: Array, **more: Any) -> Self:
-        """From a vector, a matrix of drives by pairs, or frames of either along the first or the last axis."""
+        """Build the record from a vector, a matrix of drives by pairs, or several frames of either.
+
+        The frames may run along the first or the last axis. They are taken to run along the one that varies less.
+        """
         values = np.atleast_1d(as_values(array).squeeze())
         if not values.size or values.ndim > 3:
             raise InputError(f"an array of shape {np.shape(array)} is no vector of readings, and no frames of one")
@@ -154,7 +252,7 @@ class BareReadings:
         return cls(values.reshape(-1, values.shape[-1]), **more)
 
     def unexplained(self) -> InputError:
-        """The error for whatever needs more than the values."""
+        """The error to raise where the drives and senses are needed, but no protocol was given."""
         return InputError(
             f"these {len(self.values)} values do not say what was driven and sensed; give --protocol to reconstruct or "
             "info, or for a matrix of all voltages give --currents or --current-key"
@@ -162,10 +260,11 @@ class BareReadings:
 
 
 type Measurement = ElectrodeData | Readings | BareReadings
+"""Any record of measurements on electrodes."""
 
 
 def measured(currents: Array, voltages: Array, **more: Any) -> ElectrodeData | Readings:
-    """Matrices of currents and voltages, as `ElectrodeData` if they are complete."""
+    """Wrap matrices of currents and voltages as `ElectrodeData` if they are complete, and else as `Readings`."""
     try:
         return ElectrodeData(currents, voltages, **more)
     except InputError:
@@ -173,14 +272,17 @@ def measured(currents: Array, voltages: Array, **more: Any) -> ElectrodeData | R
 
 
 def as_frames(data: Measurement) -> Readings | BareReadings:
-    """With the frames as the columns of `values`."""
+    """A measurement as a record whose `values` (R, F) have a column for each frame. Only `ElectrodeData` changes."""
     if not isinstance(data, ElectrodeData):
         return data
     return Readings.from_matrix(data.currents, data.voltages, noise_level=data.noise_level, provenance=data.provenance)
 
 
 def as_values(values: Array) -> Array:
-    """Readings as real or complex floats. An infinite one, or a meter's overload, becomes NaN with a warning."""
+    """Convert readings to real or complex floats, with NaN for masked ones.
+
+    An infinite reading, or a meter's overload, becomes NaN too, with a warning.
+    """
     array = np.asarray(np.ma.filled(1.0 * values, np.nan) if np.ma.isMaskedArray(values) else values)
     if array.dtype.kind not in "fiuc":
         raise InputError(f"the readings must be numbers, not {array.dtype}")
@@ -194,7 +296,7 @@ def as_values(values: Array) -> Array:
 
 
 def check_size(readings: int, electrodes: int) -> None:
-    """Refuse too many of either, before their weights are built."""
+    """Refuse numbers of readings or electrodes outside the limits, before arrays of that size are built."""
     if not 2 <= electrodes <= MAX_ELECTRODES:
         raise InputError(f"there must be from 2 to {MAX_ELECTRODES} electrodes, not {electrodes}")
     if not 1 <= readings <= MAX_READINGS:
@@ -202,7 +304,7 @@ def check_size(readings: int, electrodes: int) -> None:
 
 
 def read_from(data: ElectrodeData, scheme: Readings) -> Readings:
-    """What complete `data` gives for the drives and pairs of a `scheme`."""
+    """The readings that complete `data` gives for the drives and senses of a `scheme`, as one frame."""
     values = Patterns.of(scheme.sense, scheme.drive).read(data.resistance())
     return Readings(scheme.drive, scheme.sense, values, provenance=data.provenance)
 
@@ -225,7 +327,8 @@ def perturb_readings(data: Readings, settings: NoiseSettings) -> Readings:
     return replace(data, values=data.values + errors, noise_level=level, provenance=report)
 
 
-def _weights(values: Any, name: str) -> Array:
+def _real_array(values: Any, name: str) -> Array:
+    """The values as an array of real floats that are finite and not huge. An error calls them by their `name`."""
     array = plainest(np.asarray(values))
     if array.dtype.kind not in "fiub":
         raise InputError(f"the {name} must be real numbers, not {array.dtype}")
@@ -237,6 +340,7 @@ def _weights(values: Any, name: str) -> Array:
 
 
 def _check_rows(drive: Array, sense: Array) -> None:
+    """Refuse a reading that drives or senses nothing, or whose weights should sum to zero and miss that by over 1%."""
     amounts, weights = np.abs(drive).sum(axis=1), np.abs(sense).sum(axis=1)
     grounded = np.abs(sense.sum(axis=1)) > 0.01 * weights
     for wrong, fault in [
@@ -273,10 +377,10 @@ def _is_one_frame(matrix: Array) -> bool:
 
 
 def _is_protocol_length(length: int) -> bool:
-    """Whether the drives of some electrodes have so many readings, with or without the reciprocal ones."""
+    """Whether a protocol of pairs has `length` readings on some number of electrodes, with or without reciprocals."""
     return any(count * (count - lacking) in (length, 2 * length) for count in range(length) for lacking in (0, 1, 3, 4))
 
 
 def _variation(values: Array, axis: int) -> float:
-    """Frames differ less from each other than readings do."""
+    """The mean absolute step of the values along an axis. It is smaller from frame to frame than between readings."""
     return float(np.abs(np.diff(np.nan_to_num(values), axis=axis)).mean())

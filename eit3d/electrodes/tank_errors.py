@@ -19,7 +19,10 @@ from eit3d.settings import ERRORS, error_sizes
 
 @dataclass(frozen=True, eq=False)
 class WrongTank:
-    """A `tank` with other places and contacts than the `nominal` one, and the `strain` (3, 3) of its vessel."""
+    """A `tank` whose electrodes have other places and contact impedances than the `nominal` one's.
+
+    `strain` (3, 3) is the deformation of its vessel, an ovality in the horizontal plane. It is not applied to `tank`.
+    """
 
     nominal: Tank
     tank: Tank
@@ -27,30 +30,37 @@ class WrongTank:
 
     @classmethod
     def drawn(cls, nominal: Tank, background: complex, errors: str | None, seed: int) -> Self:
-        """Each kind has its own random numbers, so that it stays the same when another is added."""
-        sizes, tank = error_sizes(errors), nominal
-        if size := sizes.get("electrodes"):
-            tank = _shifted(tank, size, _generator("electrodes", seed))
-        if size := sizes.get("contacts"):
+        """Draw a tank with random `errors`, whose standard deviations are a text such as "electrodes=0.002,shape=0.01".
+
+        The `background` admittivity in S/m sets the contact impedance if the tank states none. Each kind of error has
+        its own stream of random numbers, so that it stays the same when another kind is added.
+        """
+        sizes = error_sizes(errors)
+        tank = nominal
+        if sizes.get("electrodes"):
+            tank = _shifted(tank, sizes["electrodes"], _generator("electrodes", seed))
+        if sizes.get("contacts"):
             usual = (tank.contact or DEFAULT_CONTACT * tank.radius / abs(background)).real
-            own = np.exp(size * _generator("contacts", seed).normal(size=len(tank.electrodes)))
-            pairs = zip(tank.electrodes, usual * own * (tank.contact_factors or 1), strict=True)
-            tank = replace(tank, electrodes=tuple(replace(each, contact_impedance=value) for each, value in pairs))
+            factors = np.exp(sizes["contacts"] * _generator("contacts", seed).normal(size=len(tank.electrodes)))
+            pairs = zip(tank.electrodes, usual * factors * (tank.contact_factors or 1), strict=True)
+            tank = replace(
+                tank, electrodes=tuple(replace(electrode, contact_impedance=value) for electrode, value in pairs)
+            )
         a, b = sizes.get("shape", 0) / 2**0.5 * _generator("shape", seed).normal(size=2)
         return cls(nominal, tank, np.array([[a, b, 0], [b, -a, 0], [0, 0, 0]]))
 
     def to_table(self) -> dict[str, Any]:
-        """What was drawn, for the data's provenance."""
+        """The drawn errors for the data's provenance: shifts in metres, contact impedances in Ω m², and the strain."""
         pairs = zip(self.tank.electrodes, self.nominal.electrodes, strict=True)
         return {
-            "electrode_shifts": [np.subtract(own.center, stated.center).tolist() for own, stated in pairs],
-            "contact_impedances": [each.contact_impedance for each in self.tank.electrodes],
+            "electrode_shifts": [np.subtract(moved.center, stated.center).tolist() for moved, stated in pairs],
+            "contact_impedances": [electrode.contact_impedance for electrode in self.tank.electrodes],
             "strain": self.strain.tolist(),
         }
 
 
 def check_errors(errors: str | None, tank: Tank | None) -> None:
-    """Refuse those that a tank cannot have."""
+    """Refuse simulated `errors` without a tank, and shifts of electrodes that are faces of a mesh."""
     if errors and not tank:
         raise InputError("--errors goes with --tank")
     is_patched = tank and isinstance(tank.vessel, Surface) and tank.vessel.patches is not None
@@ -61,8 +71,12 @@ def check_errors(errors: str | None, tank: Tank | None) -> None:
 
 
 def with_gains(data: ElectrodeData | Readings, errors: str | None, seed: int) -> ElectrodeData | Readings:
-    """With a gain for each channel: each electrode's voltage, or each pair that senses."""
-    if not (size := error_sizes(errors).get("gains")):
+    """Multiply each channel of the data by a random log-normal gain, if the `errors` have "gains".
+
+    A channel is an electrode's voltage in `ElectrodeData`, and a sensing pattern of either polarity in `Readings`.
+    """
+    size = error_sizes(errors).get("gains")
+    if not size:
         return data
     channels = numbered(np.abs(data.sense)) if isinstance(data, Readings) else np.arange(data.electrode_count)
     gains = np.exp(size * _generator("gains", seed).normal(size=channels.max() + 1))[channels]
@@ -72,17 +86,25 @@ def with_gains(data: ElectrodeData | Readings, errors: str | None, seed: int) ->
 
 
 def _generator(kind: str, seed: int) -> np.random.Generator:
+    """The separate stream of random numbers for one `kind` of error."""
     return np.random.default_rng([1 + list(ERRORS).index(kind), seed])
 
 
 def _shifted(tank: Tank, size: float, generator: np.random.Generator) -> Tank:
-    """By `size` along the width and the height. If they do not fit so, as in a flat tank, they keep their heights."""
+    """Slide each electrode along the wall, by a standard deviation of `size` metres in its width and in its height.
+
+    If the electrodes overlap or leave their wall in three draws, as in a flat tank, three more keep their heights. A
+    `size` of a fifth of the tank's radius or more is refused without a draw.
+    """
     count = len(tank.electrodes)
     frames = [tank.wall_frame(index)[1][:2] for index in range(count)]
-    for free in ([(1, 1)] * 3 + [(1, 0)] * 3) * (size < tank.radius / 5):
-        slides = size * generator.normal(size=(count, 2)) * free
+    attempts = [(1, 1)] * 3 + [(1, 0)] * 3 if size < tank.radius / 5 else []
+    for free_directions in attempts:
+        slides = size * generator.normal(size=(count, 2)) * free_directions
         centers = (tank.wall_frame(index, slides[index] @ frames[index])[0] for index in range(count))
         with suppress(InputError):
             moved = zip(tank.electrodes, centers, strict=True)
-            return replace(tank, electrodes=tuple(replace(each, center=tuple(center)) for each, center in moved))
+            return replace(
+                tank, electrodes=tuple(replace(electrode, center=tuple(center)) for electrode, center in moved)
+            )
     raise InputError(f"with --errors electrodes={size:g}, which is in metres, they overlap or leave their wall")

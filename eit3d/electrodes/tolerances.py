@@ -1,20 +1,33 @@
-"""The scales that all judgements of readings share. Shares are of a reading's size, as `EmptyTank` gives it."""
+"""The tolerances that the checks of readings share.
+
+A relative error is measured against a reading's size, as `EmptyTank.readings` gives it.
+"""
 
 LEAST_CHANGE = 2e-3
-"""Twice the noise of an instrument at 60 dB. A smaller change says nothing of a frame, an order or an image."""
+"""The smallest relative change of readings that says anything about a frame, an order of electrodes or an image. It is
+twice the noise of an instrument at 60 dB.
+"""
 DRIFT = 0.05
-"""The most that the gain and the liquid drift by, in size or in radians: saline gains 2% for each degree. It is also
-what an object typically changes."""
+"""The largest drift of the gain and of the liquid, as a relative change or in radians. Saline's conductivity gains 2%
+for each degree. It is also the relative change of readings that an object typically causes.
+"""
 SLIGHT_PHASE = 0.1
-"""In radians. Values within this of one line lie on it, and within this of opposing their currents have no phase."""
+"""The phase in radians that counts as negligible. Complex values within this of one line lie on it, and values within
+this of opposing their currents have a wrong sign and no phase.
+"""
 ASYMMETRY = 0.01
-"""Sound instruments are reciprocal to within this, as all the public recordings but the damaged ones are."""
+"""The largest reciprocity error of a sound instrument. All public recordings but the damaged ones stay within it."""
 MODEL_LIMIT = 0.25
-"""Laboratory tanks miss their model by up to 15%, so it is wrong beyond this, and a smaller reading is as good as 0."""
+"""The relative misfit beyond which a tank's model is wrong. Laboratory tanks miss theirs by up to 15%. A predicted
+reading below this share of its size is as good as 0.
+"""
 WORST_MISFIT = 0.4
-"""With a mean error beyond this, readings are not those of the model. Wrong orders of the public recordings miss by
-more, and right ones of tanks by less."""
+"""The mean relative error beyond which readings cannot be those of the model, in the order that was tried. Wrong orders
+of the public recordings miss by more, and right orders of tanks by less.
+"""
 MOST = 0.7
-"""The share of a group's readings that speaks for the group. The rest may be near zero, or shared with another."""
+"""The share of a group's readings that must show a symptom for it to count for the whole group. The rest may be near
+zero, or shared with another group.
+"""
 CLEARLY = 0.75
-"""One explanation is clearly better than another if it leaves less than this share of its misfit. Set by trial."""
+"""The share of a rival's misfit that an explanation must get below to count as clearly better. Set by trial."""

@@ -1,1 +1,1 @@
-"""The result of a reconstruction, its summary and its measures."""
+"""The records that a reconstruction and a series return, with their summary, features and measures of error."""

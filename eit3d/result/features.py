@@ -1,4 +1,4 @@
-"""The features that a result lists: those of each part of its image that the data calls for."""
+"""The features that a result lists: the significant extremes of its conductivity and of any susceptivity."""
 
 import math
 from collections.abc import Callable
@@ -15,13 +15,19 @@ from eit3d.linear.features import LISTED, Feature, SignificanceTest, find_featur
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
+"""The message for an image none of whose extremes passes the significance test."""
 _LEAK = 0.15
-"""An extreme of one part is no feature if the other part changes so much more there. Some always leaks."""
+"""The least ratio of one part's change to the other part's, near an extreme, for that to be a feature. The parts are
+the real and the imaginary one, and some of each always leaks into the other.
+"""
 
 
 @dataclass(frozen=True)
 class SusceptivityFeature:
-    """A `Feature` of the imaginary part, which has the value `susceptivity` at the extreme."""
+    """An extreme of the image's imaginary part, with the value `susceptivity` there.
+
+    The `position`, the `diameter` and the `significance` are as in a `Feature`.
+    """
 
     position: list[float]
     diameter: float
@@ -30,60 +36,77 @@ class SusceptivityFeature:
 
 
 type Features = tuple[list[Feature], list[SusceptivityFeature] | None]
+"""The features of one image: those of the conductivity, and those of the susceptivity, or None for a real image."""
 
 
 def features_of(support: Support, images: Array, background: complex) -> list[Features]:
-    """For each of some `images` (F, P) of γ, the extremes of the conductivity, and those of any susceptivity."""
+    """Find the extremes of the conductivity, and of any susceptivity, in each of some `images` (F, P).
+
+    The images are admittivities at the points of the `support`, in the unit of the `background`. The extremes are not
+    yet tested for their significance.
+    """
     reals = find_features(support, logarithm(images.real / background.real))
     if np.isrealobj(images):
-        return [(each, None) for each in reals]
-    changes, found = (images - background) / abs(background), list[Features]()
+        return [(real, None) for real in reals]
+    changes = (images - background) / abs(background)
+    features: list[Features] = []
 
-    def stands_out(feature: Feature, own: Array, other: Array) -> bool:
+    def stands_out(feature: Feature, part: Array, other_part: Array) -> bool:
+        """Whether the change of this `part` near a feature is more than a leak from the other part's."""
         distances = np.nansum((support.points - feature.position) ** 2, axis=1)
         near = distances <= max(distances.min(), (feature.diameter / 4) ** 2)
-        return bool(np.abs(own[near]).max() >= _LEAK * np.abs(other[near]).max())
+        return bool(np.abs(part[near]).max() >= _LEAK * np.abs(other_part[near]).max())
 
     extremes = find_features(support, np.clip(changes.imag, -700, 700))
-    for change, real, others in zip(changes, reals, extremes, strict=True):
+    for change, real, imaginary_extremes in zip(changes, reals, extremes, strict=True):
         imaginary = [
             SusceptivityFeature(
-                each.position, each.diameter, background.imag + abs(background) * math.log(each.contrast)
+                extreme.position, extreme.diameter, background.imag + abs(background) * math.log(extreme.contrast)
             )
-            for each in others
-            if stands_out(each, change.imag, change.real)
+            for extreme in imaginary_extremes
+            if stands_out(extreme, change.imag, change.real)
         ]
-        found.append(([each for each in real if stands_out(each, change.real, change.imag)], imaginary))
-    return found
+        features.append(([extreme for extreme in real if stands_out(extreme, change.real, change.imag)], imaginary))
+    return features
 
 
 def listed(features: list[Features], judge: SignificanceTest, background: complex, domain: Domain) -> list[Features]:
-    """Those of each frame's `features` in the unit ball that are significant, in the units of a `domain`."""
+    """Keep the significant ones of each frame's `features`, and move them from the unit ball into the `domain`.
+
+    `judge` gives each its significance, which must reach `LISTED`. Positions and diameters get the domain's units.
+    """
     center, radius = domain.center.tolist(), domain.radius
 
-    def kept[T: (Feature, SusceptivityFeature)](own: list[T], significances: Array) -> list[T]:
-        places = ([a + radius * b for a, b in zip(center, each.position, strict=True)] for each in own)
+    def kept[T: (Feature, SusceptivityFeature)](candidates: list[T], significances: Array) -> list[T]:
+        places = ([a + radius * b for a, b in zip(center, feature.position, strict=True)] for feature in candidates)
         return [
-            replace(each, position=place, diameter=radius * each.diameter, significance=significance)
-            for each, place, significance in zip(own, places, significances.tolist(), strict=False)
+            replace(feature, position=place, diameter=radius * feature.diameter, significance=significance)
+            for feature, place, significance in zip(candidates, places, significances.tolist(), strict=False)
             if significance >= LISTED
         ]
 
-    def as_contrast(each: SusceptivityFeature) -> Feature:
-        return Feature(each.position, each.diameter, math.exp((each.susceptivity - background.imag) / abs(background)))
+    def as_contrast(feature: SusceptivityFeature) -> Feature:
+        return Feature(
+            feature.position, feature.diameter, math.exp((feature.susceptivity - background.imag) / abs(background))
+        )
 
-    firsts = judge.significances([real for real, _ in features], 1 / complex(background))
-    seconds = judge.significances([list(map(as_contrast, own or [])) for _, own in features], 1j / background)
+    real_significances = judge.significances([real for real, _ in features], 1 / complex(background))
+    imaginary_significances = judge.significances(
+        [list(map(as_contrast, imaginary or [])) for _, imaginary in features], 1j / background
+    )
     return [
-        (kept(real, first), imaginary and kept(imaginary, second))
-        for (real, imaginary), first, second in zip(features, firsts, seconds, strict=True)
+        (kept(real, real_scores), imaginary and kept(imaginary, imaginary_scores))
+        for (real, imaginary), real_scores, imaginary_scores in zip(
+            features, real_significances, imaginary_significances, strict=True
+        )
     ]
 
 
 def searched(mesh: Mesh, domain: Domain, plane: Plane | None) -> tuple[Support, Callable[[Array], Array]]:
-    """Where the features of an image on a `mesh` within the unit ball are sought, and what takes it there.
+    """The points at which features are sought, and the map that takes values at the points of the `mesh` to them.
 
-    One `plane` of electrodes tells little of anything else.
+    The mesh lies within the unit ball, and usually its own points serve. Electrodes in one `plane` tell little of
+    anything else, so then they are samples in that plane.
     """
     if plane is None:
         return OnMesh(mesh), lambda values: values

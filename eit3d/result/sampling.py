@@ -1,4 +1,4 @@
-"""Fields on a mesh, for other programs: at any points, or as VTK's grid."""
+"""The export of fields to other programs: as values at any points or on a regular grid, or as a VTK grid."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -12,14 +12,22 @@ from eit3d.geometry.surface import Surface
 from eit3d.runtime.arrays import Array
 
 VTK_ORDER = [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]
-"""Takes the nodes of a quadratic tetrahedron from Gmsh's order to VTK's, and back."""
-_AT_ONCE, _MAX_GRID = 50_000, 512**3
+"""The permutation that takes the nodes of a quadratic tetrahedron from Gmsh's order to VTK's, and back."""
+_AT_ONCE = 50_000
+"""The number of points at which a field is evaluated in one call."""
+_MAX_GRID = 512**3
+"""The most points that a regular grid may have."""
 _WALL = 1e-6, 5e-3
-"""How far beyond the wall a point still counts as inside. A mesh follows a `Surface` only roughly."""
+"""The excess of the domain's level function over 1 up to which a point still counts as inside: for a simple shape, and
+for a `Surface`, which a mesh follows only roughly.
+"""
 
 
 def sampled(domain: Shape | None, field: Callable[[Array], Array], points: Any) -> Array:
-    """A `field` at `points` (..., 3), with NaN outside any `domain`."""
+    """Evaluate a `field` at a user's `points` (..., 3), with NaN outside the `domain` if one is given.
+
+    The field takes points (N, 3) to values (N,). The result has the shape (...).
+    """
     try:
         places = np.asarray(points, float)
     except (TypeError, ValueError):
@@ -29,17 +37,20 @@ def sampled(domain: Shape | None, field: Callable[[Array], Array], points: Any) 
     flat = places.reshape(-1, 3)
     if domain is None:
         return np.reshape(field(flat), places.shape[:-1])
-    found = np.full(len(flat), np.nan, field(np.array([domain.center])).dtype)
+    values = np.full(len(flat), np.nan, field(np.array([domain.center])).dtype)
     near = np.flatnonzero((np.abs(flat - domain.center) <= 1.01 * domain.half_widths).all(axis=1))
     for start in range(0, len(near), _AT_ONCE):
-        own = near[start : start + _AT_ONCE]
-        own = own[domain.level(flat[own]) <= 1 + _WALL[isinstance(domain, Surface)]]
-        found[own] = field(flat[own]) if len(own) else 0
-    return found.reshape(places.shape[:-1])
+        batch = near[start : start + _AT_ONCE]
+        batch = batch[domain.level(flat[batch]) <= 1 + _WALL[isinstance(domain, Surface)]]
+        values[batch] = field(flat[batch]) if len(batch) else 0
+    return values.reshape(places.shape[:-1])
 
 
 def grid_axes(domain: Shape, shape: int | tuple[int, int, int]) -> list[Array]:
-    """The centres of the voxels that fill a domain's box. One number counts cubic ones along its longest side."""
+    """The coordinates along x, y and z of the centres of the voxels that fill a domain's bounding box.
+
+    `shape` counts the voxels along each axis. One number counts nearly cubic voxels along the longest side.
+    """
     counts = np.asarray(shape)
     if counts.dtype.kind not in "iu" or counts.shape not in ((), (3,)) or counts.min() < 1:
         raise InputError(f"the shape of a grid must be one positive whole number or three, not {shape!r}")
@@ -54,7 +65,10 @@ def grid_axes(domain: Shape, shape: int | tuple[int, int, int]) -> list[Array]:
 
 
 def vtk_grid(mesh: Mesh, fields: Mapping[str, Array]) -> Any:
-    """In plain VTK, which loads in a third of PyVista's time. The first field is the active one."""
+    """Copy a mesh and the `fields` (P,) at its points into a `vtkUnstructuredGrid`. The first field is the active one.
+
+    This uses plain VTK, which loads in a third of PyVista's time.
+    """
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import VTK_QUADRATIC_TETRA, vtkCellArray, vtkUnstructuredGrid

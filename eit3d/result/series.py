@@ -1,4 +1,4 @@
-"""What a series returns."""
+"""The record that `eit3d.series` returns, and the images, features and curve of a batch of its frames."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,30 +17,51 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Some frames' `admittivity` (F, P) at the points of the mesh, their `features`, and their part of the `curve`."""
+    """A batch of F imaged frames of a series.
+
+    `admittivity` (F, P) is at the points of the mesh, `features` has an entry for each frame, and `curve` has the
+    batch's part (F,) of the columns of curve.csv.
+    """
 
     admittivity: Array
     features: list[Features]
     curve: dict[str, Array]
 
     def without(self, doubtful: Array, kept: Array) -> Self:
-        """With gaps for those that are `doubtful`. Some of their images are `kept` all the same."""
+        """A copy with gaps for the frames in the mask `doubtful` (F,).
+
+        These lose their features, and are NaN in all columns of the curve but "unexplained". Their images are NaN too,
+        unless they are in the mask `kept` (F,).
+        """
         if not doubtful.any():
             return self
         gap = complex(np.nan, np.nan) if np.iscomplexobj(self.admittivity) else np.nan
         return replace(
             self,
             admittivity=np.where((doubtful & ~kept)[:, None], gap, self.admittivity),
-            features=[([], []) if wrong else own for own, wrong in zip(self.features, doubtful, strict=True)],
-            curve={name: np.where(doubtful & (name != "unexplained"), np.nan, own) for name, own in self.curve.items()},
+            features=[
+                ([], []) if is_doubtful else features
+                for features, is_doubtful in zip(self.features, doubtful, strict=True)
+            ],
+            curve={
+                name: np.where(doubtful & (name != "unexplained"), np.nan, column)
+                for name, column in self.curve.items()
+            },
         )
 
 
 def curve_of(
     values: Array, weights: Array, unexplained: Array, plane: Array | None, background: complex
 ) -> dict[str, Array]:
-    """The columns of curve.csv, for γ (F, ·) at a quadrature's points, and at even ones in any `plane`."""
-    shares, change = weights / weights.sum(), log_contrast(values.real, background.real)
+    """The columns (F,) of curve.csv: the mean and the rms change of each frame over the volume.
+
+    `values` (F, Q) are the admittivities at the points of a quadrature with these `weights`. The conductivity's change
+    is log(conductivity / background), and the susceptivity's is its difference over |`background`|. `unexplained` (F,)
+    is the share of the readings' change that each image leaves. `plane` (F, ·) has the admittivities at evenly spaced
+    points in the electrodes' plane, if they have one.
+    """
+    shares = weights / weights.sum()
+    change = log_contrast(values.real, background.real)
     curve = {"mean_change": change @ shares, "rms_change": np.sqrt(change**2 @ shares), "unexplained": unexplained}
     if np.iscomplexobj(values):
         change = (values.imag - background.imag) / abs(background)
@@ -50,7 +71,21 @@ def curve_of(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Series:
-    """The `directory` that holds the images, the `summary`, and the columns of each of its tables."""
+    """A series of F images on disk, as `eit3d.series` and `eit3d.load_series` return it.
+
+    Attributes
+    ----------
+    directory : Path
+        The folder that holds the images.
+    summary : dict
+        The content of summary.json.
+    curve : dict of ndarray
+        The columns (F,) of curve.csv, by name.
+    features : dict of ndarray
+        The columns of features.csv, which has a row for each feature of each frame.
+    susceptivity_features : dict of ndarray or None
+        The same columns for the features of the susceptivity, if the readings are complex.
+    """
 
     directory: Path
     summary: dict[str, Any]
@@ -65,9 +100,19 @@ class Series:
         return self.curve["time"] if np.isfinite(self.curve["time"]).all() else None
 
     def sample(self, points: "ArrayLike", field: str = "conductivity") -> Array:
-        """A `field` (F, ...) of all frames at `points` (..., 3) in metres. "admittivity" is the complex one.
+        """Evaluate a field of all F frames at any points. The images are read from the directory, a few at a time.
 
-        It is NaN outside the vessel and in doubtful frames. The images are read from the directory, a few at a time.
+        Parameters
+        ----------
+        points : array_like (..., 3)
+            The points in metres.
+        field : str
+            The name of a field of series.exo, or "admittivity" for the complex image.
+
+        Returns
+        -------
+        ndarray (F, ...)
+            The values, with NaN outside the vessel and in doubtful frames.
         """
         return self._sampler(points, field)
 

@@ -1,4 +1,7 @@
-"""The summary of a result as records, and their passage to and from the flat table of summary.json."""
+"""The summary of a result as typed records, and their conversion to and from the flat table of summary.json.
+
+The names of the records' fields are the table's keys, so they are part of the file format.
+"""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, asdict, dataclass, field, fields
@@ -25,13 +28,18 @@ from eit3d.settings import ALL_OPTIONS
 from eit3d.version import FORMAT_VERSION
 
 type Table = dict[str, Any]
+"""The content of summary.json, or a part of it, by key."""
 
 
 @dataclass(frozen=True)
 class Inversion:
-    """The radius M = `truncation` and the `grid` K that were used, why, and what the pseudoinverses clamped.
+    """The parameters with which the scattering transform was inverted.
 
-    `sharpening` is the share of the extended transform in the image, from 0 to 1.
+    `truncation` is the radius M of the frequencies that were used, which is 0 if the data held no signal.
+    `truncation_rule` names the rule that chose it, or is "given", and `truncation_reason` says why. `grid` is the
+    number K of frequencies along each axis. Pseudoinverses clamped `clamped_singular_values` of the boundary integral
+    equations, and `clamped_eigenvalues` of −Δ + q, where q is the potential. `sharpening` is the share of the extended
+    transform in the image, from 0 to 1.
     """
 
     truncation: float = 0.0
@@ -45,7 +53,7 @@ class Inversion:
 
 @dataclass(frozen=True)
 class NoiseFacts:
-    """For boundary data: where the noise level came from, and what the data alone suggests."""
+    """The noise of boundary data: where the level that was used came from, and the level that the data suggests."""
 
     noise_source: str
     estimated_noise: float
@@ -53,7 +61,10 @@ class NoiseFacts:
 
 @dataclass(frozen=True)
 class Origin:
-    """The `files` of the data and of the reference, their `selected_frames` and `variables`, as a command was given."""
+    """The inputs that a command was given: the `files` of the data and the reference, and what was picked in them.
+
+    `selected_frames` has the frames, and `variables` the names of the arrays.
+    """
 
     files: dict[str, str | None]
     selected_frames: dict[str, str | None]
@@ -62,7 +73,12 @@ class Origin:
 
 @dataclass(frozen=True)
 class SeriesFacts:
-    """For a series: its `approximation`, and the `typical_frame` that M and the damping were chosen for, from 1."""
+    """The summary's entries for a series.
+
+    `approximation` is "linear", or "none" for the full method. The truncation radius and the regularization were chosen
+    for the `typical_frame`. That and the `doubtful_frames` count from 1. `frames_per_second` is the speed of computing,
+    and not the recording's frame rate.
+    """
 
     approximation: str
     typical_frame: int
@@ -72,7 +88,7 @@ class SeriesFacts:
 
 @dataclass(frozen=True)
 class Refinement:
-    """How many steps a refinement took, and the misfit and the error of the direct image."""
+    """The number of steps that a refinement took, and the data misfit and relative L² error of the direct image."""
 
     refinement_steps: int
     direct_data_misfit: float | None = None
@@ -98,9 +114,10 @@ class PrecisionFacts:
 
 @dataclass(frozen=True, kw_only=True)
 class Summary:
-    """All that is known of a result beside its fields. A part that is None has no keys in the table.
+    """Everything that is known of a result beside its fields. A sub-record that is None has no keys in the table.
 
-    `settings` has the options by name, `data` is the data's provenance, and `notes` say what was decided about it.
+    `settings` has the options by name, `data` is the data's provenance, and `notes` say what was decided about the
+    data. `fit` is there only for a tank, and `seconds` has the time of each stage. docs/formats.md explains the keys.
     """
 
     format_version: int = FORMAT_VERSION
@@ -144,7 +161,7 @@ class Summary:
 
     @property
     def background_admittivity(self) -> complex:
-        """It is of a complex type exactly if the result is."""
+        """The background's admittivity, which has a complex type exactly if the result is complex."""
         return complex(self.background, self.background_susceptivity or 0) if self.is_complex else self.background
 
     @property
@@ -154,7 +171,7 @@ class Summary:
 
     @property
     def unit(self) -> str:
-        """That of the conductivity, which has none in the unit ball."""
+        """The conductivity's unit: "S/m", "times the background" if the gain is unknown, or "" in the unit ball."""
         return "" if not self.fit else "times the background" if self.fit.relative else "S/m"
 
     @property
@@ -163,29 +180,36 @@ class Summary:
         return any(warning.startswith((BAD_IMAGE, BAD_OBJECTS)) for warning in self.warnings)
 
     def in_units(self, ratios: Array, mesh: Mesh) -> Array:
-        """γ in the result's unit, from its `ratios` to the background at the points of a `mesh`."""
+        """The admittivity (P,) in the result's unit, from its `ratios` to the background at the points of a `mesh`.
+
+        Complex values are adjusted so that their real part stays positive.
+        """
         values = passive(self.background_admittivity * ratios, self.background_admittivity)
         return mesh.kept_positive(values.real) + 1j * values.imag if self.is_complex else values
 
     def plane(self, tank: Tank | None) -> Plane | None:
-        """That of the electrodes in use, if they have one. Release 2 stored its axis alone."""
+        """The plane of the electrodes in use, in metres, or None if they do not lie in one.
+
+        Release 2 stored only its axis. The offset is then the median over the `tank`'s electrodes.
+        """
         if not (tank and self.fit and self.fit.unknown_axis):
             return None
         axis, offset = "xyz".index(self.fit.unknown_axis), self.fit.plane_offset
-        return Plane(
-            axis, float(np.median([each.center[axis] for each in tank.electrodes])) if offset is None else offset
-        )
+        if offset is None:
+            offset = float(np.median([electrode.center[axis] for electrode in tank.electrodes]))
+        return Plane(axis, offset)
 
     def fitted_phantom(self) -> Phantom | None:
-        """The `objects`, if there are any. In a tank their lengths are in metres."""
+        """The fitted `objects` as a phantom, or None if there are none. In a tank its lengths are in metres."""
         if not self.objects:
             return None
-        inclusions = tuple(each.inclusion(f"object {number}") for number, each in enumerate(self.objects, start=1))
-        units, imaginary = "m" if self.fit else None, self.background_susceptivity or 0.0
+        inclusions = tuple(fitted.inclusion(f"object {number}") for number, fitted in enumerate(self.objects, start=1))
+        units = "m" if self.fit else None
+        imaginary = self.background_susceptivity or 0.0
         return Phantom(inclusions, self.background, "objects", units, background_susceptivity=imaginary)
 
     def to_table(self) -> Table:
-        """The summary as users see it."""
+        """The summary as the flat table that users see, in `Reconstruction.summary` and in summary.json."""
         table: Table = {}
         for name, value in vars(self).items():
             if name == "settings":
@@ -200,26 +224,29 @@ class Summary:
         if self.errors:
             table["relative_l2_error"] = self.errors.relative_l2_error
         for name in (*_FEATURES, "objects"):
-            if (records := getattr(self, name)) is not None:
-                table[name] = [_table(each) for each in records]
-        return table | {name: value for name in ("notes", "pictures") if (value := getattr(self, name)) is not None}
+            records = getattr(self, name)
+            if records is not None:
+                table[name] = [_table(record) for record in records]
+        return table | {name: getattr(self, name) for name in ("notes", "pictures") if getattr(self, name) is not None}
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> Self:
-        """The records of a table from any release. Keys that a user has added are passed over."""
-        plain = {each.name for each in fields(cls)} - {"settings", *_PARTS, *_NESTED}
+        """Read the records from a table that any release wrote. Keys that a user has added are ignored."""
+        plain = {member.name for member in fields(cls)} - {"settings", *_PARTS, *_NESTED}
         values = {name: table[name] for name in plain & table.keys()}
         values |= {name: _record(kind, table) for name, kind in _PARTS.items()}
-        if profile := table.get("noise_profile"):
-            values["noise_profile"] = NoiseProfile(**{name: np.array(each, float) for name, each in profile.items()})
-        if errors := table.get("errors"):
-            inclusions = [_record(InclusionMeasures, each) for each in errors.get("inclusions", [])]
+        profile = table.get("noise_profile")
+        if profile:
+            values["noise_profile"] = NoiseProfile(**{name: np.array(curve, float) for name, curve in profile.items()})
+        errors = table.get("errors")
+        if errors:
+            inclusions = [_record(InclusionMeasures, entry) for entry in errors.get("inclusions", [])]
             values["errors"] = _record(Errors, errors | {"inclusions": inclusions})
         for name in _FEATURES.keys() & table.keys():
-            placed = [each | {"position": np.array(each["position"], float).tolist()} for each in table[name]]
-            values[name] = [_record(_FEATURES[name], each) for each in placed]
+            placed = [entry | {"position": np.array(entry["position"], float).tolist()} for entry in table[name]]
+            values[name] = [_record(_FEATURES[name], entry) for entry in placed]
         if "refinement_steps" in table and "objects" in table:
-            values["objects"] = [FittedObject(**each) for each in table["objects"]]
+            values["objects"] = [FittedObject(**entry) for entry in table["objects"]]
         settings = {name: value for name, value in table.items() if name in ALL_OPTIONS and name not in _NESTED}
         return cls(settings=settings, notes=table.get("notes"), pictures=table.get("pictures"), **values)
 
@@ -237,9 +264,11 @@ _PARTS: dict[str, type] = {
     "series": SeriesFacts,
     "origin": Origin,
 }
-"""The records whose fields are keys of the table itself."""
+"""The fields of `Summary` that are records whose own fields become top-level keys of the table, with their types."""
 _FEATURES: dict[str, type] = {"features": Feature, "susceptivity_features": SusceptivityFeature}
+"""The fields of `Summary` that are lists of features, with the type of their entries."""
 _NESTED = ("noise_profile", "errors", *_FEATURES, "objects", "notes", "pictures")
+"""The fields of `Summary` that `to_table` and `from_table` convert one by one."""
 _OPTIONAL = (
     "plane_offset",
     "significance",
@@ -249,19 +278,24 @@ _OPTIONAL = (
     "instrument_phase",
     "conductivity_l2_error",
 )
+"""The parts of names that mark a key as optional: it is left out of the table if its value is None."""
 
 
 def _is_stated(name: str, value: Any) -> bool:
-    """A real result has no keys for imaginary parts, nor an old one for what its release did not find."""
-    return value is not None or not any(each in name for each in _OPTIONAL)
+    """Whether a value gets a key in the table, which it does unless it is None and its name is optional.
+
+    So a real result has no keys for imaginary parts, and an old result none for what its release did not compute.
+    """
+    return value is not None or not any(fragment in name for fragment in _OPTIONAL)
 
 
 def _table(record: Any) -> Table:
+    """A dataclass as a nested dictionary, without the optional keys that are None."""
     return asdict(record, dict_factory=lambda pairs: {name: value for name, value in pairs if _is_stated(name, value)})
 
 
 def _record(kind: type, table: Mapping[str, Any]) -> Any:
-    """The record with those keys of a table that are its fields, or None if it lacks one that has no default."""
-    if any(each.name not in table and each.default is each.default_factory is MISSING for each in fields(kind)):
+    """Build a dataclass of this `kind` from a table's keys, or return None if a field without a default is missing."""
+    if any(member.name not in table and member.default is member.default_factory is MISSING for member in fields(kind)):
         return None
-    return kind(**{each.name: table[each.name] for each in fields(kind) if each.name in table})
+    return kind(**{member.name: table[member.name] for member in fields(kind) if member.name in table})
