@@ -1,1 +1,1 @@
-"""Refinements of a direct image by Gauss–Newton steps, on voxels or on ellipsoids."""
+"""Refinements of a direct image by nonlinear least squares, on voxels or on ellipsoids."""

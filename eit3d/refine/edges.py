@@ -22,27 +22,28 @@ from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import progress_bars, track
 
 DEGREE, MESH_ERROR = 14, 0.25
-"""Of boundary data, and the share of that degree's entries that the model may miss."""
+"""The highest degree of boundary data that is fitted, and the share of its entries that the coarse model may miss."""
 
 _LENGTH = 0.1
-"""In radii of the domain. The weight just keeps noise from making a feature of this size where the data sees least."""
+"""The prior's weight just keeps noise from making a feature of this size, in radii, where the data sees least."""
 _POWER, _CAP = 0.7, 1.5
-"""Elsewhere the weight follows this power of the sensitivity, up to this multiple. An even one blurs deep objects."""
+"""The local weight follows this power of the sensitivity, up to this multiple. An even weight blurs deep objects."""
 _WALL = 15
-"""It is at least the root of the sensitivity over this, or the model's errors would make spikes at the wall."""
+"""The local weight is at least the root of the sensitivity over this, or model errors would make spikes at the wall."""
 _STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
-"""Beyond this contrast it grows with this power of it, up to this factor. There the data saturates, and can hardly
-tell an object from a smaller and stronger one."""
+"""Beyond this contrast the local weight grows with this power of the contrast, up to this factor. There the data
+saturates, and can hardly tell an object from a smaller and stronger one."""
 _SATURATED = np.log(12)
-"""In a flat image it falls instead. Then only this limit stops an object from shrinking once the data has saturated."""
+"""The limit of log γ in a flat tank. There the weight falls with the contrast, and only this limit stops an object from
+shrinking once the data has saturated."""
 _RESISTIVE = 0.75
-"""A loss counts for this share of its log-contrast in that. In full it would make resistive objects too weak."""
-_WATCHED = 4
-"""That contrast is the mean over so many first images. Following the latest one would swing to and fro."""
+"""The share of a negative log-contrast that counts toward the local weight. More would weaken resistive objects."""
+_AVERAGED = 4
+"""The contrast that sets the local weight is the mean over so many first iterates. The latest alone would oscillate."""
 _RESOLVED = 0.08
 """A start that the data changes by less than this share is smooth in truth. Then only the change is to have edges."""
 _MAX_STEPS, _ITERATIONS = 12, 100
-"""Of Gauss–Newton, and within each of those."""
+"""The most Gauss–Newton steps, and the primal-dual iterations within each step."""
 _MOVED = 0.25
 """A Jacobian is kept until log γ has changed by so much within the objects. It is then about a tenth off there."""
 _SETTLED = 0.04
@@ -50,12 +51,13 @@ _SETTLED = 0.04
 _LONGEST = 2.0
 """No step changes log γ by more than this anywhere."""
 _LIMITS = np.log(1e3), 1.5
-"""Of the two parts of log γ. The data cannot tell larger contrasts apart, and a passive phase is under π/2."""
+"""The bounds on the real and the imaginary part of log γ. The data cannot tell larger contrasts apart, and the phase
+of a passive medium is under π/2."""
 
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """The `conductivity` at any points, after so many `steps`."""
+    """The fitted `conductivity` over the background, as a function of points (P, 3), after so many `steps`."""
 
     conductivity: Callable[[Array], Array]
     steps: int
@@ -63,19 +65,23 @@ class Edges:
 
     @property
     def warnings(self) -> list[str]:
-        """One if it stalled or was cut short."""
-        state = "was still changing the image" if self.steps == _MAX_STEPS else "stalled far from its aim"
+        """A warning if the line search failed, or the steps ran out, before the image had settled."""
+        state = "was still changing the image" if self.steps == _MAX_STEPS else "stopped at a failed line search"
         return [] if self.settled else [f"--refine edges {state} after {self.steps} steps"]
 
 
 def fit_edges(start: Array, has_edges: bool, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:
-    """From log γ = `start` at the `unknowns`. The data may have shown already that it `has_edges`. Collective."""
+    """Fit log γ at the voxels of the `unknowns` to the data of the `misfits`, from a `start`. Collective.
+
+    `has_edges` says that sharpening has found the conductivity to be piecewise constant already.
+    """
     objective = _Objective(unknowns, misfits, has_edges, comm)
-    found = gauss_newton(objective, start.astype(complex) if misfits[1:] else start, track(range(_MAX_STEPS), "Edges"))
-    values, steps = found.unknowns + sum(objective.untried), found.steps + len(objective.untried)
+    start = start.astype(complex) if len(misfits) > 1 else start
+    minimum = gauss_newton(objective, start, track(range(_MAX_STEPS), "Edges"))
+    values, steps = minimum.unknowns + sum(objective.untried), minimum.steps + len(objective.untried)
     if not (steps and np.abs(values).max() > LEAST_CHANGE):
         raise ComputationError("the data is too weak for it" if steps else "no step fits the data better")
-    return Edges(partial(unknowns.conductivity, values), steps, found.converged)
+    return Edges(partial(unknowns.conductivity, values), steps, minimum.converged)
 
 
 class _Objective:
@@ -103,7 +109,7 @@ class _Objective:
     def value(self, values: Array, solution: tuple[Array, Array]) -> float:
         def both_terms() -> float:
             assert self._variation
-            squares = [np.sum(each.residuals(solution[0]) ** 2) for each in self._misfits]
+            squares = [np.sum(misfit.residuals(solution[0]) ** 2) for misfit in self._misfits]
             return float(np.divide(squares, self._weights).sum()) / 2 + self._variation(values - self._base)
 
         return on_root(self._comm, both_terms)
@@ -119,15 +125,16 @@ class _Objective:
         return self._comm.bcast(bool(np.linalg.norm(step) <= _SETTLED * np.linalg.norm(values)))
 
     def _step(self, values: Array, change: Array, fields: Array) -> Array:
+        """The step to the minimum of the objective that is linearized about `values`. It also sets the weights."""
         unknowns, moved = self._unknowns, np.linalg.norm(values - self._linearized) * np.abs(values).max()
         if not self._jacobians or self._comm.bcast(bool(moved > _MOVED * np.linalg.norm(values))):
             gradients, self._linearized = unknowns.gradients(values, fields), values
-            self._jacobians = [unknowns.decomposition(gradients, each) for each in self._misfits]
+            self._jacobians = [unknowns.decomposition(gradients, misfit) for misfit in self._misfits]
         jacobians = self._jacobians
-        sensitivities = [unknowns.gathered(each.sensitivities) / unknowns.voxels.volume for each in jacobians]
+        sensitivities = [unknowns.gathered(jacobian.sensitivities) / unknowns.voxels.volume for jacobian in jacobians]
         least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.voxels.inside.shape
         both = zip(jacobians, self._misfits, strict=True)
-        noise = [_noise(own.residuals(change), each.residuals(change)) for own, each in both]
+        noise = [_noise(jacobian.residuals(change), misfit.residuals(change)) for jacobian, misfit in both]
         self._weights = (_LENGTH * least * noise).tolist()
         problem = jacobians, change, self._weights
         if not self._variation:
@@ -138,13 +145,13 @@ class _Objective:
             if not self._has_edges:
                 correction = replace(self._variation).minimizer(0 * values, *problem, _ITERATIONS // 2)
                 self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
-        if len(self._strengths) < _WATCHED:
+        if len(self._strengths) < _AVERAGED:
             self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
             factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
             self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
         aim = self._base + self._variation.minimizer(values - self._base, *problem, _ITERATIONS)
         limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
-        aim = joined([np.clip(each, -limit, limit) for each, limit in zip(parts(aim), limits, strict=False)])
+        aim = joined([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), limits, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
 
 

@@ -1,4 +1,4 @@
-"""The Gauss–Newton loop."""
+"""The Gauss–Newton loop with a backtracking line search. An `Objective` supplies the model, the prior and the steps."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,13 +11,13 @@ class Objective[S](Protocol):
     """A data misfit with a prior, as a function of some unknowns. S is what the forward model gives for them."""
 
     def solve(self, unknowns: Array) -> S:
-        """The forward solution."""
+        """Solve the forward model for these values of the unknowns."""
 
     def steps(self, unknowns: Array, solution: S) -> Iterable[Array]:
         """The step to the minimum of the linearized objective, and then more cautious ones. It may set new weights."""
 
     def value(self, unknowns: Array, solution: S) -> float:
-        """What is minimised, with the latest weights."""
+        """The value of the objective, with the latest weights."""
 
     def has_converged(self, unknowns: Array, step: Array, before: float, after: float) -> bool:
         """Whether to stop at the `unknowns` that a `step` has led to, with these values `before` and `after` it."""
@@ -25,7 +25,10 @@ class Objective[S](Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Minimum[S]:
-    """The `unknowns` and their `solution` after so many `steps`. If it stalled or ran out, it has not `converged`."""
+    """The best `unknowns` and their forward `solution`, after so many `steps`.
+
+    The loop has not `converged` if its line search failed far from the minimum, or if its iterations ran out.
+    """
 
     unknowns: Array
     solution: S
@@ -34,14 +37,18 @@ class Minimum[S]:
 
 
 def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[int]) -> Minimum[S]:
-    """Take the first step that lowers the objective, once for each of the `iterations`. Collective, if that is."""
+    """Minimise an `objective`: in each of the `iterations`, take the first of its steps that lowers its value.
+
+    The call is collective if the objective's methods are.
+    """
     unknowns, solution, count = start, objective.solve(start), 0
     for _ in iterations:
         steps = objective.steps(unknowns, solution)
         before, step = objective.value(unknowns, solution), 0 * unknowns
         for step in steps:
             trial = objective.solve(unknowns + step)
-            if (after := objective.value(unknowns + step, trial)) < before:
+            after = objective.value(unknowns + step, trial)
+            if after < before:
                 break
         else:  # The line search failed. If its last step was short, little is left to gain.
             return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step, before, before))

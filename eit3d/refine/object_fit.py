@@ -1,55 +1,52 @@
-"""Least squares for a given number of disjoint ellipsoids.
+"""Nonlinear least squares for a given number of disjoint ellipsoids, or of rods in a flat tank.
 
-The prior and the constraints were set by trial, on the phantoms that docs/refinement.md names.
-
-Objects in a tank whose electrodes see no difference along z. There they are rods, from the floor to the lid.
-
-Boundary integrals need a closed surface, so each rod is stood in for by an upright ellipsoid with its cross-section.
-That is as slender as a mesh is quick to follow. It lies in the fields of the middle plane, and its response is scaled
-to the tank's depth.
+Throughout, `objects` is an array (N, 11) of the parameters that `ellipsoids` defines, within the unit ball. The prior
+and the constraints were set by trial, on the phantoms that docs/refinement.md names.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
+import scipy
 
 from eit3d.boundary.bem import Scatterers
 from eit3d.errors import ComputationError
 from eit3d.fem.recipe import SLENDER
 from eit3d.geometry.shapes import Shape, separation
-from eit3d.linear.estimate import Tikhonov
 from eit3d.linear.misfit import Misfits, all_residuals, noise_variance
 from eit3d.refine.ellipsoids import (
     CENTER,
-    COUNT,
+    PARAMETER_COUNT,
     PHASE,
     SHAPE,
     SIZE,
     contrast_of,
     inclusions_of,
-    numbers_of,
+    parameters_of,
+    shape_matrix,
     shape_of,
-    squares_of,
 )
-from eit3d.refine.gauss_newton import gauss_newton
 from eit3d.runtime.arrays import Array
 
-_USUAL = np.array([0, 0, 0, np.log(0.2), 0, 0, 0, 0, 0, 0, 0])
-_SPREAD = np.array([2, 2, 2, 2, 2.3, 0.7, 0.7, 0.7, 0.7, 0.7, 0.39])
-"""A weak prior, which decides only what the data leaves open, such as the contrast of a metal."""
+_PRIOR_MEAN = np.array([0, 0, 0, np.log(0.2), 0, 0, 0, 0, 0, 0, 0])
+_PRIOR_DEVIATION = np.array([2, 2, 2, 2, 2.3, 0.7, 0.7, 0.7, 0.7, 0.7, 0.39])
+"""The parameters' weak Gaussian prior. It decides only what the data leaves open, such as the contrast of a metal."""
+_USUAL_STEP = np.array([0.1, 0.1, 0.1, 0.3, 0.6, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3])
+"""The scale of each parameter in the trust region, whose first radius is one such step."""
 _REACH, _APART, _SLENDER = (0.95, 0.995), (1.07, 1.0), (1.4, 1.7)
-"""Where a penalty sets in, and the limit at which it doubles χ²: for the share of the way to the wall, for the
-`separation`, and for the norm of the shape's numbers, which ends at a needle 8 times as long as it is thick."""
+"""The constraints, each as the value where its penalty sets in and the limit at which that doubles χ². They bound an
+object's share of the way to the wall, the `separation` of two objects, and the norm of the shape's parameters, which
+ends at a needle 8 times as long as it is thick."""
 _ROUND = 15.0
-"""An ellipsoid that explains no more than this of χ² beyond a ball is one. Chance does that once in a hundred."""
+"""An ellipsoid that lowers χ² by less than this beside a ball is taken to be a ball. It is the 99% quantile of χ²
+with the five degrees of freedom of a shape."""
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """The numbers (N, 11) of some `objects`, with their `covariance`, and the `residuals` (R,) with their `jacobian`.
+    """Fitted `objects` (N, 11) with their `covariance`, and the whitened `residuals` (R,) with their `jacobian`.
 
     The data's errors were taken to be `inflation` times the stated ones. Some objects (N,) are `constrained` by the
     wall or by another.
@@ -63,87 +60,94 @@ class Fit:
     constrained: Array
 
     @property
-    def squares(self) -> float:
-        """χ², for the stated errors."""
+    def chi_squared(self) -> float:
+        """The sum of the squared residuals, in units of the data's stated errors."""
         return float(self.residuals @ self.residuals)
 
     @property
-    def prior(self) -> float:
-        """What that adds to χ²."""
-        return float(np.sum(((self.objects - _USUAL) / _SPREAD) ** 2))
+    def prior_term(self) -> float:
+        """The term that the parameters' prior adds to χ²."""
+        return float(np.sum(((self.objects - _PRIOR_MEAN) / _PRIOR_DEVIATION) ** 2))
 
     def covariance_of(self, index: int) -> Array:
-        """One object's block."""
-        own = slice(COUNT * index, COUNT * (index + 1))
-        return self.covariance[own, own]
+        """The covariance (11, 11) of the parameters of the object with this `index`."""
+        block = slice(PARAMETER_COUNT * index, PARAMETER_COUNT * (index + 1))
+        return self.covariance[block, block]
 
 
 @dataclass(frozen=True, eq=False)
 class Fitter:
-    """It predicts the `misfits`' data by the change of the `scatterers`, plus an `offset` for what those miss."""
+    """Fits ellipsoids within a `domain` to the data of some `misfits`.
+
+    The forward model is the quick boundary integrals of the `scatterers`, plus a constant `offset` for their error.
+    """
 
     scatterers: Scatterers
     misfits: Misfits
     domain: Shape
     offset: Array | float = 0.0
 
-    MOVABLE = np.ones(COUNT, bool)
+    MOVABLE = np.ones(PARAMETER_COUNT, bool)
+    """Which of an object's parameters a fit may change."""
     FIRST_AXIS = 0
-    """Which numbers may change, and the longest of an object's axes that does."""
+    """The index of the longest of an object's axes that a fit may change."""
 
-    def real(self, objects: Array) -> Array:
-        """The objects that these stand for."""
+    def physical(self, objects: Array) -> Array:
+        """The objects as a result shows them. They differ from the fitted ones only for rods."""
         return objects
 
-    def moment(self, numbers: Array) -> float:
+    def moment(self, parameters: Array) -> float:
         """The product of an object's volume and its polarizability, which is all that the data sees of a small one."""
-        contrast = contrast_of(numbers)
-        return float(4 * np.pi * np.exp(3 * numbers[SIZE]) * ((contrast - 1) / (contrast + 2)).real)
+        contrast = contrast_of(parameters)
+        return float(4 * np.pi * np.exp(3 * parameters[SIZE]) * ((contrast - 1) / (contrast + 2)).real)
 
     def change(self, objects: Array) -> Array:
-        """The prediction."""
+        """The change that some objects are predicted to make in the data."""
         return self.scatterers.change(inclusions_of(objects)) + self.offset
 
     def residuals(self, change: Array | None = None) -> Array:
-        """What a `change` leaves of the data. Without one, that is the whole signal."""
+        """The whitened residuals (R,) of a predicted `change`. Without a change, they are the whole signal."""
         return all_residuals(self.misfits, change)
 
     def fit(self, start: Array, steps: int = 25, free: Array | None = None) -> Fit:
-        """Only the numbers that are `free` (N, 11) change. The prior's weight follows the residuals as they fall."""
-        objects = self.with_room(start)
+        """Fit the parameters that are `free` (N, 11), in at most so many `steps` from a `start`.
+
+        The data's errors are inflated to the size of the residuals, and the fit is repeated if those fall clearly.
+        """
+        objects = self.feasible(start)
         free = self.MOVABLE & (np.ones(objects.shape, bool) if free is None else free)
         free[:, PHASE] = len(self.misfits) > 1
-        found = self._fit(objects, free, self._inflation(objects), steps)
-        if (inflation := self._inflation(found.objects)) < 0.8 * found.inflation:
-            return self._fit(found.objects, free, inflation, steps)
-        return found
+        first = self._fit(objects, free, self._inflation(objects), steps)
+        inflation = self._inflation(first.objects)
+        return self._fit(first.objects, free, inflation, steps) if inflation < 0.8 * first.inflation else first
 
     def fit_in_stages(self, start: Array) -> Fit:
-        """From afar, free shapes run into the wall and each other. So at first they keep theirs."""
+        """Fit with fixed shapes first, since from a poor start free shapes run into the wall and each other."""
         free = np.ones(start.shape, bool)
         free[:, SHAPE] = False
         return self.fit(self.fit(start, free=free).objects)
 
-    def rounded(self, found: Fit) -> Fit:
-        """With balls for those objects that the data cannot tell from balls."""
-        chosen = [
-            each[SHAPE] @ np.linalg.pinv(found.covariance_of(index)[SHAPE, SHAPE]) @ each[SHAPE] < _ROUND
-            for index, each in enumerate(found.objects)
+    def rounded(self, fit: Fit) -> Fit:
+        """Refit as balls those objects that the data cannot tell from balls, by a Wald test of their shape."""
+        is_round = [
+            shape @ np.linalg.pinv(fit.covariance_of(index)[SHAPE, SHAPE]) @ shape < _ROUND
+            for index, shape in enumerate(fit.objects[:, SHAPE])
         ]
-        return self.as_balls(found.objects, np.array(chosen)) if any(chosen) else found
+        return self.as_balls(fit.objects, np.array(is_round)) if any(is_round) else fit
 
     def as_balls(self, objects: Array, chosen: Array) -> Fit:
-        """The fit in which the `chosen` objects are balls."""
+        """Fit the objects with those that are `chosen` (N,) held to be balls."""
         free = np.ones(objects.shape, bool)
         free[chosen, SHAPE] = False
         return self.fit(objects * (free | ~self.MOVABLE), free=free)
 
-    def with_room(self, objects: Array) -> Array:
+    def feasible(self, objects: Array) -> Array:
         """The objects, shrunk and drawn inward until they keep clear of the wall and of each other."""
-        objects, middle = np.clip(objects, _USUAL - 3.9 * _SPREAD, _USUAL + 3.9 * _SPREAD), np.array(self.domain.center)
+        objects = np.clip(objects, _PRIOR_MEAN - 3.9 * _PRIOR_DEVIATION, _PRIOR_MEAN + 3.9 * _PRIOR_DEVIATION)
+        middle = np.array(self.domain.center)
         objects[:, SHAPE] /= np.maximum(np.linalg.norm(objects[:, SHAPE], axis=1) / np.mean(_SLENDER), 1)[:, None]
         for _ in range(80):
-            crossing, overlapping = (each > 0.8 for each in self.violations(objects))
+            crossing, overlapping = (violation > 0.8 for violation in self.violations(objects))
             if not (crossing.any() or overlapping.any()):
                 return objects
             objects[crossing | overlapping.any(axis=0), SIZE] -= 0.03
@@ -151,15 +155,25 @@ class Fitter:
         raise ComputationError("the objects find no room in the domain")
 
     def _fit(self, start: Array, free: Array, inflation: float, steps: int) -> Fit:
-        objective = _Objective(self, start, free, inflation, count := len(self.residuals()))
-        found = gauss_newton(objective, start[free], range(steps))
-        objects, jacobian = objective.objects(found.unknowns), objective.jacobian(found.unknowns, found.solution)
-        known, covariance = jacobian[: count + start.size], np.zeros((start.size, start.size))
-        covariance[np.ix_(free.ravel(), free.ravel())] = np.linalg.pinv(known.T @ known, 1e-15, hermitian=True)
+        count = len(self.residuals())
+        objective = _Objective(self, start, free, inflation, count)
+        minimum = scipy.optimize.least_squares(
+            objective.terms,
+            np.zeros(free.sum()),
+            objective.jacobian,
+            x_scale=np.broadcast_to(_USUAL_STEP, start.shape)[free],
+            ftol=min(0.3 / count, 1e-3),  # A step that lowers χ² by less than 0.3 is the last.
+            max_nfev=2 * steps,
+        )
+        objects, jacobian = objective.objects(minimum.x), minimum.jac
+        data_and_prior, covariance = jacobian[: count + start.size], np.zeros((start.size, start.size))
+        precision = data_and_prior.T @ data_and_prior
+        covariance[np.ix_(free.ravel(), free.ravel())] = np.linalg.pinv(precision, 1e-15, hermitian=True)
         constrained = np.vstack(self.violations(objects)).any(axis=0)
-        return Fit(objects, covariance, found.solution[:count] * inflation, jacobian[:count], inflation, constrained)
+        return Fit(objects, covariance, minimum.fun[:count] * inflation, jacobian[:count], inflation, constrained)
 
     def _inflation(self, objects: Array) -> float:
+        """The factor by which the residuals exceed the data's stated errors, or 1 if they do not."""
         residuals = self.residuals(self.change(objects))
         return noise_variance(residuals @ residuals, len(residuals)) ** 0.5
 
@@ -169,10 +183,11 @@ class Fitter:
         for (i, first), (j, second) in combinations(enumerate(shapes), 2):
             gap = np.linalg.norm(np.subtract(first.center, second.center))
             if gap < _APART[0] * (first.outer_radius + second.outer_radius):
-                overlapping[i, j] = overlapping[j, i] = _share(separation(first, second), _APART)
-        return _share(np.array(list(map(self._reach, shapes))), _REACH), overlapping
+                overlapping[i, j] = overlapping[j, i] = _penalty(separation(first, second), _APART)
+        return _penalty(np.array(list(map(self._reach, shapes))), _REACH), overlapping
 
     def _reach(self, shape: Shape) -> float:
+        """The share of the way from the domain's centre to its wall that a shape extends to."""
         if shape not in self._reaches:
             bound = self.domain.level(np.array(shape.center)) + shape.outer_radius / self.domain.half_widths.min()
             self._reaches[shape] = float(bound if bound < _REACH[0] else self.domain.level(self._outline(shape)).max())
@@ -186,12 +201,11 @@ class Fitter:
         return {}
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class _Objective:
-    """The sum of squares of `count` residuals over their `inflation`, the prior and the constraints' penalties.
+    """The terms of the sum of squares: `count` residuals over their `inflation`, the prior, and the penalties.
 
-    The unknowns are the `free` numbers of the objects at the `start`. Steps are Levenberg and Marquardt's, within a
-    trust `radius` that counts each number in its usual step. A solution is the vector of all those terms.
+    The unknowns are the `shifts` of the `free` parameters from the objects at the `start`.
     """
 
     fitter: Fitter
@@ -199,79 +213,71 @@ class _Objective:
     free: Array
     inflation: float
     count: int
-    radius: float = 1.0
 
-    def objects(self, unknowns: Array) -> Array:
+    def objects(self, shifts: Array) -> Array:
         objects = self.start.copy()
-        objects[self.free] = unknowns
+        objects[self.free] += shifts
         return objects
 
-    def solve(self, unknowns: Array) -> Array:
-        objects = self.objects(unknowns)
-        prior = ((objects - _USUAL) / _SPREAD).ravel()
+    def terms(self, shifts: Array) -> Array:
+        """The vector of all terms. It is infinite beyond a constraint's limit, so that the trust region shrinks."""
+        objects = self.objects(shifts)
+        prior = ((objects - _PRIOR_MEAN) / _PRIOR_DEVIATION).ravel()
         if np.abs(prior).max() < 4 and objects[:, SIZE].max() < 0:
-            slender = _share(np.linalg.norm(objects[:, SHAPE], axis=1), _SLENDER)
+            slender = _penalty(np.linalg.norm(objects[:, SHAPE], axis=1), _SLENDER)
             penalties = np.vstack([*self.fitter.violations(objects), slender]).ravel()
             if penalties.max() < 1:
                 data = self.fitter.residuals(self.fitter.change(objects)) / self.inflation
                 return np.concatenate([data, prior, self.count**0.5 * penalties**2])
         return np.full(self.count + objects.size + len(objects) * (len(objects) + 2), np.inf)
 
-    def value(self, unknowns: Array, terms: Array) -> float:
-        return float(terms @ terms)
-
-    def jacobian(self, unknowns: Array, terms: Array) -> Array:
-        columns = [(self.solve(unknowns + each) - terms) / 1e-6 for each in 1e-6 * np.eye(len(unknowns))]
+    def jacobian(self, shifts: Array) -> Array:
+        """The terms' derivatives by forward differences, or 0 where a difference would cross a limit."""
+        terms = self.terms(shifts)
+        columns = [(self.terms(shifts + nudge) - terms) / 1e-6 for nudge in 1e-6 * np.eye(len(shifts))]
         return np.nan_to_num(np.array(columns).T, posinf=0)
 
-    def steps(self, unknowns: Array, terms: Array) -> Iterator[Array]:
-        scales = np.tile([0.1, 0.1, 0.1, 0.3, 0.6, 0.3, 0.3, 0.3, 0.3, 0.3, 0.3], (len(self.start), 1))[self.free]
-        linear = Tikhonov.of(self.jacobian(unknowns, terms) * scales)
-        for alpha in np.geomspace(1e-12, 1e4, 81):
-            if (length := float(np.linalg.norm(step := linear.solve(-terms, alpha)))) <= self.radius:
-                self.radius = max(self.radius, 2 * length)
-                yield step * scales
-                self.radius = length / 4  # The step was refused.
-                if length < 1e-4:
-                    return
 
-    def has_converged(self, unknowns: Array, step: Array, before: float, after: float) -> bool:
-        return before - after < min(0.3 / self.count, 1e-3) * before
-
-
-def _share(values: Array | float, span: tuple[float, float]) -> Array:
+def _penalty(values: Array | float, span: tuple[float, float]) -> Array:
+    """How far some `values` are into a constraint's `span`: 0 up to its start, and 1 at its limit."""
     return np.maximum((np.asarray(values) - span[0]) / (span[1] - span[0]), 0)
 
 
 _OVERHANG = 6
-"""The least length of the ellipsoid in the result, over the depth. Its radius then falls by 1.4% toward the lid."""
+"""The least length of the ellipsoid that shows a rod, over the tank's depth. Its radius falls by 1.4% to the lid."""
 
 
 @dataclass(frozen=True, eq=False)
 class RodFitter(Fitter):
-    """Only the cross-sections and the contrasts change."""
+    """Fits rods from the floor to the lid, in a tank whose electrodes see no difference along z.
+
+    Boundary integrals need a closed surface, so an upright ellipsoid with the same cross-section stands in for each
+    rod. It is as slender as a mesh is quick to follow. It lies in the fields of the middle plane, and its response is
+    scaled to the tank's depth. Only the cross-sections and the contrasts are fitted.
+    """
 
     MOVABLE = np.array([1, 1, 0, 1, 1, 1, 0, 1, 0, 0, 1], bool)
     FIRST_AXIS = 1
 
-    def with_room(self, objects: Array) -> Array:
-        widths = [np.linalg.det(squares_of(each)[:2, :2]) ** 0.25 for each in objects]
-        return super().with_room(self._upright(objects, SLENDER * np.array(widths)))
+    def feasible(self, objects: Array) -> Array:
+        widths = [np.linalg.det(shape_matrix(rod)[:2, :2]) ** 0.25 for rod in objects]
+        return super().feasible(self._upright(objects, SLENDER * np.array(widths)))
 
-    def real(self, objects: Array) -> Array:
-        lengths = [max(squares_of(each)[2, 2] ** 0.5, _OVERHANG * self.domain.half_widths[2]) for each in objects]
+    def physical(self, objects: Array) -> Array:
+        lengths = [max(shape_matrix(rod)[2, 2] ** 0.5, _OVERHANG * self.domain.half_widths[2]) for rod in objects]
         return self._upright(objects, np.array(lengths))
 
-    def moment(self, numbers: Array) -> float:
-        contrast, area = contrast_of(numbers), np.pi * np.linalg.det(squares_of(numbers)[:2, :2]) ** 0.5
+    def moment(self, parameters: Array) -> float:
+        contrast, area = contrast_of(parameters), np.pi * np.linalg.det(shape_matrix(parameters)[:2, :2]) ** 0.5
         return float(4 * area * self.domain.half_widths[2] * ((contrast - 1) / (contrast + 1)).real)
 
     def _upright(self, objects: Array, half_lengths: Array) -> Array:
+        """Ellipsoids along z, about the middle plane, with the objects' cross-sections and these `half_lengths`."""
         rows = []
-        for each, length in zip(objects, half_lengths, strict=True):
+        for rod, length in zip(objects, half_lengths, strict=True):
             squares = np.diag([0, 0, length**2])
-            squares[:2, :2] = squares_of(each)[:2, :2]
-            rows.append(numbers_of(_in_middle(each[CENTER], self.domain), squares, contrast_of(each)))
+            squares[:2, :2] = shape_matrix(rod)[:2, :2]
+            rows.append(parameters_of(_in_middle(rod[CENTER], self.domain), squares, contrast_of(rod)))
         return np.array(rows)
 
     def _outline(self, shape: Shape) -> Array:
@@ -279,7 +285,10 @@ class RodFitter(Fitter):
 
 
 def for_stand_in(points: Array, domain: Shape) -> tuple[Array, float]:
-    """Where to take the fields for `points` that span a stand-in, and the factor for them."""
+    """Project the `points` of a rod's ellipsoid onto the middle plane, and give the factor on the fields there.
+
+    The factor scales the ellipsoid's response to that of a rod through the whole depth.
+    """
     return _in_middle(points, domain), float(3 * domain.half_widths[2] / np.ptp(points[:, 2])) ** 0.5
 
 

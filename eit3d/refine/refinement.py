@@ -87,7 +87,7 @@ def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
     model = forward_model(problem, 1, edges.DEGREE, comm)
     samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
     unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis, problem.allows)
-    start = direct.mesh.interpolation(unknowns.points[unknowns.own]) @ logarithm(direct.image.conductivity)
+    start = direct.mesh.interpolation(unknowns.points[unknowns.local]) @ logarithm(direct.image.conductivity)
     misfits, has_edges = problem.data.misfits(edges.DEGREE, edges.MESH_ERROR), direct.potential.sharpening > 0.5
     fitted = edges.fit_edges(unknowns.gathered(start), has_edges, unknowns, misfits, comm)
     fine, carried = halved(direct.mesh)
@@ -99,7 +99,7 @@ def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
 def _with_objects(direct: DirectImage, setup: Setup, background: complex) -> Refined:
     """Fit ellipsoids, starting with one at each feature of the direct image."""
     fitted = fit_objects(_first_guesses(direct, setup.problem), *object_models(setup.problem, setup.comm), setup.comm)
-    phantom = Phantom(tuple(each.inclusion() for each in fitted.described(complex(1))), units="m")
+    phantom = Phantom(tuple(one.inclusion() for one in fitted.described(complex(1))), units="m")
     mesh, carried, values = _with_sharp_edges(phantom, direct, setup)
     agreement, objects = _agreement(setup, fitted.change), fitted.described(background)
     return Refined(mesh, carried, values, agreement, fitted.rounds, fitted.warnings, objects, fitted.notes)
@@ -125,7 +125,7 @@ def _first_guesses(direct: DirectImage, problem: Problem) -> Array:
 
 
 def object_models(problem: Problem, comm: Comm) -> tuple[Fitter, ExactModel]:
-    """What fits ellipsoids to a problem's data by quick boundary integrals, and an exact model. Collective."""
+    """A fitter of ellipsoids to a problem's data by quick boundary integrals, and an exact model. Collective."""
     data, shape = problem.data, problem.domain.shape
     if isinstance(data, BallData):
         degree = min(harmonics.degree_of(data.matrix), 2 * _QUICK_DEGREE)

@@ -13,16 +13,17 @@ from eit3d.runtime.arrays import Array, joined, parts
 from eit3d.runtime.parallel import Comm, gathered, share_of
 
 _STEP = 0.02
-"""Of the image, in log γ. That of the dual field follows from it."""
+"""The primal step size, in log γ. The dual step size follows from it by the condition for convergence."""
 _RELAXATION = 1.8
 """Each step is taken so many times as far. The method converges if that is below 2."""
 
 
 @dataclass(frozen=True, eq=False)
 class Variation:
-    """∫ w |∇x| over the `voxels`, for an x that is 0 at all but the `free` ones. Those have the `spatial_weight` w.
+    """The weighted total variation ∫ w |∇x| of an image x on `voxels`, with w = `spatial_weight`.
 
-    x is complex if its `part_count` is 2. Each solution starts from the dual field of the one before.
+    x is given at the `free` voxels, and is 0 at the others. It is complex if its `part_count` is 2. Each minimisation
+    starts from the dual field of the one before.
     """
 
     voxels: Voxels
@@ -32,19 +33,19 @@ class Variation:
     part_count: int = 1
 
     def __call__(self, values: Array) -> float:
-        differences = np.array([self._differences(self._cube(each), self._links) for each in parts(values)])
+        differences = np.array([self._differences(self._cube(part), self._links) for part in parts(values)])
         return float((self._bounds * _lengths(differences)).sum(dtype=float)) * self._area
 
     def minimizer(
         self, start: Array, jacobians: Sequence[Decomposition], change: Array, weights: Sequence[float], iterations: int
     ) -> Array:
-        """Minimise it plus half of each part's squared residuals over its weight. Collective.
+        """Minimise the variation plus half of each part's squared residuals over its weight. Collective.
 
-        They are linear about `start`, where the model gives a `change`. This is Chambolle and Pock's method, with
-        over-relaxation. The step for the data is exact, along the singular vectors.
+        The residuals are linearized about `start`, where the model gives a `change`. This is Chambolle and Pock's
+        method, with over-relaxation. The step for the data is exact, along the singular vectors.
         """
-        count, own, window = len(start), share_of(len(start), self.comm), self._window
-        values, dual = np.array(parts(start[own]), np.float32), self._dual
+        count, local, window = len(start), share_of(len(start), self.comm), self._window
+        values, dual = np.array(parts(start[local]), np.float32), self._dual
         pulls, wanted = [], []
         for jacobian, weight, image in zip(jacobians, weights, values, strict=True):
             stiffness = _STEP * jacobian.singular_values**2 / (weight * self._area)
@@ -53,7 +54,7 @@ class Variation:
             wanted.append((jacobian.coefficients(image) + missing).astype(np.float32))
         links, bounds = np.ascontiguousarray(self._links[:, window]), self._bounds[window]
         near = slice(*np.searchsorted(self._places, [window.start, window.stop]))
-        places, around = (self._places[each] - window.start for each in (own, near))
+        places, around = (self._places[run] - window.start for run in (local, near))
         ahead, trial, moved = np.zeros_like(bounds), np.empty_like(dual), values.copy()
         for _ in range(iterations):
             for part, jacobian in enumerate(jacobians):
@@ -67,15 +68,16 @@ class Variation:
             trial *= _RELAXATION * bounds / np.maximum(_lengths(trial), bounds)
             dual *= 1 - _RELAXATION
             dual += trial
-        return joined([gathered(self.comm, each, count).astype(float) for each in moved])
+        return joined([gathered(self.comm, part, count).astype(float) for part in moved])
 
     def with_spatial_weight(self, spatial_weight: Array) -> "Variation":
-        """Another, whose first solution starts from this one's dual field."""
+        """The variation with another weight. Its first minimisation starts from this one's dual field."""
         other = replace(self, spatial_weight=spatial_weight)
         other._dual[:] = self._dual
         return other
 
     def _differences(self, cube: Array, links: Array, out: Array | None = None) -> Array:
+        """The forward differences (axes, N) of a flattened block of voxels, times the `links`."""
         out = np.empty_like(links) if out is None else out
         for row, stride in zip(out, self._strides.values(), strict=True):
             np.subtract(cube[stride:], cube[:-stride], out=row[:-stride])
@@ -83,6 +85,7 @@ class Variation:
         return np.multiply(out, links, out=out)
 
     def _divergence(self, dual: Array, links: Array, flows: Array) -> Array:
+        """The negative adjoint of `_differences`, for a `dual` field. `flows` is overwritten."""
         result = np.multiply(dual, links, out=flows).sum(axis=0)
         for row, stride in zip(flows, self._strides.values(), strict=True):
             result[stride:] -= row[:-stride]
@@ -95,7 +98,7 @@ class Variation:
 
     @cached_property
     def _bounds(self) -> Array:
-        """w everywhere. The voxels next to the free ones take it from those."""
+        """The weight w, which bounds the dual field, in the whole block. Voxels next to the free ones take theirs."""
         cube = self._cube(self.spatial_weight)
         beside = scipy.ndimage.maximum_filter(cube.reshape(self.voxels.inside.shape), 3).ravel()
         return np.where(cube > 0, cube, np.maximum(beside, self.spatial_weight.min()))
@@ -107,19 +110,19 @@ class Variation:
     @cached_property
     def _window(self) -> slice:
         """The run of the flattened block that holds this rank's voxels and their neighbours."""
-        own, reach = self._places[share_of(len(self._places), self.comm)], max(self._strides.values())
-        first, last = own[[0, -1]].tolist() if len(own) else (0, 0)
+        local, reach = self._places[share_of(len(self._places), self.comm)], max(self._strides.values())
+        first, last = local[[0, -1]].tolist() if len(local) else (0, 0)
         return slice(max(first - reach, 0), min(last + reach + 1, self.voxels.inside.size))
 
     @cached_property
     def _strides(self) -> dict[int, int]:
-        """From a voxel to the next in the flattened block, along each axis that has more than one."""
+        """The offset from a voxel to the next in the flattened block, along each axis that has more than one."""
         shape = self.voxels.inside.shape
         return {axis: int(np.prod(shape[axis + 1 :])) for axis in range(3) if shape[axis] > 1}
 
     @cached_property
     def _links(self) -> Array:
-        """The shortest step over that to the next voxel, or 0 if either is outside. A wall is no edge."""
+        """The factor on each difference: the shortest spacing over that of its axis, or 0 across a wall."""
         inside, steps = self.voxels.inside, self.voxels.steps
         pairs = [np.delete(inside, 0, axis) & np.delete(inside, -1, axis) for axis in self._strides]
         rows = [
@@ -138,5 +141,5 @@ class Variation:
 
 
 def _lengths(fields: Array) -> Array:
-    """Over all parts and axes."""
+    """The Euclidean length (N,) at each voxel of some `fields` (parts, axes, N)."""
     return np.sqrt(np.einsum("pan,pan->n", fields, fields))

@@ -22,7 +22,7 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, total
 
 _VOXELS = 64**3
-"""In the bounding box. Each is about a quarter of a cell of the model wide."""
+"""The number of voxels in the domain's bounding box. Each is about a quarter of a cell of the model wide."""
 _REACH = 0.93
 """The share of the way to a closed wall within which γ may change. Beyond it the samples miss the sensitivities."""
 _PIVOTS = 1200
@@ -33,9 +33,10 @@ _LAYERS = 6
 
 @dataclass(frozen=True, eq=False)
 class Decomposition:
-    """The Jacobian's `singular_values`, with its right singular vectors `interpolation` @ `vectors`.
+    """The singular value decomposition of a whitened Jacobian, for images at this rank's voxels.
 
-    It gives the `residuals` of any change along the left ones. Images are those at this rank's voxels.
+    The right singular vectors are `interpolation` @ `vectors`. `residuals` takes a predicted change of the data to its
+    residuals along the left singular vectors.
     """
 
     interpolation: "scipy.sparse.csr_array"
@@ -45,11 +46,11 @@ class Decomposition:
     comm: Comm
 
     def coefficients(self, image: Array) -> Array:
-        """Those of an image along the right singular vectors. Collective."""
+        """The coefficients of an image along the right singular vectors. Collective."""
         return total(self.comm, (self._transposed @ image) @ self.vectors)
 
     def image(self, coefficients: Array) -> Array:
-        """The image that has them."""
+        """The image that has these `coefficients` along the right singular vectors."""
         return self.interpolation @ (self.vectors @ coefficients)
 
     @cached_property
@@ -65,7 +66,11 @@ class Decomposition:
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """log γ at those `voxels` that are `free`. The points of the mesh of `samples` span these."""
+    """The unknowns of `--refine edges`: log γ at those `voxels` that are `free`.
+
+    The Jacobian of the forward `model` is computed at the points of the mesh of `samples`, which spans those voxels.
+    `allows` says at which points a baseline lets the image change.
+    """
 
     voxels: Voxels
     free: Array
@@ -74,7 +79,7 @@ class Unknowns:
     allows: Callable[[Array], Array] | None = None
 
     SPACING = 1.5
-    """Of that mesh, over the size of the model's cells."""
+    """The size of the cells of the `samples`, over that of the model's cells."""
 
     @classmethod
     def within(
@@ -86,7 +91,7 @@ class Unknowns:
         constant_axis: int | None,
         allows: Callable[[Array], Array] | None = None,
     ) -> "Unknowns":
-        """For a coarse `mesh` of the `domain`, wherever a baseline `allows`. They reach walls across `open_axes`."""
+        """Lay voxels over a `domain` that has a coarse `mesh`. They reach its walls only across the `open_axes`."""
         voxels, center = Voxels.of(domain, _VOXELS, constant_axis), np.array(domain.center)
         scale = np.where(np.isin(range(3), open_axes), 1, _REACH)
         free = domain.level(center + (voxels.points - center) / scale) < 1
@@ -95,26 +100,26 @@ class Unknowns:
 
     @cached_property
     def points(self) -> Array:
-        """Where they lie."""
+        """The centres (P, 3) of the free voxels."""
         return self.voxels.points[self.free]
 
     @property
-    def own(self) -> slice:
-        """Those of this rank."""
+    def local(self) -> slice:
+        """The run of free voxels that belongs to this rank."""
         return share_of(len(self.points), self.model.comm)
 
-    def gathered(self, own: Array) -> Array:
-        """The values of all, from each rank's `own`. Collective."""
-        return gathered(self.model.comm, own, len(self.points))
+    def gathered(self, local: Array) -> Array:
+        """The values at all free voxels, from each rank's `local` ones. Collective."""
+        return gathered(self.model.comm, local, len(self.points))
 
     def conductivity(self, values: Array, points: Array) -> Array:
-        """γ at any `points`."""
+        """γ at any `points`, for these `values` of log γ at the free voxels."""
         everywhere = np.zeros(len(self.free), values.dtype)
         everywhere[self.free] = values
         return np.exp(self.voxels.sample(everywhere, points))
 
     def decomposition(self, gradients: Array, misfit: DataMisfit) -> Decomposition:
-        """That of one `misfit`, where the model's fields have these `gradients`. Collective."""
+        """Decompose the Jacobian of one `misfit`, where the model's fields have these `gradients`. Collective."""
         comm, (near, interpolation) = self.model.comm, self._interpolation
         reduced = misfit.reduced(gradients[np.random.default_rng(0).permutation(len(gradients))[:_PIVOTS]])
         transposed = np.ascontiguousarray(reduced.jacobian(gradients[near]).T)
@@ -141,7 +146,10 @@ class Unknowns:
 
     @cached_property
     def _probes(self) -> tuple[Array, Array | float, "scipy.sparse.csr_array", Array | float]:
-        """Those where γ cannot change move to the nearest voxel where it can, since the fields may jump between."""
+        """Eight points about each sample, the baseline there, the matrix of gradients there, and the known gradients.
+
+        A point where γ cannot change moves to the nearest voxel where it can, since the fields may jump between them.
+        """
         offsets = self.model.recipe.largest_size / 6 * np.array(list(product((-1, 1), repeat=3)))
         around = (self.samples.points[:, None] + offsets).reshape(-1, 3)
         if self.allows and (outside := ~self.allows(around)).any():
@@ -151,10 +159,10 @@ class Unknowns:
 
     @cached_property
     def _interpolation(self) -> tuple[Array, "scipy.sparse.csr_array"]:
-        """The samples that this rank needs, and the matrix that takes values at those to its voxels."""
+        """The samples that this rank needs, and the matrix that takes values at them to its voxels."""
         thickness = self.voxels.steps * (np.array(self.voxels.inside.shape) == 1)
         heights = (np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5 if thickness.any() else np.zeros(1)
-        layers = [self.samples.interpolation(self.points[self.own] + height * thickness) for height in heights]
+        layers = [self.samples.interpolation(self.points[self.local] + height * thickness) for height in heights]
         whole = sum(layers[1:], layers[0]) / len(layers)
         used = np.bincount(whole.indices, minlength=whole.shape[1]) > 0
         columns, starts = (np.cumsum(used, dtype=np.int32) - 1)[whole.indices], whole.indptr.astype(np.int32)

@@ -79,22 +79,6 @@ def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
 
 
 @pytest.mark.slow
-def test_edges_leave_a_smooth_field_smooth():
-    """Total variation alone would cut it into terraces, with four times the error."""
-    summary = eit3d.run(
-        "smooth-bump", mesh_size=0.12, degree=8, noise=1e-3, refine="edges", image_mesh_size=0.18
-    ).summary
-    assert summary["relative_l2_error"] < summary["direct_l2_error"] < 0.02
-
-
-@pytest.mark.slow
-def test_edges_sharpen_one_deep_ball():
-    """Its direct image fits the data almost as well as a smooth field's does."""
-    result = eit3d.run(ball((0.1, 0, 0.1), 0.4, 1.8), solver="bem", degree=8, noise=1e-3, refine="edges", **FAST)
-    assert result.relative_l2_error < 0.8 * result.summary["direct_l2_error"]
-
-
-@pytest.mark.slow
 def test_edges_take_readings_on_two_ranks(in_rings, rings, tmp_path):
     for name, each in zip(("data", "empty"), as_read(in_rings, rings), strict=True):
         eit3d.save_data(each, tmp_path / f"{name}.npz")

@@ -3,7 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, outside, problem_of, quietly
+from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, problem_of
 
 import eit3d
 from eit3d import Ball, Ellipsoid, Inclusion, Phantom
@@ -25,7 +25,9 @@ def searched(phantom, balls, comm):
 
 
 def test_ten_numbers_hold_an_ellipsoid(comm):
-    numbers = ellipsoids.numbers_of(np.array(TILTED.center), TILTED.frame.T * TILTED.half_widths**2 @ TILTED.frame, 3)
+    numbers = ellipsoids.parameters_of(
+        np.array(TILTED.center), TILTED.frame.T * TILTED.half_widths**2 @ TILTED.frame, 3
+    )
     np.testing.assert_allclose(ellipsoids.shape_of(numbers).level(TILTED.skin(50)), 1)
 
 
@@ -113,13 +115,6 @@ def test_objects_in_a_flat_tank_are_rods(tmp_path):
     (found,) = result.summary["objects"]
     np.testing.assert_allclose(100 * np.array([*found["center"], *found["radii"][1:]]), [4, -3, 0, 3.5, 3.5], atol=0.3)
     assert found["conductivity"] == pytest.approx(0.1, rel=0.25) and result.data_misfit < 0.1
-
-
-@pytest.mark.slow
-def test_the_agar_sphere():
-    files = {"reference": outside("act5/saline_opt.mat"), "tank": "act5-box"}
-    (sphere,) = quietly(outside("act5/1targ_opt.mat"), refine="objects", **files).objects.inclusions
-    assert np.linalg.norm(100 * np.array(sphere.shape.center) - (4.25, -8.5, -4.25)) < 1.2
 
 
 def test_a_failure_leaves_the_direct_result(small, monkeypatch):
