@@ -157,6 +157,7 @@ def ball_cases(seed: int) -> Iterator[Case]:
             "edges": {"refine": "edges"},
         },
         "nested": {"calderon": {"method": "calderon"}, "edges": {"refine": "edges"}},
+        "complex": {"edges": {"refine": "edges"}},
         "bump": {"edges": {"refine": "edges"}},
         "gaussians": {"no-sharpen": {"sharpen": False}},
         "pair": {"objects": {"refine": "objects"}},
@@ -176,6 +177,10 @@ def ball_cases(seed: int) -> Iterator[Case]:
             runs[f"1e-3-{variant}"] = partial(body, "1e-3", seed, **options)
         for variant, run in runs.items():
             yield Case(f"ball/{family}/{variant}", run, variant in quick.get(family, ()))
+    for contrast in (1e-4, 0.3, 4, 100):
+        single = Phantom([Inclusion(Ball((0.1, -0.15, 0.2), 0.3), contrast)])
+        for level in ("1e-2", "1e-5"):
+            yield Case(f"ball/contrast-{contrast:g}/{level}", partial(in_ball, single, BEM, level, seed))
     yield Case("ball/wall-metal/1e-2", partial(in_ball, input_phantom("wall_metal"), {}, "1e-2", seed))
     yield Case("ball/scatter/ball", partial(against_scatter, input_phantom("ball2"), "1e-2", seed, 7.9))
     yield Case("ball/scatter/nested", partial(against_scatter, input_phantom("nested"), "1e-3", seed, 12.9))
@@ -226,6 +231,18 @@ def ring_tank(vessel: Any, widths: Sequence[float], count: int, heights: Sequenc
     return Tank(vessel, tuple(Electrode(center, **electrode) for center in centers), 0.3, 0.004)
 
 
+def under_scalp(seed: int) -> Score:
+    """Score a simulated ball within the scanned scalp of a newborn, with the scan's electrodes and protocol."""
+    wall, electrodes = RECORDINGS / "scalp" / "NNscalp.STL", RECORDINGS / "scalp" / "NNelecposorig.txt"
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "tank.toml"
+        path.write_text(f"shape = 'mesh'\nunits = 'mm'\nfile = '{wall}'\n[[electrode]]\nfile = '{electrodes}'")
+        tank = eit3d.load_tank(path)
+    phantom = round_objects([(100 * np.array(tank.vessel.center) + [2, -1, 1.5], 1.2, 0.2)])
+    options = {"protocol": RECORDINGS / "scalp" / "NN_Prt_full.txt", "snr": 1e4, "mesh_size": 0.3}
+    return score(image_of(eit3d.run(phantom, tank=tank, seed=seed, comm=ALONE, **options)), truth_of(phantom))
+
+
 def tank_cases(seed: int) -> Iterator[Case]:
     """List the simulated cases with electrodes in a uniform liquid."""
 
@@ -263,6 +280,7 @@ def tank_cases(seed: int) -> Iterator[Case]:
     sphere = round_objects([((-4, 5, 3), 2.6, 8)], 0.024)
     yield case("box/difference", sphere, "act5-box", snr=1e3)
     yield case("box/absolute", sphere, "act5-box", absolute=True)
+    yield Case("tank/scalp/ball", partial(under_scalp, seed), needs=RECORDINGS / "scalp")
 
 
 def drawn_tank(seed: int, with_ball: bool) -> Score:
@@ -492,10 +510,12 @@ def recorded_cases() -> Iterator[Case]:
     for number in (1, 2, 3, 4):
         truth = partial(kuopio_truth, RECORDINGS / "ktc" / f"true{number}.mat")
         yield case(f"ktc/{number}", f"data{number}.mat", "ref.mat", truth)
+        yield case(f"ktc/{number}-without-6", f"data{number}.mat", "ref.mat", truth, exclude=range(1, 7))
 
     # These discs within the agar heart and lungs are model-labelled, from a photograph.
     organs = discs(((0, -7.5), 2.5, 0.75 / 0.424), ((7.5, 0), 2.5, 0.24 / 0.424), ((-7.5, 0), 2.5, 0.24 / 0.424))
     yield case("rpi/agar", "phantom.npz", "saline.npz", places_of(organs))
+    yield case("rpi/agar-edges", "phantom.npz", "saline.npz", places_of(organs), refine="edges")
 
     rings = {
         "round_glass": [((-1.17, 0.79), 1.74, INSULATOR)],

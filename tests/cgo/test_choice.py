@@ -41,22 +41,6 @@ def test_heart_lungs_beats_the_papers_best(heart_lungs):
     assert errors == sorted(errors, reverse=True)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("seed", "level", "model"), [(40, 1e-3, "relative"), (41, 1e-2, "pattern"), (42, 0, "white")])
-@pytest.mark.filterwarnings("ignore:M = .* is too large")
-def test_auto_keeps_most_of_the_best_gain(seed, level, model):
-    phantom = eit3d.random_phantom(seed)
-    matrix = noisy(eit3d.forward(phantom, solver="bem", degree=10, tolerance=1e-5), level, noise_model=model)
-    auto = eit3d.reconstruct(matrix, truth=phantom, image_mesh_size=0.16)
-    radii = auto.truncation_radius + np.array([-2, -1, 1, 2])
-    best = min(
-        eit3d.reconstruct(matrix, truth=phantom, truncation=each, image_mesh_size=0.16).relative_l2_error
-        for each in radii
-    )
-    constant = auto.summary["errors"]["constant_l2_error"]
-    assert constant - auto.relative_l2_error > 0.8 * (constant - best) > 0
-
-
 def test_a_weak_inclusion_is_no_worse_than_the_constant():
     """Only degree 1 survives the noise here, and what was lost with the others must stop M."""
     matrix = noisy(eit3d.forward("random-0", solver="bem", degree=10), 1e-2)

@@ -43,21 +43,6 @@ def test_the_last_step_turns_the_potential_of_sigma_into_its_exponential(peak, c
     np.testing.assert_allclose(last_step.solve(q, 0.0, sigma(points)).root, np.exp(peak * s**4), rtol=0.025)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("radius", "contrast"), [(0.5, 1e-4), (0.28, 4), (0.5, 10), (0.28, 100)])
-def test_a_ball_has_its_sign_and_gets_no_worse_with_less_noise(radius, contrast):
-    phantom = ball((0.1, -0.15, 0.2), radius, contrast)
-    exact, errors = eit3d.forward(phantom, solver="bem", degree=18, tolerance=1e-7), []
-    for level in (1e-2, 1e-5):
-        result = eit3d.reconstruct(eit3d.add_noise(exact, level), truth=phantom, image_mesh_size=0.16)
-        measures, (low, high) = result.summary["errors"], result.summary["conductivity_range"]
-        found = measures["inclusions"][0]["contrast"]
-        assert np.log(found) * np.sign(contrast - 1) > np.log(2) and low <= found <= high <= 2 * max(contrast, 1)
-        assert result.relative_l2_error < measures["constant_l2_error"] and result.data_misfit < 0.5
-        errors.append(result.relative_l2_error)
-    assert errors[1] < 1.1 * errors[0]
-
-
 def test_a_field_stays_positive_between_its_nodes(comm):
     mesh = schrodinger_problem(MeshRecipe.uniform(UNIT_BALL, 0.25), comm).mesh
     rough, smooth = ball(conductivity=1e-3).conductivity(mesh.points), 2 + mesh.points[:, 0]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pyvista
 from scipy.io import savemat
-from support import ball, cli
+from support import FAST, ball, cli, quietly
 
 import eit3d
 from eit3d.geometry.cutting import following
@@ -97,6 +97,25 @@ def test_a_cavity_is_an_insulator_in_cells_and_in_triangles(tmp_path):
     assert "cavities" in shown and "Bone, 576 cm³" in shown
     legend = next(filter(None, (each.get_legend() for each in eit3d.plot(hollow).axes)))
     assert [each.get_text() for each in legend.get_texts()] == ["soft", "Bone"]
+
+
+@pytest.mark.slow
+def test_a_stored_result_keeps_the_regions_and_cavities_of_its_vessel(tmp_path):
+    model, points = eidors_model(hollow=True)[0], cube()[0]
+    central = np.sort(np.abs(points - SIDE / 2), axis=1)[:, 1] < 0.021
+    faces = [central & np.isclose(points[:, axis], side) for axis in range(3) for side in (0, SIDE)]
+    electrodes = np.array([(1 + np.flatnonzero(face), 1e-3) for face in faces], object)
+    savemat(
+        path := tmp_path / "m.mat",
+        {"fmdl": model | {"electrode": np.rec.fromarrays(electrodes.T, names="nodes,z_contact")}},
+    )
+    before, after = (eit3d.Phantom(background=0.5, regions={"bone": value}) for value in (0.1, 0.15))
+    data, reference = (eit3d.forward(each, tank=path) for each in (after, before))
+    result = quietly(data, reference=reference, tank=path, baseline=before, method="linear", **FAST)
+    eit3d.save_result(result, tmp_path / "out", plots=False)
+    stored = eit3d.load_result(tmp_path / "out")
+    assert stored.tank.regions.labels == ["soft", "Bone"] and stored.tank.vessel.has_cavities
+    assert stored.sample([[0.01] * 3, [0.11] * 3], "baseline") == pytest.approx([0.1, 0.5], rel=0.02)
 
 
 @pytest.mark.parametrize("centers", [[(0, 0, 0), (3, 0, 0)], [(0, 0, 0)] * 3])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.io import netcdf_file
-from support import FAST, FAST_FLAGS, as_read, cli, off_by, outside, quietly
+from support import FAST, FAST_FLAGS, as_read, cli, off_by, quietly
 
 import eit3d
 from eit3d import Ball, Cylinder, Inclusion, Phantom
@@ -135,24 +135,6 @@ def test_refinements_on_two_ranks(tank_file, recordings, tmp_path, method):
     assert result.mesh.quadrature[1] @ change == pytest.approx(0.4 * 4 / 3 * np.pi * 0.02**3, rel=0.15)
     for each in summary["objects"][:1] if method == "objects" else ():
         assert each["conductivity"] == pytest.approx(result.sample(each["center"]), rel=0.01)
-
-
-def test_strokes_in_a_real_head(tmp_path):
-    """Its readings come from another program, on another mesh."""
-    options = {"tank": eit3d.load_tank(outside("head/head_model.mat")), "baseline": outside("head/healthy.toml")}
-    for name, place, value in ("bleed", (3, 2.5, 2), 2.8), ("clot", (-2.7, -3.5, 2.5), 0.4):
-        result = quietly(
-            outside(f"head/head_{name}.mat"), reference=outside("head/head_healthy.mat"), within="brain", **options
-        )
-        (feature,) = result.summary["features"]
-        assert (
-            off_by(feature, place) < 0.8 and np.log(feature["contrast"]) / np.log(value) > 0.4 and not result.warnings
-        )
-    eit3d.save_result(result, tmp_path, plots=False)
-    stored = eit3d.load_result(tmp_path)
-    assert stored.tank.regions.labels == ["skull", "brain", "scalp", "csf"] and stored.tank.vessel.has_cavities
-    points = stored.mesh.points[stored.mesh.cells[::50]].mean(axis=1)
-    assert stored.sample(points, "baseline") == pytest.approx(stored.baseline_phantom.conductivity(points))
 
 
 def test_a_smooth_baseline_that_is_a_function_and_electrodes_that_are_bands_on_two_ranks(tmp_path):

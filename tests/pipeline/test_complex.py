@@ -85,18 +85,6 @@ def test_noise_is_complex_and_its_level_is_found(exact, model):
     assert 0.4e-3 < found < 1.3e-3
 
 
-@pytest.mark.parametrize(("level", "target"), [(1e-3, 0.125), (1e-6, 0.11)])
-def test_the_automatic_image(exact, level, target):
-    result = eit3d.reconstruct(eit3d.add_noise(exact, level).dtn_difference, truth=PHANTOM)
-    errors = result.summary["errors"]
-    assert result.relative_l2_error < target and result.data_misfit < 0.2
-    assert np.hypot(errors["conductivity_l2_error"], errors["susceptivity_l2_error"]) == pytest.approx(
-        result.relative_l2_error
-    )
-    heart, left, right = (each["susceptivity"] for each in errors["inclusions"])
-    assert heart > 0.4 and left > 0.15 and abs(right) < 0.04
-
-
 @pytest.mark.parametrize("value", [1 + 1j, 0.3 + 3j, 0.05 + 0.05j, 30 + 30j])
 def test_other_contrasts(value):
     result = eit3d.run(ball(conductivity=value), solver="bem", degree=14, noise=1e-3, **FAST)

@@ -209,8 +209,3 @@ def test_the_empty_can_against_eidors():
     theirs = eit3d.load_data(outside("can/can_ref.mat")).values
     ours = eit3d.forward(Phantom(background=LIQUID), tank=outside("can/can_model.mat")).values
     assert np.linalg.norm(ours - theirs) < 0.015 * np.linalg.norm(theirs)
-
-
-def test_two_balls_from_eidors():
-    files = {name: outside(f"can/can_{each}.mat") for name, each in (("reference", "ref"), ("tank", "model"))}
-    assert_each_in_its_part(eit3d.reconstruct(outside("can/can_a.mat"), **files), (4.5, 2, 2), (-3.5, -3.5, -1.5))

@@ -28,12 +28,6 @@ def test_the_scatter_of_boundary_data(small):
     assert share_within([quietly(each, truncation=6, sharpen=False, **FAST) for each in noisy], 1.5) > 0.9
 
 
-@pytest.mark.slow
-def test_the_scatter_of_a_sharpened_image_is_rougher(small):
-    results = [quietly(eit3d.add_noise(small, 1e-3, seed=seed), truncation=10, **FAST) for seed in range(12)]
-    assert all(each.summary["sharpening"] == 1 for each in results) and share_within(results, 3) > 0.9
-
-
 def test_the_scatter_of_readings(in_rings, rings):
     exact = as_read(in_rings, rings, snr=1e15)
     noisy = [

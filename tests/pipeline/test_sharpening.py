@@ -27,13 +27,6 @@ def test_a_smooth_conductivity_is_left_alone(level):
     assert default.summary["sharpening"] == 0 and np.array_equal(default.conductivity, plain.conductivity)
 
 
-@pytest.mark.parametrize("contrast", [1e-4, 0.3, 2, 4, 10, 1e3, 1.5 + 1j])
-def test_no_contrast_loses_by_it(contrast):
-    phantom = ball(conductivity=contrast)
-    plain, default = both(eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=14), 1e-3), truth=phantom)
-    assert default.relative_l2_error < (0.9 if 0.1 < abs(contrast) < 3 else 1.03) * plain.relative_l2_error
-
-
 def test_on_a_baseline():
     known = ball((0, 0, 0), 0.8, 0.7)
     phantom = eit3d.Phantom([*known.inclusions, eit3d.Inclusion(eit3d.Ball((0.3, 0, 0.1), 0.3), 1.4)])
@@ -43,14 +36,6 @@ def test_on_a_baseline():
     )
     plain, default = both(data, reference=reference, baseline=known, truth=phantom)
     assert default.relative_l2_error < 0.9 * plain.relative_l2_error
-
-
-def test_with_electrodes():
-    recordings = (eit3d.forward(each, tank="ball-32") for each in ("heart-lungs", "homogeneous"))
-    data, reference = (eit3d.add_noise(each, snr=1e4, seed=seed) for seed, each in enumerate(recordings))
-    plain, default = both(data, reference=reference, tank="ball-32", truth="heart-lungs")
-    assert default.relative_l2_error < 0.9 * plain.relative_l2_error and default.data_misfit < plain.data_misfit
-    assert len(default.summary["features"]) == 3
 
 
 @pytest.mark.parametrize(

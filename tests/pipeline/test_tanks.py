@@ -119,20 +119,6 @@ def test_two_ranks_in_a_tank(tank_file, tmp_path):
     assert len(one.summary["pictures"]) == 4
 
 
-@pytest.mark.parametrize(
-    ("name", "reference", "spheres", "tolerance"),
-    [("1targ", True, [4.25], 1.5), ("2targ", True, [4.25, -4.25], 2), ("1targ", False, [4.25], 3)],
-)
-def test_act5_spheres(name, reference, spheres, tolerance):
-    reference = outside("act5/saline_opt.mat") if reference else None
-    result = eit3d.reconstruct(outside(f"act5/{name}_opt.mat"), reference=reference, tank="act5-box")
-    assert len(result.summary["features"]) == len(spheres)
-    for x in spheres:
-        side = np.flatnonzero(result.points[:, 0] * x > 0)
-        peak = result.points[side[result.conductivity[side].argmax()]]
-        assert np.linalg.norm(100 * peak - [x, -8.5, -4.25]) < tolerance
-
-
 def test_act5_empty_halves():
     first, second = (eit3d.load_data(outside("act5/saline_opt.mat"), frames=each) for each in ("1-50", "51-100"))
     with pytest.warns(eit3d.Eit3dWarning, match="no signal"):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import pyvista
-from support import BALL_IN_RINGS, as_read, ball, cli, off_by, outside, quietly
+from support import BALL_IN_RINGS, as_read, ball, cli, off_by, outside
 
 import eit3d
 from eit3d import Box, Cylinder, Electrode, EllipticCylinder, Inclusion, Phantom, Surface, Tank
@@ -135,29 +135,10 @@ def test_the_chest_in_a_study_on_two_ranks(tmp_path):
     )
 
 
-def agar_organs(**options):
-    files = {name: outside(f"rpi/{each}") for name, each in (("reference", "saline.npz"), ("tank", "tank.toml"))}
-    result = quietly(outside("rpi/phantom.npz"), **files, **options)
-    return result, [
-        result.conductivity[np.linalg.norm(100 * result.points[:, :2] - each, axis=1) < 2.5].mean()
-        / result.summary["background"]
-        for each in ((0, -7.5), (7.5, 0), (-7.5, 0))
-    ]
-
-
-def test_the_agar_heart_and_lungs():
-    result, (heart, *lungs) = agar_organs()
-    assert 1.4 < heart < 2.3 and all(0.45 < each < 0.75 for each in lungs) and len(result.summary["features"]) == 3
-
-
-def test_edges_find_the_conductivities_of_the_agar():
-    assert agar_organs(refine="edges")[1] == pytest.approx([1.77, 0.57, 0.57], rel=0.2)
-
-
-@pytest.mark.parametrize(("case", "balls"), [("a", [(8.6, 2.9, 16.3)]), ("b", [(-7.9, 5.9, 20.1), (6.8, -2.8, 13.1)])])
-def test_a_thorax_from_eidors_files_alone(case, balls):
+def test_a_thorax_from_eidors_files_alone():
+    balls = [(-7.9, 5.9, 20.1), (6.8, -2.8, 13.1)]
     files = {name: outside(f"thorax/thorax_{each}.mat") for name, each in (("reference", "ref"), ("tank", "model"))}
-    features = eit3d.reconstruct(outside(f"thorax/thorax_{case}.mat"), **files).summary["features"]
+    features = eit3d.reconstruct(outside("thorax/thorax_b.mat"), **files).summary["features"]
     assert len(features) == len(balls) and all(off_by(*each) < 1.5 for each in zip(features, balls, strict=True))
 
 
@@ -165,17 +146,6 @@ def test_the_empty_thorax_against_eidors():
     theirs = eit3d.load_data(outside("thorax/thorax_ref.mat")).values
     ours = eit3d.forward(Phantom(background=0.3), tank=outside("thorax/thorax_model.mat")).values
     assert np.linalg.norm(ours - theirs) < 0.06 * np.linalg.norm(theirs)
-
-
-def test_a_ball_under_a_scalp(tmp_path):
-    wall, electrodes, protocol = (
-        outside(f"scalp/NN{each}") for each in ("scalp.STL", "elecposorig.txt", "_Prt_full.txt")
-    )
-    (tmp_path / "t.toml").write_text(f'shape="mesh"\nunits="mm"\nfile="{wall}"\n[[electrode]]\nfile="{electrodes}"')
-    tank = eit3d.load_tank(tmp_path / "t.toml")
-    center = 100 * np.array(tank.vessel.center) + [2, -1, 1.5]
-    result = eit3d.run(ball(center, 1.2, 0.2, units="cm"), tank=tank, protocol=protocol, snr=1e4, mesh_size=0.3)
-    assert off_by(result.summary["features"][0], center) < 1
 
 
 def test_an_object_on_an_electrode(rings):

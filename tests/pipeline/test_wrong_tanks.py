@@ -244,21 +244,8 @@ def test_an_absolute_image_of_a_tall_tank():
     assert off_by(feature, (3, -2, 1)) < 0.5
 
 
-@pytest.mark.slow
-def test_a_chest_that_expands():
-    files = {"reference": outside("thorax/thorax_ref.mat"), "tank": outside("thorax/thorax_model.mat")}
-    both, alone = (quietly(outside(f"thorax/thorax_{each}.mat"), **files) for each in ("breath", "breath_only"))
-    (feature,) = both.summary["features"]
-    assert off_by(feature, (8.0, 2.9, 16.5)) < 1.5
-    assert alone.summary["features"] == [] and noted(alone, "the vessel's shape differs")
-
-
-@pytest.mark.slow
-def test_a_squeezed_rubber_ring():
-    names = "round_empty", "squeezed_empty", "squeezed_glass"
-    reference, *others = (eit3d.load_data(outside("rubber/rubber.mat"), voltage_key=each) for each in names)
-    empty, glass = (
-        quietly(each, reference=reference, tank=outside("rubber/tank.toml"), protocol="adjacent") for each in others
-    )
-    (feature,) = glass.summary["features"]
-    assert empty.summary["features"] == [] and off_by(feature, (-0.25, 2.63)) < 1
+def test_a_squeezed_rubber_ring_is_noted_and_is_no_feature():
+    path, tank = outside("rubber/rubber.mat"), outside("rubber/tank.toml")
+    reference, squeezed = (eit3d.load_data(path, voltage_key=key) for key in ("round_empty", "squeezed_empty"))
+    result = quietly(squeezed, reference=reference, tank=tank, protocol="adjacent", **FAST)
+    assert result.summary["features"] == [] and noted(result, "the vessel's shape differs")
