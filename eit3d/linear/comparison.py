@@ -1,8 +1,11 @@
-"""From an instrument's values to a data misfit: their change from a base, and the one model of its errors.
+"""The change of an instrument's values from a baseline, and the model of its errors, which together make a data misfit.
 
-That is the reference, or else the model of the empty tank or its baseline.
-Both are scaled to a tank of radius 1 and background 1.
-A change is compared in coordinates in which its errors are nearly independent, and it is nearly linear in δγ.
+The baseline is the reference recording, or else the model of the tank, empty or with its known anatomy. The data and
+the baseline are scaled to a tank of radius 1 and background 1. Their change is taken in coordinates in which its errors
+are nearly independent, and in which it is nearly linear in δγ. `transforms` has the two kinds of coordinates.
+
+A change has the sign of baseline − data, since a rise of the conductivity makes the resistances fall. N counts values,
+R the readings that are left when equal values are merged, F frames, P samples and L electrodes.
 """
 
 from abc import ABC, abstractmethod
@@ -21,30 +24,43 @@ from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array, by_parts
 
-type Errors = Literal["full", "own", "inner", "typical"]
-"""Those of the full model, or of the linear one: for the example's own change, for that without the term of second
-order, or for a typical change. The last suit any frame."""
+type ErrorModel = Literal["nonlinear", "linear_with_second_order", "linear_without_second_order", "linear_typical"]
+"""The models of the approximation error, which is what a forward model misses of a change of the readings.
 
-_MODEL_ERROR = 0.003, 0.02, 0.15
-"""A model misses a change by the share by which it misses the empty tank: at least by the error of a coarse mesh, or
-if it is linear by that of its samples, and at most as laboratory tanks do."""
-_FINE_MESH = 2e-4
-"""The share by which two meshes of one baseline differ, beyond their contacts. Under a skull an object changes little
-more, so neither a model nor a reference is taken to do better."""
-_MEDIAN = 0.6745
-"""That of the size of a normal error, over its standard deviation."""
-_ABSOLUTE = 0.1
-"""An absolute image misses at least this share of the typical change. The evidence tells if it is more."""
+- "nonlinear" is for the full forward model, which the check and the refinements solve.
+- "linear_with_second_order" is for the linearized model of the example's own change. It allows for an error in
+  proportion to that change, and for the term of second order that the linearization drops.
+- "linear_without_second_order" lacks that term. It serves admittances under a prior with closed walls, since their
+  nonlinearity lies at the electrodes.
+- "linear_typical" is for the linearized model of a change of the typical size `DRIFT`, and so suits any frame.
+"""
+
+_LEAST_MODEL_ERROR = 0.003
+"""The least share of a change that the nonlinear model is taken to miss: the error of a coarse mesh."""
+_LEAST_LINEAR_ERROR = 0.02
+"""The least share of a change that the linearized model is taken to miss: the error of its sum over the samples."""
+_MOST_MODEL_ERROR = 0.15
+"""The most by which laboratory tanks miss their model. Between the least share and this one, a model is taken to miss a
+change by the share by which it misses the empty tank."""
+_FINE_MESH_ERROR = 2e-4
+"""The share by which the readings on two meshes of one baseline differ, beyond their contacts. Under a skull an object
+changes little more, so neither a model nor a reference is taken to do better."""
+_NORMAL_MAD = 0.6745
+"""The median absolute value of a normal error, over its standard deviation."""
+_ABSOLUTE_ERROR = 0.1
+"""The least share of the typical change that an absolute image misses. The evidence tells if it is more."""
 _SECOND_ORDER = 0.3
-"""A linear model also misses this multiple of the square of a relative change. It was set by trial on strong balls."""
+"""The multiple of the square of a relative change that the linearized model misses. Set by trial on strong balls."""
 
 
 @dataclass(frozen=True, eq=False)
 class Explained:
-    """The `change` (R,) that fitted unknowns make to first order, and the deviations of what that has `missed`.
+    """What the fitted nuisances, such as shifted electrodes, explain of the change of the readings.
 
-    Its `geometric` part has a `curvature` (2, R), for the full model and for the linear one. The unknowns stay
-    uncertain, as any combination of the columns `spread` (R, ·) with coefficients of variance 1.
+    `change` (R,) is their effect to first order, and `missed` (R,) the standard deviations of that effect's errors.
+    `geometric` (R,) is the part of it that the electrodes' places and the vessel's shape make. `curvature` (2, R) is
+    what that part gains beyond the first order: in row 0 for the nonlinear model, and in row 1 for the linearized one.
+    The nuisances stay uncertain, by any combination of the columns of `spread` (R, ·) with coefficients of variance 1.
     """
 
     spread: Array
@@ -56,11 +72,16 @@ class Explained:
 
 @dataclass(frozen=True, eq=False)
 class Comparison(ABC):
-    """Some values (N, 1) of the data, its `example`, and those of its `baseline`, from a `diagnosis`.
+    """The comparison of one frame of the data with its baseline, and all that is known of their errors.
 
-    Repeated and reciprocal ones share their model's error, so `merging` (R, N) takes their mean. Those means are the
-    readings of the `patterns`. `variances` (2, 2, N) are the noise's, by recording and part, or 0 if unknown, and
-    `white` (N,) are those of white noise on the instrument's values.
+    `example` (N, 1) holds the frame's values and `baseline` (N, 1) those that it is compared with. Both come from the
+    recordings of the `diagnosis`. Repeated and reciprocal values share their model's error, so `merging` (R, N) takes
+    their mean. Those means are the readings of the `patterns`.
+
+    `variances` (2, 2, N) are those of the noise, for the data and the baseline and then for the real and the imaginary
+    part, or 0 if unknown. `white` (N,) are the variances that white noise on the instrument's values would cause, up to
+    a factor. `expected` (R,) are the empty tank's readings in the model, and `sizes` (R,) are the positive scales
+    against which changes and errors are measured.
     """
 
     diagnosis: Diagnosis
@@ -74,155 +95,201 @@ class Comparison(ABC):
     sizes: Array
 
     LOGARITHMIC: ClassVar[bool]
+    """Whether a change is nearly that of the readings' logarithms, as it is for ratios."""
     LINEAR_ERROR: ClassVar[float]
-    """The factor on the linear model's error."""
+    """The factor on the share of a change that the linearized model is taken to miss."""
 
     @abstractmethod
     def _combined(self, frames: Array) -> Array:
-        """The `values` of `frames` that have lost their phase."""
+        """Combine `frames` (·, F) of the instrument, whose phase has been removed, into values (N, F)."""
 
     @abstractmethod
     def _corrected(self, falls: Array, values: Array) -> Array:
-        """The `falls` from the baseline to some `values`, without the larger part of their nonlinearity."""
+        """The `falls` (N, F) from the baseline to some real `values`, less most of their nonlinearity."""
 
     @abstractmethod
     def _values_of(self, resistance: Array) -> Array:
-        """The values (N, 1) of a model with this matrix."""
+        """The values (N, 1) that a model with this `resistance` matrix (L, L) predicts."""
 
     def modelled(self, fall: Array, linear: bool) -> Array:
-        """The change (R,) for a `fall` of the empty tank's resistance matrix."""
+        """The change (R,) that a `fall` (L, L) of the empty tank's resistance matrix makes.
+
+        `linear` tells whether it is for the linearized model, as in `changes`.
+        """
         resistance = self.diagnosis.empty_tank.resistance
         model = replace(self, baseline=self._values_of(resistance))
         return model.changes(self._values_of(resistance - fall), linear)[:, 0]
 
     def jacobian(self) -> Array:
-        """That (R, P) of the change, by δγ/γ₀ at the samples of the empty tank."""
+        """The Jacobian (R, P) of the change by δγ/γ₀ at the samples, where γ₀ is the empty tank's conductivity.
+
+        It includes the samples' volumes, and is a new array on each call.
+        """
         empty = self.diagnosis.empty_tank
         return self.patterns.jacobian(empty.fields * np.sqrt(empty.model.samples.volumes)[:, None, None])
 
-    def rival(self) -> "Comparison | None":
-        """Another way to compare the same readings, which suits other instruments."""
+    def alternative(self) -> "Comparison | None":
+        """Another comparison of the same readings, which suits instruments with other errors, or None."""
         return None
 
     def without_outliers(self, misfit: DataMisfit, residuals: Array) -> "Comparison | None":
-        """Without the readings that no image explains, given a `misfit`'s `residuals`. None if there are none."""
+        """A comparison without the readings that no image explains, or None if there are no such readings.
+
+        `residuals` (R,) are what an image leaves of the `misfit`'s readings, whitened.
+        """
         return None
 
     def values(self, frames: Array) -> Array:
-        """The values (N, F) for `frames` (·, F) in the order of the data's file.
+        """The values (N, F) of `frames` (·, F) whose rows are in the order of the data's file.
 
-        A frame of zeros was lost, and gives NaN. Both parts are NaN if one is.
+        A frame of zeros was lost, and gives NaN. Both parts of a complex value are NaN if one is.
         """
         values = self._combined(self.diagnosis.phases.removed(frames))
         values[:, ~(np.abs(frames) > 0).any(axis=0)] = np.nan
         return np.where(np.isnan(values), complex(np.nan, np.nan), values) if np.iscomplexobj(values) else values
 
     def strengths(self, values: Array, imaginary: bool) -> Array:
-        """The mean relative change (F,) of one part of some `values`, which is 0 for a lost frame."""
+        """The mean absolute relative change (F,) of each frame of `values` (N, F), in its real or `imaginary` part.
+
+        It is 0 for a lost frame.
+        """
         changes = self.changes(values)
         return np.nan_to_num(1 / self.sizes @ np.abs(changes.imag if imaginary else changes.real) / len(changes))
 
     def changes(self, values: Array, linear: bool = True) -> Array:
-        """The readings (R, F) of the change to some `values`, for the `linear` model or for the full one."""
+        """The readings (R, F) of the change from the baseline to some `values` (N, F).
+
+        For the `linear` model they are corrected for their nonlinearity. For the nonlinear model the correction is
+        taken at the baseline, so they are linear in the values. A reading is NaN only if all of its values are.
+        """
         falls = (self.baseline if np.iscomplexobj(values) else self.baseline.real) - values
         changes = self._corrected(falls, values.real if linear else self.baseline.real)
-        if (known := ~np.isnan(changes)).all():
+        known = ~np.isnan(changes)
+        if known.all():
             return self.merging @ changes
         shares = self.merging @ known  # One of two reciprocal values stands for both.
         return self.merging @ np.where(known, changes, 0) * (1 / np.where(shares, shares, np.nan))
 
     def completed(self, values: Array, predicted: Callable[[Array], Array]) -> Array:
-        """Some `values` (N, F), with their gaps filled by what completes each part of their changes."""
-        if not (missing := np.isnan(values)).any():
+        """Fill the NaNs of some `values` (N, F). A frame without any values stays as it is.
+
+        `predicted` fills the NaNs in one part of the changes (R, F). Three fixed-point steps turn those into values.
+        """
+        missing = np.isnan(values)
+        if not missing.any():
             return values
         changes = (self.merging > 0).T @ by_parts(predicted, self.changes(values))
-        found = baseline = self.baseline if np.iscomplexobj(values) else self.baseline.real
+        filled = baseline = self.baseline if np.iscomplexobj(values) else self.baseline.real
         for _ in range(3):
-            found = baseline - changes / self._corrected(np.ones(values.shape), found.real)
-        return np.where(missing & ~missing.all(axis=0), found, values)
+            filled = baseline - changes / self._corrected(np.ones(values.shape), filled.real)
+        return np.where(missing & ~missing.all(axis=0), filled, values)
 
     def misfit(
-        self, imaginary: bool, errors: Errors, explained: Explained | None = None, uncertain: bool = True
+        self, imaginary: bool, error_model: ErrorModel, explained: Explained | None = None, uncertain: bool = True
     ) -> DataMisfit:
-        """For one part of the example, beside what is `explained` and stays `uncertain`.
+        """The data misfit of the example's real or `imaginary` part, with the approximation error of an `error_model`.
 
-        What a contact adds in series is no object. Nor in an absolute image is an error in the value of the liquid, or
-        of a whole part of the baseline.
+        Each reading's variance is that of its noise plus that of the approximation error. What fitted nuisances have
+        `explained` does not count towards that error, and their curvature is taken off the readings. If they are
+        `uncertain`, their spread becomes a correlated error.
+
+        What a contact adds in series is no object, and is a nuisance of any size. In an absolute image, so is an error
+        in the conductivity of the liquid, or of a whole part of the baseline. There are at most R / 2 of those.
         """
-        changes, patterns = self.changes(self.example, errors != "full")[:, 0], self.patterns
+        is_linear = error_model != "nonlinear"
+        changes = self.changes(self.example, is_linear)[:, 0]
+        patterns = self.patterns
         contacts = patterns.weights[patterns.first] * patterns.weights[patterns.second]
-        wholes = [self.expected, *map(patterns.read, self.diagnosis.empty_tank.part_changes)]
-        nuisances = np.column_stack([*wholes * self.diagnosis.is_absolute, contacts[:, contacts.any(axis=0)]])
-        nuisances, correlated, missed = nuisances[:, : len(changes) // 2], [], 0 * self.sizes
-        measured, error = changes.imag if imaginary else changes.real, self.diagnosis.calibration.misfit
+        whole_parts = []
+        if self.diagnosis.is_absolute:
+            whole_parts = [self.expected, *map(patterns.read, self.diagnosis.empty_tank.part_changes)]
+        nuisances = np.column_stack([*whole_parts, contacts[:, contacts.any(axis=0)]])[:, : len(changes) // 2]
+        correlated = []
+        missed = 0 * self.sizes
+        measured = changes.imag if imaginary else changes.real
+        error = self.diagnosis.calibration.misfit
         if explained:
-            curvature, missed = explained.curvature[int(errors != "full")], explained.missed
-            measured, correlated = measured - curvature, [explained.spread] * uncertain
+            curvature, missed = explained.curvature[int(is_linear)], explained.missed
+            measured = measured - curvature
+            if uncertain:
+                correlated.append(explained.spread)
             changes = changes - (1j if imaginary else 1) * (explained.change + curvature)
-        noise = self._noise(imaginary, errors)
-        deviations = np.sqrt(noise + self._model_variances(changes, imaginary, errors, nuisances, noise) + missed**2)
-        if errors == "full":  # Each gap may be off by as much as the model misses of the change.
+        noise = self._noise(imaginary, error_model)
+        approximation = self._model_variances(changes, imaginary, error_model, nuisances, noise)
+        deviations = np.sqrt(noise + approximation + missed**2)
+        if not is_linear:  # Each gap may be off by as much as the model misses of the change.
             size = error * np.linalg.norm((changes.imag if imaginary else changes.real) / deviations)
-            correlated += [each * size / np.linalg.norm(each / deviations) for each in self._gaps()]
+            correlated += [gap * size / np.linalg.norm(gap / deviations) for gap in self._gap_changes()]
         spread = np.column_stack(correlated) if correlated else None
-        scatter = np.sqrt(noise) / (1 if self.variances[:, int(imaginary)].any() else _MEDIAN)
-        error = max(error, _MODEL_ERROR[0])  # The mesh of an inclusion has errors that the empty tank does not show.
+        scatter = np.sqrt(noise) / (1 if self.variances[:, int(imaginary)].any() else _NORMAL_MAD)
+        error = max(error, _LEAST_MODEL_ERROR)  # An inclusion's mesh has errors that the empty tank does not show.
         return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, scatter)
 
-    def missed_of(self, change: Array, least: float) -> Array:
-        """What the derivatives of the tank's model miss (R,) of a `change` that they make: that share, or more."""
-        share = max(
-            least, np.clip(self.diagnosis.calibration.misfit * (not self.diagnosis.is_absolute), *_MODEL_ERROR[1:])
-        )
+    def derivative_errors(self, change: Array, least: float) -> Array:
+        """The standard deviations (R,) of the error in a `change` (R,) that comes from the tank's derivatives.
+
+        The derivatives miss the share by which the model misses the reference, within the usual bounds, and no less
+        than `least`.
+        """
+        tank_misfit = 0.0 if self.diagnosis.is_absolute else self.diagnosis.calibration.misfit
+        share = max(least, np.clip(tank_misfit, _LEAST_LINEAR_ERROR, _MOST_MODEL_ERROR))
         return share * np.hypot(change, self._level(change) * self.sizes)
 
-    def _noise(self, imaginary: bool, errors: Errors) -> Array:
-        """The variances (R,) of one part's noise, as stated or as the readings show it."""
-        part, (data, reference) = np.imag if imaginary else np.real, self.variances[:, int(imaginary)]
+    def _noise(self, imaginary: bool, error_model: ErrorModel) -> Array:
+        """The noise variances (R,) of the real or `imaginary` part: as stated, or else as repeated values show them."""
+        part = np.imag if imaginary else np.real
+        data, reference = self.variances[:, int(imaginary)]
         noise = data if self.diagnosis.is_absolute else np.maximum(data, reference) + reference
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
             falls = self._corrected(self.baseline - self.example, self.example.real)
-            cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and errors != "typical")
-            noise = self._shown_noise(part(falls if cancels else 2**0.5 * self.baseline))
+            cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and error_model != "linear_typical")
+            noise = self._noise_from_repeats(part(falls if cancels else 2**0.5 * self.baseline))
         return self.merging**2 @ noise
 
     def _model_variances(
-        self, changes: Array, imaginary: bool, errors: Errors, nuisances: Array, noise: Array
+        self, changes: Array, imaginary: bool, error_model: ErrorModel, nuisances: Array, noise: Array
     ) -> Array:
-        """Those (R,) of the model's error, for one part of some `changes`."""
-        diagnosis, own = self.diagnosis, changes.imag if imaginary else changes.real
-        share, is_uniform = min(diagnosis.calibration.misfit, _MODEL_ERROR[2]), diagnosis.empty_tank.model.is_uniform
-        relative = own / self.sizes
-        change = DRIFT if errors == "typical" else max(rms(relative), LEAST_CHANGE)
-        missed: Array | float = max(_MODEL_ERROR[1], share) * self.LINEAR_ERROR * change
+        """The variances (R,) of the approximation error, for the real or `imaginary` part of some `changes` (R,).
+
+        The `nuisances` (R, ·) and the variances of the `noise` (R,) matter only to an absolute image on a baseline that
+        is not uniform.
+        """
+        diagnosis = self.diagnosis
+        part = changes.imag if imaginary else changes.real
+        share = min(diagnosis.calibration.misfit, _MOST_MODEL_ERROR)
+        is_uniform = diagnosis.empty_tank.model.is_uniform
+        relative = part / self.sizes
+        rms_change = DRIFT if error_model == "linear_typical" else max(rms(relative), LEAST_CHANGE)
+        relative_error: Array | float = max(_LEAST_LINEAR_ERROR, share) * self.LINEAR_ERROR * rms_change
         if diagnosis.is_absolute and is_uniform:
-            missed = max(_ABSOLUTE * np.median(np.abs(relative)) / _MEDIAN, LEAST_CHANGE)
+            relative_error = max(_ABSOLUTE_ERROR * np.median(np.abs(relative)) / _NORMAL_MAD, LEAST_CHANGE)
         elif diagnosis.is_absolute:
-            missed = _model_error(relative, nuisances / self.sizes[:, None], noise / self.sizes**2)
-        elif errors == "full":
-            missed = np.maximum(_MODEL_ERROR[0] * change, share * self._level(own))
-        variances = (np.maximum(missed, 0 if is_uniform else _FINE_MESH) * self.sizes) ** 2
-        if errors == "own":
+            relative_error = _unexplained_level(relative, nuisances / self.sizes[:, None], noise / self.sizes**2)
+        elif error_model == "nonlinear":
+            relative_error = np.maximum(_LEAST_MODEL_ERROR * rms_change, share * self._level(part))
+        variances = (np.maximum(relative_error, 0 if is_uniform else _FINE_MESH_ERROR) * self.sizes) ** 2
+        if error_model == "linear_with_second_order":
             # The square of a + ib has the imaginary part 2ab.
-            variances += (_SECOND_ORDER * self._product(own, (1 + imaginary) * changes.real)) ** 2
+            variances += (_SECOND_ORDER * self._second_order(part, (1 + imaginary) * changes.real)) ** 2
         return variances
 
     def _level(self, change: Array) -> Array | float:
-        """How large a `change` is about each reading, over that reading's size."""
+        """The typical size of a `change` (R,) near each reading, over that reading's size. One number may serve all."""
         return rms(change / self.sizes)
 
-    def _product(self, one: Array, other: Array) -> Array:
-        """The size (R,) of the term of second order that two changes make."""
+    def _second_order(self, one: Array, other: Array) -> Array:
+        """The size (R,) of the term of second order that two changes (R,) make together."""
         return one * np.minimum(np.abs(other) / self.sizes, 1)
 
-    def _gaps(self) -> list[Array]:
-        """The shapes (R,) of the full model's correlated errors."""
+    def _gap_changes(self) -> list[Array]:
+        """The directions (R,) of the nonlinear model's correlated errors, one for each narrow gap."""
         return []
 
-    def _shown_noise(self, values: Array) -> Array:
-        """The variances (N,) of white noise, at the level that those `values` show which should be equal.
+    def _noise_from_repeats(self, values: Array) -> Array:
+        """The variances (N,) of white noise, at the level of the scatter between `values` (N, 1) that should be equal.
 
-        That is their median scatter, and so on the low side. The evidence can raise a variance, but not lower it.
+        The level is that of their median scatter, and so on the low side: the evidence can raise a variance, but not
+        lower it. The variances are 0 if no value is repeated.
         """
         repeated = (self.merging > 0).T @ ((self.merging > 0).sum(axis=1) > 1)
         scatter = (values - (self.merging > 0).T @ (self.merging @ values))[repeated, 0]
@@ -231,19 +298,24 @@ class Comparison(ABC):
         return 2 * np.median(scatter**2 / self.white[repeated]) * self.white
 
 
-def _model_error(changes: Array, nuisances: Array, variances: Array) -> float:
-    """The typical one of some `changes` that neither the `nuisances` nor the noise accounts for.
+def _unexplained_level(changes: Array, nuisances: Array, variances: Array) -> float:
+    """The standard deviation of the part of some relative `changes` (R,) that is neither nuisance nor noise.
 
-    Under a skull an object changes less than the contacts' errors do, so those must not count as the model's.
+    The `nuisances` (R, ·) are removed by least squares. The result is the least error, between `_FINE_MESH_ERROR` and
+    1, that together with the noise's `variances` (R,) accounts for the median of the rest. Under a skull an object
+    changes less than the contacts' errors do, so those must not count as the model's.
     """
-    left = changes - nuisances @ np.linalg.lstsq(nuisances, changes)[0]
-    errors = np.geomspace(_FINE_MESH, 1, 100)
-    typical = np.median(left**2 / (variances + errors[:, None] ** 2), axis=1) / _MEDIAN**2
-    return float(errors[np.argmax((typical <= 1) | (errors == 1))])
+    residuals = changes - nuisances @ np.linalg.lstsq(nuisances, changes)[0]
+    candidates = np.geomspace(_FINE_MESH_ERROR, 1, 100)
+    scatter_ratios = np.median(residuals**2 / (variances + candidates[:, None] ** 2), axis=1) / _NORMAL_MAD**2
+    return float(candidates[np.argmax((scatter_ratios <= 1) | (candidates == 1))])
 
 
 def mean_of_equals(first: Array, second: Array) -> tuple["scipy.sparse.csr_array", Array]:
-    """The mean over the values that have the same two patterns in any order, and the first of each such group."""
+    """The matrix (R, N) that averages repeated and reciprocal values, and the index (R,) of each group's first value.
+
+    Value n has the patterns `first`[n] and `second`[n]. A group has the same two patterns, in either order.
+    """
     same = groups(np.sort(np.column_stack([first, second]), axis=1))
     merging = scipy.sparse.csr_array((1 / np.bincount(same)[same], (same, np.arange(len(same)))))
     return merging, np.unique(same, return_index=True)[1]

@@ -1,10 +1,12 @@
-"""Tikhonov regularization as a Gaussian model, with its evidence and its posterior.
+"""The linear estimate of δγ from one part of the data: Tikhonov regularization as a Gaussian model.
 
-The data is y = A z + e. The errors e are white with a variance v, and the unknowns z are white with the variance v / λ.
-The posterior mean minimises |y − A z|² + λ |z|². The regularization parameter α is λ over the largest eigenvalue of
-AᵀA, and so does not depend on the units of y or z.
+The whitened data is y = A z + e. The errors e are white with a variance v, and the unknowns z are white with the
+variance v / λ. The posterior mean minimises |y − A z|² + λ |z|². The regularization parameter α is λ over the largest
+eigenvalue of AᵀA, and so does not depend on the units of y or z. The evidence is the marginal likelihood of y.
 
-The linear estimate of δγ from one part of the data, with the prior and the α of greatest evidence.
+`Tikhonov` does that algebra for any A. `LinearSystem` sets A = J B and δγ = B z, for the whitened Jacobian J and a
+factor B of the prior's covariance, and chooses α and the prior by their evidence. `LinearEstimate` is the result. R
+counts readings, P samples, N unknowns, K singular values and F frames.
 """
 
 from collections.abc import Iterator
@@ -21,12 +23,31 @@ from eit3d.linear.misfit import DataMisfit, noise_variance
 from eit3d.linear.priors import Prior, Slab, Tapered
 from eit3d.runtime.arrays import Array
 
+ALPHAS = np.geomspace(1e-7, 1e3, 201)
+"""The values of α that are tried. They span from keeping singular values of 3e-4 of the largest, to an image that is
+nearly blank."""
+SIGNIFICANT = 5.0
+"""The threshold of significance, in standard deviations. An image must beat noise alone by its square, in twice the log
+of the evidence."""
+_SLIGHT_ALPHA = 1e-4
+"""The α of the weakly regularized image by whose residual a frame is judged."""
+_NONLINEARITY = 0.15
+"""The largest share of a change that a linear image with `_SLIGHT_ALPHA` leaves unexplained. A metal that fills a third
+of a tank, the worst of the simulated objects, leaves half as much."""
+_OPEN_WALL_MARGIN = 6.0, 15.0
+"""The margins, in twice the log of the evidence, by which a prior with an open wall must beat all closed ones: the
+first if it has rods, the second if it is correlated. Set by trial, on objects near a wall and on it."""
+_SHARE_AT_WALL = 0.8
+"""The share of its peak that an image must have at a wall for that wall to be opened. Set by the same trials."""
+
 
 @dataclass(frozen=True, eq=False)
 class Tikhonov:
-    """A = `matrix` (R, N), and the `eigenvalues` and `eigenvectors` of the smaller one of AᵀA and AAᵀ.
+    """The Tikhonov problem of a matrix A (R, N), decomposed once so that it can be solved for any data and any α.
 
-    A tall A may be the `matrix` times a sparse `factor`, which is not multiplied out. An infinite α gives z = 0.
+    A is `matrix`, or if that is tall it may be `matrix` times a sparse `factor`, which is not multiplied out.
+    `eigenvalues` (K,) and `eigenvectors` are those of AᵀA if `matrix` is tall, and else of AAᵀ. An infinite α gives z =
+    0.
     """
 
     matrix: Array
@@ -36,7 +57,7 @@ class Tikhonov:
 
     @classmethod
     def of(cls, matrix: Array, factor: Any = None) -> Self:
-        """For a `matrix` times any `factor`. Eigenvalues that are lost in round-off are dropped."""
+        """Decompose A = `matrix` times any `factor`. Eigenvalues that are lost in round-off are dropped."""
         if factor is not None and (isinstance(factor, np.ndarray) or len(matrix) <= max(factor.shape)):
             matrix, factor = matrix @ factor, None
         gram = matrix.T @ matrix if len(matrix) > matrix.shape[1] else matrix @ matrix.T
@@ -46,7 +67,7 @@ class Tikhonov:
 
     @property
     def largest(self) -> float:
-        """λ over α."""
+        """The largest eigenvalue of AᵀA, which is λ / α."""
         return float(self.eigenvalues.max(initial=1e-200))
 
     @property
@@ -54,68 +75,50 @@ class Tikhonov:
         return len(self.matrix) > self.matrix.shape[1]
 
     def _with_factor(self, values: Array) -> Array:
-        """Aᵀ times something, from the transposed `matrix` times that."""
+        """Aᵀ x, from the `values` of `matrix`ᵀ x."""
         return values if self.factor is None else self.factor.T @ values
 
     def coefficients(self, data: Array) -> Array:
-        """Those (K, ...) of any `data` (R, ...) along the left singular vectors."""
+        """The coefficients (K, ...) of `data` (R, ...) along the left singular vectors of A."""
         if self._is_tall:
             return (self._with_factor(self.matrix.T @ data).T @ self.eigenvectors / np.sqrt(self.eigenvalues)).T
         return self.eigenvectors.T @ data
 
     def solve(self, data: Array, alpha: float) -> Array:
-        """The posterior mean (N, ...) for any `data` (R, ...)."""
-        vectors, scaled = self.eigenvectors, self.eigenvectors / (self.eigenvalues + alpha * self.largest)
+        """The posterior mean of z (N, ...) for `data` (R, ...), which is (AᵀA + λ I)⁻¹ Aᵀ y."""
+        vectors = self.eigenvectors
+        scaled = vectors / (self.eigenvalues + alpha * self.largest)
         if self._is_tall:
             return scaled @ (vectors.T @ self._with_factor(self.matrix.T @ data))
         return self.matrix.T @ (scaled @ (vectors.T @ data))
 
     def basis(self, alpha: float) -> Array:
-        """The matrix (N, K) that gives it from the data's `coefficients`."""
+        """The matrix (N, K) that takes the data's `coefficients` to the posterior mean of z."""
         scaled = self.eigenvectors / (self.eigenvalues + alpha * self.largest)
         return scaled * np.sqrt(self.eigenvalues) if self._is_tall else self.matrix.T @ scaled
 
-    def inverse(self, alpha: float) -> Array:
-        """The matrix (N, R) that gives it from the data."""
-        middle = self.eigenvectors / (self.eigenvalues + alpha * self.largest) @ self.eigenvectors.T
-        return middle @ self._with_factor(self.matrix.T) if self._is_tall else self.matrix.T @ middle
-
-    def posterior_covariance(self, alpha: float) -> Array:
-        """That of z (N, N), over v."""
-        followed = self._with_factor((self.inverse(alpha) @ self.matrix).T)
-        return (np.eye(len(followed)) - followed) / (alpha * self.largest)
-
     def filter_factors(self, alpha: float) -> Array:
-        """The share of the data that the solution follows, along each singular vector."""
+        """The share s² / (s² + λ) of the data that the solution follows, for each singular value s (K,) of A."""
         return self.eigenvalues / (self.eigenvalues + alpha * self.largest)
 
     def negative_log_evidence(self, data: Array, alphas: Array, freedom: int, price: float = 0.0) -> Array:
-        """Twice that, less a constant, for each of the `alphas`. The `data` (R,) lies in `freedom` dimensions.
+        """Twice the negative log evidence of `data` (R,) for each of the `alphas`, less `freedom` log 2π.
 
-        v is the likeliest variance that is not below 1, or else 1 if another does not gain a `price`.
+        The data lies in a subspace of `freedom` dimensions, where its covariance is v (I + AAᵀ / λ). The variance v is
+        the likeliest one that is not below 1, and the `price` is added for that choice. If v = 1 without the price
+        gives a lower result, that is returned.
         """
         squares = self.coefficients(data) ** 2
         growth = 1 + self.eigenvalues / (self.largest * alphas[:, None])
-        sums = max(data @ data - squares.sum(), 0) + (squares / growth).sum(axis=1)
-        variances = np.array([noise_variance(each, freedom) for each in sums])
-        return np.minimum(sums / variances + freedom * np.log(variances) + price, sums) + np.log(growth).sum(axis=1)
-
-
-ALPHAS = np.geomspace(1e-7, 1e3, 201)
-"""Those that are tried. They span from singular values of 3e-4 of the largest, to an image that is nearly blank."""
-SIGNIFICANT = 5.0
-"""In standard deviations. An image must beat noise alone by its square, in twice the log of the evidence."""
-_SLIGHT_ALPHA, _NONLINEARITY = 1e-4, 0.15
-"""With this α, a linear image leaves less than that share of a change. A metal that fills a third of a tank, the worst
-of the simulated objects, leaves half as much."""
-_LEAD, _REACHING = (6.0, 15.0), 0.8
-"""By that measure a prior with an open wall must beat all closed ones, if it has rods and otherwise. Its image must
-have this share of its peak at that wall. They were set by trial, on objects near a wall and on it."""
+        misfits = max(data @ data - squares.sum(), 0) + (squares / growth).sum(axis=1)
+        variances = np.array([noise_variance(total, freedom) for total in misfits])
+        log_determinants = np.log(growth).sum(axis=1)
+        return np.minimum(misfits / variances + freedom * np.log(variances) + price, misfits) + log_determinants
 
 
 @dataclass(frozen=True, eq=False)
 class LinearSystem:
-    """The `misfit` to first order: its whitened `jacobian` (R, P) times δγ at the `samples`."""
+    """A data `misfit` to first order: its whitened readings are the `jacobian` (R, P) times δγ at the `samples`."""
 
     misfit: DataMisfit
     samples: Samples
@@ -123,17 +126,23 @@ class LinearSystem:
 
     @classmethod
     def of(cls, misfit: DataMisfit, samples: Samples, jacobian: Array) -> Self:
-        """From the `jacobian` (R, P) of the misfit's readings, which is whitened in place."""
+        """Build the system from the unwhitened `jacobian` (R, P) of the readings, which is whitened in place."""
         return cls(misfit, samples, misfit.whitened(jacobian, in_place=True))
 
     @cached_property
     def _sensitivities(self) -> Array:
+        """The norm (P,) of each column of the Jacobian, per unit volume. A small floor keeps it positive."""
         norms = np.sqrt(np.einsum("rp,rp->p", self.jacobian, self.jacobian)) / self.samples.volumes
         return norms + 1e-12 * norms.max() + 1e-200
 
     def estimate(self, prior: Prior, alpha: float | None = None, rows: Array | slice = slice(None)) -> "LinearEstimate":
-        """Under a `prior`, from all `rows` or from some. Without an `alpha` it takes the likeliest."""
-        factor, data = prior.factor(self.samples, self._sensitivities), self.misfit.residuals()[rows]
+        """The estimate of δγ under a `prior`, for a given `alpha` or else for the one of greatest evidence.
+
+        That α is infinite, and the image blank, unless some image beats noise alone by `SIGNIFICANT`². An estimate from
+        only some `rows` of the readings serves to compare priors: its own `change` needs all of them.
+        """
+        factor = prior.factor(self.samples, self._sensitivities)
+        data = self.misfit.residuals()[rows]
         tikhonov = Tikhonov.of(self.jacobian[rows], factor)
         freedom = min(self.misfit.freedom, len(data))
         scores = tikhonov.negative_log_evidence(data, ALPHAS, freedom)
@@ -143,38 +152,46 @@ class LinearSystem:
         return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
 
     def likeliest_walls(self, always: tuple[int, ...], slab: Plane | None = None) -> "LinearEstimate":
-        """Under the tapered prior that is open across these axes, and across others where the data clearly asks for it.
+        """The estimate under the tapered prior whose walls are open where the evidence clearly asks for it.
 
-        Closed walls place objects best, but lose whatever reaches one. The thousand most telling readings decide.
-        Objects may be rods along the open axis, unless they are taken to lie in a `slab` about a plane.
+        The walls across the axes in `always` are open in any case. Closed walls place objects best, but lose whatever
+        reaches one. The thousand readings with the largest rows of the Jacobian decide. Objects may be rods along the
+        open axis, unless they are taken to lie in a `slab` about a plane.
         """
         if len(always) > 1:  # A slender column has too little of its ends to close.
             return self.estimate(Tapered())
         rows = np.sort(np.argsort(-np.einsum("rp,rp->r", self.jacobian, self.jacobian), kind="stable")[:1000])
-        lids, usual = tuple(sorted({*always, 2})), Tapered(always, rods=always[0] if always else None)
+        lids = tuple(sorted({*always, 2}))
+        usual = Tapered(always, rods=always[0] if always else None)
         closed = {Tapered(always, rods=always[0] if always else 2), Tapered(always, correlated=True)} - {usual}
-        rivals = [Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)]
+        candidates = [Tapered(lids, rods=2), Tapered(lids, correlated=True), Tapered(correlated=True)]
         if slab:
-            usual, closed, rivals = Slab(always, plane=slab), set(), [Slab(correlated=True, plane=slab)]
-        least, best = (first := self.estimate(usual, rows=rows)).negative_log_evidence, first
-        for rival in (each for each in rivals if each.open_axes != always):
-            trial = self.estimate(rival, rows=rows)
+            usual, closed, candidates = Slab(always, plane=slab), set(), [Slab(correlated=True, plane=slab)]
+        best = self.estimate(usual, rows=rows)
+        best_score = best.negative_log_evidence
+        for candidate in (prior for prior in candidates if prior.open_axes != always):
+            trial = self.estimate(candidate, rows=rows)
             image = trial.factor @ trial.tikhonov.solve(self.misfit.residuals()[rows], trial.alpha)
-            strength, score = np.abs(self.samples.smoothing @ image), trial.negative_log_evidence
-            outermost = self.samples.outermost[:, list({*rival.open_axes} - {*always})].any(axis=1)
-            if strength[outermost].max() > _REACHING * strength.max():
-                while closed and score < least - _LEAD[rival.correlated]:  # Those matter only against a real rival.
-                    least = min(least, self.estimate(closed.pop(), rows=rows).negative_log_evidence)
-                if score < least - _LEAD[rival.correlated]:
-                    best, least = trial, score
+            strength = np.abs(self.samples.smoothing @ image)
+            score = trial.negative_log_evidence
+            outermost = self.samples.outermost[:, list({*candidate.open_axes} - {*always})].any(axis=1)
+            if strength[outermost].max() > _SHARE_AT_WALL * strength.max():
+                margin = _OPEN_WALL_MARGIN[candidate.correlated]
+                while (
+                    closed and score < best_score - margin
+                ):  # The other closed priors matter only if an open one leads.
+                    best_score = min(best_score, self.estimate(closed.pop(), rows=rows).negative_log_evidence)
+                if score < best_score - margin:
+                    best, best_score = trial, score
         return best if len(rows) == len(self.jacobian) else self.estimate(best.prior)
 
 
 @dataclass(frozen=True, eq=False)
 class LinearEstimate:
-    """The posterior mean of δγ in a `system`, under a `prior` whose covariance has this `factor`, for one `alpha`.
+    """The posterior mean of δγ in a `system`, under a `prior` and for one `alpha`.
 
-    `negative_log_evidence` is twice that of the likeliest α.
+    The prior's covariance is B Bᵀ for B = `factor` (P, N), and `tikhonov` decomposes the whitened Jacobian times B.
+    `negative_log_evidence` is twice the negative log evidence at the likeliest α, which need not be `alpha`.
     """
 
     system: LinearSystem
@@ -185,24 +202,23 @@ class LinearEstimate:
     negative_log_evidence: float
 
     def expecting(self, change: float, variance: float) -> Self:
-        """With the α for images that have this rms `change` under the prior, and whitened errors of this `variance`."""
+        """A copy whose α suits images of the rms `change` under the prior, and whitened errors of this `variance`."""
         shown = self.prior.shown(self.system.samples, self.factor)
-        return replace(
-            self, alpha=float(variance * (shown**2).sum() / shown.shape[0] / change**2 / self.tikhonov.largest)
-        )
+        weight = variance * (shown**2).sum() / shown.shape[0] / change**2
+        return replace(self, alpha=float(weight / self.tikhonov.largest))
 
     def solve(self, whitened: Array) -> Array:
-        """δγ (P, ...) for `whitened` readings (R, ...)."""
+        """The posterior mean of δγ (P, ...) for `whitened` readings (R, ...)."""
         return self.factor @ self.tikhonov.solve(whitened, self.alpha)
 
     @cached_property
     def change(self) -> Array:
-        """δγ (P,) for the misfit's own readings."""
+        """The posterior mean of δγ (P,) for the misfit's own readings."""
         return self.solve(self.system.misfit.residuals())
 
     @cached_property
     def residuals(self) -> Array:
-        """What that leaves of them, whitened."""
+        """The whitened residuals (R,) that the posterior mean leaves of the misfit's readings."""
         return self.system.misfit.residuals() - self.system.jacobian @ self.change
 
     @cached_property
@@ -223,42 +239,53 @@ class LinearEstimate:
         return (residuals > SIGNIFICANT**2 * noise) & (residuals > _NONLINEARITY**2 * signals)
 
     def completed(self, readings: Array) -> Array:
-        """Frames of `readings` (R, F). A NaN gets the value that its frame's others make likeliest."""
-        if not (missing := np.isnan(readings)).any():
+        """Replace each NaN in unwhitened `readings` (R, F) by its likeliest value, given the rest of its frame.
+
+        A frame without any readings becomes 0.
+        """
+        missing = np.isnan(readings)
+        if not missing.any():
             return readings
         readings = np.nan_to_num(readings)
-        for frames, lost in _alike(missing.T):
+        for frames, lost in _by_missing_readings(missing.T):
             readings[np.ix_(lost, frames)] = self._filling(lost) @ self.system.misfit.whitened(readings[:, frames])
         return readings
 
     def as_completed(self, whitened: Array, missing: Array) -> Array:
-        """What that would make of `whitened` readings (F, ·, R), if each frame's `missing` ones (F, R) were NaN."""
-        for frames, lost in _alike(missing):
+        """Change `whitened` vectors (F, ·, R) in place, as `completed` would if the `missing` (F, R) were NaN."""
+        for frames, lost in _by_missing_readings(missing):
             whitened[frames] += whitened[frames] @ self._filling(lost).T @ self._whitening[0][:, lost].T
         return whitened
 
     def likeliest_share(self, readings: Array, column: Array) -> tuple[Array, Array]:
-        """The multiple (F,) of a `column` (R,) that is in some `readings` (R, F) beside an image, and its deviation."""
+        """The multiple (F,) of a `column` (R,) that each frame of `readings` (R, F) holds, and its standard deviation.
+
+        Both inputs are unwhitened. The multiple is fitted together with an image, and the residual gives the variance.
+        """
         both = self.system.misfit.whitened(np.column_stack([column, readings]))
         gram = both.T @ (both - self.system.jacobian @ self.solve(both))
-        shares = gram[0, 1:] / (weight := max(gram[0, 0], 1e-200))
+        weight = max(gram[0, 0], 1e-200)
+        shares = gram[0, 1:] / weight
         variances = np.maximum((np.diag(gram)[1:] - weight * shares**2) / self.system.misfit.freedom, 1e-200)
         return shares, np.sqrt(variances / weight)
 
     def _filling(self, lost: Array) -> Array:
-        """The matrix that takes whitened readings to the likeliest correction of the `lost` ones."""
-        whitening, left = (each[:, lost] for each in self._whitening)
-        return -np.linalg.lstsq(whitening.T @ left, left.T)[0]
+        """The matrix (·, R) that takes whitened readings to the likeliest correction of the `lost` ones (a mask)."""
+        whitening, residuals = (matrix[:, lost] for matrix in self._whitening)
+        return -np.linalg.lstsq(whitening.T @ residuals, residuals.T)[0]
 
     @cached_property
     def _whitening(self) -> tuple[Array, Array]:
-        """Each reading alone (R, R), whitened, and what the image leaves of that."""
+        """The whitening matrix (R, R), and the residuals (R, R) that the estimate leaves of each of its columns."""
         whitening = self.system.misfit.whitened(np.eye(len(self.system.jacobian)))
         return whitening, whitening - self.system.jacobian @ self.solve(whitening)
 
 
-def _alike(missing: Array) -> Iterator[tuple[Array, Array]]:
-    """The frames that miss the same readings, but not all, and those readings."""
-    some = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
-    kinds = numbered(missing[some])
-    return ((some[kinds == each], missing[some[kinds == each][0]]) for each in np.unique(kinds))
+def _by_missing_readings(missing: Array) -> Iterator[tuple[Array, Array]]:
+    """Group the frames by which readings are `missing` (F, R). Frames that miss none or all are left out.
+
+    Each item has the indices of one group's frames, and the mask (R,) of its missing readings.
+    """
+    incomplete = np.flatnonzero(missing.any(axis=1) & ~missing.all(axis=1))
+    kinds = numbered(missing[incomplete])
+    return ((incomplete[kinds == kind], missing[incomplete[kinds == kind][0]]) for kind in np.unique(kinds))

@@ -1,8 +1,12 @@
-"""Which groups of unknowns the data calls for beside an image, and how large they are.
+"""Which groups of nuisances the data calls for beside an image, and how large they are.
 
-The whitened data is A z + Σ C_g c_g + e. The image z and each group c_g are white with a variance of their own, which
-is the one of greatest evidence (MacKay, 1992). The groups must then earn their place by a margin, so that clean data
-loses nothing to them.
+The whitened data is A z + Σ C_g c_g + e, with the image z as in `estimate`, the columns C_g and the unknowns c_g of
+group g, and white errors e of the variance v. The image and each group are white with a variance of their own, which is
+the one of greatest evidence (MacKay, 1992). A group is then kept only if it raises the evidence by a margin, so that
+clean data loses nothing to it.
+
+The members of the model are the image, the groups, and a few objects with one amplitude each. The score is twice the
+negative log evidence, less a constant. R counts readings.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -17,22 +21,28 @@ from eit3d.linear.misfit import noise_variance
 from eit3d.runtime.arrays import Array
 
 _IMAGE, _OBJECT = "image", "object"
-_LARGEST = 25
-"""A group's deviation is at most so many times its typical one."""
-_NONLINEAR = 0.25
-"""A linear image misses up to this share of a change. Groups that explain less may only be making up for that."""
-_ALIKE = 0.3
-"""What it misses of an object at the wall looks like the contacts next to that: those with this cosine to it."""
-_SETTLED = 0.2
-"""A change of the score that is not worth another step."""
+"""The image's name among the members, and the prefix of the objects' names."""
+_LARGEST_SCALE = 25
+"""The largest standard deviation of a group, as a multiple of its typical one."""
+_NONLINEAR_SHARE = 0.25
+"""The share of a change that a linear image may miss. Groups that explain less may only be making up for that."""
+_CONTACT_COSINE = 0.3
+"""The cosine between a contact's column and an object's from which on that contact is not fitted. What a linear image
+misses of an object at the wall looks like a change of the contacts next to it."""
+_SCORE_TOLERANCE = 0.2
+"""The gain in the score below which the iteration of the scales stops."""
 
 type Scales = dict[str, float]
-"""Each member's standard deviation, over the noise's. For the image that is 1 over the root of α."""
+"""Each member's prior standard deviation by its name, over that of the errors. The image's is 1 / √α."""
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """The `values` (N,) of one group's unknowns, their `deviations` (N,) under the prior, and its `significance`."""
+    """A fitted group of N nuisances, which are in units of their typical size.
+
+    `values` (N,) are their posterior means, and `deviations` (N,) their standard deviations under the prior, or 0 for
+    those that are not fitted. The `significance` is the root of what the score would rise by without the group.
+    """
 
     values: Array
     deviations: Array
@@ -41,9 +51,11 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class _Posterior:
-    """For some `scales`: twice the negative log evidence, which is the `score`, and the scales that are `better`.
+    """The posterior of the members that have `scales`, with its `score`: twice the negative log evidence.
 
-    The groups have `values`, and the objects `significances`. The errors are `inflation` times the stated ones.
+    `better` are the scales after one of MacKay's updates. `values` are the posterior means of each group's unknowns,
+    and `significances` each object's amplitude over its standard deviation. The errors are `inflation` = √v times the
+    stated ones.
     """
 
     scales: Scales
@@ -54,46 +66,59 @@ class _Posterior:
     inflation: float
 
 
-def weigh(
+def select_groups(
     estimate: LinearEstimate,
     groups: Mapping[str, Array],
     objects: Array,
-    claims: Sequence[Collection[str]],
+    hypotheses: Sequence[Collection[str]],
     forced: Collection[str],
 ) -> dict[str, Group]:
-    """Those `groups` that the data of an `estimate` calls for, from their columns (R, ·) at typical sizes.
+    """Fit the groups of nuisances that the data of an `estimate` calls for, and return those by name.
 
-    The groups of each of the `claims` stay or go together, and the first claim that holds keeps all later ones. Groups
-    that are `forced` stay, and with at least their typical size.
+    `groups` has the unwhitened columns (R, ·) of each, for unknowns of typical size. Each of the `hypotheses` names
+    groups that stay or go together. They are tested in turn, and the first that holds keeps all later ones. Groups that
+    are `forced` stay, and with at least their typical size. Any other goes if it gains less than 1 in the score.
 
-    A white image is a poor model of a few whitened `objects` (R, ·). To explain them it would grow so large that it
-    explains the groups too, so they are members of their own.
+    `objects` (R, ·) are the whitened changes that the image's features make. A white image is a poor model of them: to
+    explain them it would grow so large that it explains the groups too. So they are members of their own.
     """
-    misfit, own = estimate.system.misfit, {f"{_OBJECT} {index}": each[:, None] for index, each in enumerate(objects.T)}
-    members, data = {**groups, **own}, misfit.residuals()
-    columns, ends = np.column_stack([*members.values(), data]), np.cumsum([each.shape[1] for each in members.values()])
+    misfit = estimate.system.misfit
+    object_columns = {f"{_OBJECT} {index}": column[:, None] for index, column in enumerate(objects.T)}
+    members = {**groups, **object_columns}
+    data = misfit.residuals()
+    columns = np.column_stack([*members.values(), data])
+    ends = np.cumsum([block.shape[1] for block in members.values()])
     misfit.whitened(columns[:, : ends[len(groups) - 1]], in_place=True)
     members = dict(zip(members, np.split(columns, ends, axis=1), strict=False))
     products = columns.T @ columns, estimate.tikhonov.coefficients(columns)
     model = _Model(estimate.tikhonov, *products, misfit.freedom, members, forced)
-    image = {_IMAGE: ALPHAS[np.argmin(estimate.tikhonov.negative_log_evidence(data, ALPHAS, misfit.freedom))] ** -0.5}
+    alpha = ALPHAS[np.argmin(estimate.tikhonov.negative_log_evidence(data, ALPHAS, misfit.freedom))]
+    image = {_IMAGE: alpha**-0.5}
     best = model.likeliest(dict.fromkeys(model.groups, 1.0) | image)
     while best.significances and min(best.significances.values()) < SIGNIFICANT:
-        best = model.likeliest(_without(best.scales, [min(best.significances, key=best.significances.__getitem__)]))
+        weakest = min(best.significances, key=best.significances.__getitem__)
+        best = model.likeliest(_without(best.scales, [weakest]))
     if "contacts" in groups and best.significances:
-        alike = np.abs(_units(members["contacts"]).T @ _units(np.hstack([own[name] for name in best.significances])))
-        model = replace(model, groups={**model.groups, "contacts": members["contacts"] * (alike.max(axis=1) < _ALIKE)})
+        significant = np.hstack([object_columns[name] for name in best.significances])
+        cosines = np.abs(_normalized(members["contacts"]).T @ _normalized(significant))
+        contacts = members["contacts"] * (cosines.max(axis=1) < _CONTACT_COSINE)
+        model = replace(model, groups={**model.groups, "contacts": contacts})
         best = model.likeliest(best.scales)
-    for claim in ([name for name in each if name in groups and name not in forced] for each in claims):
-        changes = {name: model.groups[name] @ each for name, each in best.values.items() if name in [*claim, "liquid"]}
-        size, rest = np.linalg.norm(sum(changes[name] for name in claim)), np.linalg.norm(data - sum(changes.values()))
-        trial = model.likeliest(_without(best.scales, claim) | image)
-        # An image that only the trial needs must earn its place too.
-        price = SIGNIFICANT**2 * (not model.loss(trial, _IMAGE) > SIGNIFICANT**2 > model.loss(best, _IMAGE))
-        if trial.score - best.score > price and size > _NONLINEAR * rest:
+    for names in hypotheses:
+        tested = [name for name in names if name in groups and name not in forced]
+        changes = {
+            name: model.groups[name] @ values for name, values in best.values.items() if name in [*tested, "liquid"]
+        }
+        size = np.linalg.norm(sum(changes[name] for name in tested))
+        rest = np.linalg.norm(data - sum(changes.values()))
+        trial = model.likeliest(_without(best.scales, tested) | image)
+        # An image that only the trial needs must pass the same margin, and then the two margins cancel.
+        needs_image = model.loss(trial, _IMAGE) > SIGNIFICANT**2 > model.loss(best, _IMAGE)
+        margin = 0.0 if needs_image else SIGNIFICANT**2
+        if trial.score - best.score > margin and size > _NONLINEAR_SHARE * rest:
             break
         best = trial
-    for name in [each for each in best.values if each not in forced]:
+    for name in [group for group in best.values if group not in forced]:
         if model.loss(best, name) < 1:
             best = model.posterior(_without(best.scales, [name]))
     return {
@@ -106,7 +131,7 @@ def weigh(
     }
 
 
-def _units(columns: Array) -> Array:
+def _normalized(columns: Array) -> Array:
     return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-100)
 
 
@@ -116,9 +141,12 @@ def _without(scales: Scales, names: Collection[str]) -> Scales:
 
 @dataclass(frozen=True, eq=False)
 class _Model:
-    """The products of all columns and then the data: their `gram` matrix, and those `along` the image's vectors.
+    """The Gaussian model of all members, in terms of the inner products of their whitened columns.
 
-    A column of the `groups` that has been set to 0 since does not count.
+    The columns are those of the `groups`, which include the objects, and last the data, which has `freedom` dimensions.
+    `gram` is their Gram matrix, and `along` has their coefficients along the `image`'s left singular vectors. A column
+    of the `groups` that has been set to 0 since those were computed does not count. The `forced` groups keep at least
+    their typical size.
     """
 
     image: Tikhonov
@@ -129,71 +157,87 @@ class _Model:
     forced: Collection[str]
 
     def likeliest(self, scales: Scales) -> _Posterior:
+        """The posterior at the scales of greatest evidence, by MacKay's fixed-point iteration from these `scales`."""
         best = self.posterior(scales)
         for _ in range(60):
-            found = self.posterior(best.better)
-            if found.score > best.score - _SETTLED:
-                return min(best, found, key=lambda each: each.score)
-            best = found
+            updated = self.posterior(best.better)
+            if updated.score > best.score - _SCORE_TOLERANCE:
+                return min(best, updated, key=lambda posterior: posterior.score)
+            best = updated
         return best
 
-    def loss(self, found: _Posterior, name: str) -> float:
-        """What the score loses without one member, at most."""
-        return self.posterior(_without(found.scales, [name])).score - found.score
+    def loss(self, posterior: _Posterior, name: str) -> float:
+        """The rise of a `posterior`'s score without the member `name`. No scale is refitted, so it is a bound."""
+        return self.posterior(_without(posterior.scales, [name])).score - posterior.score
 
     def posterior(self, scales: Scales) -> _Posterior:
+        """The posterior of the model that has just the members in `scales`, at those scales."""
         names = [name for name in self.groups if name in scales]
-        (gram, along), counts = self._products, [self._bases[name].shape[1] for name in names]
+        gram, along = self._products
+        counts = [self._bases[name].shape[1] for name in names]
         chosen = np.isin(self._owners, [*names, ""])
         weights = np.append(np.repeat([scales[name] for name in names], counts), 1)
+
+        # Integrate the image out, which takes what it follows off the Gram matrix.
         growth = self.image.eigenvalues / self.image.largest * scales.get(_IMAGE, 0) ** 2
-        telling = growth > 1e-4
-        shares, along = (growth / (1 + growth))[telling], along[np.ix_(telling, chosen)] * weights
+        active = growth > 1e-4
+        shares = (growth / (1 + growth))[active]
+        along = along[np.ix_(active, chosen)] * weights
         followed = along * np.sqrt(shares)[:, None]
         gram = gram[np.ix_(chosen, chosen)] * np.outer(weights, weights) - followed.T @ followed
-        normal = gram[:-1, :-1] + np.diag(1 + 1e-11 * np.diag(self._products[0])[chosen][:-1] * weights[:-1] ** 2)
+
+        # Solve for the other members, in units of their scales. Their posterior covariance is v rootᵀ root.
+        jitter = 1e-11 * np.diag(self._products[0])[chosen][:-1] * weights[:-1] ** 2
+        normal = gram[:-1, :-1] + np.diag(1 + jitter)
         root = scipy.linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
-        found = root.T @ (root @ gram[:-1, -1])
-        squares = max(gram[-1, -1] - gram[:-1, -1] @ found, 0)
+        means = root.T @ (root @ gram[:-1, -1])
+        squares = max(gram[-1, -1] - gram[:-1, -1] @ means, 0)
         variance = noise_variance(squares, self.freedom)
         score = squares / variance + self.freedom * np.log(variance)
-        score += np.log1p(growth[telling]).sum() - 2 * np.log(np.diag(root)).sum()
+        score += np.log1p(growth[active]).sum() - 2 * np.log(np.diag(root)).sum()
 
+        # MacKay's update: a variance is the squared norm of the mean, over the number of well-determined unknowns.
         better, values, significances = {}, {}, {}
         ends = np.cumsum(counts, dtype=int)
-        for name, own, known in zip(
-            names, np.split(found, ends), np.split(1 - (root**2).sum(axis=0), ends), strict=False
+        variance_reductions = 1 - (root**2).sum(axis=0)
+        for name, mean, determined in zip(
+            names, np.split(means, ends), np.split(variance_reductions, ends), strict=False
         ):
             if name.startswith(_OBJECT):
                 better[name] = scales[name]
-                significances[name] = (self._bases[name] @ own).sum() / np.sqrt(variance * max(1 - known.sum(), 1e-15))
+                deviation = np.sqrt(variance * max(1 - determined.sum(), 1e-15))
+                significances[name] = (self._bases[name] @ mean).sum() / deviation
                 continue
-            wanted = scales[name] * np.sqrt(own @ own / max(known.sum(), 1e-12))
-            better[name] = np.clip(wanted, 1 if name in self.forced else 1e-6, _LARGEST) / variance**0.5
-            values[name] = self._bases[name] @ own * scales[name]
+            updated = scales[name] * np.sqrt(mean @ mean / max(determined.sum(), 1e-12))
+            better[name] = np.clip(updated, 1 if name in self.forced else 1e-6, _LARGEST_SCALE) / variance**0.5
+            values[name] = self._bases[name] @ mean * scales[name]
         if _IMAGE in scales:
             along = along * np.sqrt(shares * (1 - shares))[:, None]
-            own, known = along @ np.append(-found, 1), shares.sum() - np.sum((along[:, :-1] @ root.T) ** 2)
-            wanted = scales[_IMAGE] * np.sqrt(own @ own / max(known * variance, 1e-12))
-            better[_IMAGE] = np.clip(wanted, ALPHAS[-1] ** -0.5, ALPHAS[0] ** -0.5)
+            mean = along @ np.append(-means, 1)
+            determined = shares.sum() - np.sum((along[:, :-1] @ root.T) ** 2)
+            updated = scales[_IMAGE] * np.sqrt(mean @ mean / max(determined * variance, 1e-12))
+            better[_IMAGE] = np.clip(updated, ALPHAS[-1] ** -0.5, ALPHAS[0] ** -0.5)
         return _Posterior(scales, float(score), better, values, significances, variance**0.5)
 
     @cached_property
     def _bases(self) -> dict[str, Array]:
-        """The combinations of each group's columns that the data could show at all."""
+        """Orthonormal combinations of each group's columns, without those that are too weak for the data to show."""
         bases, start = {}, 0
         for name, columns in self.groups.items():
-            own, used = slice(start, start := start + columns.shape[1]), columns.any(axis=0)
-            values, vectors = np.linalg.eigh(self.gram[own, own] * np.outer(used, used))
-            bases[name] = vectors[:, values > max(1e-7 * values[-1], 0.01 / _LARGEST**2)]
+            block = slice(start, start + columns.shape[1])
+            start = block.stop
+            used = columns.any(axis=0)
+            values, vectors = np.linalg.eigh(self.gram[block, block] * np.outer(used, used))
+            bases[name] = vectors[:, values > max(1e-7 * values[-1], 0.01 / _LARGEST_SCALE**2)]
         return bases
 
     @cached_property
     def _owners(self) -> Array:
+        """The name of the group of each combination in `_bases`, and last "" for the data."""
         return np.array([name for name, basis in self._bases.items() for _ in basis.T] + [""])
 
     @cached_property
     def _products(self) -> tuple[Array, Array]:
-        """The same for those combinations."""
+        """The matrices `gram` and `along`, for the combinations in `_bases` and last the data."""
         basis = scipy.linalg.block_diag(*self._bases.values(), 1)
         return basis.T @ self.gram @ basis, self.along @ basis

@@ -1,6 +1,7 @@
-"""The linear estimates of some measurements' parts, and what they make of any frame.
+"""The result of the linear fit in a tank: an estimate for each part of the readings, which then serves any frame.
 
-What a linear fit has found beside its image, in numbers and in words.
+`LinearFit` holds a `Part` for the real and any imaginary part. `FittedUnknowns` and `Blank` report what the fit has
+found beside its image, in numbers and in words. R counts readings, F frames, K singular values and L electrodes.
 """
 
 from dataclasses import dataclass, replace
@@ -22,15 +23,19 @@ from eit3d.linear.misfit import Misfits
 from eit3d.linear.nuisances import Nuisances
 from eit3d.runtime.arrays import Array, joined, parts
 
-_STRETCHES, _LEAST_DRIFT, _CLEAR = 5, 0.01, 3
-"""A film is cut into so many. Their means drift if they part by this share, and by so many standard deviations."""
+_STRETCHES = 5
+"""The number of stretches into which a time series is cut, to look for a drift between their means."""
+_LEAST_DRIFT = 0.01
+"""The least share by which the means of two stretches must differ, to count as a drift."""
+_DRIFT_SIGNIFICANCE = 3
+"""The least number of standard deviations by which those means must differ."""
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """The `estimate` for one part of a `comparison`, whose example is the `typical` frame of any film.
+    """The linear `estimate` for the real or the imaginary part of a `comparison`, with its fitted `nuisances`.
 
-    Its `nuisances` were fitted to that.
+    Both were fitted to the comparison's example. In a time series that is the frame with the index `typical`.
     """
 
     comparison: Comparison
@@ -40,34 +45,45 @@ class Part:
 
     @property
     def shares(self) -> tuple[float, float]:
-        """The rms of the change and of its residuals, each over the readings' sizes."""
+        """The rms of the example's change and the rms of its residuals, both relative to the readings' sizes."""
         scales = self.estimate.system.misfit.deviations / self.comparison.sizes
         return rms(scales * self.estimate.system.misfit.residuals()), rms(scales * self.estimate.residuals)
 
     def whitened(self, changes: Array) -> Array:
-        """Some `changes` (R, F), without the example's curvature, which grows as the square of their share of it."""
+        """Whiten the `changes` (R, F) of some frames, after filling their gaps and taking off the nuisances' curvature.
+
+        The curvature was found for the example. It grows as the square of a frame's share of the example's geometric
+        change, and that share is limited to ±2.
+        """
         changes = self.estimate.completed(changes)
-        if (explained := self.nuisances.explained) and explained.curvature.any():
-            misfit, curvature = self.estimate.system.misfit, explained.curvature[1]
+        misfit = self.estimate.system.misfit
+        explained = self.nuisances.explained
+        if explained and explained.curvature.any():
+            curvature = explained.curvature[1]
             probe = explained.geometric / misfit.deviations**2
             shares = probe @ changes / (probe @ (misfit.measured + curvature))
             changes = changes - np.outer(curvature, np.clip(shares, -2, 2) ** 2)
-        return self.estimate.system.misfit.whitened(changes)
+        return misfit.whitened(changes)
 
     def solve(self, changes: Array) -> "Solution":
-        """For some `changes` (R, F)."""
-        tikhonov, data = self.estimate.tikhonov, self.whitened(changes)
-        coefficients, missed = tikhonov.coefficients(data), 1 - tikhonov.filter_factors(self.estimate.alpha)
+        """The solution for this part of some frames' `changes` (R, F), which are NaN where a reading is missing."""
+        tikhonov = self.estimate.tikhonov
+        data = self.whitened(changes)
+        coefficients = tikhonov.coefficients(data)
+        missed = 1 - tikhonov.filter_factors(self.estimate.alpha)
         missing = np.isnan(changes)
         signals = np.sqrt(self.estimate.system.misfit.deviations**-2 @ np.where(missing, 0, changes) ** 2)
-        left = np.sqrt(np.maximum((data**2).sum(axis=0) - (1 - missed**2) @ coefficients**2, 0))
-        return Solution(data, missing, coefficients, signals, np.where(missing.all(axis=0), np.nan, left))
+        residuals = np.sqrt(np.maximum((data**2).sum(axis=0) - (1 - missed**2) @ coefficients**2, 0))
+        return Solution(data, missing, coefficients, signals, np.where(missing.all(axis=0), np.nan, residuals))
 
 
 class Solution(NamedTuple):
-    """Whitened `data` (R, F), which of it was `missing`, and its `coefficients` (K, F).
+    """The solution for the real or the imaginary part of some frames, in the coordinates of a linear estimate.
 
-    `signals` and `residuals` (F,) are norms. A frame without any readings has NaN for its residual.
+    `data` (R, F) are the whitened changes, with predictions where the mask `missing` (R, F) is set. The estimate's
+    `basis` takes their `coefficients` (K, F) to δγ. `signals` (F,) are the norms of the known changes over their
+    standard deviations, and `residuals` (F,) the norms of what the images leave of the data. A frame without any
+    readings has NaN for its residual.
     """
 
     data: Array
@@ -84,10 +100,11 @@ def _norms(solutions: list[Solution]) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class LinearFit:
-    """The real one of the `parts`, and the imaginary one if that holds a signal. `is_complex` holds even if not.
+    """The linear fit of a tank's readings. Its `parts` are the real one, and the imaginary one if that holds a signal.
 
-    The readings show the liquid's `admittivity` in S/m if their gain is known, and an `instrument_phase` in degrees.
-    Any `film` has the outages that were found in it.
+    `is_complex` tells that the result is complex, even if the imaginary part holds no signal. The readings show the
+    liquid's `admittivity` in S/m if their gain is known, and an `instrument_phase` in degrees. Any `time_series` has
+    the outages that were found in it.
     """
 
     parts: tuple[Part, ...]
@@ -98,30 +115,30 @@ class LinearFit:
 
     @property
     def diagnosis(self) -> Diagnosis:
-        """That of the readings, with all that was found on the way."""
+        """The diagnosis of the readings, with all the warnings and notes that the fit has added."""
         return self.leading.comparison.diagnosis
 
     @property
     def background(self) -> complex:
-        """What images depart from."""
+        """The admittivity that images depart from: in S/m, or 1 if the gain is unknown. Real unless `is_complex`."""
         return complex(self.admittivity or 1.0) if self.is_complex else (self.admittivity or 1.0).real
 
     @property
     def estimates(self) -> tuple[LinearEstimate, ...]:
-        """Those of the parts."""
-        return tuple(each.estimate for each in self.parts)
+        """The linear estimates of the real and any imaginary part."""
+        return tuple(part.estimate for part in self.parts)
 
     @cached_property
     def leading(self) -> Part:
-        """The stronger part. Its example is that of the whole."""
-        return max(self.parts, key=lambda each: np.linalg.norm(each.estimate.change))
+        """The part with the stronger image. Its example is the example of the whole fit."""
+        return max(self.parts, key=lambda part: np.linalg.norm(part.estimate.change))
 
     @cached_property
     def image(self) -> LinearImage:
-        """That of the example."""
+        """The linear image of the example, which is complex if there are two parts."""
         comparison, estimate = self.leading.comparison, self.leading.estimate
-        both = zip(self.parts, parts(comparison.changes(comparison.example)), strict=False)
-        change = joined([part.estimate.solve(part.whitened(each))[:, 0] for part, each in both])
+        pairs = zip(self.parts, parts(comparison.changes(comparison.example)), strict=False)
+        change = joined([part.estimate.solve(part.whitened(changes))[:, 0] for part, changes in pairs])
         return LinearImage(estimate.system.samples, change, estimate.prior, comparison.LOGARITHMIC)
 
     def changes(self, frames: Array) -> Array:
@@ -137,51 +154,65 @@ class LinearFit:
 
         A frame of a time series is doubtful if it has no readings, or a change or a residual far above the usual one.
         """
-        (signals, residuals), (usual_signal, usual_residual) = _norms(solutions), self._usual
+        signals, residuals = _norms(solutions)
+        usual_signal, usual_residual = self._usual
         doubtful = (signals > SIGNIFICANT * usual_signal) | ~(residuals <= SIGNIFICANT * usual_residual)
         return residuals / np.where(signals > 0, signals, 1), doubtful
 
     def drift(self) -> float:
-        """The largest share by which all readings rise together between stretches of the film, if that is clear."""
+        """The largest share by which all readings rise together between two stretches of the time series.
+
+        It is negative for a fall, and 0 if no share is both large and significant. Doubtful frames do not count.
+        """
         assert self.time_series
-        part, means = self.parts[0], []
+        part = self.parts[0]
+        means = []
         for indices in np.array_split(spread_over(self.time_series.count, _STRETCHES * BATCH), _STRETCHES):
             sound = indices[~self.examine(self.solve(self.time_series.at(indices)))[1]] if len(indices) else indices
             if sound.size:
                 means.append(part.estimate.completed(self.changes(self.time_series.at(sound)).real).mean(axis=1))
-        if not (rises := [earlier - later for earlier, later in combinations(means, 2)]):
+        rises = [earlier - later for earlier, later in combinations(means, 2)]
+        if not rises:
             return 0.0
         shares, deviations = part.estimate.likeliest_share(np.transpose(rises), part.comparison.expected)
-        return float(max(shares[np.abs(shares) > np.maximum(_LEAST_DRIFT, _CLEAR * deviations)], key=abs, default=0))
+        is_clear = np.abs(shares) > np.maximum(_LEAST_DRIFT, _DRIFT_SIGNIFICANCE * deviations)
+        return float(max(shares[is_clear], key=abs, default=0))
 
     @cached_property
     def _usual(self) -> tuple[float, float]:
-        """The typical frame's signal, and its residual or else the median frame's."""
+        """The usual norms of a frame's signal and residual in the time series.
+
+        Both are the typical frame's, but the residual is no less than the median over the frames.
+        """
         assert self.time_series
         indices = np.append(self.leading.typical, spread_over(self.time_series.count))
         signals, residuals = _norms(self.solve(self.time_series.at(indices)))
         return signals[0], np.nanmax([residuals[0], np.nanmedian(residuals), 1e-9])
 
     def misfits(self) -> Misfits:
-        """Those of the example for the full model."""
-        full = [
-            self.leading.comparison.misfit(bool(k), "full", each.nuisances.explained)
-            for k, each in enumerate(self.parts)
+        """The data misfits of the example's real and any imaginary part, with the errors of the nonlinear model."""
+        misfits = [
+            self.leading.comparison.misfit(bool(index), "nonlinear", part.nuisances.explained)
+            for index, part in enumerate(self.parts)
         ]
-        if full[1:]:  # Errors of the imaginary part that nothing has stated must not outweigh the real part.
-            unexplained = (each.shares[1] / max(each.shares[0], 1e-300) for each in self.parts)
-            real, imaginary = (rms(each.residuals()) * share for each, share in zip(full, unexplained, strict=True))
-            full[1] = replace(full[1], deviations=full[1].deviations * max(imaginary / max(real, 1), 1))
-        return tuple(full)
+        if len(misfits) > 1:  # Errors of the imaginary part that nothing has stated must not outweigh the real part.
+            unexplained = (part.shares[1] / max(part.shares[0], 1e-300) for part in self.parts)
+            real, imaginary = (
+                rms(misfit.residuals()) * share for misfit, share in zip(misfits, unexplained, strict=True)
+            )
+            misfits[1] = replace(misfits[1], deviations=misfits[1].deviations * max(imaginary / max(real, 1), 1))
+        return tuple(misfits)
 
 
 @dataclass(frozen=True)
 class FittedUnknowns:
-    """The names of the `fitted_unknowns`, and their values. They are changes from the reference, or else from the tank.
+    """The fitted nuisances in physical units, as the summary stores them.
 
-    Each electrode has `electrode_shifts` along the wall, and `shape_shifts` with the wall, in metres. The liquid's
-    conductivity has a `liquid_factor`, and its logarithm a `gradient` per metre. The contact impedances have
-    `contact_factors`, and the logarithms of the channels' gains have the rms `gain_scatter`.
+    `fitted_unknowns` names the groups that were fitted, and the fields of the others are None. All values are changes
+    from the reference, or else from the tank's file. Each electrode has `electrode_shifts` (L, 3) along the wall, and
+    `shape_shifts` (L, 3) with the wall, in metres. The liquid's conductivity has a `liquid_factor`, and its logarithm a
+    `gradient` (3,) per metre. The contact impedances have `contact_factors` (L,), and the logarithms of the channels'
+    gains have the rms `gain_scatter`.
     """
 
     fitted_unknowns: list[str]
@@ -194,26 +225,29 @@ class FittedUnknowns:
 
     @classmethod
     def of(cls, part: Part, radius: float) -> "FittedUnknowns | None":
-        """For the real `part` of the readings in a tank of this `radius`, or None if it has none."""
-        values, derivatives = part.nuisances.values, part.comparison.diagnosis.empty_tank.derivatives
+        """Convert the nuisances of the real `part`, for a tank of this `radius` in metres. None if it has none."""
+        values = part.nuisances.values
+        derivatives = part.comparison.diagnosis.empty_tank.derivatives
         liquid = np.exp if part.comparison.LOGARITHMIC else (lambda change: 1 + change)
-        meanings = {
-            "electrodes": lambda own: radius * derivatives.moves(own, None),
-            "shape": lambda own: radius * derivatives.moves(None, own),
-            "liquid": lambda own: liquid(own[0]),
-            "gradient": lambda own: own / radius,
-            "contacts": lambda own: np.exp(-own),
-            "gains": lambda own: np.float64(rms(own)),
+        conversions = {
+            "electrodes": lambda unknowns: radius * derivatives.moves(unknowns, None),
+            "shape": lambda unknowns: radius * derivatives.moves(None, unknowns),
+            "liquid": lambda unknowns: liquid(unknowns[0]),
+            "gradient": lambda unknowns: unknowns / radius,
+            "contacts": lambda unknowns: np.exp(-unknowns),
+            "gains": lambda unknowns: np.float64(rms(unknowns)),
         }
-        found = [meaning(values[name]).tolist() if name in values else None for name, meaning in meanings.items()]
-        return cls(list(values), *found) if values else None
+        fields = [convert(values[name]).tolist() if name in values else None for name, convert in conversions.items()]
+        return cls(list(values), *fields) if values else None
 
     def notes(self, names: tuple[str, ...], is_absolute: bool) -> list[str]:
-        """A sentence on each of those `names`."""
+        """A sentence for the user on each group in `names`. `is_absolute` tells that there was no reference."""
         whose = "the tank's file" if is_absolute else "the reference"
-        slope, contacts = np.array(self.gradient or [0.0]), np.log(self.contact_factors or [1.0])
-        direction = ", ".join(f"{round(each, 1) + 0.0:g}" for each in slope / (np.linalg.norm(slope) or 1))
-        worst, others = np.abs(contacts).argmax() + 1, "each other" if is_absolute else f"those of {whose}"
+        slope = np.array(self.gradient or [0.0])
+        contacts = np.log(self.contact_factors or [1.0])
+        direction = ", ".join(f"{round(component, 1) + 0.0:g}" for component in slope / (np.linalg.norm(slope) or 1))
+        worst = np.abs(contacts).argmax() + 1
+        others = "each other" if is_absolute else f"those of {whose}"
         sentences = {
             "electrodes": f"the electrodes' places differ from those of {whose} by {_lengths(self.electrode_shifts)}",
             "shape": f"the vessel's shape differs from that of {whose} by {_lengths(self.shape_shifts)}",
@@ -226,29 +260,32 @@ class FittedUnknowns:
             for name, text in sentences.items()
             if name in names
         ]
-        gradient = f"the conductivity grows by {np.linalg.norm(slope):.2g}% for each cm along ({direction})"
-        return notes + [f"{gradient}; the image shows that, and it is no feature"] * ("gradient" in names)
+        if "gradient" in names:
+            gradient = f"the conductivity grows by {np.linalg.norm(slope):.2g}% for each cm along ({direction})"
+            notes.append(f"{gradient}; the image shows that, and it is no feature")
+        return notes
 
 
 def _lengths(shifts: list[list[float]] | None) -> str:
+    """A phrase that gives the rms and the largest of the electrodes' `shifts` (L, 3), which are in metres, in mm."""
     lengths: Array = 1000 * np.linalg.norm(shifts or [[0.0]], axis=1)
     return f"{rms(lengths):.2g} mm rms, and most at electrode {lengths.argmax() + 1}, by {lengths.max():.2g} mm"
 
 
 @dataclass(frozen=True)
 class Blank:
-    """The `reason` why an image is blank, and whether that `is_doubtful`."""
+    """The `reason` why an image is blank, for the user. It `is_doubtful` if errors may be hiding an object."""
 
     reason: str
     is_doubtful: bool
 
     @classmethod
     def of(cls, part: Part) -> "Blank | None":
-        """For the real `part` of the readings, or None if they hold nothing but their noise."""
+        """Explain the blank image of the readings' real `part`. None if they hold nothing but their noise."""
         comparison, misfit = part.comparison, part.estimate.system.misfit
-        left = np.abs(misfit.residuals()) * misfit.deviations / comparison.sizes
+        relative_residuals = np.abs(misfit.residuals()) * misfit.deviations / comparison.sizes
         noise = np.sqrt(comparison.merging @ comparison.variances[0, 0]) / comparison.sizes
-        unexplained, noise = np.quantile([left, noise], 0.9, axis=1)
+        unexplained, noise = np.quantile([relative_residuals, noise], 0.9, axis=1)
         absolute = comparison.diagnosis.is_absolute
         advice = "give a --reference, which cancels the model's errors" if absolute else "check the instrument"
         if unexplained > max(DRIFT, SIGNIFICANT * noise):

@@ -25,26 +25,31 @@ from eit3d.linear.priors import Prior
 from eit3d.runtime.arrays import Array, by_parts, joined, parts
 
 DEGREE = 22
-"""Of D. Harmonics beyond it hardly meet the waves of the largest M."""
+"""The highest degree of the harmonics in D. Those beyond it hardly meet the waves of the largest truncation radius M.
+"""
 _STEP = 0.08
-"""Of the grid on which a continued image is summed. Its waves are far shorter than any that M lets through."""
+"""The step of the grid on which an image that goes on beyond a wall is summed, in radii of the ball. The grid's waves
+are far shorter than any that M lets through."""
 _MARGIN = 0.2
 """The least room between an open wall and the sphere, in radii of the tank. The image goes on for half that
 distance, and then fades over all of it. It is about the resolution at the largest M."""
 _LEAST_DIVISOR = 2 / 3
-"""It keeps the response along a metal rod finite."""
-_HOLLOW, _SPAN = 0.6, 0.35
-"""An object is hollow if its middle has less than this share of its log-contrast within that distance. Both were
-set by trial on large, strong balls."""
+"""The floor on the real part of 1 − δ / 2, which divides a rod's response δ. It keeps that along a metal rod finite."""
+_HOLLOW_SHARE = 0.6
+"""The share of an object's largest log-contrast below which its middle is hollow. Set by trial on large, strong balls.
+"""
+_HOLLOW_SPAN = 0.35
+"""The distance from its peak within which an object is examined for that, in radii. Set by the same trials."""
 _RIM = 0.88, 0.98
-"""The radii between which the image fades toward the sphere: about one step of that grid."""
+"""The radii between which the image fades toward the sphere. They are about one `_STEP` apart."""
 
 
 @dataclass(frozen=True, eq=False)
 class LinearImage:
-    """The `change` δγ at the `samples`, which may be complex, and is all 0 if the data holds no signal.
+    """The linear image: the `change` δγ (P,) at the `samples`, relative to the background.
 
-    It was fitted under a `prior`, and is `logarithmic` if that was to ratios of readings, and not to admittances.
+    δγ may be complex, and is all 0 if the data holds no signal. It was fitted under a `prior`, and is `logarithmic` if
+    it was fitted to ratios of readings and not to admittances. Points are in radii of the tank, unless stated.
     """
 
     samples: Samples
@@ -54,7 +59,7 @@ class LinearImage:
 
     @property
     def open_axes(self) -> tuple[int, ...]:
-        """Those across which it reaches the walls."""
+        """The axes across which the image may reach the walls."""
         return self.prior.open_axes
 
     @property
@@ -63,9 +68,10 @@ class LinearImage:
         return max([1.0, *(round(float(self.samples.half_widths[axis]) + _MARGIN, 2) for axis in self.open_axes)])
 
     def quadrature(self) -> tuple[Array, "scipy.sparse.csr_array"]:
-        """Points in that ball, scaled to radius 1, and the matrix that takes δγ at the samples to ∫ δγ about them.
+        """Points (Q, 3) in the enclosing ball, scaled to radius 1, and the matrix (Q, P) that gives ∫ δγ about each.
 
-        A low-pass image would mix whatever reaches a wall with the background beyond it. So δγ goes on there.
+        The matrix acts on δγ at the samples. A low-pass image would mix whatever reaches an open wall with the
+        background beyond it, so δγ is continued there.
         """
         if not self.open_axes:
             return self.samples.points, scipy.sparse.diags_array(self.samples.volumes).tocsr()
@@ -79,12 +85,12 @@ class LinearImage:
         return points, scipy.sparse.diags_array(_STEP**3 * shares) @ self.samples.interpolation(self.enclosure * points)
 
     def dtn_difference(self) -> Array:
-        """D of that ball."""
+        """The Dirichlet-to-Neumann difference D of the enclosing ball, in the harmonics up to `DEGREE`."""
         points, integration = self.quadrature()
         values = harmonics.solid_harmonics(points, DEGREE - 1)
 
         def gram(change: Array) -> Array:
-            return joined([values * (integration @ each) @ values.T for each in parts(change)])
+            return joined([values * (integration @ part) @ values.T for part in parts(change)])
 
         grams = [gram(self.change)] * 3
         if len(self.open_axes) == 1:
@@ -92,7 +98,7 @@ class LinearImage:
             divisor = 1 - self.change / 2 + np.maximum(_LEAST_DIVISOR - 1 + self.change.real / 2, 0)
             grams[self.open_axes[0]] = gram(self.change / divisor)
         slopes = harmonics.derivative_matrices(DEGREE)
-        matrix = by_parts(lambda each: (slopes @ each @ slopes.mT).sum(axis=0), np.array(grams))
+        matrix = by_parts(lambda part: (slopes @ part @ slopes.mT).sum(axis=0), np.array(grams))
         if self.logarithmic:
             # Admittances see an object reflected in a conducting wall, and resistances in an insulating one. In a
             # ratio the two cancel, which leaves its response T in free space. Then D = T (I − S_0 T)⁻¹.
@@ -101,39 +107,47 @@ class LinearImage:
         return (matrix + matrix.T) / 2
 
     def hollow_in(self, points: Array, conductivity: Array) -> bool:
-        """Whether another image at these `points` has a ring where this one has its peak.
+        """Whether another image, the `conductivity` (Q,) at `points` (Q, 3), has a ring where this one has its peak.
 
-        D is only of first order, and at high frequencies the full equation can make that of a strong object.
+        D is only of first order, and at high frequencies the full equation can turn a strong object into a ring.
         """
-        part = max(np.real, np.imag, key=lambda each: np.linalg.norm(each(self.change)))
-        own = self.samples.interpolation(points) @ (self.samples.smoothing @ part(self.change))
+        part = max(np.real, np.imag, key=lambda take: np.linalg.norm(take(self.change)))
+        linear = self.samples.interpolation(points) @ (self.samples.smoothing @ part(self.change))
         inside = ~self.samples.beyond(points).any(axis=1)
-        peak = np.abs(own * inside).argmax()
-        near = inside & (own * own[peak] > own[peak] ** 2 / 2) & (np.linalg.norm(points - points[peak], axis=1) < _SPAN)
+        peak = np.abs(linear * inside).argmax()
+        above_half = linear * linear[peak] > linear[peak] ** 2 / 2
+        near = inside & above_half & (np.linalg.norm(points - points[peak], axis=1) < _HOLLOW_SPAN)
         if not near.any():
             return False
-        other = np.sign(own[peak]) * part(logarithm(conductivity))
+        other = np.sign(linear[peak]) * part(logarithm(conductivity))
         core = near & (np.linalg.norm(points - np.average(points[near], axis=0), axis=1) < _STEP)
-        return bool(core.any() and other[core].min() < _HOLLOW * other[near].max())
+        return bool(core.any() and other[core].min() < _HOLLOW_SHARE * other[near].max())
 
     def filter(self, grid: FrequencyGrid, window: str, points: Array) -> Callable[[Array], Array]:
-        """What takes any δγ (P, ...) to its image at some `points`, by the CGO steps to first order if M is not 0."""
+        """The linear map from any δγ (P, ...) at the samples to its image at `points` (Q, 3).
+
+        It is the low-pass filter that the CGO steps are to first order, for this frequency `grid` and `window`. If the
+        grid's radius M is 0, it is `sampling`.
+        """
         if not grid.radius:
             return self.sampling(points)
         return LowPass.between(grid, *self.quadrature(), points / self.enclosure, window)
 
     def conductivity(self, points: Array) -> Array:
-        """γ over the background."""
+        """The conductivity γ (Q,) over the background that the linear image shows at `points` (Q, 3)."""
         return conductivity_of(self.sampling(points)(self.change))
 
     def sampling(self, points: Array) -> Callable[[Array], Array]:
-        """What takes any δγ (P, ...) at the samples to its image at these `points`."""
+        """The linear map from any δγ (P, ...) at the samples to `points` (Q, 3), as the prior shows it."""
         interpolation = self.samples.interpolation(points)
         return lambda change: interpolation @ self.prior.shown(self.samples, change)
 
 
 def conductivity_of(change: Array) -> Array:
-    """1 + δγ. A loss counts as a gain of resistivity, which is the same to first order but stays positive."""
+    """The conductivity over the background for a relative `change` δγ, which to first order is 1 + δγ.
+
+    A loss counts as a gain of resistivity, 1 / (1 − δγ), which stays positive. An imaginary part turns the phase.
+    """
     if np.iscomplexobj(change):
         return conductivity_of(change.real) * np.exp(1j * np.arctan(change.imag / (1 + np.abs(change.real))))
     return (1 + np.maximum(change, 0)) / (1 - np.minimum(change, 0))

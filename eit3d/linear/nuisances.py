@@ -1,4 +1,9 @@
-"""What else than the image may have changed the readings: the tank, the instrument, or the liquid as a whole."""
+"""The nuisances: what besides the image may have changed the readings, in the tank, the instrument or the whole liquid.
+
+They come in groups: the electrodes' places, the vessel's shape, the contacts, the channels' gains, and the gradient and
+the level of the liquid's conductivity. This module builds each group's columns, and `evidence` selects and fits the
+groups. R counts readings.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
@@ -12,30 +17,34 @@ from eit3d.electrodes.tolerances import DRIFT
 from eit3d.geometry.samples import OnSamples
 from eit3d.linear.comparison import Comparison, Explained
 from eit3d.linear.estimate import SIGNIFICANT, LinearEstimate, LinearSystem
-from eit3d.linear.evidence import Group, weigh
+from eit3d.linear.evidence import Group, select_groups
 from eit3d.linear.features import find_features, templates
 from eit3d.runtime.arrays import Array
 from eit3d.settings import ERRORS, ReconstructionSettings
 
 _TYPICAL = {"electrodes": 0.01, "shape": 0.01, "contacts": 0.5, "gains": 0.01, "gradient": DRIFT, "liquid": DRIFT}
-"""The standard deviation of each group's unknowns. Lengths are in radii, and the others are logarithms."""
+"""The typical standard deviation of each group's unknowns. Lengths are in radii, and the others are logarithms."""
 BODY = "gradient", "liquid"
-"""Those that are changes of the conductivity. The option --fit knows them as the baseline."""
+"""The groups that are changes of the conductivity itself. The option --fit knows them as the baseline."""
 _MOST_DRIFT = 2.5
-"""In typical sizes, since both recordings may have drifted. A larger change is the body's own, or comes of its size."""
+"""The largest change of the liquid that counts as drift, in typical sizes: both recordings may have drifted. A larger
+change is the body's own, or comes of a change of its size."""
 _SATURATION = 0.1
-"""The first order misses this share of what a contact does, for each unit of its logarithm."""
+"""The share of a contact's effect that the first order misses, for each unit of the change of its logarithm."""
 _CHANNELS = 4
-"""An instrument has at most so many for each electrode. If more pairs sense or drive, they share them."""
-_ROUNDS, _READINGS = 5, 10
-"""The most times that the unknowns are fitted, and the fewest readings for each object beside them."""
+"""The most channels that an instrument has for each electrode. If more pairs sense or drive, they share them."""
+_ROUNDS = 5
+"""The most times that the nuisances are fitted."""
+_READINGS_PER_OBJECT = 10
+"""The fewest readings for each object that is fitted beside the nuisances."""
 
 
 @dataclass(frozen=True, eq=False)
 class Nuisances:
-    """The `values` of each group that was fitted, and what they have `explained` of a change.
+    """The nuisances that were fitted to one part of a change. By default there are none.
 
-    Some of them are `certain`: the data calls for each of those by itself, or the user has.
+    `values` has the unknowns of each group, in the units of `_TYPICAL`, and `explained` their effect on the readings.
+    `certain` names the groups that are significant by themselves, or that the user has asked for.
     """
 
     values: dict[str, Array] = field(default_factory=dict)
@@ -46,46 +55,58 @@ class Nuisances:
     def fitted(
         cls, comparison: Comparison, estimate: LinearEstimate, settings: ReconstructionSettings, kept: Collection[str]
     ) -> Self:
-        """Those that the `settings` allow beside an `estimate` without any. Some are `kept` in the image.
+        """Fit the nuisances that the `settings` allow and the data calls for, starting from an `estimate` without any.
 
-        Each round takes off the second order that the one before has found, and weighs the readings by what is left.
+        The groups in `kept` are left for the image to show. Each round takes off the second order that the one before
+        has found, and weighs the readings by what is left. The rounds end when that term changes by less than the
+        errors.
         """
-        imaginary, found = estimate.system.misfit.imaginary, cls()
-        wishes = {
+        imaginary = estimate.system.misfit.imaginary
+        nuisances = cls()
+        requests = {
             name: settings.fits("baseline" if name in BODY else name) for name in _unknowns(comparison, imaginary)
         }
-        columns = _columns(comparison, [name for name, wish in wishes.items() if wish is not False])
-        forced = [name for name in columns if wishes[name] and name != "gradient"]
+        columns = _columns(comparison, [name for name, request in requests.items() if request is not False])
+        forced = [name for name in columns if requests[name] and name != "gradient"]
         for _ in range(_ROUNDS if columns else 0):
-            misfit, before = estimate.system.misfit, found.explained
-            groups = weigh(estimate, columns, _objects(estimate), [ERRORS, *([each] for each in BODY)], forced)
+            misfit = estimate.system.misfit
+            previous = nuisances.explained
+            groups = select_groups(estimate, columns, _objects(estimate), [ERRORS, *([name] for name in BODY)], forced)
             if "liquid" in groups and "shape" not in groups and abs(groups["liquid"].values[0]) > _MOST_DRIFT:
                 kept = BODY
-            if not (groups := {name: each for name, each in groups.items() if name not in kept}):
+            groups = {name: group for name, group in groups.items() if name not in kept}
+            if not groups:
                 return cls()
-            now = _explained(comparison, columns, groups)
-            certain = (name for name, each in groups.items() if name in forced or each.significance >= SIGNIFICANT)
-            found = cls({name: _TYPICAL[name] * each.values for name, each in groups.items()}, tuple(certain), now)
-            if before and rms((now.curvature - before.curvature)[1] / misfit.deviations) < 1:
+            explained = _explained(comparison, columns, groups)
+            certain = (name for name, group in groups.items() if name in forced or group.significance >= SIGNIFICANT)
+            values = {name: _TYPICAL[name] * group.values for name, group in groups.items()}
+            nuisances = cls(values, tuple(certain), explained)
+            if previous and rms((explained.curvature - previous.curvature)[1] / misfit.deviations) < 1:
                 break
-            misfit = comparison.misfit(imaginary, "own", now, uncertain=False)
+            misfit = comparison.misfit(imaginary, "linear_with_second_order", explained, uncertain=False)
             estimate = LinearSystem.of(misfit, estimate.system.samples, comparison.jacobian()).estimate(estimate.prior)
-        return found
+        return nuisances
 
 
 def _unknowns(comparison: Comparison, imaginary: bool) -> list[str]:
-    """Without its phase, the imaginary part hardly depends on the tank. An absolute image always fits its liquid."""
+    """The names of the groups that can be fitted to the real or the `imaginary` part of a comparison.
+
+    Once its phase is removed, the imaginary part hardly depends on the tank, and has only the liquid. An absolute image
+    fits its liquid in any case, in its misfit. No gradient is fitted on a baseline that is not uniform.
+    """
     diagnosis = comparison.diagnosis
-    settled = ["liquid"] * diagnosis.is_absolute + ["gradient"] * (not diagnosis.empty_tank.model.is_uniform)
-    return [name for name in (["liquid"] if imaginary else _TYPICAL) if name not in settled]
+    excluded = ["liquid"] if diagnosis.is_absolute else []
+    if not diagnosis.empty_tank.model.is_uniform:
+        excluded.append("gradient")
+    return [name for name in (["liquid"] if imaginary else _TYPICAL) if name not in excluded]
 
 
 def _columns(comparison: Comparison, names: list[str]) -> dict[str, Array]:
-    """The change (R, ·) of the readings with the unknowns of each group, at their typical size."""
+    """The change (R, ·) of the readings with each unknown at its typical size, for each named group with an effect."""
     derivatives = comparison.diagnosis.empty_tank.derivatives
 
     def read(falls: Array) -> Array:
-        return np.transpose([comparison.patterns.read(each) for each in falls.reshape(-1, *falls.shape[-2:])])
+        return np.transpose([comparison.patterns.read(fall) for fall in falls.reshape(-1, *falls.shape[-2:])])
 
     columns = {
         "electrodes": lambda: read(derivatives.places),
@@ -95,44 +116,54 @@ def _columns(comparison: Comparison, names: list[str]) -> dict[str, Array]:
         "gradient": lambda: read(derivatives.slopes) * (np.arange(3) != comparison.diagnosis.blind_axis),
         "liquid": lambda: comparison.expected[:, None],
     }
-    return {name: _TYPICAL[name] * own for name in names if (own := columns[name]()).any()}
+    wanted = ((name, columns[name]()) for name in names)
+    return {name: _TYPICAL[name] * block for name, block in wanted if block.any()}
 
 
 def _gains(comparison: Comparison) -> Array:
-    """A channel has the readings with one sense, or with one drive. What all channels share is no gain of theirs."""
+    """The derivatives (R, ·) of the change by the channels' gains, from finite differences.
+
+    A channel has the readings with one sense, or with one drive. What all channels share is no gain of theirs.
+    """
     readings = comparison.diagnosis.readings["data"]
-    mean, columns = mean_frame(readings.values)[0][:, None], [np.zeros((len(comparison.sizes), 0))]
+    mean = mean_frame(readings.values)[0][:, None]
+    columns = [np.zeros((len(comparison.sizes), 0))]
 
     def changes(gains: Array) -> Array:
         return comparison.changes(comparison.values(mean * (1 - 1e-5 * gains))).real / 1e-5
 
-    usual = changes(np.zeros(1))
-    for channels in (numbered(np.abs(each)) for each in (readings.sense, readings.drive)):
-        if (count := channels.max() + 1) <= _CHANNELS * readings.electrode_count:
-            for some in np.array_split(np.arange(count), 1 + count // 16):
-                columns.append(np.nan_to_num(changes((channels[:, None] == some) - 1 / count) - usual))
+    unperturbed = changes(np.zeros(1))
+    for channels in (numbered(np.abs(patterns)) for patterns in (readings.sense, readings.drive)):
+        count = channels.max() + 1
+        if count <= _CHANNELS * readings.electrode_count:
+            for batch in np.array_split(np.arange(count), 1 + count // 16):
+                columns.append(np.nan_to_num(changes((channels[:, None] == batch) - 1 / count) - unperturbed))
     return np.hstack(columns)
 
 
 def _objects(estimate: LinearEstimate) -> Array:
-    """The whitened changes (R, F) that the features of its image make, each alone."""
+    """The whitened changes (R, ·) of the readings that the features of an estimate's image make, each alone."""
     system = estimate.system
     image = np.clip(estimate.prior.shown(system.samples, estimate.change), -700, 700)[None]
-    features = find_features(OnSamples(system.samples), image, least=0)[0][: system.misfit.freedom // _READINGS]
+    most = system.misfit.freedom // _READINGS_PER_OBJECT
+    features = find_features(OnSamples(system.samples), image, least=0)[0][:most]
     return system.jacobian @ templates([features], system.samples.points, image)[0].T
 
 
 def _explained(comparison: Comparison, columns: dict[str, Array], groups: dict[str, Group]) -> Explained:
-    empty, zero = comparison.diagnosis.empty_tank, 0 * comparison.sizes
-    changes = dict.fromkeys(_TYPICAL, zero) | {name: columns[name] @ each.values for name, each in groups.items()}
-    values = {name: _TYPICAL[name] * each.values for name, each in groups.items()}
-    geometric, curvature = changes["electrodes"] + changes["shape"], np.array([zero, zero])
+    """The effect of the fitted `groups` on the readings, from their `columns`, with its errors and its curvature."""
+    empty = comparison.diagnosis.empty_tank
+    zero = 0 * comparison.sizes
+    changes = dict.fromkeys(_TYPICAL, zero) | {name: columns[name] @ group.values for name, group in groups.items()}
+    values = {name: _TYPICAL[name] * group.values for name, group in groups.items()}
+    geometric = changes["electrodes"] + changes["shape"]
+    curvature = np.array([zero, zero])
     if geometric.any():
         fall = empty.derivatives.fall(empty.resistance, values.get("electrodes"), values.get("shape"))
         curvature = np.array([comparison.modelled(fall, linear) - geometric for linear in (False, True)])
     missed = np.hypot(
-        comparison.missed_of(geometric + changes["gradient"], 0),
-        comparison.missed_of(changes["contacts"], _SATURATION * min(rms(values.get("contacts", zero)), 1)),
+        comparison.derivative_errors(geometric + changes["gradient"], 0),
+        comparison.derivative_errors(changes["contacts"], _SATURATION * min(rms(values.get("contacts", zero)), 1)),
     )
-    spread = np.hstack([columns[name] * each.deviations for name, each in groups.items()])
+    spread = np.hstack([columns[name] * group.deviations for name, group in groups.items()])
     return Explained(spread, np.sum(list(changes.values()), axis=0), missed, geometric, curvature)

@@ -13,8 +13,8 @@ from eit3d.geometry.shapes import Plane
 from eit3d.runtime.arrays import Array
 
 _TAPER = 0.05, 0.25
-"""The depths, as shares of the half width, between which the variance grows from 0 at a closed wall. They are about
-half a step of the samples, and two steps."""
+"""The depths, as shares of the half width, between which the variance grows from 0 at a closed wall to its full value.
+They are about half a step of the samples, and two steps."""
 _SLAB = 0.5, 0.15
 """The standard deviations of a slab's profile and of its smoothing, in radii of the vessel's section. Most of a ring's
 sensitivity lies within the first. The second is about what sixteen electrodes resolve, and has nearly the greatest
@@ -23,25 +23,32 @@ evidence on the public recordings of lungs."""
 
 @dataclass(frozen=True)
 class Prior:
-    """δγ may reach the walls across the `open_axes`. At the others it is the background, as the CGO steps assume."""
+    """A Gaussian prior of mean 0 for δγ at the P samples of a vessel. Subclasses give its covariance.
+
+    δγ may reach the walls across the `open_axes`. At the other walls it is 0, as the CGO steps assume.
+    """
 
     open_axes: tuple[int, ...] = (0, 1, 2)
 
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
-        """A dense or sparse B (P, N) for the covariance B Bᵀ. `sensitivities` (P,) are the norms of J's columns."""
+        """A dense or sparse factor B (P, N) of the covariance B Bᵀ, whose scale does not matter.
+
+        `sensitivities` (P,) are the norms of the whitened Jacobian's columns, per unit volume.
+        """
         raise NotImplementedError
 
     def shown(self, samples: Samples, change: Array) -> Array:
-        """δγ (P, ...) as an image shows it."""
+        """The `change` δγ (P, ...) as an image shows it. A prior whose estimates are rough smooths them here."""
         return change
 
 
 @dataclass(frozen=True)
 class Tapered(Prior):
-    """White noise that fades toward the closed walls, and may be `correlated` over about a step of the samples.
+    """The default prior: white noise that fades toward the closed walls. Its images are shown smoothed.
 
-    What reaches a lid or a floor is often the same all along, so there may be `rods` along an axis too. The variance
-    falls with the root of the sensitivity, which is largest at the electrodes. Images are shown smoothed.
+    The variance falls with the root of the sensitivity, which is largest at the electrodes. The noise may be
+    `correlated` over about a step of the samples. If it is not, `rods` may name an axis along which whole lines of
+    samples vary together too, since what reaches a lid or a floor is often the same all along.
     """
 
     correlated: bool = False
@@ -62,15 +69,17 @@ class Tapered(Prior):
         return samples.smoothing @ change
 
     def _tapers(self, samples: Samples) -> Array:
+        """The factors (P, 3) on the variance for the walls across each axis: 0 at a closed wall, and 1 far from it."""
         return np.where(np.isin(range(3), self.open_axes), 1, np.interp(samples.depths, _TAPER, (0, 1)))
 
     def _deviations(self, samples: Samples, sensitivities: Array) -> Array:
+        """The standard deviation (P,) of the white noise at each sample."""
         return np.sqrt(self._tapers(samples).min(axis=1) / np.sqrt(sensitivities))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Slab(Tapered):
-    """For one `plane` of electrodes in a tall vessel: a smooth image in it, which fades with the distance from it.
+    """The prior for one `plane` of electrodes in a tall vessel: a smooth image in it, which fades with the distance.
 
     Such electrodes cannot tell how δγ varies across their plane. Were that free, it would take up the model's errors.
     """
@@ -82,43 +91,50 @@ class Slab(Tapered):
         _, firsts, lines = np.unique(np.delete(samples.cells, axis, 1), axis=0, return_index=True, return_inverse=True)
         thickness, correlation = np.multiply(_SLAB, np.delete(samples.half_widths, axis).prod() ** 0.5)
         profile = np.exp(-0.5 * ((samples.points[:, axis] - offset) / thickness) ** 2) + 1e-12
-        along = np.bincount(lines, profile * sensitivities) / np.bincount(lines, profile)
+        line_sensitivities = np.bincount(lines, profile * sensitivities) / np.bincount(lines, profile)
         places = np.delete(samples.points[firsts], axis, 1)
-        waves = np.exp(-0.5 * (scipy.spatial.distance.cdist(places, places) / correlation) ** 2)
-        deviations = profile * self._deviations(samples, along[lines])
-        return deviations[:, None] * (waves / np.linalg.norm(waves, axis=1, keepdims=True))[lines]
+        kernel = np.exp(-0.5 * (scipy.spatial.distance.cdist(places, places) / correlation) ** 2)
+        deviations = profile * self._deviations(samples, line_sensitivities[lines])
+        return deviations[:, None] * (kernel / np.linalg.norm(kernel, axis=1, keepdims=True))[lines]
 
 
 class Noser(Prior):
-    """The penalty is Σ δγ² √diag(JᵀJ): that of Cheney and colleagues (1990), with the exponent that EIDORS gives it."""
+    """The NOSER prior of Cheney and colleagues (1990), with the exponent that EIDORS gives it.
+
+    Its penalty is Σ δγ² √diag(JᵀJ), for the whitened Jacobian J.
+    """
 
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
         return scipy.sparse.diags_array(sensitivities**-0.5).tocsr()
 
 
 class Laplace(Prior):
-    """The penalty is ∫ δγ (1 − Δ) δγ by finite differences, with δγ = 0 beyond the closed walls."""
+    """The smoothness prior with the penalty ∫ δγ (1 − Δ) δγ, by finite differences. δγ is 0 beyond the closed walls."""
 
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
         precision = np.eye(len(samples.points))
         for axis, step in enumerate(samples.steps):
-            apart = scipy.spatial.distance.cdist(samples.cells + np.eye(3)[axis], samples.cells) == 0
-            neighbours = apart | apart.T
-            diagonal = neighbours.sum(axis=1) if axis in self.open_axes else np.full(len(apart), 2)
+            is_next = scipy.spatial.distance.cdist(samples.cells + np.eye(3)[axis], samples.cells) == 0
+            neighbours = is_next | is_next.T
+            diagonal = neighbours.sum(axis=1) if axis in self.open_axes else np.full(len(is_next), 2)
             precision += (np.diag(diagonal) - neighbours) / step**2
         return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(precision))[0]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Covariance(Prior):
-    """A user's `function` of two sets of points, which it gets in metres: from this `center`, for this `radius`."""
+    """A prior whose covariance (A, B) is a user's `function` of two sets of points, (A, 3) and (B, 3).
+
+    The function gets the points in metres, for a tank with this `center` and `radius`. `factor` raises `InputError` if
+    it fails, or gives no covariance.
+    """
 
     function: Callable[[Array, Array], Array]
     center: tuple[float, ...]
     radius: float
 
     def __reduce__(self) -> tuple[type, tuple[tuple[int, ...]]]:
-        """Another process needs only its walls, and the function may be one that cannot be sent."""
+        """Pickle this as a plain `Prior`. Another process needs only its walls, and the function may not pickle."""
         return Prior, (self.open_axes,)
 
     def factor(self, samples: Samples, sensitivities: Array) -> Any:
@@ -132,7 +148,8 @@ class Covariance(Prior):
                 "the regularization must map points (A, 3) and (B, 3) to finite, real covariances (A, B), "
                 f"but for A = B = {len(points)} it gave {matrix.dtype} of the shape {matrix.shape}"
             )
-        triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix := matrix.astype(float), lower=True)
+        matrix = matrix.astype(float)
+        triangle, order, rank, _ = scipy.linalg.lapack.dpstrf(matrix, lower=True)
         factor = np.tril(triangle)[np.argsort(order), :rank]
         if not rank or np.abs(factor @ factor.T - matrix).max() > 1e-6 * matrix.max():
             raise InputError(

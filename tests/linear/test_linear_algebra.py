@@ -83,24 +83,10 @@ def test_the_posterior(shape):
     matrix, data = random.normal(size=shape), random.normal(size=shape[0])
     tikhonov, weight = Tikhonov.of(matrix), 0.03 * np.linalg.norm(matrix, 2) ** 2
     covariance = np.linalg.inv(matrix.T @ matrix + weight * np.eye(shape[1]))
-    np.testing.assert_allclose(tikhonov.posterior_covariance(0.03), covariance, atol=1e-12)
     np.testing.assert_allclose(tikhonov.solve(data, 0.03), covariance @ matrix.T @ data)
-    np.testing.assert_allclose(tikhonov.inverse(0.03), covariance @ matrix.T)
+    np.testing.assert_allclose(tikhonov.solve(np.eye(len(data)), 0.03), covariance @ matrix.T)
     assert tikhonov.filter_factors(0.03).sum() == pytest.approx(np.trace(matrix @ covariance @ matrix.T))
     assert not tikhonov.solve(data, np.inf).any()
-
-
-@pytest.mark.parametrize("shape", SHAPES)
-@pytest.mark.parametrize("scale", [0.1, 10])
-def test_the_evidence(shape, scale):
-    """Small data has the stated variance, and large data the likeliest."""
-    random = np.random.default_rng(0)
-    matrix, data, alphas = random.normal(size=shape), scale * random.normal(size=shape[0]), np.array([1e-3, 1, np.inf])
-    for alpha, found in zip(alphas, Tikhonov.of(matrix).negative_log_evidence(data, alphas, len(data)), strict=True):
-        shape_of = np.eye(len(data)) + matrix @ matrix.T / (alpha * np.linalg.norm(matrix, 2) ** 2)
-        variances = np.geomspace(1, 1e3, 300)
-        best = max(scipy.stats.multivariate_normal(cov=each * shape_of).logpdf(data) for each in variances)
-        assert found + len(data) * np.log(2 * np.pi) == pytest.approx(-2 * best, abs=0.01)
 
 
 def kernel(first, second):
@@ -203,6 +189,5 @@ def test_a_sparse_factor_need_not_be_multiplied_out():
     factor = scipy.sparse.csr_array(random.normal(size=(12, 15)) * (random.random((12, 15)) < 0.4))
     lazy, plain = Tikhonov.of(matrix, factor), Tikhonov.of(matrix @ factor)
     assert lazy.matrix is matrix
-    for each in (Tikhonov.inverse, Tikhonov.posterior_covariance, lambda own, alpha: own.solve(data, alpha)):
-        np.testing.assert_allclose(each(lazy, 0.01), each(plain, 0.01), atol=1e-10)
+    np.testing.assert_allclose(lazy.solve(data, 0.01), plain.solve(data, 0.01), atol=1e-10)
     np.testing.assert_allclose(lazy.basis(0.01) @ lazy.coefficients(data), plain.solve(data, 0.01), atol=1e-10)
