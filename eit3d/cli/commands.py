@@ -1,4 +1,8 @@
-"""What each command does."""
+"""The commands of `eit3d`, each of which turns parsed arguments into calls of the library.
+
+Every command takes the parsed arguments, the checked options and the communicator, and is collective. Only rank 0
+prints. `doctor` runs without MPI, and has a module of its own.
+"""
 
 import os
 import sys
@@ -27,12 +31,14 @@ from eit3d.runtime.progress import progress_bars, status
 from eit3d.settings import FREQUENCY, ReconstructionSettings
 
 type Options = dict[str, Any]
+"""Keyword arguments for the library's functions, by their Python names."""
 
 _FOLDERS: dict[str, Kind] = {"run": "single result", "reconstruct": "single result", "series": "series"}
+"""The kind of output folder that each command writes. A study claims its folder itself."""
 
 
 def execute(args: Namespace, options: Options, comm: Comm) -> None:
-    """Run the parsed command. Collective."""
+    """Check that the parsed command's output can be written, and run the command. Collective."""
     if args.command in ("run", "study") and args.output is None:
         args.output = Path("results", Path(args.phantom if args.command == "run" else args.file).stem)
     if args.command in _FOLDERS:
@@ -70,18 +76,23 @@ def _noise(args: Namespace, options: Options, comm: Comm) -> None:
 
 
 def _source(args: Namespace) -> Source:
+    """The data file that the arguments name, with the options that pick frames, variables and a frequency from it."""
     currents = Path(args.currents) if args.currents else None
     frequency = args.frequency and FREQUENCY.check("frequency", args.frequency)
     return Source(Path(args.data), args.frames, args.current_key, args.voltage_key, currents, frequency=frequency)
 
 
 def _load(args: Namespace, comm: Comm) -> Data:
+    """Load the data that the arguments name on rank 0, and share it. Collective."""
     keys = {"current_key": args.current_key, "voltage_key": args.voltage_key, "frequency": args.frequency}
     return on_root(comm, lambda: load_data(args.data, frames=args.frames, currents=args.currents, **keys))
 
 
 def _load_reference(args: Namespace, frequency: float | None, comm: Comm) -> Data | None:
-    """For data of this `frequency`. Another variable, other frames or another frequency of its own file will do."""
+    """Load the reference for data of this `frequency`, or return None if the arguments name none. Collective.
+
+    Without `--reference`, it may be another variable, other frames or another frequency of the data's own file.
+    """
     if not (args.reference or args.reference_key or args.reference_frames or args.reference_frequency):
         if args.reference_currents:
             raise InputError("--reference-currents goes with --reference")
@@ -96,6 +107,7 @@ def _load_reference(args: Namespace, frequency: float | None, comm: Comm) -> Dat
 
 
 def _handling(args: Namespace) -> Options:
+    """The arguments that say how to treat measured readings, as keywords of `reconstruct` and `as_handling`."""
     return {
         "protocol": args.protocol,
         "current": args.current,
@@ -125,51 +137,58 @@ def _series(args: Namespace, options: Options, comm: Comm) -> None:
     from eit3d.pipeline.imager import measurement
     from eit3d.pipeline.series import Wanted, write_series
 
-    handling, tank, recordings = as_handling(comm=comm, **_handling(args)), as_tank(args.tank, comm), None
+    handling = as_handling(comm=comm, **_handling(args))
+    tank = as_tank(args.tank, comm)
+    recordings = None
     with shared_errors(comm):
         if comm.rank == 0:
             data = _load(args, alone())
             reference = _load_reference(args, frequency_of(data), alone())
             recordings = measurement(data), measurement(reference) if reference else None
-    own = not (args.reference or args.reference_key or args.reference_frequency)
+    is_own_reference = not (args.reference or args.reference_key or args.reference_frequency)
     settings = ReconstructionSettings.create(options)
-    known = as_phantom(args.baseline, comm, tank) if args.baseline else None
+    baseline = as_phantom(args.baseline, comm, tank) if args.baseline else None
     wanted = Wanted(args.output, args.full, not args.no_plots, args.frames, args.frame_rate)
-    found = write_series(recordings, own, handling, tank, known, settings, wanted, comm)
-    on_root(comm, lambda: reports.print_result(Summary.from_table(found.summary), args.output))
+    series = write_series(recordings, is_own_reference, handling, tank, baseline, settings, wanted, comm)
+    on_root(comm, lambda: reports.print_result(Summary.from_table(series.summary), args.output))
 
 
 def _info(args: Namespace, _: Options, comm: Comm) -> None:
+    """Describe a result, a study, a phantom, a tank or data, or list the built-in names if no file is given."""
     if not args.data:
-        on_root(
-            comm, lambda: reports.print_descriptions([inspection.Description("Built in", inspection.builtin_rows())])
-        )
+        on_root(comm, _print_builtins)
         return
-    if on_root(comm, lambda: any(Path(args.data, each).is_file() for each in (SUMMARY, STUDY))):
+    if on_root(comm, lambda: any(Path(args.data, name).is_file() for name in (SUMMARY, STUDY))):
         on_root(comm, lambda: _print_stored(Path(args.data)))
         return
-    kind, tank = on_root(comm, lambda: inspection.kind_of(args.data)), as_tank(args.tank, comm)
+    kind = on_root(comm, lambda: inspection.kind_of(args.data))
+    tank = as_tank(args.tank, comm)
     if kind == "study":
         on_root(comm, lambda: _print_study(args.data))
         return
-    found = []
+    descriptions = []
     if kind != "data" or on_root(comm, lambda: not args.tank and inspection.has_vessel(args.data)):
-        found += on_root(comm, lambda: inspection.describe_setup(args.data, kind, tank))
+        descriptions += on_root(comm, lambda: inspection.describe_setup(args.data, kind, tank))
     if kind == "data":
-        handling, source = as_handling(comm=comm, **_handling(args)), _source(args)
-        known = as_phantom(args.baseline, comm, tank) if args.baseline else None
-        found += inspection.describe_data(
-            source, _load_reference(args, source.frequency, comm), handling, tank, comm, known
-        )
-    on_root(comm, lambda: reports.print_descriptions(found))
+        handling = as_handling(comm=comm, **_handling(args))
+        source = _source(args)
+        baseline = as_phantom(args.baseline, comm, tank) if args.baseline else None
+        reference = _load_reference(args, source.frequency, comm)
+        descriptions += inspection.describe_data(source, reference, handling, tank, comm, baseline)
+    on_root(comm, lambda: reports.print_descriptions(descriptions))
+
+
+def _print_builtins() -> None:
+    reports.print_descriptions([inspection.Description("Built in", inspection.builtin_rows())])
 
 
 def _print_stored(directory: Path) -> None:
+    """Print the summary and the warnings of the result in a `directory`."""
     with about(directory / SUMMARY):
         summary = Summary.from_table(read_summary(directory))
     reports.print_result(summary)
     reports.print_descriptions(
-        [inspection.Description(str(directory), [("warning", each) for each in summary.warnings])]
+        [inspection.Description(str(directory), [("warning", text) for text in summary.warnings])]
     )
 
 
@@ -208,6 +227,7 @@ def _show(args: Namespace, _: Options, comm: Comm) -> None:
 
 
 def _save(result: Reconstruction, args: Namespace, comm: Comm) -> None:
+    """Write a result's directory and any `--qhat` file, and print its summary. Collective."""
     output.save_result(result, args.output, plots=not args.no_plots, comm=comm)
     if args.qhat:
         on_root(comm, lambda: save_qhat(result, args.qhat))

@@ -1,4 +1,7 @@
-"""`eit3d doctor`. Each check runs in a process of its own, since a broken library can crash the one that loads it."""
+"""The command `eit3d doctor`, which checks the installation.
+
+Each check runs in a process of its own, since a broken library can crash the one that loads it.
+"""
 
 import os
 import platform
@@ -13,13 +16,14 @@ from eit3d.runtime.parallel import serial_environment
 from eit3d.version import __version__
 
 GMSH_PACKAGES = "libglu1-mesa libgl1 libgomp1 libxcursor1 libxfixes3 libxft2 libxinerama1 libxrender1"
+"""The Debian packages of the system libraries that Gmsh loads, even without a display."""
 RENDERING_PACKAGES = "libosmesa6"
 COMPILER_PACKAGES = "gcc libc6-dev"
 
 
 @dataclass(frozen=True)
 class _Check:
-    """Python `code` that prints what it found, on this many `ranks`, and the `fix` if it fails."""
+    """A check: Python `code` that prints its finding, the number of `ranks` to run it on, and the `fix` if it fails."""
 
     name: str
     code: str
@@ -98,7 +102,7 @@ def doctor() -> int:
     print(f"eit3d {__version__}, Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     status = 0
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        for check, (passed, finding) in zip(_CHECKS, pool.map(_try, _CHECKS), strict=True):
+        for check, (passed, finding) in zip(_CHECKS, pool.map(_run_check, _CHECKS), strict=True):
             print(f"{'ok' if passed else 'FAILED':<7} {check.name:<10} {finding}")
             if not passed:
                 print(f"{'':<18} fix: {check.fix}")
@@ -106,21 +110,35 @@ def doctor() -> int:
     return status
 
 
-def _try(check: _Check) -> tuple[bool, str]:
-    beside = Path(sys.executable).with_name("mpirun")
-    launcher = [str(beside) if beside.exists() else "mpirun", "-n", str(check.ranks)] if check.ranks > 1 else []
+def _run_check(check: _Check) -> tuple[bool, str]:
+    """Run a check in a new process, and return whether it passed and one line about what it found."""
+    local_mpirun = Path(sys.executable).with_name("mpirun")
+    launcher = (
+        [str(local_mpirun) if local_mpirun.exists() else "mpirun", "-n", str(check.ranks)] if check.ranks > 1 else []
+    )
     command = [*launcher, sys.executable, "-P", "-c", check.code]
     try:
-        done = subprocess.run(command, input="", capture_output=True, text=True, timeout=120, env=serial_environment())
+        process = subprocess.run(
+            command, input="", capture_output=True, text=True, timeout=120, env=serial_environment()
+        )
     except (OSError, subprocess.TimeoutExpired) as error:
         return False, "timed out" if isinstance(error, subprocess.TimeoutExpired) else str(error)
-    return done.returncode == 0, _finding(done.stdout if done.returncode == 0 else done.stderr, done.returncode)
+    return process.returncode == 0, _finding(
+        process.stdout if process.returncode == 0 else process.stderr, process.returncode
+    )
 
 
 def _finding(output: str, status: int) -> str:
-    """The last line that says something. Open MPI puts its messages between rules, and there the first one does."""
+    """The most telling line of a check's `output`: the last one that has a word in it.
+
+    Open MPI frames its messages in rows of dashes. Those count only if there is no other line, and then the first
+    paragraph is taken. Without any output, the exit `status` is reported.
+    """
     if "allow-run-as-root" in output:
         return "Open MPI refuses to run as root; set OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
     framed = re.findall(r"(?m)^-{20,}\n(?!-)((?:.*\w.*\n)+)(?s:.*?)^-{20,}$", output)
-    lines = [each for each in re.sub(r"(?ms)^-{20,}$.*?^-{20,}$", "", output).splitlines() if re.search(r"\w", each)]
-    return lines[-1] if lines else " ".join(framed[0].split()) if framed else f"ended with status {status}"
+    unframed = re.sub(r"(?ms)^-{20,}$.*?^-{20,}$", "", output)
+    lines = [line for line in unframed.splitlines() if re.search(r"\w", line)]
+    if lines:
+        return lines[-1]
+    return " ".join(framed[0].split()) if framed else f"ended with status {status}"

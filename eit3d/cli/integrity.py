@@ -1,4 +1,4 @@
-"""Whether the installed package has all of its own files. `eit3d doctor` runs this module as a program."""
+"""A check that the installed package has all of its own files. `eit3d doctor` runs this module as a program."""
 
 import ast
 import sys
@@ -27,7 +27,10 @@ def missing_modules() -> Iterator[str]:
 
 
 def _offers(package: str, name: str) -> bool:
-    """Whether a package has a subpackage or an attribute of this name. One that cannot load has other causes."""
+    """Whether a package has a subpackage or an attribute of this name.
+
+    A package that cannot be imported passes, since that failure has another cause than a missing module of this name.
+    """
     if PACKAGE.parent.joinpath(*package.split("."), name).is_dir():
         return True
     try:
@@ -40,11 +43,13 @@ def missing_files() -> Iterator[str]:
     """The files that pip installed and that have gone since, such as a template or a built-in phantom."""
     for distribution in metadata.distributions(name="eit3d", path=[str(PACKAGE.parent)]):
         names = (line.rsplit(",", 2)[0] for line in (distribution.read_text("RECORD") or "").splitlines())
-        own = (name for name in names if name.startswith("eit3d/") and not name.endswith(".pyc"))
-        yield from (name for name in own if not (PACKAGE.parent / name).is_file())
+        installed = (name for name in names if name.startswith("eit3d/") and not name.endswith(".pyc"))
+        yield from (name for name in installed if not (PACKAGE.parent / name).is_file())
 
 
 if __name__ == "__main__":
-    if missing := sorted({*missing_modules(), *missing_files()}):
-        sys.exit(f"it lacks {', '.join(missing[:3])}" + f" and {len(missing) - 3} more" * (len(missing) > 3))
+    missing = sorted({*missing_modules(), *missing_files()})
+    if missing:
+        more = f" and {len(missing) - 3} more" if len(missing) > 3 else ""
+        sys.exit(f"it lacks {', '.join(missing[:3])}{more}")
     print(f"whole, in {PACKAGE}")

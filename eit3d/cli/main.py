@@ -16,7 +16,7 @@ from eit3d.runtime.parallel import launched_as, wait_until
 from eit3d.runtime.progress import tell
 from eit3d.runtime.startup import defer_numpy_tools, tune_process
 
-_PATIENCE = 5.0
+_FAILURE_TIMEOUT = 5.0
 """Seconds that a failed rank waits for the others to fail with it, before it stops them."""
 
 
@@ -33,7 +33,7 @@ def main(arguments: list[str] | None = None) -> int:
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, _terminate)
     tune_process()
-    roll_call = None
+    failure_comm = None
     try:
         if launched_as()[0] > 0 and {"-h", "--help", "--version"} & set(arguments or sys.argv[1:]):
             return 0
@@ -43,7 +43,7 @@ def main(arguments: list[str] | None = None) -> int:
 
             return doctor() if launched_as()[0] == 0 else 0
         comm = _start_mpi()
-        roll_call = comm.Dup() if comm.size > 1 else None
+        failure_comm = comm.Dup() if comm.size > 1 else None
         defer_numpy_tools()
         from eit3d.cli.commands import execute
 
@@ -57,7 +57,7 @@ def main(arguments: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except (Exception, KeyboardInterrupt) as error:
-        return _fail(error, roll_call)
+        return _fail(error, failure_comm)
 
 
 def _terminate(number: int, _: object) -> NoReturn:
@@ -77,20 +77,27 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     tell(f"eit3d: warning: {message_of(message)}")
 
 
-def _fail(error: BaseException, roll_call: Any) -> int:
-    """Report once if all ranks failed together. A rank that failed alone reports, and stops the others."""
+def _fail(error: BaseException, failure_comm: Any) -> int:
+    """Print an error, and return the exit status.
+
+    `failure_comm` is a duplicate of the world communicator that only failed ranks use, or None on one rank or before
+    MPI has started. If all ranks reach its barrier in time, they failed together, and rank 0 alone reports. Otherwise
+    this rank reports, and aborts the job.
+    """
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     status, message = _describe(error)
-    together = roll_call is None or wait_until(roll_call.Ibarrier().Test, _PATIENCE + min(roll_call.rank, 3))
-    if not together or (roll_call.rank if roll_call else launched_as()[0]) == 0:
+    together = True
+    if failure_comm is not None:
+        together = wait_until(failure_comm.Ibarrier().Test, _FAILURE_TIMEOUT + min(failure_comm.rank, 3))
+    if not together or (failure_comm.rank if failure_comm else launched_as()[0]) == 0:
         if os.environ.get("EIT3D_TRACEBACK"):
             traceback.print_exception(error)
-        tell(f"eit3d: {message}" + ("" if together else f" (on rank {roll_call.rank})"))
+        tell(f"eit3d: {message}" + ("" if together else f" (on rank {failure_comm.rank})"))
     if not together:
-        roll_call.Abort(status)
-    if roll_call:
-        roll_call.Barrier()  # The launcher stops all ranks when the first one exits, so the message goes out first.
+        failure_comm.Abort(status)
+    if failure_comm:
+        failure_comm.Barrier()  # The launcher stops all ranks when the first one exits, so the message goes out first.
     elif launched_as()[0] > 0 and isinstance(error, InputError):
         return 0  # For the same reason. Before MPI has started, rank 0 finds the same fault, and gives the status.
     if is_busy():  # Gmsh or MUMPS, which an orderly exit would have to wait for
@@ -101,6 +108,7 @@ def _fail(error: BaseException, roll_call: Any) -> int:
 
 
 def _describe(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message for an error. A signal's status is 128 plus its number."""
     if isinstance(error, KeyboardInterrupt):
         return 128 + error.args[0] if isinstance(error, _Terminated) else 130, "interrupted; finished results are kept"
     if isinstance(error, InputError | ComputationError | OutOfMemory):

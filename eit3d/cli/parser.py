@@ -41,9 +41,12 @@ _GROUPS = {
     ),
     "theory": ("the paper's theorem", "These serve to reproduce it. docs/method.md has the equations."),
 }
+"""The title and the description of each group of options in a command's help, in the order shown."""
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises `InputError` instead of exiting, and suggests a fix for a misspelt option."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")
 
@@ -59,7 +62,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Command:
-    """One command's parser, whose options go into the `_GROUPS`. The help leaves out those that stay empty."""
+    """A builder of one command's parser, which sorts options into the `_GROUPS`. The help omits empty groups."""
 
     def __init__(self, commands: Any, name: str, usage: str, summary: str, example: str) -> None:
         texts = {
@@ -71,36 +74,49 @@ class _Command:
         self.groups = {key: self.parser.add_argument_group(title) for key, (title, _) in _GROUPS.items()}
 
     def takes(self, name: str, text: str, **more: Any) -> None:
+        """Add a positional argument with this help `text`."""
         self.parser.add_argument(name, help=text, **{"metavar": name.upper()} | more)
 
     def add(self, group: str, name: str, metavar: str | None, text: str, **more: Any) -> None:
-        """Without a `metavar` it is a switch."""
+        """Add an option to a `group`, with the flags in `name` separated by spaces. It is a switch if `metavar` is
+        None.
+        """
         self.groups[group].description = _GROUPS[group][1]
         kind = {"metavar": metavar} if metavar else {"action": "store_true"}
         self.groups[group].add_argument(*name.split(), help=text, **kind | more)
 
     def output(self, metavar: str, default: str = "") -> None:
-        text = "where to write" + f" (default: {default})" * bool(default)
+        """Add the option `-o`, which is required unless there is a `default` for the help to show."""
+        text = f"where to write (default: {default})" if default else "where to write"
         self.add("everyday", "-o --output", metavar, text, type=Path, required=not default)
 
     def settings(self, group: str, record: type[Settings], only: str | None = None, hidden: str = "") -> None:
-        for each in fields(record):
-            if only not in (None, each.name):
+        """Add an option for each field of a `record` of settings, or for `only` one field.
+
+        An option goes into its own group if it declares one, and else into `group`. The field named by `hidden` is
+        accepted, but left out of the help.
+        """
+        for field in fields(record):
+            if only not in (None, field.name):
                 continue
-            option = record.options()[each.name]
-            default = f"{each.default:.3g}" if isinstance(each.default, float) else each.default
+            option = record.options()[field.name]
+            default = f"{field.default:.3g}" if isinstance(field.default, float) else field.default
             default = ("on" if default else "off") if option.kind is bool else default
             text = option.help + ("" if default is None else f" (default: {default})")
-            text = argparse.SUPPRESS if each.name == hidden else text
-            values = [option.metavar or each.name.upper()] if option.kind else []
+            text = argparse.SUPPRESS if field.name == hidden else text
+            values = [option.metavar or field.name.upper()] if option.kind else []
             if option.kind is bool:
-                self.add(option.group or group, flag(each.name), None, text, action=argparse.BooleanOptionalAction)
+                self.add(option.group or group, flag(field.name), None, text, action=argparse.BooleanOptionalAction)
             else:
-                self.add(option.group or group, flag(each.name), "|".join([*values, *option.words]), text)
+                self.add(option.group or group, flag(field.name), "|".join([*values, *option.words]), text)
 
 
 def parse(arguments: list[str] | None) -> tuple[argparse.Namespace, dict[str, Any]]:
-    """The command with its files, and apart from those the options that were given, checked."""
+    """Parse a command line, or `sys.argv` if `arguments` is None.
+
+    Returns all parsed arguments, and separately the checked options of the forward problem, the noise and the
+    reconstruction that were given.
+    """
     parsed = build_parser().parse_args(arguments)
     options = {name: value for name, value in vars(parsed).items() if name in ALL_OPTIONS and value is not None}
     split_options(options)
@@ -208,6 +224,7 @@ def _study(commands: Any) -> None:
 
 
 def _steps(commands: Any) -> None:
+    """Add the commands `forward`, `noise` and `mesh`, which each do one step of a simulation."""
     summary = "simulate a phantom's data"
     forward = _Command(commands, "forward", "PHANTOM -o FILE [options]", summary, "forward heart-lungs -o exact.npz")
     forward.takes("phantom", _PHANTOM)
@@ -239,6 +256,7 @@ def _plot(commands: Any) -> None:
 
 
 def _add_forward(command: _Command) -> None:
+    """Add the options that set up a simulation: the tank, the protocol, the mesh and the solver."""
     command.add("everyday", "--tank", "TANK", f"{_TANK} (default: the unit ball, measured all over its surface)")
     text = "the pairs of electrodes that drive and sense (default: all voltages for all currents)"
     command.add("everyday", "--protocol", _PROTOCOLS, text)
@@ -248,6 +266,7 @@ def _add_forward(command: _Command) -> None:
 
 
 def _add_measurements(command: _Command) -> None:
+    """Add the options that say how to read and treat measured data and its reference."""
     command.add("everyday", "--tank", "TANK", _TANK)
     command.add("everyday", "--reference", "DATA", "a recording to take the difference from, such as the empty tank's")
     command.add("everyday", "--baseline", "PHANTOM", _BASELINE)
@@ -261,6 +280,7 @@ def _add_measurements(command: _Command) -> None:
 
 
 def _add_reconstruction(command: _Command) -> None:
+    """Add the options of the reconstruction method, and of what is written with its result."""
     command.settings("method", ReconstructionSettings)
     command.add("everyday", "--no-plots", None, "write no pictures")
     command.add("method", "--prior", "PHANTOM", "extend t beyond M with this phantom's transform")
@@ -268,6 +288,7 @@ def _add_reconstruction(command: _Command) -> None:
 
 
 def _add_picks(command: _Command, recordings: dict[str, str]) -> None:
+    """Add the options that pick from a data file. `recordings` maps each prefix of flags to its words in the help."""
     for prefix, whose in recordings.items():
         command.add("files", f"{prefix}frames", "1-50,60", f"frames of {whose} to use (default: all)")
         command.add("files", f"{prefix}currents", "FILE.csv", f"currents, if {whose} is a CSV matrix")

@@ -1,4 +1,4 @@
-"""What the commands print on standard output."""
+"""The tables and lines that the commands print on standard output."""
 
 import math
 import sys
@@ -31,60 +31,71 @@ if TYPE_CHECKING:
 
 
 def print_data(data: Data, path: Path) -> None:
-    """Sizes, accuracy and noise of data that has been written."""
+    """Print the size, accuracy and noise of data that has been written to `path`."""
     if isinstance(data, BoundaryData):
         rows = [
-            ("degree", str(data.degree) + ", complex" * data.is_complex),
+            ("degree", f"{data.degree}, complex" if data.is_complex else str(data.degree)),
             ("norm of D", f"{operator_norm(data.dtn_difference):.6g}"),
         ]
     else:
         rows = described(data)
     report = data.provenance.get("forward")
     if "noise" not in data.provenance and isinstance(report, dict):
-        rows += [("unknowns", f"{report['unknowns']:,}")] if "unknowns" in report else []
-        rows += [("estimated error", f"{report['error_estimate']:.1e}")] if "error_estimate" in report else []
+        if "unknowns" in report:
+            rows.append(("unknowns", f"{report['unknowns']:,}"))
+        if "error_estimate" in report:
+            rows.append(("estimated error", f"{report['error_estimate']:.1e}"))
         rows += _seconds(report.get("seconds", {}))
     _print_table([*rows, *_noise(data.provenance)])
     print(f"Wrote {path}")
 
 
 def print_result(summary: Summary, directory: Path | None = None) -> None:
-    """The choice of M, the errors, what was found, the stage times, and what has been written in a `directory`."""
+    """Print a result's summary: the truncation radius M, the fit, the errors, the stage times and what was found.
+
+    If a `directory` is given, the files that were written there are listed too.
+    """
     inversion, fit, errors = summary.inversion, summary.fit, summary.errors
     rows = [("truncation M", f"{inversion.truncation:.4g}, because {inversion.truncation_reason}")]
     if inversion.sharpening:
         rows.append(("sharpening", f"{inversion.sharpening:.0%}, by extending t beyond M"))
-    rows = [("method", "linear, without the CGO steps")] if summary.is_linear else rows
+    if summary.is_linear:
+        rows = [("method", "linear, without the CGO steps")]
     rows += _noise(summary.data) + frequency_rows(summary.data)
-    rows += [("note", each) for each in summary.notes or []]
+    rows += [("note", note) for note in summary.notes or []]
     if fit:
         rows.append(("model misfit", f"{fit.model_misfit:.1%}"))
-        rows += [("alpha", f"{alpha:.2g}")] if (alpha := summary.settings.get("alpha")) else []
-        rows += [] if fit.relative else [("fitted background", f"{written(summary.background_admittivity, 4)} S/m")]
+        alpha = summary.settings.get("alpha")
+        if alpha:
+            rows.append(("alpha", f"{alpha:.2g}"))
+        if not fit.relative:
+            rows.append(("fitted background", f"{written(summary.background_admittivity, 4)} S/m"))
         if fit.contact_impedance:
-            rows.append(
-                ("fitted contact impedance", f"{written(number(fit.contact_impedance, fit.contact_reactance), 3)} Ω m²")
-            )
-    if known := summary.baseline_facts:
+            impedance = number(fit.contact_impedance, fit.contact_reactance)
+            rows.append(("fitted contact impedance", f"{written(impedance, 3)} Ω m²"))
+    baseline = summary.baseline_facts
+    if baseline:
         values = (
-            f"{name} {written(number(value, (known.baseline_susceptivity or {}).get(name)), 3)}"
-            for name, value in known.baseline_conductivities.items()
+            f"{name} {written(number(value, (baseline.baseline_susceptivity or {}).get(name)), 3)}"
+            for name, value in baseline.baseline_conductivities.items()
         )
-        title = (
-            "baseline"
-            if summary.settings.get("fit") != "auto" and "baseline" not in summary.settings.get("fit", "")
-            else "fitted baseline"
-        )
+        fitted = summary.settings.get("fit", "")
+        title = "fitted baseline" if fitted == "auto" or "baseline" in fitted else "baseline"
         rows.append((title, f"{', '.join(values)} {summary.unit}".strip()))
-        rows += [("change within", within)] if (within := summary.settings.get("within")) else []
-    if series := summary.series:
-        doubtful = f", of which {len(series.doubtful_frames)} doubtful" * bool(series.doubtful_frames)
+        within = summary.settings.get("within")
+        if within:
+            rows.append(("change within", within))
+    if summary.series:
+        doubtful_frames = summary.series.doubtful_frames
+        doubtful = f", of which {len(doubtful_frames)} doubtful" if doubtful_frames else ""
         rows.append(("frames", f"{fit.frames if fit else 0}{doubtful}"))
     if summary.noise_facts:
         rows.append(("estimated noise", f"{summary.noise_facts.estimated_noise:.2g}"))
     for name, span in (("conductivity", summary.conductivity_range), ("susceptivity", summary.susceptivity_range)):
-        rows += [(name, f"{span[0]:.3g} to {span[1]:.3g} {summary.unit}".strip())] if span else []
-    if precision := summary.precision:
+        if span:
+            rows.append((name, f"{span[0]:.3g} to {span[1]:.3g} {summary.unit}".strip()))
+    precision = summary.precision
+    if precision:
         width = f"{100 * precision.typical_resolution:.2g} cm" if fit else f"{precision.typical_resolution:.2g} radii"
         rows.append(
             ("median over the volume", f"uncertainty {100 * precision.typical_uncertainty:.2g}%, resolution {width}")
@@ -97,7 +108,8 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
         if errors.susceptivity_l2_error is not None:
             shares = f"conductivity {errors.conductivity_l2_error:.4f}, susceptivity {errors.susceptivity_l2_error:.4f}"
             rows.append(("of which", shares))
-    if refinement := summary.refinement:
+    refinement = summary.refinement
+    if refinement:
         before = f"data_misfit {_short(refinement.direct_data_misfit)}"
         before += f", error {refinement.direct_l2_error:.4f}" if errors else ""
         rows.append(("refined", f"{summary.settings['refine']}, from the direct image with {before}"))
@@ -117,27 +129,25 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
 
 
 def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:
-    rows, header = [], ("inclusion", "true contrast", "found", "position error", "overlap", "true susceptivity", "mean")
-    count = len(header) - 2 * (inclusions[0].true_susceptivity is None)
-    for index, each in enumerate(inclusions, start=1):
-        values = each.true_contrast, each.contrast, each.position_error, each.overlap, each.true_susceptivity
-        rows.append((each.name or str(index), *map(_short, (*values, each.susceptivity)))[:count])
+    """Print how well each true inclusion was recovered. The last two columns are for complex phantoms only."""
+    header = ("inclusion", "true contrast", "found", "position error", "overlap", "true susceptivity", "mean")
+    count = len(header) - 2 if inclusions[0].true_susceptivity is None else len(header)
+    rows = []
+    for index, inclusion in enumerate(inclusions, start=1):
+        real = inclusion.true_contrast, inclusion.contrast, inclusion.position_error, inclusion.overlap
+        imaginary = inclusion.true_susceptivity, inclusion.susceptivity
+        rows.append((inclusion.name or str(index), *map(_short, real + imaginary))[:count])
     _print_table(rows, header[:count])
 
 
 def _print_features(features: Sequence[Feature | SusceptivityFeature], value: str, title: str, in_tank: bool) -> None:
-    rows, (scale, digits, unit) = [], (100, 1, " (cm)") if in_tank else (1, 2, "")
-    for index, each in enumerate(features, start=1):
-        position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in each.position)
-        rows.append(
-            (
-                str(index),
-                position,
-                _short(scale * each.diameter),
-                _short(getattr(each, value)),
-                _short(each.significance),
-            )
-        )
+    """Print the features of an image, with their attribute named by `value`. Lengths are in cm if `in_tank`."""
+    scale, digits, unit = (100, 1, " (cm)") if in_tank else (1, 2, "")
+    rows = []
+    for index, feature in enumerate(features, start=1):
+        position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in feature.position)
+        measures = scale * feature.diameter, getattr(feature, value), feature.significance
+        rows.append((str(index), position, *map(_short, measures)))
     if rows:
         _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value, "significance"))
     else:
@@ -145,88 +155,93 @@ def _print_features(features: Sequence[Feature | SusceptivityFeature], value: st
 
 
 def _print_objects(objects: list[FittedObject], in_tank: bool) -> None:
+    """Print fitted ellipsoids with their uncertainties. A ball shows one radius. Lengths are in cm if `in_tank`."""
     scale, unit = (100, " (cm)") if in_tank else (1, "")
 
     def listed(values: list[float], errors: list[float]) -> str:
         return ", ".join(_uncertain(scale * value, scale * error) for value, error in zip(values, errors, strict=True))
 
     rows = []
-    for index, each in enumerate(objects, start=1):
-        count = 1 if each.radii[0] == each.radii[2] else 3
-        sizes = listed(each.center, each.center_error), listed(each.radii[:count], each.radii_error[:count])
-        parts = (each.conductivity, each.conductivity_error), (each.susceptivity, each.susceptivity_error or 0.0)
+    for index, fitted in enumerate(objects, start=1):
+        count = 1 if fitted.radii[0] == fitted.radii[2] else 3
+        center = listed(fitted.center, fitted.center_error)
+        radii = listed(fitted.radii[:count], fitted.radii_error[:count])
+        parts = (
+            (fitted.conductivity, fitted.conductivity_error),
+            (fitted.susceptivity, fitted.susceptivity_error or 0.0),
+        )
         values = [_uncertain(value, error) for value, error in parts if value is not None]
-        moment = _uncertain(scale**3 * (each.moment or 0), scale**3 * (each.moment_error or 0))
-        rows.append((str(index), *sizes, *values, moment))
+        moment = _uncertain(scale**3 * (fitted.moment or 0), scale**3 * (fitted.moment_error or 0))
+        rows.append((str(index), center, radii, *values, moment))
     titles = ("conductivity", "susceptivity")[: len(values)]
-    _print_table(rows, ("object", f"centre{unit}", f"radii{unit}", *titles, "moment" + " (cm³)" * in_tank))
+    _print_table(rows, ("object", f"centre{unit}", f"radii{unit}", *titles, "moment (cm³)" if in_tank else "moment"))
 
 
 def _uncertain(value: float, error: float) -> str:
-    """Both to the first digit of the error."""
+    """Format "value ± error", with decimals down to the first significant digit of the error."""
     digits = min(max(-math.floor(math.log10(error or 1e-9)), 0), 9)
     return f"{round(value, digits) + 0.0:.{digits}f} ± {error:.{digits}f}"
 
 
 def print_descriptions(descriptions: list[Description]) -> None:
-    """What `info` has found. Its warnings are its result, so they go here too."""
-    for each in descriptions:
-        print(printable(each.title))
-        remarks = [("note", text) for text in each.findings.notes] + [
-            ("warning", text) for text in each.findings.warnings
-        ]
-        _print_table([*each.rows, *remarks])
+    """Print what `eit3d info` has found. Its warnings are its result, so they go to standard output too."""
+    for description in descriptions:
+        print(printable(description.title))
+        notes = [("note", text) for text in description.findings.notes]
+        warnings = [("warning", text) for text in description.findings.warnings]
+        _print_table([*description.rows, *notes, *warnings])
 
 
 def print_cases(study: "Study") -> None:
-    """Every value as it was read, in the study's own phantoms and tanks too, and then one line for each case."""
+    """Print a study's settings as they were read, the phantoms and tanks of its files, and a line for each case."""
     settings = [(name, "; ".join(values)) for name, values in study.shown_settings.items()]
-    found = {"settings": Description(study.name, [*settings, ("ranks_per_case", str(study.ranks_per_case))])}
+    descriptions = {"settings": Description(study.name, [*settings, ("ranks_per_case", str(study.ranks_per_case))])}
     keys = [
         key
         for key in ("phantom", "baseline", "prior", "tank")
-        if any(Path(each).suffix for each in study.settings.get(key, []) if each)
+        if any(Path(entry).suffix for entry in study.settings.get(key, []) if entry)
     ]
     for case, key in product(study.cases, keys):
-        title, record = f"{key} {case.choices[key]}", getattr(case, key)
-        if record and title not in found:
-            found[title] = Description(title, tank_rows(record) if key == "tank" else phantom_rows(record))
-    print_descriptions(list(found.values()))
+        title = f"{key} {case.choices[key]}"
+        record = getattr(case, key)
+        if record and title not in descriptions:
+            descriptions[title] = Description(title, tank_rows(record) if key == "tank" else phantom_rows(record))
+    print_descriptions(list(descriptions.values()))
     for index, case in enumerate(study.cases, start=1):
         print(f"{index:>5}  {printable(study.label(case))}")
     counts = {"case": len(study.cases), "forward problem": len({case.forward_key for case in study.cases})}
-    print(", ".join(f"{count} {name}{'s' * (count > 1)}" for name, count in counts.items()))
+    print(", ".join(f"{count} {name}{'s' if count > 1 else ''}" for name, count in counts.items()))
 
 
 def print_study(outcome: "StudyResult", has_arrays: bool) -> None:
-    """How a study ended."""
+    """Print how many of a study's cases were computed, reused or failed, and which files were written."""
     print(
         f"{outcome.total} cases: {outcome.computed} computed, {outcome.reused} already there, {outcome.failed} failed"
     )
     if outcome.older:
         print(f"An older version of eit3d computed {outcome.older} of them; --recompute-older brings them up to date")
-    print(f"Wrote {outcome.directory}: results.csv, report.html, study.pvd" + ", arrays.h5" * has_arrays)
+    arrays = ", arrays.h5" if has_arrays else ""
+    print(f"Wrote {outcome.directory}: results.csv, report.html, study.pvd{arrays}")
 
 
 def _noise(provenance: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The table's row about added noise, or no row if the data's `provenance` records none."""
     noise = provenance.get("noise")
     keys = ("level", "relative_level", "snr")
     if not (isinstance(noise, dict) and all(isinstance(noise.get(key), float) for key in keys)):
         return []
-    return [
-        (
-            "added noise",
-            f"level {noise['level']:.3g}, relative level {noise['relative_level']:.3g}, SNR {noise['snr']:.4g}",
-        )
-    ]
+    text = f"level {noise['level']:.3g}, relative level {noise['relative_level']:.3g}, SNR {noise['snr']:.4g}"
+    return [("added noise", text)]
 
 
 def _seconds(seconds: Mapping[str, float]) -> list[tuple[str, str]]:
+    """The table's row with the total time, and the `seconds` of each stage."""
     stages = ", ".join(f"{stage.replace('_', ' ')} {value:.1f}" for stage, value in seconds.items())
     return [("seconds", f"{sum(seconds.values()):.1f} ({stages})")]
 
 
 def _short(value: float | None) -> str:
+    """Format a value with three significant digits, or None as a dash."""
     return "-" if value is None else f"{value:.3g}"
 
 

@@ -1,4 +1,4 @@
-"""Where a problem lies, and the passage between its own units and those of the unit ball."""
+"""The domain of a problem, and the conversion between its own units and those of the unit ball."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,18 +14,21 @@ from eit3d.runtime.arrays import Array
 
 @dataclass(frozen=True)
 class Domain:
-    """A `tank`, or without one the unit ball. The numerics see either within the unit ball, and without units."""
+    """The body that is imaged: a `tank`, or the unit ball if that is None.
+
+    The numerical methods work without units, on the domain centred and scaled to fit the unit ball.
+    """
 
     tank: Tank | None = None
 
     @property
     def radius(self) -> float:
-        """The length that the numerics call 1."""
+        """The length that is scaled to 1: the tank's radius in metres, or 1 for the unit ball."""
         return self.tank.radius if self.tank else 1.0
 
     @property
     def center(self) -> Array:
-        """The place that the numerics call the origin."""
+        """The point (3,), in the domain's own units, that is moved to the origin."""
         return np.array(self.tank.vessel.center if self.tank else ORIGIN)
 
     @cached_property
@@ -34,11 +37,11 @@ class Domain:
         return self.tank.in_unit_ball().vessel if self.tank else UNIT_BALL
 
     def within(self, plane: Plane) -> Plane:
-        """A plane in its own units, as it lies in the unit ball."""
+        """Convert a `plane` from the domain's own units to the unit ball's coordinates."""
         return Plane(plane.axis, (plane.offset - self.center[plane.axis]) / self.radius)
 
     def in_own_units(self, phantom: Phantom) -> Phantom:
-        """The phantom as a result shows it. One that does not fit is refused."""
+        """The phantom in a result's units, which are metres and S/m in a tank. One that does not fit is refused."""
         if self.tank:
             return self.tank.fill(phantom)
         if phantom.units is not None or phantom.regions:

@@ -13,7 +13,7 @@ from eit3d.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A conductivity over its background, as positive or complex `values` at the points of a quadratic `mesh`."""
+    """γ / background as a quadratic field, with positive or complex `values` (P,) at the points of a `mesh`."""
 
     mesh: Mesh
     values: Array
@@ -27,7 +27,11 @@ class Field:
 
 @dataclass(frozen=True, eq=False)
 class Sided:
-    """A `phantom` on a mesh that follows its jumps. The `cells` that touch one have just their side's value."""
+    """A `phantom` that is given as a function, on a mesh that has been cut along the function's jumps.
+
+    `cells` (C,) marks the cells that touch a jump. Their faces are flat and may reach across it, so each takes only the
+    value of its own side. `is_layered` and `is_rough` are those of the function's `Variations`.
+    """
 
     phantom: Phantom
     cells: Array
@@ -37,10 +41,10 @@ class Sided:
 
 @dataclass(frozen=True, eq=False)
 class OnCells:
-    """γ over the background, with one of the `values` for each cell of the model's own mesh."""
+    """A piecewise constant γ / background, with `values` (C,) for the cells of the forward model's own mesh."""
 
     values: Array
 
 
 type Conductivity = Phantom | Field | Sided | OnCells | Callable[[Array], Array]
-"""What a forward model takes. A function gives γ over the background at points (P, 3), or tensors (P, 3, 3)."""
+"""The conductivity of a forward model. A function maps points (P, 3) to γ / background: (P,), or tensors (P, 3, 3)."""

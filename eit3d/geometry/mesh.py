@@ -1,4 +1,7 @@
-"""A tetrahedral mesh as plain arrays."""
+"""A tetrahedral mesh as plain arrays, with quadrature, point location and interpolation on quadratic cells.
+
+In shapes, P counts the mesh's points, C its cells, and Q the points at which a field is evaluated.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -12,22 +15,25 @@ from eit3d.runtime.arrays import Array
 EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
 FACE_NODES = np.array([(1, 2, 3, 5, 8, 9), (0, 2, 3, 6, 7, 8), (0, 1, 3, 4, 7, 9), (0, 1, 2, 4, 5, 6)])
+"""The nodes (4, 6) of the face opposite each corner of a quadratic cell: three corners, then three edge nodes."""
 FACES = FACE_NODES[:, :3]
+"""The corners (4, 3) of the face opposite each corner of a cell."""
 _MIRRORED = [1, 0, 2, 3, 4, 6, 5, 9, 8, 7]
 """The nodes of a quadratic cell whose first two corners are exchanged."""
-_REMEMBERED = 1_000, 60_000
-"""Fewer points than these are quick to locate again, and more would take much room."""
-_WALK = 12
-"""A point that is not found within so many cells, or that meets a wall, is sought among the nearest ones."""
+_CACHED_SIZES = 1_000, 60_000
+"""The numbers of points between which an interpolation is cached. Fewer are quick to locate, and more fill memory."""
+_WALK_STEPS = 12
+"""The most cells that a walk towards a point visits. If it fails or meets a wall, the nearest cells are searched."""
 _LINEAR = np.vstack([-np.ones(3), np.eye(3)])
+"""The derivatives (4, 3) of the four barycentric coordinates with respect to the last three."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """`points` (P, 3), and `cells` of 4, 10 or 20 nodes in Gmsh's order.
+    """A tetrahedral mesh of `points` (P, 3), and C `cells` of 4, 10 or 20 nodes in Gmsh's order.
 
-    `regions` has 0 for each background cell, k for a cell of the k-th inclusion, and −k for one of the vessel's own
-    k-th region. `electrodes` has k for each point on the k-th electrode, and 0 for the others.
+    `regions` (C,) has 0 for each background cell, k for a cell of the k-th inclusion, and −k for one of the vessel's
+    own k-th region. `electrodes` (P,) has k for each point on the k-th electrode, and 0 for the others.
     """
 
     points: Array
@@ -47,13 +53,13 @@ class Mesh:
 
     @property
     def boundary_sides(self) -> tuple[Array, Array]:
-        """The cell of each of those, and which of its `FACES` it is."""
+        """The cell (F,) that owns each of the `boundary_faces`, and the face's index (F,) among that cell's `FACES`."""
         return np.divmod(unshared(self.cells[:, FACES].reshape(-1, 3)), len(FACES))
 
     @property
     def has_overlaps(self) -> bool:
         """Whether some triangle is a face of more than two cells."""
-        repeats = _sorted(self.cells[:, FACES].reshape(-1, 3))[1]
+        repeats = _sort_triangles(self.cells[:, FACES].reshape(-1, 3))[1]
         return bool((repeats[1:] & repeats[:-1]).any())
 
     @property
@@ -77,141 +83,177 @@ class Mesh:
         return self if factor == 1 and not center.any() else replace(self, points=factor * self.points + center)
 
     def split_by_region(self) -> tuple["Mesh", Array]:
-        """The mesh with a point of its own for each region that meets there, so that a field can jump, and theirs."""
+        """Duplicate the points at which regions meet, one copy for each region, so that a field can jump there.
+
+        Returns the new mesh, and the region of each of its points.
+        """
         count = len(self.points)
         pairs, cells = np.unique(self.regions[:, None].astype(int) * count + self.cells, return_inverse=True)
         regions, old = np.divmod(pairs, count)
         return Mesh(self.points[old], cells.reshape(self.cells.shape), self.regions, self.electrodes[old]), regions
 
     def sample(self, values: Array) -> Array:
-        """Values at the points of a quadratic mesh, interpolated to the points of `quadrature`."""
+        """Interpolate nodal `values` (P, ...) on a quadratic mesh to the points of its `quadrature`, (Q, ...)."""
         shapes, _, _ = _reference_cell()
         return np.einsum("cn...,nq->cq...", values[self.cells], shapes, optimize=True).reshape(-1, *values.shape[1:])
 
     def kept_positive(self, values: Array) -> Array:
-        """Positive values, raised at the middles of those edges along which a parabola could dip to 0.
+        """Raise positive nodal `values` (P,) at edge midpoints where their quadratic interpolant could dip to 0.
 
-        A quadratic is positive in a cell if its Bernstein coefficients are. That of an edge is 2m − (a + b)/2.
-        Complex values keep their phases.
+        A quadratic is positive in a cell if its Bernstein coefficients are. An edge with the values a and b at its ends
+        and m at its midpoint has the coefficient 2m − (a + b)/2. Complex values keep their phases.
         """
         if np.iscomplexobj(values):
             return self.kept_positive(np.abs(values)) * np.exp(1j * np.angle(values))
-        ends, middles, raised = values[self.cells[:, EDGES]], self.cells[:, 4:], values.copy()
+        ends = values[self.cells[:, EDGES]]
+        middles = self.cells[:, 4:]
+        raised = values.copy()
         raised[middles] = np.maximum(values[middles], (ends.sum(axis=-1) + 0.1 * ends.min(axis=-1)) / 4)
         return raised
 
     def kept_within(self, values: Array) -> Array:
-        """Real values whose parabolas stay between the least and the largest, by the same coefficients."""
-        ends, middles, kept = values[self.cells[:, EDGES]].mean(axis=-1), self.cells[:, 4:], values.copy()
-        kept[middles] = np.clip(values[middles], (ends + values.min()) / 2, (ends + values.max()) / 2)
+        """Clip real nodal `values` (P,) at edge midpoints, so that their quadratic interpolant stays in their range.
+
+        The bound is on the Bernstein coefficients, as in `kept_positive`.
+        """
+        end_means = values[self.cells[:, EDGES]].mean(axis=-1)
+        middles = self.cells[:, 4:]
+        kept = values.copy()
+        kept[middles] = np.clip(values[middles], (end_means + values.min()) / 2, (end_means + values.max()) / 2)
         return kept
 
     @cached_property
     def _locator(self) -> tuple["scipy.spatial.KDTree", Array, Array]:
-        """The cells' middles, maps (C, 4, 4) from (x, y, z, 1) to barycentric coordinates, and neighbours."""
+        """The search structures of `locate`.
+
+        They are a tree of the cells' centres, the maps (C, 4, 4) from (x, y, z, 1) to barycentric coordinates, and the
+        neighbour (C, 4) across each face, which is −1 at the wall.
+        """
         corners = self.points[self.cells[:, :4]]
         a, b, c = (corners[:, 1:] - corners[:, :1]).swapaxes(0, 1)
         normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         slopes = _LINEAR @ normals / (a * normals[:, 0]).sum(axis=1)[:, None, None]
         maps = np.concatenate([slopes, np.eye(4)[:, :1] - slopes @ corners[:, 0, :, None]], axis=2)
-        order, repeats = _sorted(self.cells[:, FACES].reshape(-1, 3))
-        first, second, neighbours = order[:-1][repeats], order[1:][repeats], np.full(len(order), -1)
+        order, repeats = _sort_triangles(self.cells[:, FACES].reshape(-1, 3))
+        first, second = order[:-1][repeats], order[1:][repeats]
+        neighbours = np.full(len(order), -1)
         neighbours[first], neighbours[second] = second // 4, first // 4
         return scipy.spatial.KDTree(corners.mean(axis=1), balanced_tree=False), maps, neighbours.reshape(-1, 4)
 
     def interpolation(self, points: Array, curved: bool = False) -> "scipy.sparse.csr_array":
-        """The matrix (Q, P) that takes values on a quadratic mesh to any `points` in or next to it.
+        """The matrix (Q, P) that interpolates values on a quadratic mesh to `points` (Q, 3) in or next to it.
 
-        Unless they are to be `curved`, cells count as straight, which is exact but for those at a curved surface.
+        Unless `curved` is set, cells count as straight, which is exact except for those at a curved surface.
         """
-        if _REMEMBERED[0] < len(points) and max(len(points), len(self.points)) < _REMEMBERED[1]:
-            content = curved, *(each.tobytes() for each in (self.points, self.cells, points))
-            return _remembered(_Request(content, partial(self._interpolation, points, curved)))
+        if _CACHED_SIZES[0] < len(points) and max(len(points), len(self.points)) < _CACHED_SIZES[1]:
+            content = curved, *(array.tobytes() for array in (self.points, self.cells, points))
+            return _cached_interpolation(_Request(content, partial(self._interpolation, points, curved)))
         return self._interpolation(points, curved)
 
     def _interpolation(self, points: Array, curved: bool) -> "scipy.sparse.csr_array":
-        cells, shares = self.locate(points)
+        cells, barycentric = self.locate(points)
         if curved:
-            shares = self._in_curved_cells(points, self.points[self.cells[cells]], shares)
-        return self.rows(cells, shape_functions(shares))
+            barycentric = self._in_curved_cells(points, self.points[self.cells[cells]], barycentric)
+        return self.rows(cells, shape_functions(barycentric))
 
     def locate_curved(self, points: Array) -> tuple[Array, Array]:
-        """What `locate` gives, for the cells as they are curved."""
-        (cells, shares), lost = self.locate(points), np.arange(len(points))
+        """The cell (Q,) that holds each of the `points`, and barycentric coordinates (Q, 4), allowing for curvature."""
+        cells, barycentric = self.locate(points)
+        pending = np.arange(len(points))
         for last in (False, False, True):
-            nodes = self.points[self.cells[cells[lost]]]
+            nodes = self.points[self.cells[cells[pending]]]
             curved = np.abs(nodes[:, 4:] - nodes[:, EDGES].mean(axis=2)).max(axis=(1, 2), initial=0) > 1e-12
-            lost, nodes = lost[curved], nodes[curved]
-            shares[lost] = self._in_curved_cells(points[lost], nodes, shares[lost])
+            pending, nodes = pending[curved], nodes[curved]
+            barycentric[pending] = self._in_curved_cells(points[pending], nodes, barycentric[pending])
             if not last:  # With straight sides, those coordinates lead into the neighbour that has the point.
-                lost, nodes = lost[beyond := shares[lost].min(axis=1) < -1e-9], nodes[beyond]
-                cells[lost], shares[lost] = self.locate(np.einsum("pn,pni->pi", shares[lost], nodes[:, :4]))
-        return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
+                beyond = barycentric[pending].min(axis=1) < -1e-9
+                pending, nodes = pending[beyond], nodes[beyond]
+                cells[pending], barycentric[pending] = self.locate(
+                    np.einsum("pn,pni->pi", barycentric[pending], nodes[:, :4])
+                )
+        barycentric = np.maximum(barycentric, 0)
+        return cells, barycentric / barycentric.sum(axis=1, keepdims=True)
 
     def _in_curved_cells(self, points: Array, nodes: Array, straight: Array) -> Array:
-        """By Newton's method. The `straight` coordinates stay where that ends far outside the cell, or nowhere."""
-        shares = straight
+        """The barycentric coordinates (Q, 4) of `points` in curved cells with `nodes` (Q, 10, 3), by Newton's method.
+
+        It starts from the coordinates in the `straight` cells, and keeps those if it fails or ends far outside the
+        cell.
+        """
+        barycentric = straight
         for _ in range(4):
-            missed = points - np.einsum("pn,pni->pi", shape_functions(shares), nodes)
-            jacobians = (_slopes(shares) @ nodes).mT
+            residuals = points - np.einsum("pn,pni->pi", shape_functions(barycentric), nodes)
+            jacobians = (_shape_derivatives(barycentric) @ nodes).mT
             jacobians[np.linalg.det(jacobians) == 0] = np.eye(3)
-            shares = np.clip(shares + np.linalg.solve(jacobians, missed[..., None])[..., 0] @ _LINEAR.T, -1, 2)
-        is_sound = (shares.min(axis=1) > -0.2) & (np.abs(shares.sum(axis=1) - 1) < 1e-9)
-        return np.where(is_sound[:, None], shares, straight)
+            step = np.linalg.solve(jacobians, residuals[..., None])[..., 0]
+            barycentric = np.clip(barycentric + step @ _LINEAR.T, -1, 2)
+        is_sound = (barycentric.min(axis=1) > -0.2) & (np.abs(barycentric.sum(axis=1) - 1) < 1e-9)
+        return np.where(is_sound[:, None], barycentric, straight)
 
     def differentiation(self, points: Array) -> "scipy.sparse.csr_array":
-        """The matrix (3 Q, P) that takes such values to their gradients at `points`, one point after the other."""
-        cells, shares = self.locate(points)
-        nodes, slopes = self.points[self.cells[cells]], _slopes(shares)
-        return self.rows(np.repeat(cells, 3), np.linalg.solve(slopes @ nodes, slopes).reshape(-1, 10))
+        """The matrix (3 Q, P) from values on a quadratic mesh to their gradients at `points`, three rows to a point."""
+        cells, barycentric = self.locate(points)
+        nodes = self.points[self.cells[cells]]
+        derivatives = _shape_derivatives(barycentric)
+        return self.rows(np.repeat(cells, 3), np.linalg.solve(derivatives @ nodes, derivatives).reshape(-1, 10))
 
     def rows(self, cells: Array, weights: Array) -> "scipy.sparse.csr_array":
-        """The matrix (Q, P) whose rows have these `weights` (Q, 10) at the nodes of some `cells`."""
+        """The sparse matrix (Q, P) whose row q has the ten `weights[q]` at the nodes of the cell `cells[q]`."""
         starts = 10 * np.arange(len(cells) + 1)
         return scipy.sparse.csr_array(
             (weights.ravel(), self.cells[cells].ravel(), starts), (len(cells), len(self.points))
         )
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        """The cell of each point, and its barycentric coordinates (Q, 4) there."""
+        """The cell (Q,) that holds each of the `points` (Q, 3), and the barycentric coordinates (Q, 4) there.
+
+        Cells count as straight. A point outside the mesh gets a nearby cell, and coordinates that are clipped to it.
+        """
         tree, maps, neighbours = self._locator
-        whole = np.column_stack([points, np.ones(len(points))])
-        cells, shares, walking = tree.query(points, eps=1)[1], np.empty_like(whole), np.arange(len(points))
-        for step in range(_WALK):  # Each goes on through the face that it lies farthest beyond.
-            shares[walking] = local = np.einsum("pij,pj->pi", maps[cells[walking]], whole[walking])
+        homogeneous = np.column_stack([points, np.ones(len(points))])
+        cells = tree.query(points, eps=1)[1]
+        barycentric = np.empty_like(homogeneous)
+        walking = np.arange(len(points))
+        for step in range(_WALK_STEPS):  # Each point walks on through the face that it lies farthest beyond.
+            barycentric[walking] = local = np.einsum("pij,pj->pi", maps[cells[walking]], homogeneous[walking])
             onward = neighbours[cells[walking], local.argmin(axis=1)]
-            going = (local.min(axis=1) < -1e-9) & (onward >= 0) & (step < _WALK - 1)
-            cells[walking := walking[going]] = onward[going]
-        lost, count = np.flatnonzero(shares.min(axis=1) < -1e-9), min(32, len(maps))
+            going = (local.min(axis=1) < -1e-9) & (onward >= 0) & (step < _WALK_STEPS - 1)
+            walking = walking[going]
+            cells[walking] = onward[going]
+        lost = np.flatnonzero(barycentric.min(axis=1) < -1e-9)
+        count = min(32, len(maps))
         near = tree.query(points[lost], count)[1].reshape(len(lost), count)
-        local = np.einsum("pkij,pj->pki", maps[near], whole[lost])
+        local = np.einsum("pkij,pj->pki", maps[near], homogeneous[lost])
         best = np.arange(len(lost)), local.min(axis=-1).argmax(axis=1)
-        cells[lost], shares[lost] = near[best], local[best]
-        return cells, np.maximum(shares, 0) / np.maximum(shares, 0).sum(axis=1, keepdims=True)
+        cells[lost], barycentric[lost] = near[best], local[best]
+        barycentric = np.maximum(barycentric, 0)
+        return cells, barycentric / barycentric.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)
 class _Request:
+    """A key for `lru_cache` that is compared by its `content` alone, with the function to `compute` on a miss."""
+
     content: tuple[object, ...]
     compute: Callable[[], "scipy.sparse.csr_array"] = field(compare=False)
 
 
 @lru_cache(3)
-def _remembered(request: _Request) -> "scipy.sparse.csr_array":
-    """Each check of an image, and each case of a study, asks for the same points again."""
+def _cached_interpolation(request: _Request) -> "scipy.sparse.csr_array":
+    """Compute or reuse an interpolation matrix. Checks of an image, and cases of a study, repeat the same points."""
     return request.compute()
 
 
-def shape_functions(shares: Array) -> Array:
+def shape_functions(barycentric: Array) -> Array:
     """The quadratic shape functions (Q, 10) at barycentric coordinates (Q, 4)."""
-    return np.hstack([shares * (2 * shares - 1), 4 * shares[:, EDGES].prod(axis=-1)])
+    return np.hstack([barycentric * (2 * barycentric - 1), 4 * barycentric[:, EDGES].prod(axis=-1)])
 
 
-def _slopes(shares: Array) -> Array:
-    """Their derivatives (Q, 3, 10) by the last three coordinates."""
+def _shape_derivatives(barycentric: Array) -> Array:
+    """The derivatives (Q, 3, 10) of the quadratic shape functions by the last three of the coordinates (Q, 4)."""
     first, second = EDGES.T
-    at_edges = shares[:, first, None] * _LINEAR[second] + shares[:, second, None] * _LINEAR[first]
-    return np.hstack([(4 * shares[..., None] - 1) * _LINEAR, 4 * at_edges]).mT
+    at_edges = barycentric[:, first, None] * _LINEAR[second] + barycentric[:, second, None] * _LINEAR[first]
+    return np.hstack([(4 * barycentric[..., None] - 1) * _LINEAR, 4 * at_edges]).mT
 
 
 def outer_faces(cells: Array) -> Array:
@@ -221,13 +263,13 @@ def outer_faces(cells: Array) -> Array:
 
 
 def unshared(triangles: Array) -> Array:
-    """The indices of those `triangles` (T, 3) that have their corners alone."""
-    order, repeats = _sorted(triangles)
+    """The indices of the `triangles` (T, 3) whose three corners no other triangle has."""
+    order, repeats = _sort_triangles(triangles)
     return order[~(np.append(repeats, False) | np.append(False, repeats))[: len(order)]]
 
 
-def _sorted(triangles: Array) -> tuple[Array, Array]:
-    """An order of `triangles` (T, 3) by their corners, and whether each in it has the corners of the next."""
+def _sort_triangles(triangles: Array) -> tuple[Array, Array]:
+    """The order (T,) that sorts `triangles` (T, 3) by their corners, and whether each then equals the next (T − 1,)."""
     corners = np.sort(triangles, axis=1).astype(np.int64)
     keys = corners[:, 0] << 32 | corners[:, 1]
     order = np.lexsort((corners[:, 2], keys))
@@ -241,7 +283,8 @@ def _reference_cell() -> tuple[Array, Array, Array]:
 
     cell = basix.CellType.tetrahedron
     points, weights = basix.make_quadrature(cell, 5, rule=basix.QuadratureType.xiao_gimbutas)
-    element, corners = basix.create_element(basix.ElementFamily.P, cell, 2), basix.geometry(cell)
+    element = basix.create_element(basix.ElementFamily.P, cell, 2)
+    corners = basix.geometry(cell)
     nodes = np.vstack([corners, corners[EDGES].mean(axis=1)])
     order = element.tabulate(0, nodes)[0, :, :, 0].argmax(axis=1)  # Basix numbers the edges otherwise than Gmsh.
     table = element.tabulate(1, points)[:, :, order, 0].mT

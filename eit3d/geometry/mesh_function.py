@@ -1,7 +1,4 @@
-"""What a mesh with straight sides misses of curved inclusions.
-
-A finite-element function as plain arrays, which can be called at any points.
-"""
+"""A finite-element function as plain arrays, and the error that a mesh with flat faces makes at curved inclusions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,16 +12,24 @@ from eit3d.geometry.triangles import normals_of
 from eit3d.runtime.arrays import Array
 
 _CREASE = np.radians(70)
-"""Faces that meet at more than this stand for a true edge, and not for a curved surface. A coarse ball's reach 60°."""
+"""The angle between face normals above which an edge is a true crease. A coarse ball's faces reach 60°."""
+_BATCH_SIZE = 50_000
+"""The most points that are located and evaluated at once."""
+_SLACK = 0.06
+"""The distance by which a coarse mesh may miss a domain's bounding box, as a fraction of the domain's radius."""
+_SAG = 0.18
+"""The amount by which the domain's level may fall below 1 at the centre of a flat boundary face."""
 
 
 def faceting(mesh: Mesh, ratios: Array) -> float:
-    """The share of the inclusions' volume that flat faces miss, if they stand for curved surfaces.
+    """The fraction of the inclusions' volume that flat faces miss, if those faces stand for curved surfaces.
 
-    `ratios` has γ over the background for each cell. An edge of length ℓ between faces at the angle θ misses ℓ³θ/16.
+    `ratios` (C,) has γ / background for each cell, and volumes are weighted by their log-contrast. An edge of length ℓ
+    between faces at the angle θ misses the volume ℓ³θ/16. A mesh with curved cells gives 0.
     """
     values = np.log(np.abs(ratios)) + np.angle(ratios)
-    corners, faces = mesh.points[mesh.cells[:, :4]], np.sort(mesh.cells[:, FACES].reshape(-1, 3), axis=1)
+    corners = mesh.points[mesh.cells[:, :4]]
+    faces = np.sort(mesh.cells[:, FACES].reshape(-1, 3), axis=1)
     if mesh.order > 1:
         sags = np.linalg.norm(mesh.points[mesh.cells[:, 4:10]] - corners[:, EDGES].mean(axis=2), axis=-1)
         if mesh.order > 2 or sags.max() > 1e-7:
@@ -33,12 +38,14 @@ def faceting(mesh: Mesh, ratios: Array) -> float:
     shared = np.flatnonzero((faces[order[1:]] == faces[order[:-1]]).all(axis=1))
     first, second = order[shared], order[shared + 1]
     jumps = values[first // 4] - values[second // 4]
-    first, jumps = first[np.abs(jumps) > 1e-9], jumps[np.abs(jumps) > 1e-9]
+    is_interface = np.abs(jumps) > 1e-9
+    first, jumps = first[is_interface], jumps[is_interface]
     if not len(first):
         return 0.0
     triangles = mesh.points[faces[first]]
     normals = normals_of(triangles) / np.linalg.norm(normals_of(triangles), axis=1, keepdims=True)
-    normals *= np.sign(jumps * (normals * (triangles[:, 0] - corners[first // 4].mean(axis=1))).sum(axis=1))[:, None]
+    outward = triangles[:, 0] - corners[first // 4].mean(axis=1)
+    normals *= np.sign(jumps * (normals * outward).sum(axis=1))[:, None]  # They now point to the lower value.
     edges = faces[first][:, [(0, 1), (1, 2), (0, 2)]].reshape(-1, 2)
     order = np.lexsort(edges.T)
     shared = np.flatnonzero((edges[order[1:]] == edges[order[:-1]]).all(axis=1))
@@ -49,21 +56,18 @@ def faceting(mesh: Mesh, ratios: Array) -> float:
     convex = np.sign((normals[one] * (triangles[one] - triangles[other]).sum(axis=1)).sum(axis=1))
     near, far = np.abs(values[first // 4]), np.abs(values[first // 4] - jumps)
     sides = np.maximum(near, far).round(9)
-    missed = np.bincount(
-        np.unique(sides, return_inverse=True)[1][one],
-        convex * lengths**3 * angles * (angles < _CREASE) * np.abs(jumps[one]) / 16,
-    )
+    missed_at_edges = convex * lengths**3 * angles * (angles < _CREASE) * np.abs(jumps[one]) / 16
+    missed = np.bincount(np.unique(sides, return_inverse=True)[1][one], missed_at_edges)
     return float(np.abs(missed).sum() / (volumes @ np.abs(values)))
-
-
-_AT_ONCE = 50_000
-_SLACK, _SAG = 0.06, 0.18
-"""By these shares a coarse mesh may miss a domain's extent, and the middle of a flat face its wall."""
 
 
 @dataclass(frozen=True, eq=False)
 class MeshFunction:
-    """In each cell of a quadratic `mesh`, the `coefficients` (C, n) of a `basis` that maps local points to (P, n)."""
+    """A finite-element function on a quadratic `mesh`, which can be called at any points (P, 3).
+
+    `basis` maps points (P, 3) of the reference cell to the values (P, n) of the element's n basis functions, and
+    `coefficients` (C, n) has their weights in each cell. `is_continuous` says whether the element is continuous.
+    """
 
     mesh: Mesh
     coefficients: Array
@@ -71,15 +75,16 @@ class MeshFunction:
     is_continuous: bool
 
     def __call__(self, points: Array) -> Array:
-        batches = (self.mesh.locate_curved(each) for each in np.array_split(points, 1 + len(points) // _AT_ONCE))
+        batches = (self.mesh.locate_curved(batch) for batch in np.array_split(points, 1 + len(points) // _BATCH_SIZE))
         return np.concatenate(
-            [(self.basis(shares[:, 1:]) * self.coefficients[cells]).sum(axis=1) for cells, shares in batches]
+            [(self.basis(barycentric[:, 1:]) * self.coefficients[cells]).sum(axis=1) for cells, barycentric in batches]
         )
 
     def check_fills(self, domain: Shape, name: str) -> None:
-        """Refuse a mesh that is not that of a domain of this `name`."""
+        """Refuse a function whose mesh does not fill the `domain`, which the message calls by this `name`."""
         points = self.mesh.points
-        low, high, wall = points.min(axis=0), points.max(axis=0), points[self.mesh.boundary_faces[:, :3]].mean(axis=1)
+        low, high = points.min(axis=0), points.max(axis=0)
+        wall = points[self.mesh.boundary_faces[:, :3]].mean(axis=1)
         missed = np.abs([low, high] - (domain.center + np.outer([-1, 1], domain.half_widths))).max()
         if missed > _SLACK * domain.outer_radius or domain.level(wall).min() < 1 - _SAG:
             raise InputError(
@@ -87,13 +92,15 @@ class MeshFunction:
             )
 
     def faceting(self, background: complex) -> float:
-        """The share of its inclusions in that `background` which flat faces miss, if it is piecewise constant."""
+        """The fraction of the inclusions' volume that flat faces miss, or 0 if the function varies within cells."""
         return faceting(self.mesh, self.coefficients[:, 0] / background) if self.coefficients.shape[1] == 1 else 0.0
 
     def on_sphere(self) -> Mesh | None:
-        """The mesh with its wall curved onto the unit sphere, if its corners lie there."""
-        mesh, (cells, sides) = self.mesh, self.mesh.boundary_sides
-        nodes, points = mesh.cells[cells[:, None], FACE_NODES[sides]], mesh.points.copy()
+        """The mesh with its wall curved onto the unit sphere, or None if the wall's corners do not lie on it."""
+        mesh = self.mesh
+        cells, sides = mesh.boundary_sides
+        nodes = mesh.cells[cells[:, None], FACE_NODES[sides]]
+        points = mesh.points.copy()
         radii = np.linalg.norm(points[nodes], axis=-1, keepdims=True)
         points[nodes] /= radii
         return replace(mesh, points=points) if np.abs(radii[:, :3] - 1).max() < 1e-4 else None

@@ -1,8 +1,8 @@
-"""A vessel's interior as points of a regular grid, and the continuation of their values beyond its walls.
+"""Regular grids of points in a domain, and the supports on which images are searched for features.
 
-A domain as a block of small cubes.
-
-Images (F, P) on a mesh or on the samples of a vessel, with what a search for their extremes needs.
+`Samples` are grid points that keep clear of a vessel's wall, each with the volume that it stands for. `Voxels` are a
+block of equal cells with a mask. Both continue their values beyond the wall. A `Support` holds F images (F, P),
+`OnMesh` or `OnSamples`, and gives what a search for their extremes needs: local maxima, connected sets and integrals.
 """
 
 from dataclasses import dataclass
@@ -16,17 +16,22 @@ from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Plane, Shape
 from eit3d.runtime.arrays import Array
 
-_COUNT, _ACROSS = 3000, 48
-"""About so many fill a vessel, and so many span a plane."""
+_COUNT = 3000
+"""The approximate number of samples in a vessel, by default."""
+_ACROSS = 48
+"""The number of samples along the longer side of a plane section."""
 _SMOOTHNESS = 0.06
 """The standard deviation of the smoothing, over the cube root of the volume. It is nearly one step."""
 _CLEARANCE = 0.3
-"""Of a step, between a sample and the wall, on which the electrodes' fields are singular."""
+"""The least gap along an axis between a sample and the wall, in steps. Electrodes' fields are singular on the wall."""
 
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """`points` (P, 3) that are `steps` (3,) apart, with the `volumes` of the parts of the vessel nearest to them."""
+    """The `points` (P, 3) of a regular grid within a vessel, with the spacings `steps` (3,).
+
+    `volumes` (P,) has the volume of the part of the vessel that is nearest to each point.
+    """
 
     points: Array
     steps: Array
@@ -34,16 +39,17 @@ class Samples:
 
     @classmethod
     def of(cls, vessel: Shape, count: int = _COUNT) -> "Samples":
-        """About so many, in at least three layers."""
-        widths, grid = 2 * vessel.half_widths, partial(_grid, vessel)
+        """Fill a `vessel` with about `count` samples, on a grid of at least three layers along each axis."""
+        widths = 2 * vessel.half_widths
+        grid = partial(_grid, vessel)
         volume = widths.prod() * np.mean(vessel.level(grid(np.full(3, 16))) < 1)
         counts = np.maximum(np.rint(widths / np.cbrt(volume / count)), 3)
         thin = counts == 3
         if 0 < thin.sum() < 3:
-            counts[~thin] = np.rint(
-                counts[~thin] * min(1, count * widths.prod() / volume / counts.prod()) ** (1 / (~thin).sum())
-            )
-        points, steps = grid(counts), widths / counts
+            reduction = min(1, count * widths.prod() / volume / counts.prod())
+            counts[~thin] = np.rint(counts[~thin] * reduction ** (1 / (~thin).sum()))
+        points = grid(counts)
+        steps = widths / counts
         for offset in _CLEARANCE * np.vstack([np.diag(steps), -np.diag(steps)]):
             points = points[vessel.level(points + offset) < 1]
         fine = grid(2 * counts)
@@ -52,13 +58,14 @@ class Samples:
 
     @classmethod
     def in_plane(cls, vessel: Shape, plane: Plane) -> "Samples":
-        """One layer, whose `volumes` are areas."""
+        """Cover the section of a `vessel` by a `plane` with one layer of samples, whose `volumes` are areas."""
         along = np.arange(3) != plane.axis
         widths = 2 * vessel.half_widths
         counts = np.where(along, np.ceil(_ACROSS * widths / widths[along].max()), 1)
         points = _grid(vessel, counts)
         points[:, plane.axis] = plane.offset
-        points, steps = points[vessel.level(points) < 1], widths / counts
+        points = points[vessel.level(points) < 1]
+        steps = widths / counts
         return cls(points, steps, np.full(len(points), steps[along].prod()))
 
     @cached_property
@@ -72,7 +79,7 @@ class Samples:
 
     @cached_property
     def cells(self) -> Array:
-        """Each sample's place (P, 3) in the grid, from 0."""
+        """The integer indices (P, 3) of each sample in the grid, from 0."""
         return np.rint((self.points - self.points.min(axis=0)) / self.steps).astype(int)
 
     @cached_property
@@ -84,14 +91,14 @@ class Samples:
         depths = np.full(cells.shape, np.inf)
         for axis, sign in product(range(3), (1, -1)):
             for distance in range(1, counts[axis] + 1):
-                there = np.clip(cells + 1 + sign * distance * (np.arange(3) == axis), 0, counts + 1)
-                reach = np.where(inside[*there.T], np.inf, distance - 0.5)
+                probed = np.clip(cells + 1 + sign * distance * (np.arange(3) == axis), 0, counts + 1)
+                reach = np.where(inside[*probed.T], np.inf, distance - 0.5)
                 depths[:, axis] = np.minimum(depths[:, axis], reach)
         return 2 * depths / counts
 
     @property
     def outermost(self) -> Array:
-        """Which samples (P, 3) are the last before a wall, along each axis."""
+        """A mask (P, 3) of the samples that are the last before a wall, along each axis."""
         return self.depths * (self.cells.max(axis=0) + 1) < 2
 
     @cached_property
@@ -104,10 +111,11 @@ class Samples:
         return scipy.sparse.csr_array((weights, (pairs["i"], pairs["j"])))
 
     def interpolation(self, points: Array) -> "scipy.sparse.csr_array":
-        """The matrix (Q, P) of trilinear interpolation at `points`. Beyond the samples their nearest values go on."""
+        """The matrix (Q, P) of trilinear interpolation at `points` (Q, 3), extended outside by the nearest values."""
         corner = self.points.min(axis=0)
         places = (np.clip(points, corner, self.points.max(axis=0)) - corner) / self.steps
-        cells, shares = places.astype(int), np.stack([1 - places % 1, places % 1], axis=-1)
+        cells = places.astype(int)
+        shares = np.stack([1 - places % 1, places % 1], axis=-1)
         weights = shares[:, 0, :, None, None] * shares[:, 1, None, :, None] * shares[:, 2, None, None, :]
         nearest = np.lib.stride_tricks.sliding_window_view(self._nearest, (2, 2, 2))[*cells.T]
         rows = np.repeat(np.arange(len(points)), 8)
@@ -115,26 +123,31 @@ class Samples:
 
     @cached_property
     def _nearest(self) -> Array:
-        """The sample for each node of the grid, and of one more layer along each axis."""
+        """The index of the nearest sample to each node of the full grid, which has one more layer along each axis."""
         nodes = np.moveaxis(np.indices(self.cells.max(axis=0) + 2), 0, -1)
         return self._tree.query(self.points.min(axis=0) + nodes * self.steps)[1]
 
     def beyond(self, points: Array) -> Array:
-        """About how far `points` lie beyond the vessel."""
+        """The distances (Q, 3) along each axis by which `points` lie outside their nearest sample's grid cell.
+
+        They are 0 within the sampled volume, and estimate the distance from the vessel elsewhere.
+        """
         offsets = np.abs(points - self.points[self._tree.query(points)[1]])
         return np.maximum(offsets - self.steps / 2, 0)
 
 
 def _grid(vessel: Shape, counts: Array) -> Array:
-    axes = [(np.arange(each) + 0.5) / each - 0.5 for each in counts]
+    """The centres (P, 3) of the cells of a grid with `counts` (3,) cells, which fills the vessel's bounding box."""
+    axes = [(np.arange(count) + 0.5) / count - 0.5 for count in counts]
     return 2 * vessel.half_widths * np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3) + vessel.center
 
 
 @dataclass(frozen=True, eq=False)
 class Voxels:
-    """A grid from the voxel about `corner` on, with `steps` (3,) between its voxels, of which some are `inside`.
+    """A block of voxels with the edge lengths `steps` (3,), whose first voxel is centred on `corner` (3,).
 
-    Values are arrays over those that are inside.
+    `inside` is a three-dimensional mask of the V voxels whose centres lie in the domain. Values are arrays (V,) on
+    those.
     """
 
     corner: Array
@@ -143,65 +156,71 @@ class Voxels:
 
     @classmethod
     def of(cls, domain: Shape, count: int, constant_axis: int | None = None) -> "Voxels":
-        """About so many in the domain's bounding box, or a single layer of that size along a `constant_axis`."""
+        """Fill the `domain`'s bounding box with about `count` voxels, then keep one layer along any `constant_axis`."""
         widths = 2 * domain.half_widths
         counts = np.maximum(np.rint(widths / np.cbrt(widths.prod() / count)), 3).astype(int)
         counts = np.where(np.arange(3) == constant_axis, 1, counts)
         steps = widths / counts
         corner = np.array(domain.center) - (widths - steps) / 2
-        return cls(corner, steps, domain.level(corner + np.moveaxis(np.indices(counts.tolist()), 0, -1) * steps) < 1)
+        centers = corner + np.moveaxis(np.indices(counts.tolist()), 0, -1) * steps
+        return cls(corner, steps, domain.level(centers) < 1)
 
     @cached_property
     def points(self) -> Array:
-        """Their centres (V, 3)."""
+        """The centres (V, 3) of the voxels that are inside."""
         return self.corner + np.argwhere(self.inside) * self.steps
 
     @property
     def volume(self) -> float:
-        """That of one voxel."""
+        """The volume of one voxel."""
         return float(self.steps.prod())
 
     def cube(self, values: Array) -> Array:
-        """The whole block, with 0 outside."""
+        """Spread `values` (V,) into a three-dimensional array of the whole block, with 0 outside the domain."""
         cube = np.zeros(self.inside.shape, values.dtype)
         cube[self.inside] = values
         return cube
 
     def sample(self, values: Array, points: Array) -> Array:
-        """Trilinear interpolation at `points` (P, 3). Beyond the outermost voxels their values go on."""
+        """Interpolate `values` (V,) trilinearly at `points` (P, 3), extended outside by the nearest voxel's value."""
         places = ((points - self.corner) / self.steps).T
         return scipy.ndimage.map_coordinates(self.cube(values)[self._nearest], places, order=1, mode="nearest")
 
     @cached_property
     def _nearest(self) -> tuple[Array, ...]:
+        """The three index arrays that take each voxel of the block to the nearest one that is inside."""
         return tuple(scipy.ndimage.distance_transform_edt(~self.inside, self.steps, return_indices=True)[1])
 
 
 @dataclass(frozen=True, eq=False)
 class OnMesh:
-    """At the points of a quadratic mesh."""
+    """The support of F images (F, P) that are given at the P points of a quadratic `mesh`."""
 
     mesh: Mesh
     across = None
+    """None, since a mesh fills a volume. See `OnSamples.across`."""
 
     @property
     def points(self) -> Array:
-        """Where the values are."""
+        """The points (P, 3) at which the images are given."""
         return self.mesh.points
 
     def highest_nearby(self, values: Array) -> Array:
-        """The largest value among each point's neighbours and itself."""
+        """The maximum (F, P) of non-negative `values` (F, P) over each point and those that share a cell with it."""
         highest = np.zeros_like(values)
-        for own, image in zip(highest, values, strict=True):
-            np.maximum.at(own, self.mesh.cells, image[self.mesh.cells].max(axis=1, keepdims=True))
+        for maxima, image in zip(highest, values, strict=True):
+            np.maximum.at(maxima, self.mesh.cells, image[self.mesh.cells].max(axis=1, keepdims=True))
         return highest
 
     def connected(self, allowed: Array, seeds: Array) -> Array:
-        """In each image, the `allowed` points that can be reached from its one of the `seeds`."""
-        return np.array([self._connected(*each) for each in zip(allowed, seeds, strict=True)])
+        """The connected component (F, P) of each image's mask `allowed` (F, P) that holds its point of `seeds` (F,)."""
+        return np.array([self._connected(mask, seed) for mask, seed in zip(allowed, seeds, strict=True)])
 
     def quadrature(self, values: Array, chosen: Array) -> tuple[Array, Array, Array]:
-        """Points, weights and values for integrals. The values are 0 but about the `chosen` points."""
+        """Quadrature points (Q, 3), weights (Q,) and the images' values (F, Q) there.
+
+        The values are 0 in cells that have none of the points in the mask `chosen` (F, P).
+        """
         points, weights = self.mesh.quadrature
         touched = np.repeat(chosen[:, self.mesh.cells].any(axis=2), len(points) // len(self.mesh.cells), axis=1)
         return points, weights, self.mesh.sample(values.T).T * touched
@@ -217,45 +236,57 @@ class OnMesh:
 
 @dataclass(frozen=True, eq=False)
 class OnSamples:
-    """The same at samples, which is quick enough for a film. They may be those of a plane `across` an axis."""
+    """The support of F images (F, P) that are given at P `samples`, which is quick enough for a time series.
+
+    If the samples are one plane section, `across` is the axis normal to it.
+    """
 
     samples: Samples
     across: int | None = None
 
     @property
     def points(self) -> Array:
+        """The points (P, 3) at which the images are given."""
         return self.samples.points
 
     def highest_nearby(self, values: Array) -> Array:
+        """The maximum (F, P) of non-negative `values` (F, P) over each sample and its 26 neighbours."""
         boxes = self._boxes(values)
         for axis in range(1, 4):
-            own, before = np.moveaxis(boxes, axis, 0), np.moveaxis(boxes.copy(), axis, 0)
-            np.maximum(own[1:], before[:-1], out=own[1:])
-            np.maximum(own[:-1], before[1:], out=own[:-1])
+            maxima, before = np.moveaxis(boxes, axis, 0), np.moveaxis(boxes.copy(), axis, 0)
+            np.maximum(maxima[1:], before[:-1], out=maxima[1:])
+            np.maximum(maxima[:-1], before[1:], out=maxima[:-1])
         return boxes.reshape(len(values), -1).take(self._places[1], axis=1)
 
     def connected(self, allowed: Array, seeds: Array) -> Array:
+        """The connected component (F, P) of each image's mask `allowed` (F, P) that holds its point of `seeds` (F,)."""
         # All images are labelled at once, side by side along the last axis, since long rows are the quickest.
-        (images, points), (shape, places) = np.divmod(np.flatnonzero(allowed), allowed.shape[1]), self._places
+        images, points = np.divmod(np.flatnonzero(allowed), allowed.shape[1])
+        shape, places = self._places
         rows, columns = np.divmod(places, shape[2])
-        boxes, found = np.zeros((*shape[:2], len(allowed) * shape[2]), bool), np.zeros_like(allowed)
+        boxes = np.zeros((*shape[:2], len(allowed) * shape[2]), bool)
         starts = rows * boxes.shape[2] + columns
-        boxes.ravel()[spots := starts[points] + images * shape[2]] = True
+        spots = starts[points] + images * shape[2]
+        boxes.ravel()[spots] = True
         labels = scipy.ndimage.label(boxes, np.ones((3, 3, 3)))[0].ravel()
-        found[images, points] = labels[spots] == labels[starts[seeds] + np.arange(len(seeds)) * shape[2]][images]
-        return found
+        seed_labels = labels[starts[seeds] + np.arange(len(seeds)) * shape[2]]
+        reached = np.zeros_like(allowed)
+        reached[images, points] = labels[spots] == seed_labels[images]
+        return reached
 
     def quadrature(self, values: Array, chosen: Array) -> tuple[Array, Array, Array]:
+        """The samples (P, 3), their volumes (P,), and the `values` (F, P) with 0 outside the mask `chosen` (F, P)."""
         return self.points, self.samples.volumes, values * chosen
 
     @cached_property
     def _places(self) -> tuple[tuple[int, ...], Array]:
-        """The shape of a box around the samples, which ends in an empty layer, and their indices in it."""
+        """The shape of a box around the samples, which ends in an empty layer, and their flat indices (P,) in it."""
         cells = self.samples.cells[:, np.argsort(self.samples.cells.max(axis=0))]
         shape = tuple(cells.max(axis=0) + np.array([1, 1, 2]))
         return shape, np.ravel_multi_index(tuple(cells.T), shape)
 
     def _boxes(self, values: Array) -> Array:
+        """Spread images (F, P) into F boxes of the shape in `_places`, with 0 where there is no sample."""
         shape, places = self._places
         boxes = np.zeros((len(values), np.prod(shape)), values.dtype)
         boxes[:, places] = values

@@ -19,14 +19,17 @@ COORDINATE_AXES: Axes = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
 class Plane(NamedTuple):
-    """Where the coordinate `axis` has the value `offset`."""
+    """The plane on which the coordinate `axis` (0, 1 or 2 for x, y or z) has the value `offset`."""
 
     axis: int
     offset: float
 
 
 def set_numbers(record: object, name: str, shape: tuple[int, ...] = (), positive: bool = False) -> None:
-    """Check a field of a frozen record, and store it as a float or as nested tuples of floats."""
+    """Validate the field `name` of a frozen record, and store it as a float or as nested tuples of floats.
+
+    The value must be real and finite, have this `shape`, and be above 0 if `positive` is set.
+    """
     value = getattr(record, name)
     wanted = f"{' x '.join(map(str, shape))} numbers" if shape else "a number"
     try:
@@ -47,6 +50,7 @@ def _as_tuples(array: Array) -> Any:
 
 
 def _set_axes(record: "Ellipsoid | Box") -> None:
+    """Validate and store the field `axes`: three orthogonal rows of any length but 0."""
     set_numbers(record, "axes", (3, 3))
     axes = np.array(record.axes)
     if not axes.any(axis=1).all():
@@ -60,6 +64,7 @@ def _set_axes(record: "Ellipsoid | Box") -> None:
 
 @lru_cache(1024)
 def _nearest_orthonormal(axes: Axes) -> Array:
+    """The orthogonal matrix nearest to the normalised `axes`, which may have been typed with few digits."""
     left, _, right = np.linalg.svd(unit(np.array(axes)))
     return left @ right
 
@@ -71,7 +76,7 @@ def unit(vectors: Array) -> Array:
 
 
 def frame_about(normal: Array) -> Array:
-    """Right-handed orthonormal rows: horizontal, upward, `normal`. About ±z the first row is x."""
+    """A right-handed orthonormal frame (3, 3) with the rows horizontal, upward, `normal`. For ±z the first is x."""
     x, y, z = unit(normal).tolist()
     flat = math.sqrt(x * x + y * y)
     a, b = (-y / flat, x / flat) if flat > 1e-9 else (1.0, 0.0)
@@ -105,17 +110,19 @@ class Shape(ABC):
 
     @property
     def frame(self) -> Array:
-        """Its own axes, as orthonormal rows."""
+        """The solid's own axes, as the orthonormal rows of a matrix (3, 3)."""
         return np.eye(3)
 
     def _unit_level(self, local: Array) -> Array:
+        """The `level` of the unit solid at points (..., 3) in its own coordinates."""
         return np.sqrt(np.einsum("...i,...i", local, local))
 
     def _unit_farthest(self, directions: Array) -> Array:
+        """The point (P, 3) of the unit solid that lies farthest in each of the `directions` (P, 3)."""
         return unit(directions)
 
     def level(self, points: Array) -> Array:
-        """0 at the centre, 1 on the surface, and linear along rays. `points` is (..., 3)."""
+        """The level function at `points` (..., 3): 0 at the centre, 1 on the surface, and linear along rays."""
         offsets = np.subtract(np.reshape(points, (-1, 3)).T, np.reshape(self.center, (3, 1)), order="C")
         local = self.frame / self.half_widths[:, None] @ offsets  # Long rows are several times as quick as short ones.
         return self._unit_level(local.T).reshape(np.shape(points)[:-1])[()]
@@ -135,11 +142,11 @@ class Shape(ABC):
         return replace(self, center=self.center + offset) if offset.any() else self  # type: ignore[type-var]
 
     def onto_surface(self, points: Array) -> Array:
-        """Points (P, 3) that lie near the surface, moved onto it."""
+        """Move `points` (P, 3) that lie near the surface onto it, along rays from the centre."""
         return self.center + (points - self.center) / self.level(points)[:, None]
 
     def skin(self, count: int) -> Array:
-        """So many points that are spread over the surface."""
+        """Spread `count` points (count, 3) over the surface."""
         return self.onto_surface(self.center + (spiral(count) * self.half_widths) @ self.frame)
 
     def outline(self) -> Array:
@@ -154,7 +161,20 @@ class Shape(ABC):
 
 @dataclass(frozen=True)
 class Ball(Shape):
-    """All points within `radius` of `center`."""
+    """A ball: all points within `radius` of `center`.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z).
+    radius : float
+        The radius, which is positive.
+
+    Examples
+    --------
+    >>> eit3d.Ball(center=(0.3, 0, 0), radius=0.2)
+    Ball(center=(0.3, 0.0, 0.0), radius=0.2)
+    """
 
     center: Vector
     radius: float
@@ -170,7 +190,23 @@ class Ball(Shape):
 
 @dataclass(frozen=True)
 class Ellipsoid(Shape):
-    """An ellipsoid with one row of `axes` for each of its `radii`."""
+    """An ellipsoid of any orientation.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z).
+    radii : three floats
+        The lengths of the semi-axes.
+    axes : 3 x 3 floats
+        The direction of each semi-axis, as orthogonal rows of any length. The default is x, y and z.
+
+    Examples
+    --------
+    >>> tilted = eit3d.Ellipsoid((0, 0, 0), radii=(0.4, 0.2, 0.1), axes=[[1, 1, 0], [-1, 1, 0], [0, 0, 1]])
+    >>> tilted.radii
+    (0.4, 0.2, 0.1)
+    """
 
     center: Vector
     radii: Vector
@@ -192,7 +228,22 @@ class Ellipsoid(Shape):
 
 @dataclass(frozen=True)
 class Box(Shape):
-    """A box whose edges have the lengths `size` and run along the rows of `axes`."""
+    """A rectangular box of any orientation.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z).
+    size : three floats
+        The full lengths of the edges.
+    axes : 3 x 3 floats
+        The direction of each edge, as orthogonal rows of any length. The default is x, y and z.
+
+    Examples
+    --------
+    >>> eit3d.Box((0, 0, 0), size=(0.4, 0.2, 0.2)).half_widths
+    array([0.2, 0.1, 0.1])
+    """
 
     center: Vector
     size: Vector
@@ -226,7 +277,24 @@ class Box(Shape):
 
 @dataclass(frozen=True)
 class Cylinder(Shape):
-    """A round cylinder that extends `height` / 2 both ways from `center` along `axis`."""
+    """A circular cylinder of any orientation.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z), midway between the two ends.
+    radius : float
+        The radius of the cross-section.
+    height : float
+        The full length along the `axis`.
+    axis : three floats
+        The direction of the axis, of any length but 0. The default is z.
+
+    Examples
+    --------
+    >>> eit3d.Cylinder((0, 0, 0), radius=0.1, height=0.6, axis=(1, 0, 0)).axis
+    (1.0, 0.0, 0.0)
+    """
 
     center: Vector
     radius: float
@@ -265,7 +333,22 @@ class Cylinder(Shape):
 
 @dataclass(frozen=True)
 class EllipticCylinder(Shape):
-    """An upright cylinder with `radii` along x and y, which extends `height` / 2 both ways from `center`."""
+    """An upright cylinder with an elliptic cross-section.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z), midway between the two ends.
+    radii : two floats
+        The semi-axes along x and y.
+    height : float
+        The full length along z.
+
+    Examples
+    --------
+    >>> eit3d.EllipticCylinder((0, 0, 0), radii=(0.3, 0.2), height=0.5).half_widths
+    array([0.3 , 0.2 , 0.25])
+    """
 
     center: Vector
     radii: tuple[float, float]
@@ -290,14 +373,31 @@ class EllipticCylinder(Shape):
 
 @dataclass(frozen=True)
 class Bump(Ball):
-    """A ball across which √γ blends smoothly from its surroundings to the value at the centre."""
+    """A smooth inclusion: a ball across which √γ blends from its surroundings to the inclusion's value at the centre.
+
+    γ is the admittivity. At the distance r from the centre, the central value has the weight (1 − r²/R²)⁴.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre (x, y, z).
+    radius : float
+        The radius R, beyond which the bump has no effect.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> phantom = eit3d.Phantom([eit3d.Inclusion(eit3d.Bump((0, 0, 0), 0.5), 4.0)])
+    >>> phantom.conductivity(np.array([[0, 0, 0], [0.25, 0, 0], [0.5, 0, 0]])).round(2)
+    array([4.  , 1.73, 1.  ])
+    """
 
     def profile(self, points: Array) -> Array:
-        """The weight (1 − r²/R²)⁴ of the central value, which is three times differentiable."""
+        """The weight (1 − r²/R²)⁴ of the central value at `points` (..., 3), which is three times differentiable."""
         return np.clip(1 - self.level(points) ** 2, 0, None) ** 4
 
 
-SHAPES: dict[str, type[Shape]] = {each.__name__.lower(): each for each in (Ball, Ellipsoid, Box, Cylinder, Bump)}
+SHAPES: dict[str, type[Shape]] = {kind.__name__.lower(): kind for kind in (Ball, Ellipsoid, Box, Cylinder, Bump)}
 """The shapes that a phantom file can name."""
 SHAPES["elliptic_cylinder"] = EllipticCylinder
 
@@ -312,6 +412,7 @@ def separation(first: Ball | Ellipsoid, second: Ball | Ellipsoid) -> float:
     # Where the first is the unit ball, the second has the axes `turned`.
     shrunk = first.frame / first.half_widths[:, None]
     turned, radii, _ = np.linalg.svd(shrunk @ second.frame.T * second.half_widths)
-    offset, share = turned.T @ shrunk @ np.subtract(first.center, second.center), np.linspace(0, 1, 1001)[:, None]
+    offset = turned.T @ shrunk @ np.subtract(first.center, second.center)
+    share = np.linspace(0, 1, 1001)[:, None]
     contact = share * (1 - share) / (1 - share + share * radii**2) @ offset**2
     return float(np.sqrt(contact.max()))

@@ -17,10 +17,27 @@ from eit3d.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Surface(Shape):
-    """The solid within closed `triangles` (T, 3), which index `points` (P, 3) in metres from 0. It need not be convex.
+    """A vessel of any shape: the solid within a closed surface of triangles. It need not be convex.
 
-    `patches` (T,) may have k for each triangle of the k-th electrode, and 0 for the others. Separate parts within the
-    outermost one are cavities. A vessel that was given as cells may have their `regions`.
+    Separate parts within the outermost one are cavities. Repeated points are merged, and the triangles are turned to
+    face outward, so the stored arrays may be numbered otherwise than the given ones.
+
+    Attributes
+    ----------
+    points : ndarray (P, 3)
+        The triangles' corners, in metres.
+    triangles : ndarray (T, 3)
+        Indices into `points`, from 0.
+    patches : ndarray (T,) or None
+        The electrode of each triangle: k on the k-th, counted from 1, and 0 elsewhere.
+    regions : Regions or None
+        The tagged volumes of a vessel that was given as cells.
+
+    Examples
+    --------
+    >>> corners = [[0, 0, 0], [0.2, 0, 0], [0, 0.2, 0], [0, 0, 0.2]]
+    >>> eit3d.Surface(corners, [[0, 1, 2], [0, 1, 3], [0, 2, 3], [1, 2, 3]]).center
+    (0.1, 0.1, 0.1)
     """
 
     points: Array
@@ -31,13 +48,10 @@ class Surface(Shape):
     def __post_init__(self) -> None:
         points, triangles = np.asarray(self.points), np.asarray(self.triangles)
         patches = np.zeros(triangles.shape[:1], int) if self.patches is None else np.asarray(self.patches)
-        numeric = all(each.dtype.kind in "fiu" and (np.abs(each) < 1e30).all() for each in (points, triangles, patches))
-        if (
-            not numeric
-            or points.shape[1:] != (3,)
-            or triangles.shape[1:] != (3,)
-            or patches.shape != triangles.shape[:1]
-        ):
+        arrays = points, triangles, patches
+        numeric = all(array.dtype.kind in "fiu" and (np.abs(array) < 1e30).all() for array in arrays)
+        shaped = points.shape[1:] == triangles.shape[1:] == (3,) and patches.shape == triangles.shape[:1]
+        if not (numeric and shaped):
             raise InputError("a surface needs finite points (P, 3), triangles (T, 3) and at most one patch for each")
         if not 4 <= len(triangles) <= MAX_TRIANGLES:
             raise InputError(f"a surface must have from 4 to {MAX_TRIANGLES:,} triangles, not {len(triangles):,}")
@@ -53,17 +67,21 @@ class Surface(Shape):
         check_closed(points, triangles)
         if np.linalg.svd(points - points.mean(axis=0), compute_uv=False)[2] < 1e-3 * size:
             raise InputError("the surface is flat, and holds no volume")
-        check_simple(points, triangles := _outward(points, triangles))
+        triangles = _outward(points, triangles)
+        check_simple(points, triangles)
         vars(self).update(points=points, triangles=triangles)
         vars(self)["patches"] = patches[kept].astype(int) if patches.any() else None
         if self.has_cavities:
             self._check_cavities()
 
     def _check_cavities(self) -> None:
+        """Refuse separate parts, unless all lie within the outer wall and none lies within a cavity."""
         parts = parts_of(self.points, self.triangles)
         samples = self.points[self.triangles[np.unique(parts, return_index=True)[1], 0]]
         for part in range(len(samples)):
-            solid = self._with(self.points, None, None, self.triangles[parts == part][:, :: -1 if part else 1])
+            solid = self._unchecked_copy(
+                self.points, None, None, self.triangles[parts == part][:, :: -1 if part else 1]
+            )
             if (np.delete(solid.level(samples) < 1, part) == bool(part)).any():
                 raise InputError(
                     f"the surface has {len(samples)} separate parts, which are not one wall with cavities in it; "
@@ -84,25 +102,25 @@ class Surface(Shape):
 
     @cached_property
     def digest(self) -> str:
-        """A short name for the content of its wall."""
+        """A hash of the points, triangles and patches, which identifies the wall in keys and comparisons."""
         arrays = self.points, self.triangles, self.patches
-        return hashlib.sha256(b"".join(each.tobytes() for each in arrays if each is not None)).hexdigest()[:24]
+        return hashlib.sha256(b"".join(array.tobytes() for array in arrays if array is not None)).hexdigest()[:24]
 
     @cached_property
     def has_cavities(self) -> bool:
-        """Whether its wall has several parts."""
+        """Whether the surface has several connected parts: an outer wall, and cavities within it."""
         return bool(parts_of(self.points, self.triangles).any())
 
     def filled(self) -> Self:
-        """The solid within its outermost wall."""
+        """The solid within the outer wall. If there were cavities to fill, it has no patches and no regions."""
         if not self.has_cavities:
             return self
         used, triangles = np.unique(self.triangles[parts_of(self.points, self.triangles) == 0], return_inverse=True)
-        return self._with(self.points[used], None, None, triangles.reshape(-1, 3))
+        return self._unchecked_copy(self.points[used], None, None, triangles.reshape(-1, 3))
 
     @cached_property
     def center(self) -> Vector:  # type: ignore[override]
-        """That of the box around it."""
+        """The centre of the bounding box."""
         return tuple(((self.points.min(axis=0) + self.points.max(axis=0)) / 2).tolist())
 
     @cached_property
@@ -120,21 +138,24 @@ class Surface(Shape):
         return normals_of(corners) / 2
 
     def scaled(self, factor: float) -> Self:
-        return self._with(factor * self.points, self.patches, self.regions and self.regions.scaled(factor))
+        return self._unchecked_copy(factor * self.points, self.patches, self.regions and self.regions.scaled(factor))
 
     def moved(self, offset: Array) -> Self:
-        return self._with(self.points + offset, self.patches, self.regions and self.regions.moved(offset))
+        return self._unchecked_copy(self.points + offset, self.patches, self.regions and self.regions.moved(offset))
 
     def without_patches(self) -> Self:
-        """The wall alone."""
-        return self._with(self.points, None, self.regions)
+        """A copy without the electrodes' patches, which keeps the regions."""
+        return self._unchecked_copy(self.points, None, self.regions)
 
     def without_regions(self) -> Self:
-        """The wall with its patches."""
-        return self._with(self.points, self.patches, None)
+        """A copy without the tagged volumes, which keeps the patches."""
+        return self._unchecked_copy(self.points, self.patches, None)
 
     def simplified(self, most: int) -> "Surface":
-        """Nearly the same wall in at `most` so many triangles, or this one if that spoils it."""
+        """The wall decimated to about `most` triangles, without patches and regions.
+
+        The surface itself is returned if it has no more than that, or if the decimated one is not a valid surface.
+        """
         from vtkmodules.util.numpy_support import vtk_to_numpy
         from vtkmodules.vtkFiltersCore import vtkQuadricDecimation
 
@@ -144,10 +165,11 @@ class Surface(Shape):
         decimation.SetInputData(_polygons(self.points, self.triangles))
         decimation.SetTargetReduction(1 - most / len(self.triangles))
         decimation.Update()
-        found = decimation.GetOutput()
-        arrays = vtk_to_numpy(found.GetPoints().GetData()), vtk_to_numpy(found.GetPolys().GetConnectivityArray())
+        decimated = decimation.GetOutput()
+        points = vtk_to_numpy(decimated.GetPoints().GetData())
+        corners = vtk_to_numpy(decimated.GetPolys().GetConnectivityArray())
         try:
-            return Surface(arrays[0], arrays[1].reshape(-1, 3))
+            return Surface(points, corners.reshape(-1, 3))
         except InputError:
             return self
 
@@ -155,7 +177,10 @@ class Surface(Shape):
         return self.points
 
     def level(self, points: Array) -> Array:
-        """1 on the wall, and less inside: by the distance, over the least half width."""
+        """The level function at `points` (..., 3): 1 + the signed distance from the wall over the least half width.
+
+        The distance is negative inside.
+        """
         from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
         flat = np.array(points, float).reshape(-1, 3)
@@ -168,15 +193,15 @@ class Surface(Shape):
         return self.nearest(points)[0]
 
     def nearest(self, points: Array) -> tuple[Array, Array]:
-        """The nearest points of the wall to `points` (P, 3), and their triangles."""
+        """The wall's nearest point (P, 3) to each of the `points` (P, 3), and the triangle (P,) that it lies on."""
         from vtkmodules.vtkCommonCore import reference
 
-        found, triangles = np.empty(points.shape), np.empty(len(points), int)
+        closest, triangles = np.empty(points.shape), np.empty(len(points), int)
         point, cell, part, distance = [0.0] * 3, reference(0), reference(0), reference(0.0)
-        for index, each in enumerate(points.tolist()):
-            self._locator.FindClosestPoint(each, point, cell, part, distance)
-            found[index], triangles[index] = point, cell.get()
-        return found, triangles
+        for index, query in enumerate(points.tolist()):
+            self._locator.FindClosestPoint(query, point, cell, part, distance)
+            closest[index], triangles[index] = point, cell.get()
+        return closest, triangles
 
     def normal_about(self, center: Array, radius: float) -> Array:
         """The mean outward normal within `radius` of a point of the wall."""
@@ -184,12 +209,14 @@ class Surface(Shape):
         return unit(unit(self.areas[self.nearest(around)[1]]).sum(axis=0))
 
     def rim(self, number: int) -> Array:
-        """The ends (E, 2, 3) of the edges around a patch."""
+        """The ends (E, 2, 3) of the edges around the patch of the electrode with this `number`, counted from 1."""
         edges, counts = np.unique(edges_of(self.triangles[self.patches == number]), axis=0, return_counts=True)
         return self.points[edges[counts == 1]]
 
-    def _with(self, points: Array, patches: Array | None, regions: Regions | None, triangles: Any = None) -> Self:
-        """A copy that needs no checks."""
+    def _unchecked_copy(
+        self, points: Array, patches: Array | None, regions: Regions | None, triangles: Any = None
+    ) -> Self:
+        """A copy with these fields, made without the constructor's checks. The `triangles` stay unless given."""
         copy = object.__new__(type(self))
         triangles = self.triangles if triangles is None else triangles
         vars(copy).update(points=points, triangles=triangles, patches=patches, regions=regions)
@@ -214,6 +241,7 @@ class Surface(Shape):
 
 
 def _polygons(points: Array, triangles: Array) -> Any:
+    """Convert `points` (P, 3) and `triangles` (T, 3) to a `vtkPolyData`."""
     from vtkmodules.util.numpy_support import numpy_to_vtk, numpy_to_vtkIdTypeArray
     from vtkmodules.vtkCommonCore import vtkPoints
     from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData

@@ -1,6 +1,7 @@
 """A tank: a vessel with electrodes on its wall.
 
-Electrodes that are bent round the side of an upright vessel: round a corner, or all round a column.
+An electrode is a flat disc or rectangle, projected onto the wall along its normal. A rectangle that is too wide for
+that becomes a `Band`, which is bent round the side of an upright vessel: round a corner, or all round a column.
 """
 
 from collections.abc import Mapping
@@ -34,14 +35,23 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.pictured import Pictured
 
 _CLOSED = 0.99, 1.05
-"""The shares of the perimeter between which a width stands for all of it. They allow for a rounded π."""
+"""The shares of the perimeter between which a band's width stands for a closed ring. They allow for a rounded π."""
+_OFF_SURFACE = 0.01
+"""How far an electrode's centre may lie from the wall, as a share of the way there. It allows for rounded positions."""
+_SNAP_DISTANCE = 0.05
+"""How far an electrode's centre may lie from the wall of a `Surface` by default, as a share of the vessel's radius."""
+_FLUSH = 1.001
+"""A rectangle that would reach the edge of its wall if it grew by this factor is taken to end there."""
+
+type Vessel = Ball | Box | Cylinder | EllipticCylinder | Surface
 
 
 @dataclass(frozen=True)
 class Band(Shape):
-    """The wedge about the z axis from the angle `start` on, over a `span` of radians and a `height`.
+    """The wedge about the z axis that cuts a bent electrode out of the side of an upright vessel.
 
-    Its `center` lies on the wall.
+    It runs counterclockwise from the angle `start` over `span`, both in radians, and has this `height`. Its `center` is
+    the electrode's, and lies on the wall.
     """
 
     center: Vector
@@ -51,59 +61,70 @@ class Band(Shape):
 
     @classmethod
     def on(cls, vessel: Shape, center: Array, size: tuple[float, float]) -> "Band | None":
-        """That of a rectangle whose width is measured along the wall, unless the wall is too short or too low."""
+        """The band of a rectangle of `size` (width, height) about `center`, with the width measured along the wall.
+
+        It is None if the vessel's perimeter is too short for the rectangle, or its wall too low.
+        """
         middle = float(np.arctan2(center[1], center[0]))
         angles = middle + np.linspace(-np.pi, np.pi, 2**14 + 1)
-        arcs = np.append(0, np.linalg.norm(np.diff(_side(vessel, angles, 0), axis=0), axis=1).cumsum())
+        arcs = np.append(0, np.linalg.norm(np.diff(_side_wall_points(vessel, angles, 0), axis=0), axis=1).cumsum())
         reach = (abs(center[2]) + size[1] / 2) / vessel.half_widths[2]
         if size[0] > _CLOSED[1] * arcs[-1] or reach > 1 + 1e-3:
             return None
-        own = np.interp(middle, angles, arcs) + np.array([-0.5, 0.5]) * size[0]
-        turns, own = np.divmod(own, arcs[-1])
-        start, end = np.interp(own, arcs, angles) + 2 * np.pi * turns
+        end_arcs = np.interp(middle, angles, arcs) + np.array([-0.5, 0.5]) * size[0]
+        turns, end_arcs = np.divmod(end_arcs, arcs[-1])
+        start, end = np.interp(end_arcs, arcs, angles) + 2 * np.pi * turns
         start, span = (middle - np.pi, 2 * np.pi) if size[0] > _CLOSED[0] * arcs[-1] else (start, end - start)
-        return cls(tuple(center.tolist()), float(start), float(span), size[1] * (1.002 if reach > 1 - 1e-3 else 1))
+        height = size[1] * (1.002 if reach > 1 - 1e-3 else 1)  # A band that is flush with an edge overshoots it.
+        return cls(tuple(center.tolist()), float(start), float(span), height)
 
     @property
     def half_widths(self) -> Array:
-        """A wedge has no end."""
+        """The wedge's extent (3,): infinite along x and y, and half the height along z."""
         return np.array([np.inf, np.inf, self.height / 2])
 
     def level(self, points: Array) -> Array:
-        """Below 1 within it."""
+        """A level function at `points` (..., 3), which is below 1 within the wedge and above 1 outside."""
         turned = (np.arctan2(points[..., 1], points[..., 0]) - self.start - self.span / 2 + np.pi) % (2 * np.pi) - np.pi
         across = 0 if self.span == 2 * np.pi else np.abs(turned) / self.span
         return 2 * np.maximum(across, np.abs(points[..., 2] - self.center[2]) / self.height)
 
     def rim(self, vessel: Shape) -> Array:
-        """Points on the wall around the electrode."""
-        angles, ends = self.start + np.linspace(0, self.span, 65), np.array([-0.5, 0.5]) * self.height + self.center[2]
+        """Points (P, 3) on the `vessel`'s wall along the band's lower edge, and back along its upper edge."""
+        angles = self.start + np.linspace(0, self.span, 65)
+        ends = np.array([-0.5, 0.5]) * self.height + self.center[2]
         low, high = np.clip(ends, -vessel.half_widths[2], vessel.half_widths[2])
-        return np.vstack([_side(vessel, angles, low), _side(vessel, angles[::-1], high)])
+        return np.vstack([_side_wall_points(vessel, angles, low), _side_wall_points(vessel, angles[::-1], high)])
 
 
-def _side(vessel: Shape, angles: Array, z: float) -> Array:
+def _side_wall_points(vessel: Shape, angles: Array, z: float) -> Array:
+    """The points (P, 3) of an upright vessel's side at these polar `angles` (P,), in radians, and the height `z`."""
     outward = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     return outward / vessel.level(outward)[:, None] + [0, 0, z]
 
 
-_OFF_SURFACE = 0.01
-"""How far a centre may lie from the wall, as a share of the way there. It allows for rounded positions."""
-_SNAP = 0.05
-"""The same for a `Surface`, as a share of its radius."""
-_FLUSH = 1.001
-"""A rectangle that would reach the edge of its wall if it grew by this factor is taken to end there."""
-
-type Vessel = Ball | Box | Cylinder | EllipticCylinder | Surface
-
-
 @dataclass(frozen=True)
 class Electrode:
-    """A patch of the wall around `center`: round with a `radius`, or a rectangle of `size` = (width, height).
+    """A patch of a tank's wall: a flat disc or rectangle, projected onto the wall along the wall's normal.
 
-    The patch is the shadow of that flat figure along the wall's normal. Its width is horizontal, and
-    runs along x on a top or bottom. A rectangle on a side that is too wide for that is bent round the wall.
-    Its own `contact_impedance`, in Ω m², takes the place of the tank's.
+    Give either `radius` or `size`.
+
+    Attributes
+    ----------
+    center : three floats
+        The centre on the wall, in metres.
+    radius : float or None
+        The radius of a disc, in metres.
+    size : two floats or None
+        The width and the height of a rectangle, in metres. The width is horizontal, and runs along x on a top or
+        bottom. A rectangle on a side that is too wide to be projected is bent round the wall.
+    contact_impedance : float or None
+        The electrode's own contact impedance in Ω m², which takes the place of the tank's.
+
+    Examples
+    --------
+    >>> eit3d.Electrode((0.1, 0, 0), size=(0.02, 0.04)).half_widths
+    array([0.01, 0.02])
     """
 
     center: Vector
@@ -124,7 +145,7 @@ class Electrode:
 
     @property
     def half_widths(self) -> Array:
-        """Half the width and half the height."""
+        """Half the electrode's width and half its height, (2,). Both are the radius of a disc."""
         return np.array(self.size) / 2 if self.size else np.full(2, self.radius)
 
     def flat_outline(self, count: int = 128) -> Array:
@@ -136,7 +157,11 @@ class Electrode:
 
 @dataclass(frozen=True, eq=False)
 class Stimulation:
-    """The weights (R, L) that a tank's file prescribes, with the `drive` in amperes, and other `facts` of it."""
+    """The protocol that a tank's file prescribes, for R readings on L electrodes.
+
+    `drive` (R, L) has the currents in amperes, `sense` (R, L) the weights of the electrodes' voltages in each reading,
+    and `facts` the protocol's provenance.
+    """
 
     drive: Array
     sense: Array
@@ -145,13 +170,37 @@ class Stimulation:
 
 @dataclass(frozen=True)
 class Tank(Pictured):
-    """A `vessel` with `electrodes`, in metres.
+    """A vessel with electrodes on its wall, in SI units.
 
-    `background` is the liquid's conductivity in S/m, and `contact_impedance` is in Ω m². Their imaginary
-    parts are `background_susceptivity` and `contact_reactance`. Simulations use them. Reconstructions
-    fit them to the data, so they may be unknown, and take only the background's phase from here. Electrodes are moved
-    onto a `Surface` from up to `snap_distance` away. A `stimulation` is the default protocol. A vessel from an EIDORS
-    file may have the name of its `variable` there, which also picks the image that serves as a phantom.
+    Simulations use the background and the contact impedance. Reconstructions fit them to the data, so they may be
+    unknown, and take only the background's phase from here.
+
+    Attributes
+    ----------
+    vessel : Ball, Box, Cylinder, EllipticCylinder or Surface
+        The body, in metres. Any but a `Surface` must be upright and centred on the origin.
+    electrodes : tuple of Electrode
+        The electrodes in the order of the instrument's channels. They must not touch one another.
+    background : float or None
+        The liquid's conductivity in S/m.
+    contact_impedance : float or None
+        The contact impedance in Ω m² of electrodes that have none of their own.
+    name : str
+        An optional name, for messages and tables.
+    snap_distance : float or None
+        The distance in metres from which electrodes are moved onto a `Surface`. The default is 5% of its radius.
+    stimulation : Stimulation or None
+        The default protocol.
+    background_susceptivity, contact_reactance : float
+        The imaginary parts of `background` and `contact_impedance`.
+    variable : str
+        The name of the vessel's variable in an EIDORS file, which also picks the image that serves as a phantom.
+
+    Examples
+    --------
+    >>> electrodes = [eit3d.Electrode((x, 0, 0), radius=0.01) for x in (-0.1, 0.1)]
+    >>> eit3d.Tank(eit3d.Ball((0, 0, 0), 0.1), electrodes, background=0.2).radius
+    0.1
     """
 
     vessel: Vessel
@@ -181,7 +230,7 @@ class Tank(Pictured):
             set_numbers(self, "snap_distance", positive=True)
         if not 2 <= len(self.electrodes) <= MAX_ELECTRODES:
             raise InputError(f"a tank needs from 2 to {MAX_ELECTRODES} electrodes, not {len(self.electrodes)}")
-        stated = [each.contact_impedance is not None for each in self.electrodes]
+        stated = [electrode.contact_impedance is not None for electrode in self.electrodes]
         if any(stated) and not (all(stated) or self.contact_impedance):
             raise InputError(
                 f"electrode {stated.index(False) + 1} has no contact_impedance, though others have; "
@@ -197,54 +246,70 @@ class Tank(Pictured):
 
     @property
     def radius(self) -> float:
-        """That of the smallest ball about the vessel's centre that holds it: the method's unit of length."""
+        """The radius of the smallest ball about the vessel's centre that holds it: the method's unit of length."""
         return self.vessel.outer_radius
 
     @property
     def background_admittivity(self) -> complex | None:
-        """Both parts of the background, if it is stated."""
+        """The liquid's conductivity + i susceptivity in S/m, or None if it is not stated."""
         return self.background and number(self.background, self.background_susceptivity)
 
     @property
     def contact(self) -> complex | None:
-        """Both parts of the contact impedance if it is stated, or else the geometric mean of the electrodes' own."""
+        """The tank's contact impedance in Ω m², with any reactance as its imaginary part.
+
+        If only the electrodes state theirs, it is the geometric mean of those. If nothing is stated, it is None.
+        """
         if not self.contact_impedance and self.electrodes[0].contact_impedance:
-            return float(np.exp(np.mean([np.log(each.contact_impedance or 1) for each in self.electrodes])))
+            return float(np.exp(np.mean([np.log(electrode.contact_impedance or 1) for electrode in self.electrodes])))
         return self.contact_impedance and number(self.contact_impedance, self.contact_reactance)
 
     @property
     def contact_factors(self) -> tuple[float, ...]:
-        """Each electrode's contact impedance over that, or none if all have the tank's. They share its phase."""
-        own, usual = [each.contact_impedance for each in self.electrodes], (self.contact or 1).real
-        return tuple((each or usual) / usual for each in own) if any(own) else ()
+        """Each electrode's contact impedance over the real part of `contact`, whose phase they all share.
+
+        The tuple is empty if no electrode has an impedance of its own.
+        """
+        impedances = [electrode.contact_impedance for electrode in self.electrodes]
+        usual = (self.contact or 1).real
+        return tuple((impedance or usual) / usual for impedance in impedances) if any(impedances) else ()
 
     @property
     def regions(self) -> Regions | None:
-        """The tagged volumes of its vessel, if that has any."""
+        """The tagged volumes of the vessel, or None if it has none."""
         return self.vessel.regions if isinstance(self.vessel, Surface) else None
 
     def in_unit_ball(self) -> "Tank":
-        """The bare geometry, centred and scaled to a `radius` of 1."""
+        """The tank's geometry without its electrical properties, centred and scaled to a `radius` of 1."""
         return self._in_unit_ball
 
     @cached_property
     def _in_unit_ball(self) -> "Tank":
-        scale, offset = 1 / self.radius, -np.array(self.vessel.center)
-        bare = (replace(each, center=tuple(each.center + offset), contact_impedance=None) for each in self.electrodes)
-        electrodes = (scale_electrode(each, scale) for each in bare)
+        scale = 1 / self.radius
+        offset = -np.array(self.vessel.center)
+        bare = (
+            replace(electrode, center=tuple(electrode.center + offset), contact_impedance=None)
+            for electrode in self.electrodes
+        )
+        electrodes = (scale_electrode(electrode, scale) for electrode in bare)
         return Tank(self.vessel.moved(offset).scaled(scale), tuple(electrodes))
 
     def fill(self, phantom: Phantom) -> Phantom:
-        """The phantom in metres and S/m. One without units takes on the tank's place, size and background."""
-        cells, phantom = self.regions, replace(phantom, cells=None)
+        """Put a phantom into the tank, and return it in metres and S/m, with the vessel's tagged volumes.
+
+        A phantom without units takes on the tank's place and size, and its background too unless it has `regions`.
+        """
+        cells = self.regions
+        phantom = replace(phantom, cells=None)
         if phantom.regions and not cells:
             raise InputError(
                 f"the phantom {verbatim(phantom.name)} gives values to regions, "
                 "but the tank's vessel has no tagged volumes"
             )
         if phantom.units is None:
-            own = None if phantom.regions else self.background_admittivity
-            phantom = phantom.rescaled(self.radius, own / phantom.background_admittivity if own else 1, "m")
+            background = None if phantom.regions else self.background_admittivity
+            factor = background / phantom.background_admittivity if background else 1
+            phantom = phantom.rescaled(self.radius, factor, "m")
             phantom = phantom.moved(np.array(self.vessel.center))
         else:
             phantom = phantom.rescaled(METRES_PER[phantom.units], 1, "m")
@@ -252,8 +317,11 @@ class Tank(Pictured):
         return replace(phantom, cells=cells)
 
     def plane_of(self, chosen: Array) -> Plane | None:
-        """If the `chosen` electrodes lie in a plane that cuts the vessel, the nearest one across an axis."""
-        centers = np.array([each.center for each in self.electrodes])[chosen]
+        """The axis-aligned plane nearest to that of the `chosen` electrodes.
+
+        It is None unless their centres lie in one plane that cuts through the vessel.
+        """
+        centers = np.array([electrode.center for electrode in self.electrodes])[chosen]
         middle = centers.mean(axis=0)
         normal = np.linalg.svd(centers - middle).Vh[2]
         flat = np.abs((centers - middle) @ normal).max() < _OFF_SURFACE * self.radius
@@ -261,7 +329,10 @@ class Tank(Pictured):
         return Plane(axis, float(middle[axis])) if flat and self.vessel.level(middle) < 1 - _OFF_SURFACE else None
 
     def wall_frame(self, index: int, shift: Array | float = 0.0) -> tuple[Array, Array]:
-        """An electrode's centre on the wall after any `shift`, and the directions of its width, height and normal."""
+        """An electrode's centre (3,) on the wall, and the directions of its width, height and normal as rows (3, 3).
+
+        The `index` counts from 0. The centre is moved by `shift` before it is projected onto the wall.
+        """
         electrode, vessel = self.electrodes[index], self.vessel
         center = vessel.onto_surface(np.array([electrode.center]) + shift)[0]
         if isinstance(vessel, Surface):
@@ -275,17 +346,26 @@ class Tank(Pictured):
         return center, frame_about(unit(normal))
 
     def slides(self, index: int) -> tuple[Array, Array]:
-        """The rigid motions a + b × x that slide an electrode along its width and its height: a (2, 3) and b (2, 3)."""
-        (center, frame), reach = self.wall_frame(index), self.electrodes[index].half_widths.min() / 2
+        """The rigid motions a + b × x that slide an electrode over the wall at unit speed, along its width and height.
+
+        Returns the translations a (2, 3) and the rotations b (2, 3). The rotations follow the wall's curvature.
+        """
+        center, frame = self.wall_frame(index)
+        reach = self.electrodes[index].half_widths.min() / 2
         ahead, behind = (
-            np.array([self.wall_frame(index, side * each)[1][2] for each in frame[:2]]) for side in (reach, -reach)
+            np.array([self.wall_frame(index, side * tangent)[1][2] for tangent in frame[:2]])
+            for side in (reach, -reach)
         )
         turns = np.cross(frame[2], ahead - behind) / (2 * reach)
         return frame[:2] - np.cross(turns, center), turns
 
     def outline(self, index: int, grown: float = 1.0) -> Array:
-        """Points on the wall around an electrode, or NaN where its shadow misses the wall."""
-        (center, frame), vessel = self.wall_frame(index), self.vessel
+        """Points (P, 3) on the wall around an electrode, enlarged by the factor `grown`.
+
+        They are NaN where the projection misses a curved wall.
+        """
+        center, frame = self.wall_frame(index)
+        vessel = self.vessel
         flat = center + grown * self.electrodes[index].flat_outline() @ frame[:2]
         if isinstance(vessel, Surface):
             return vessel.onto_surface(flat)
@@ -293,8 +373,9 @@ class Tank(Pictured):
             return flat
         stretch = [1, 1, isinstance(vessel, Ball)] / vessel.half_widths
         start, step = flat * stretch, frame[2] * stretch
-        square = (start @ step) ** 2 - step @ step * ((start**2).sum(axis=1) - 1)
-        return flat + np.outer((np.sqrt(np.where(square > 0, square, np.nan)) - start @ step) / (step @ step), frame[2])
+        discriminant = (start @ step) ** 2 - step @ step * ((start**2).sum(axis=1) - 1)
+        distances = (np.sqrt(np.where(discriminant > 0, discriminant, np.nan)) - start @ step) / (step @ step)
+        return flat + np.outer(distances, frame[2])
 
     @cached_property
     def outlines(self) -> list[Array]:
@@ -303,19 +384,21 @@ class Tank(Pictured):
 
     @cached_property
     def _bands(self) -> list[Band | None]:
+        """The `Band` of each electrode that has to be bent round the vessel's side, and None for the others."""
         bands: list[Band | None] = [None] * len(self.electrodes)
-        for index, each in enumerate(() if isinstance(self.vessel, Ball | Surface) else self.electrodes):
+        for index, electrode in enumerate(() if isinstance(self.vessel, Ball | Surface) else self.electrodes):
             center, frame = self.wall_frame(index)
-            if each.size and frame[2, 2] == 0 and not self._fits(index):
-                bands[index] = Band.on(self.vessel, center, each.size)
+            if electrode.size and frame[2, 2] == 0 and not self._fits(index):
+                bands[index] = Band.on(self.vessel, center, electrode.size)
         return bands
 
     def _fits(self, index: int) -> bool:
+        """Whether an electrode's projection stays on its own wall. A rectangle may end at the edge, but a disc not."""
         grown = 1 / _FLUSH if self.electrodes[index].size else _FLUSH
         return bool(self.vessel.level(self.outline(index, grown)).max() < 1 + 1e-6)
 
     def prism(self, index: int) -> Shape:
-        """A solid that meets the electrode's wall in exactly this electrode."""
+        """A solid whose intersection with the wall is exactly the electrode with this `index`, from 0."""
         return self._prisms[index]
 
     @cached_property
@@ -323,22 +406,26 @@ class Tank(Pictured):
         return list(map(self._prism, range(len(self.electrodes))))
 
     def _prism(self, index: int) -> Shape:
-        if band := self._bands[index]:
+        band = self._bands[index]
+        if band:
             return band
-        electrode, (center, frame) = self.electrodes[index], self.wall_frame(index)
+        electrode = self.electrodes[index]
+        center, frame = self.wall_frame(index)
         depth = np.abs((center - self.outline(index)) @ frame[2]).max()
-        rough = isinstance(self.vessel, Surface)
-        height = 2 * (1.2 * depth + (electrode.half_widths.min() if rough else 1e-4 * self.radius))
+        is_triangulated = isinstance(self.vessel, Surface)
+        height = 2 * (1.2 * depth + (electrode.half_widths.min() if is_triangulated else 1e-4 * self.radius))
         if not electrode.size:
             return Cylinder(tuple(center), electrode.half_widths[0], height, tuple(frame[2]))
         size = np.array(electrode.size)
-        if not rough and not self.vessel.level(self.outline(index, _FLUSH)).max() < 1 + 1e-9:
+        if not is_triangulated and not self.vessel.level(self.outline(index, _FLUSH)).max() < 1 + 1e-9:
             size *= _FLUSH**2
         return Box(tuple(center), (*size, height), tuple(frame))
 
     def _snapped(self, vessel: Surface) -> tuple[Electrode, ...]:
-        centers = np.array([each.center for each in self.electrodes])
-        moved, limit = vessel.onto_surface(centers), self.snap_distance or _SNAP * self.radius
+        """The electrodes with their centres moved to the nearest points of the wall. One too far away is refused."""
+        centers = np.array([electrode.center for electrode in self.electrodes])
+        moved = vessel.onto_surface(centers)
+        limit = self.snap_distance or _SNAP_DISTANCE * self.radius
         distances = np.linalg.norm(moved - centers, axis=1)
         if distances.max() > limit:
             raise InputError(
@@ -348,13 +435,15 @@ class Tank(Pictured):
             )
         still = distances < 1e-9 * self.radius
         return tuple(
-            each if same else replace(each, center=new)
-            for each, new, same in zip(self.electrodes, moved, still, strict=True)
+            electrode if same else replace(electrode, center=new)
+            for electrode, new, same in zip(self.electrodes, moved, still, strict=True)
         )
 
     def _check_places(self) -> None:
-        for index, each in enumerate(self.electrodes):
-            if abs((level := float(self.vessel.level(np.array(each.center)))) - 1) > _OFF_SURFACE:
+        """Refuse an electrode whose centre is off the wall, or that reaches over its wall's edge and cannot be bent."""
+        for index, electrode in enumerate(self.electrodes):
+            level = float(self.vessel.level(np.array(electrode.center)))
+            if abs(level - 1) > _OFF_SURFACE:
                 raise InputError(
                     f"electrode {index + 1} is off the surface: its center lies at {level:.3g} of the way to the wall; "
                     "check its position and the units, and mind that the tank is centred on the origin"
@@ -368,7 +457,8 @@ class Tank(Pictured):
 
     def _check_overlaps(self, outlines: list[Array]) -> None:
         prisms = self._prisms
-        centers, reaches = np.array([each.center for each in prisms]), [each.outer_radius for each in prisms]
+        centers = np.array([prism.center for prism in prisms])
+        reaches = [prism.outer_radius for prism in prisms]
         distances = np.linalg.norm(centers[:, None] - centers, axis=-1)
         for i, j in combinations(range(len(prisms)), 2):
             near = distances[i, j] <= reaches[i] + reaches[j]
@@ -377,6 +467,7 @@ class Tank(Pictured):
 
 
 def _check_patches(vessel: Surface, count: int) -> None:
+    """Refuse patches that are not numbered from 1 to `count`, or of which two share a point."""
     assert vessel.patches is not None
     if not np.array_equal(np.unique(vessel.patches[vessel.patches != 0]), np.arange(1, count + 1)):
         raise InputError(f"the surface's patches must be those of the electrodes 1 to {count}")
@@ -391,7 +482,9 @@ def electrodes_of(vessel: Surface) -> tuple[Electrode, ...]:
     """Rectangles of the place, area and proportions of a surface's patches. They serve for pictures and mesh sizes."""
     electrodes = []
     for patch in np.setdiff1d(vessel.patches, 0) if vessel.patches is not None else ():
-        corners, areas = vessel.points[vessel.triangles[vessel.patches == patch]], vessel.areas[vessel.patches == patch]
+        in_patch = vessel.patches == patch
+        corners = vessel.points[vessel.triangles[in_patch]]
+        areas = vessel.areas[in_patch]
         weights = np.linalg.norm(areas, axis=1)
         center = vessel.onto_surface(np.average(corners.mean(axis=1), axis=0, weights=weights)[None])[0]
         size = np.maximum(np.ptp(corners.reshape(-1, 3) @ frame_about(areas.sum(axis=0))[:2].T, axis=0), 1e-9)
@@ -401,7 +494,6 @@ def electrodes_of(vessel: Surface) -> tuple[Electrode, ...]:
 
 def scale_electrode(electrode: Electrode, factor: float) -> Electrode:
     """A copy of `electrode` that is stretched by `factor` about the origin."""
-    lengths: dict[str, Any] = {
-        name: factor * np.array(value) for name in ("center", "radius", "size") if (value := getattr(electrode, name))
-    }
+    values = {name: getattr(electrode, name) for name in ("center", "radius", "size")}
+    lengths: dict[str, Any] = {name: factor * np.array(value) for name, value in values.items() if value}
     return replace(electrode, **lengths)

@@ -1,4 +1,7 @@
-"""Tidying some triangles, and checking that they are the wall of one vessel."""
+"""Cleaning a triangulated surface, and checking that it is the wall of one vessel.
+
+A surface is given as `points` (P, 3) and `triangles` (T, 3) of indices into them.
+"""
 
 from collections.abc import Iterator
 
@@ -10,14 +13,18 @@ from eit3d.geometry.shapes import unit
 from eit3d.runtime.arrays import Array
 
 _SAME_POINT = 1e-6
-"""Of the vessel's size. An STL file repeats each point, in single precision."""
+"""The distance within which points merge, over the vessel's size. STL files repeat points, in single precision."""
 _MARGIN = 1e-6
+"""The tolerance of the test whether a segment pierces a triangle, in barycentric coordinates and along the segment."""
 _SHORT_EDGE = 1e-4
-"""Of the vessel's size."""
+"""The length below which an edge is contracted, over the vessel's size."""
 
 
 def merged(points: Array, triangles: Array) -> tuple[Array, Array, Array]:
-    """Each point once, the triangles on those, and which of the given triangles have not collapsed."""
+    """Merge coincident points, and drop unused points and the triangles that collapse.
+
+    Returns the points, the renumbered triangles, and a mask (T,) of the given triangles that were kept.
+    """
     used, triangles = np.unique(triangles, return_inverse=True)
     points, repeats = np.unique(points[used], axis=0, return_inverse=True)
     pairs = scipy.spatial.KDTree(points).query_pairs(_SAME_POINT * np.ptp(points, axis=0).max(), output_type="ndarray")
@@ -29,7 +36,8 @@ def merged(points: Array, triangles: Array) -> tuple[Array, Array, Array]:
 
 def without_needles(points: Array, triangles: Array) -> tuple[Array, Array]:
     """The surface with its very short edges contracted, wherever it stays closed and no triangle turns over."""
-    size, triangles = np.ptp(points, axis=0).max(), triangles.copy()
+    size = np.ptp(points, axis=0).max()
+    triangles = triangles.copy()
     while True:
         edges = edges_of(triangles)
         lengths = np.linalg.norm(points[edges[:, 0]] - points[edges[:, 1]], axis=1)
@@ -37,15 +45,13 @@ def without_needles(points: Array, triangles: Array) -> tuple[Array, Array]:
         around = scipy.sparse.csr_array((np.ones(rows.size), (triangles.ravel(), rows)))
         touched, kept = np.zeros(len(points), bool), np.ones(len(triangles), bool)
         for stays, goes in edges[np.argsort(lengths)[: (lengths < _SHORT_EDGE * size).sum()]].tolist():
-            one, other = (around.indices[around.indptr[each] : around.indptr[each + 1]] for each in (stays, goes))
+            one, other = (around.indices[around.indptr[end] : around.indptr[end + 1]] for end in (stays, goes))
             if touched[[stays, goes]].any() or len(np.intersect1d(triangles[one], triangles[other])) != 4:
                 continue
             moving = np.setdiff1d(other, one)
             after = np.where(triangles[moving] == goes, stays, triangles[moving])
-            if (
-                len(one) + len(other) > 6
-                and (np.vecdot(*(normals_of(points[each]) for each in (triangles[moving], after))) > 0).all()
-            ):
+            alignments = np.vecdot(normals_of(points[triangles[moving]]), normals_of(points[after]))
+            if len(one) + len(other) > 6 and (alignments > 0).all():
                 touched[triangles[np.union1d(one, other)]] = True
                 triangles[moving], kept[np.intersect1d(one, other)] = after, False
         if kept.all():
@@ -55,12 +61,12 @@ def without_needles(points: Array, triangles: Array) -> tuple[Array, Array]:
 
 
 def normals_of(corners: Array) -> Array:
-    """Those of triangles with these `corners` (T, 3, 3), each as long as twice its area."""
+    """The normals (T, 3) of triangles with these `corners` (T, 3, 3), each as long as twice the triangle's area."""
     return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
 
 
 def degenerate(points: Array, triangles: Array) -> Array:
-    """The indices of those whose corners lie on a line, or that meet more than one other at an edge."""
+    """The indices of the triangles whose corners lie on a line, or that meet more than one other at an edge."""
     corners = points[triangles]
     squares = ((corners - np.roll(corners, 1, axis=1)) ** 2).sum(axis=-1).max(axis=1)
     _, places, counts = np.unique(edges_of(triangles), axis=0, return_inverse=True, return_counts=True)
@@ -74,11 +80,11 @@ def edges_of(triangles: Array) -> Array:
 
 
 def among(triangles: Array, others: Array) -> Array:
-    """Which triangles have the same three corners as one of some `others`."""
+    """A mask (T,) of the `triangles` that have the same three corners as one of the `others`, in any order."""
     wanted = set(map(tuple, np.sort(others, axis=1).tolist()))
-    found = np.isin(triangles, others).all(axis=1)
-    found[found] = [tuple(each) in wanted for each in np.sort(triangles[found], axis=1).tolist()]
-    return found
+    matches = np.isin(triangles, others).all(axis=1)
+    matches[matches] = [tuple(corners) in wanted for corners in np.sort(triangles[matches], axis=1).tolist()]
+    return matches
 
 
 def check_closed(points: Array, triangles: Array) -> None:
@@ -100,29 +106,33 @@ def parts_of(points: Array, triangles: Array) -> Array:
 
 
 def check_simple(points: Array, triangles: Array) -> None:
-    """Refuse a closed surface that crosses itself. Its `triangles` all face the same way.
+    """Refuse a closed surface that crosses itself. Its `triangles` must all face outward.
 
-    One that its centre sees from inside alone, and just once in each direction, cannot.
+    A surface that is star-shaped about its points' mean cannot cross itself, and is not searched. It is recognised by
+    its triangles' solid angles, which are all positive and cover the sphere once.
     """
     a, b, c = unit(points - points.mean(axis=0))[triangles].transpose(1, 0, 2)
     angles = 2 * np.arctan2(np.vecdot(np.cross(a, b), c), 1 + np.vecdot(a, b) + np.vecdot(b, c) + np.vecdot(c, a))
     if (angles > 0).all() and angles.sum() < 6 * np.pi:
         return
-    if (crossing := next(crossings(points, triangles), None)) is not None:
+    crossing = next(crossings(points, triangles), None)
+    if crossing is not None:
         raise InputError(f"the surface crosses itself near {_place(points[triangles[crossing]])}; mend it")
 
 
 def _components(count: int, pairs: Array) -> Array:
+    """The connected component of each of `count` nodes, in the graph whose edges are the `pairs` (E, 2)."""
     graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), pairs.T), (count, count))
     return scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
 def _place(points: Array) -> str:
-    return f"({', '.join(f'{each:.4g}' for each in points.mean(axis=0))}) m"
+    """The mean of some `points` as text for a message, in metres."""
+    return f"({', '.join(f'{coordinate:.4g}' for coordinate in points.mean(axis=0))}) m"
 
 
 def crossings(points: Array, triangles: Array) -> Iterator[int]:
-    """The triangles that an edge of another one passes through."""
+    """Yield the indices of the triangles that an edge of another triangle passes through. They may repeat."""
     corners = points[triangles]
     low, high = corners.min(axis=1), corners.max(axis=1)
     middles, reaches = (low + high) / 2, (high - low).max(axis=1)
@@ -140,13 +150,11 @@ def crossings(points: Array, triangles: Array) -> Iterator[int]:
 
 
 def _pierced(corners: Array, ends: Array) -> Array:
-    """Whether each segment passes through its triangle, by Cramer's rule."""
-    a, b, along, offset = (
-        corners[:, 1] - corners[:, 0],
-        corners[:, 2] - corners[:, 0],
-        ends[:, 0] - ends[:, 1],
-        ends[:, 0] - corners[:, 0],
-    )
+    """Whether each segment with `ends` (T, 2, 3) pierces its triangle of `corners` (T, 3, 3), by Cramer's rule."""
+    a = corners[:, 1] - corners[:, 0]
+    b = corners[:, 2] - corners[:, 0]
+    along = ends[:, 0] - ends[:, 1]
+    offset = ends[:, 0] - corners[:, 0]
     volume = np.vecdot(np.cross(a, b), along)
     slanted = np.abs(volume) > 1e-3 * np.linalg.norm(np.cross(a, b), axis=1) * np.linalg.norm(along, axis=1)
     u, v, t = (

@@ -24,10 +24,11 @@ from eit3d.study.store import Store
 from eit3d.version import __version__
 
 VOXELS = Option("voxels along each axis", int, 2, 256)
+"""The option `arrays`: the number of voxels along each axis of a training set's images."""
 
 
 def check_alike(study: Study) -> None:
-    """Refuse cases whose data is of different kinds."""
+    """Refuse a study whose cases have different kinds of data, since one array must hold the data of all."""
     if len({(bool(case.tank), bool(case.scheme)) for case in study.cases}) > 1:
         raise InputError(
             "--arrays needs one kind of data in all cases: Dirichlet-to-Neumann maps, all voltages of a tank, or the "
@@ -36,28 +37,29 @@ def check_alike(study: Study) -> None:
 
 
 def are_stored(case: Case, store: Store, count: int) -> bool:
-    """Whether a case has whole arrays on so many voxels."""
+    """Whether a case has a readable, complete file of arrays for `count` voxels along each axis."""
     with suppress(OSError, ValueError, EOFError, BadZipFile), np.load(_path(case, store, count)) as stored:
         return {"data", "image", "truth", "axes"} <= {*stored}
     return False
 
 
 def save(case: Case, store: Store, count: int, result: Reconstruction, data: Data, reference: Data | None) -> None:
-    """Those of a stored case."""
+    """Write a stored case's arrays: its `data` and any `reference`, and its image and truth on `count`³ voxels."""
     axes = grid_axes(result.domain, (count,) * 3)
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
     fields = {"image": result.sample(points, "admittivity")}
     fields["truth"] = sampled(result.domain, (result.phantom or case.phantom).admittivity, points)
     arrays: dict[str, Any] = {
-        name: each.astype("c8" if np.iscomplexobj(each) else "f4") for name, each in fields.items()
+        name: values.astype("c8" if np.iscomplexobj(values) else "f4") for name, values in fields.items()
     }
-    arrays |= {name: _values(each) for name, each in {"data": data, "reference": reference}.items() if each}
+    recordings = {"data": data, "reference": reference}
+    arrays |= {name: _values(recording) for name, recording in recordings.items() if recording}
     with replacing(_path(case, store, count)) as temporary:
         np.savez(temporary, axes=np.array(axes), **arrays)
 
 
 def gather(study: Study, store: Store, count: int, target: Path) -> None:
-    """Write an HDF5 file whose row k is that of the k-th case. What a case lacks is NaN."""
+    """Gather the cases' arrays into the HDF5 file `target`, with row k for the k-th case. What a case lacks is NaN."""
     import h5py
 
     paths = [
@@ -68,28 +70,30 @@ def gather(study: Study, store: Store, count: int, target: Path) -> None:
     for path in filter(None, paths):
         with np.load(path) as stored:
             for name, values in stored.items():
-                shape, kind = layouts.get(name, (values.shape, values.dtype))
-                layouts[name] = np.maximum(shape, values.shape), np.result_type(kind, values.dtype)
-    with _ForgivingFile(target, "w+") as raw, h5py.File(raw, "w") as file:
+                shape, dtype = layouts.get(name, (values.shape, values.dtype))
+                layouts[name] = np.maximum(shape, values.shape), np.result_type(dtype, values.dtype)
+    with _DeferredErrorFile(target, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(eit3d=__version__, format_version=1)
         file["key"] = [case.key for case in study.cases]
         file["ok"] = [bool(path) for path in paths]
-        sets = {name: file.create_dataset(name, (len(paths), *shape), kind) for name, (shape, kind) in layouts.items()}
+        datasets = {
+            name: file.create_dataset(name, (len(paths), *shape), dtype) for name, (shape, dtype) in layouts.items()
+        }
         for row, source in enumerate(paths):
-            own = dict(np.load(source)) if source else {}
-            for name, (shape, kind) in layouts.items():
-                padded = np.full(shape, np.nan, kind)
-                if name in own:
-                    padded[*map(slice, own[name].shape)] = own[name]
-                sets[name][row] = padded
+            case_arrays = dict(np.load(source)) if source else {}
+            for name, (shape, dtype) in layouts.items():
+                padded = np.full(shape, np.nan, dtype)
+                if name in case_arrays:
+                    padded[*map(slice, case_arrays[name].shape)] = case_arrays[name]
+                datasets[name][row] = padded
             if raw.error:
                 break
     if raw.error:
         raise raw.error
 
 
-class _ForgivingFile(io.FileIO):
-    """A file that keeps its first `error` from HDF5, which crashes once a write has failed.
+class _DeferredErrorFile(io.FileIO):
+    """A file that hides write errors from HDF5, which crashes after a failed write, and keeps the first as `error`.
 
     HDF5 takes no lock on a file that Python has opened, so this also serves where the file system has none.
     """
@@ -117,6 +121,7 @@ class _ForgivingFile(io.FileIO):
 
 
 def _values(data: Data) -> Array:
+    """The numbers of some data: the difference of Dirichlet-to-Neumann maps, or the first frame of a recording."""
     if isinstance(data, BoundaryData):
         return data.dtn_difference
     return (data.voltages if isinstance(data, ElectrodeData) else data.values)[..., 0]

@@ -1,4 +1,4 @@
-"""One case of a study: what identifies it, and how it is computed."""
+"""A case of a study: the keys that identify it, and its computation from cached forward data."""
 
 import json
 from dataclasses import dataclass, fields
@@ -32,65 +32,60 @@ class MeshFile:
 
 @dataclass(frozen=True, eq=False)
 class Case(Experiment):
-    """Everything that one row of results.csv depends on. `choices` has the file's own words for it."""
+    """An experiment of a study, with everything that its row of results.csv depends on.
+
+    `mesh_digest` is the hash of a user's mesh file, if there is one. `choices` maps each setting that the study's file
+    lists to this case's value, as tables and labels show it.
+    """
 
     mesh_digest: str | None
     choices: dict[str, Any]
 
     @cached_property
     def forward_key(self) -> str:
-        """The same for all cases that share their forward problem."""
+        """The key of the case's forward problem, which is equal for all cases that can share their exact data."""
         return self._problem_key(self.phantom)
 
     @cached_property
     def key(self) -> str:
-        """The name of the case's directory. It depends on content alone, never on the rest of the study."""
-        described = [phantom_to_table(each) for each in (self.phantom, self.prior) if each]
+        """The name of the case's directory: a hash of the case's content alone, never of the rest of the study."""
+        phantoms = [phantom_to_table(phantom) for phantom in (self.phantom, self.prior) if phantom]
         scheme = [fingerprint(np.array([self.scheme.drive, self.scheme.sense]).tobytes().hex())] if self.scheme else []
-        known = [self._problem_key(self.baseline), phantom_to_table(self.baseline)] if self.baseline else []
-        return _key(
-            self.forward_key,
-            described,
-            self.absolute,
-            _changed(self.noise),
-            self._method,
-            *scheme,
-            *known,
-        )
+        baseline = [self._problem_key(self.baseline), phantom_to_table(self.baseline)] if self.baseline else []
+        return _key(self.forward_key, phantoms, self.absolute, _changed(self.noise), self._method, *scheme, *baseline)
 
     @property
     def _method(self) -> dict[str, Any]:
-        """Releases without sharpening stored the default and the paper's preset under these keys.
+        """The reconstruction's settings as they enter the `key`: those that differ from the defaults.
 
-        They are reused as older cases. A study that names the option must not get those, so its keys are others.
+        `sharpen` enters only if the study's file names it. Releases without sharpening stored the default and the
+        paper's preset under keys without it, and those are reused as older cases. A study that names the option must
+        not get them, so its keys differ.
         """
         changed = {name: value for name, value in _changed(self.reconstruction).items() if name != "sharpen"}
         return changed if self.choices.get("sharpen") is None else changed | {"sharpen": self.reconstruction.sharpen}
 
     def measured(self, comm: Comm) -> tuple[Data, Data | None]:
-        """The noisy data that it is reconstructed from, and any reference. Collective."""
+        """The noisy data that the case is reconstructed from, and its reference or None. Collective."""
         return self.measure(self._data, comm)[:2]
 
     def compute(self, comm: Comm) -> Reconstruction:
-        """The reconstruction, from cached forward data. Collective."""
+        """Reconstruct the case, from forward data that is solved once and then cached. Collective."""
         return self.perform(self._data, comm)
 
     def _problem_key(self, phantom: Phantom) -> str:
+        """The key of the forward problem of any `phantom` in this case's tank, mesh and forward settings."""
         table: dict[str, Any] = phantom_to_table(phantom) | {"name": ""}
         if not self.mesh:  # Only a user's mesh is matched to the inclusions by name.
-            table["inclusion"] = [each | {"name": ""} for each in table["inclusion"]]
+            table["inclusion"] = [inclusion | {"name": ""} for inclusion in table["inclusion"]]
         tank = self.tank and tank_to_table(self.tank) | {"name": ""}
         cells = [self.tank.regions.digest] if phantom.regions and self.tank and self.tank.regions else []
-        return _key(
-            table,
-            tank,
-            self.mesh_digest,
-            _changed(self.forward),
-            *cells,
-            *[self.noise.seed] * bool(self.forward.errors),
-        )
+        seed = [self.noise.seed] if self.forward.errors else []  # Errors of the model are drawn at random.
+        return _key(table, tank, self.mesh_digest, _changed(self.forward), *cells, *seed)
 
     def _data(self, phantom: Phantom, comm: Comm) -> Data:
+        """The exact data of a `phantom` in this case's set-up, from the cache or simulated into it. Collective."""
+
         def solve() -> Arrays:
             data = self.simulate(phantom, comm)
             arrays = {name: np.asarray(value) for name, value in vars(data).items() if value is not None}
@@ -102,8 +97,9 @@ class Case(Experiment):
 
 
 def _changed(settings: Settings) -> dict[str, Any]:
-    """What differs from the defaults, so that a key outlives the arrival of new options."""
-    return {each.name: value for each in fields(settings) if (value := getattr(settings, each.name)) != each.default}
+    """The settings that differ from their defaults. Keys use only these, and so outlive the arrival of new options."""
+    names = [field.name for field in fields(settings) if getattr(settings, field.name) != field.default]
+    return {name: getattr(settings, name) for name in names}
 
 
 def _key(*parts: Any) -> str:

@@ -33,17 +33,19 @@ from eit3d.study.case import Case, MeshFile
 RANKS_PER_CASE = Option("ranks that work on one case together", int, 1, 1e6)
 
 _FILES = ("phantom", "tank", "mesh", "prior", "protocol", "baseline")
+"""The settings whose entries are files or built-in names."""
 _OPTIONS = ALL_OPTIONS | {"absolute": Option("in a tank or on a baseline, do without a reference", bool)}
 _AXES = [*_FILES, *(name for name in _OPTIONS if name != "seed"), "seed"]
+"""All settings that a study may list, in the order of its product: the last one varies fastest."""
 _PLURALS = {f"{name}s": name for name in _AXES} | {"meshes": "mesh"}
 
 type _Value = tuple[dict[str, Any], dict[str, Any]]
-"""One entry of a list: how to show it, and the arguments that it stands for."""
+"""An entry of a study's list, as two mappings from the setting's name: to its label, and to its loaded value."""
 
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The `cases` in the order of the report, and the `settings` as the file lists them."""
+    """A checked study: its `cases` in the order of the report, and its `settings` as the file lists them."""
 
     name: str
     cases: list[Case]
@@ -52,7 +54,7 @@ class Study:
 
     @cached_property
     def varied(self) -> list[str]:
-        """The settings that differ between cases."""
+        """The names of the settings that differ between cases."""
         return [name for name in self.settings if len({case.choices.get(name) for case in self.cases}) > 1]
 
     @property
@@ -61,15 +63,17 @@ class Study:
         return {name: list(map(show, values)) for name, values in self.settings.items()}
 
     def label(self, case: Case) -> str:
-        """A case in one line."""
+        """Describe a case in one line, by its phantom and its values of the `varied` settings."""
         return ", ".join([case.choices["phantom"], *describe(case, [n for n in self.varied if n != "phantom"])])
 
 
-class _Image:
+class _EidorsImage:
     """A phantom in an EIDORS file. It is read for each tank, since the tank may name one of several images."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self.name, self._phantoms = path, path.stem, dict[int, Phantom]()
+        self.path = path
+        self.name = path.stem
+        self._phantoms: dict[int, Phantom] = {}
 
     def in_tank(self, tank: Tank | None) -> Phantom:
         if id(tank) not in self._phantoms:  # Tanks that differ only in their variable compare equal.
@@ -78,19 +82,19 @@ class _Image:
 
 
 def describe(case: Case, names: list[str]) -> list[str]:
-    """The values that a case has for some settings."""
+    """A text "name value" for each of the settings with these `names` that the case has."""
     return [f"{name} {show(case.choices[name])}" for name in names if name in case.choices]
 
 
 def show(value: Any) -> str:
-    """A setting as a user would type it."""
+    """Format a setting's value as a user would type it."""
     if isinstance(value, float):
         return f"{value:.12g}"
     return str(value).lower() if value is None or isinstance(value, bool) else str(value)
 
 
 def load_study(source: PathLike) -> Study:
-    """A built-in study or a TOML file. The paths in it are relative to it."""
+    """Read and check a built-in study or a TOML file. The paths in a file are relative to that file."""
     path = locate("study", source)
     with about(path):
         table = toml.normalised(toml.read_toml(path), ["name", "ranks_per_case", "phantoms", "seeds", *_AXES], _PLURALS)
@@ -99,7 +103,8 @@ def load_study(source: PathLike) -> Study:
         toml.check_lists(path)
         lists = {name: _entries(name, table[name]) for name in _AXES if name in table}
         count = math.prod(len(entries) for name, entries in lists.items() if name not in ("noise", "snr"))
-        if (count := count * max(len(lists.get("noise", []) + lists.get("snr", [])), 1)) > MAX_CASES:
+        count *= max(len(lists.get("noise", []) + lists.get("snr", [])), 1)
+        if count > MAX_CASES:
             raise InputError(f"its {count:,} cases are more than the limit of {MAX_CASES:,}; split it")
         if any(lists.get("protocol", [])) and not any(lists.get("tank", [])):
             raise InputError("protocols go with tanks; list some")
@@ -111,7 +116,7 @@ def load_study(source: PathLike) -> Study:
 
 
 def _entries(name: str, value: Any) -> list[Any]:
-    """A list's checked entries, where "none" is None and random-3..5 stands for three phantoms."""
+    """The checked entries of the list `name`, where "none" is None and random-3..5 stands for three phantoms."""
     entries: list[Any] = []
     for entry in toml.as_list(value):
         if name != "phantom" and isinstance(entry, str) and entry.strip().lower() == "none":
@@ -130,48 +135,59 @@ def _entries(name: str, value: Any) -> list[Any]:
 
 
 def _axis(name: str, entries: list[Any], folder: Path) -> list[_Value]:
+    """Turn the `entries` of the list `name` into an axis of the product. Each file is loaded once, from `folder`."""
     if name not in _FILES:
         return [({name: entry}, {name: entry}) for entry in entries]
     load: Any = {"tank": load_tank, "mesh": _load_mesh, "protocol": load_protocol}.get(name, load_phantom)
 
     def read(entry: str) -> Any:
         is_image = load is load_phantom and entry.lower().endswith(".mat")
-        return _Image(locate("phantom", entry, folder)) if is_image else load(entry, folder)
+        return _EidorsImage(locate("phantom", entry, folder)) if is_image else load(entry, folder)
 
     loaded = {entry: None if entry is None else read(entry) for entry in entries}
     # A record goes by its own name, unless another has the same one.
-    names = Counter(getattr(each, "name", None) for each in set(loaded.values()))
-    labels = {
-        entry: own if names[own := getattr(each, "name", None)] == 1 and own else entry
-        for entry, each in loaded.items()
-    }
-    return [({name: labels[entry]}, {name: each}) for entry, each in loaded.items()]
+    name_counts = Counter(getattr(record, "name", None) for record in set(loaded.values()))
+    axis: list[_Value] = []
+    for entry, record in loaded.items():
+        record_name = getattr(record, "name", None)
+        label = record_name if name_counts[record_name] == 1 and record_name else entry
+        axis.append(({name: label}, {name: record}))
+    return axis
 
 
 def _load_mesh(name: str, folder: Path) -> MeshFile:
-    with about(path := (folder / name).absolute()):
+    path = (folder / name).absolute()
+    with about(path):
         check_readable(path, MAX_DATA_BYTES)
     with path.open("rb") as file:
         return MeshFile(path, hashlib.file_digest(file, "sha256").hexdigest())
 
 
 def _cases(axes: list[list[_Value]]) -> list[Case]:
+    """The checked cases of the product of the `axes`. Combinations that come to the same key make one case."""
     cases: dict[str, Case] = {}
     checked = set()
-    has_baselines = any(meant.get("baseline") for axis in axes for _, meant in axis)
+    has_baselines = any(loaded.get("baseline") for axis in axes for _, loaded in axis)
+    has_tanks = any(loaded.get("tank") for axis in axes for _, loaded in axis)
 
     def schemes(protocol: Protocol | None, tank: Tank | None) -> Readings | None:
-        return scheme(chosen, tank) if tank and (chosen := protocol or prescribed(tank)) else None
+        if not tank:
+            return None
+        chosen = protocol or prescribed(tank)
+        return scheme(chosen, tank) if chosen else None
 
     for combination in itertools.product(*axes):
         choices = {name: value for shown, _ in combination for name, value in shown.items()}
-        arguments = {name: value for _, meant in combination for name, value in meant.items()}
+        arguments = {name: value for _, loaded in combination for name, value in loaded.items()}
         phantom, tank, mesh, prior, protocol, baseline = (arguments.pop(name, None) for name in _FILES)
-        phantom, prior, baseline = (x.in_tank(tank) if isinstance(x, _Image) else x for x in (phantom, prior, baseline))
+        phantom, prior, baseline = (
+            source.in_tank(tank) if isinstance(source, _EidorsImage) else source
+            for source in (phantom, prior, baseline)
+        )
         absolute = bool(arguments.pop("absolute", False) and (tank or baseline))
         if not tank:
             choices.pop("protocol", None)
-        if not tank and any(meant.get("tank") for axis in axes for _, meant in axis):
+        if not tank and has_tanks:
             arguments.pop("errors", None)
             choices.pop("errors", None)
         if not baseline and has_baselines:  # Beside cases with a baseline, this one has nothing to be confined to.
@@ -192,10 +208,11 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
                 choices,
             )
             check_method(case.reconstruction, tank)
-            if (parts := (case.forward_key, prior, baseline, case.reconstruction.within)) not in checked:
+            setup = case.forward_key, prior, baseline, case.reconstruction.within
+            if setup not in checked:
                 as_baseline(baseline, case.reconstruction.within, Domain(tank))
                 check_problem(phantom, tank, path, case.forward)
                 Domain(tank).in_unit_ball(prior or phantom)
-                checked.add(parts)
+                checked.add(setup)
         cases.setdefault(case.key, case)
     return list(cases.values())

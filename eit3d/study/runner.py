@@ -32,9 +32,18 @@ _RECOMPUTE = Option("compute stored cases again", bool, words=("older",))
 
 @dataclass(frozen=True)
 class StudyResult:
-    """The `rows` of results.csv in `directory`, and how many cases were `computed`, `reused` or `failed`.
+    """The outcome of `run_study`.
 
-    `older` counts the rows that an older version of eit3d computed.
+    Attributes
+    ----------
+    directory : Path
+        The study's directory.
+    computed, reused, failed : int
+        The numbers of cases that this run computed, found already stored, and failed to compute.
+    rows : list of dict
+        The rows of results.csv, one for each case.
+    older : int
+        The number of rows that an older version of eit3d computed.
     """
 
     directory: Path
@@ -59,15 +68,43 @@ def run_study(
     arrays: int | None = None,
     comm: Comm | None = None,
 ) -> StudyResult:
-    """Run or resume the study in a TOML `file`, and write its table and report. Collective.
+    """Run or resume a study, and write its table and its report. Collective.
 
-    A case that fails is recorded and counted, and raises no error. `ranks_per_case` overrides the file's.
-    Stored cases are reused, unless `recompute` is true, or is "older" and an older version stored them.
-    `arrays` also writes arrays.h5, with each row's data, and its image and its truth on so many voxels along each axis.
+    A case that fails is recorded and counted, and raises no error.
+
+    Parameters
+    ----------
+    file : str or path
+        A TOML file, or the name of a built-in study such as "study-quick".
+    directory : str or path
+        The folder for results.csv, report.html, study.pvd and the stored cases.
+    ranks_per_case : int, optional
+        The number of ranks that work on one case together. It overrides the file's.
+    recompute : bool or "older"
+        Stored cases are reused, unless this is true, or is "older" and an older version of eit3d stored them.
+    arrays : int, optional
+        Also write arrays.h5, with each row's data, and its image and its truth on this many voxels along each axis.
+    comm : MPI communicator, optional
+        The ranks that share the cases. The default is all ranks.
+
+    Returns
+    -------
+    StudyResult
+        The `rows` of results.csv, and the counts `computed`, `reused`, `failed` and `older`.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> lines = ['phantoms = ["concentric-ball"]', 'solver = "bem"', "degree = 6", "truncation = 4"]
+    >>> _ = Path("sweep.toml").write_text("\\n".join(lines))
+    >>> outcome = eit3d.run_study("sweep.toml", "sweep")
+    >>> outcome.total, outcome.failed
+    (1, 0)
     """
     recompute = _RECOMPUTE.check("recompute", recompute)
     voxels = 0 if arrays is None else training.VOXELS.check("arrays", arrays)
-    comm, store = world(comm), Store(Path(directory))
+    comm = world(comm)
+    store = Store(Path(directory))
     with status("Checking the study"):
         study = on_root(comm, lambda: load_study(file))
     ranks = study.ranks_per_case if ranks_per_case is None else RANKS_PER_CASE.check("ranks_per_case", ranks_per_case)
@@ -77,7 +114,7 @@ def run_study(
 
         def begin() -> OutputFolder:
             check_writable(store.directory, is_directory=True)
-            claimed = stack.enter_context(output_folder(store.directory, "study", [ARRAYS] * bool(voxels)))
+            claimed = stack.enter_context(output_folder(store.directory, "study", [ARRAYS] if voxels else []))
             store.prepare()
             cache_directory("data")  # Its warning would be lost among the cases'.
             return claimed
@@ -88,11 +125,10 @@ def run_study(
             _share_out(study, pending, partial(_compute_case, store, voxels), comm, ranks)
             lacking = on_root(comm, lambda: _without_arrays(study, store, voxels))
             if lacking:
-                _share_out(
-                    study, [study.cases[index] for index in lacking], partial(_add_arrays, store, voxels), comm, ranks
-                )
+                cases = [study.cases[index] for index in lacking]
+                _share_out(study, cases, partial(_add_arrays, store, voxels), comm, ranks)
         with status("Writing the table and the report"):
-            rows = on_root(comm, lambda: _conclude(study, store, folder))
+            rows = on_root(comm, lambda: _write_outputs(study, store, folder))
             if voxels:
                 on_root(comm, lambda: training.gather(study, store, voxels, folder.stage / ARRAYS))
                 on_root(comm, folder.publish)
@@ -102,7 +138,10 @@ def run_study(
 
 
 def _pending(study: Study, store: Store, recompute: bool | str) -> list[int]:
-    """The cases to compute. One of each forward problem comes first, so that no rank waits for another's."""
+    """The indices of the cases to compute.
+
+    One case of each forward problem comes first, so that no rank waits for the data that another is simulating.
+    """
     missing = [
         index
         for index, record in enumerate(map(store.record, study.cases))
@@ -113,11 +152,13 @@ def _pending(study: Study, store: Store, recompute: bool | str) -> list[int]:
 
 
 def _without_arrays(study: Study, store: Store, voxels: int) -> list[int]:
+    """The indices of the stored cases that lack their training arrays. There are none if `voxels` is 0."""
     cases = enumerate(study.cases if voxels else [])
     return [index for index, case in cases if store.record(case) and not training.are_stored(case, store, voxels)]
 
 
 def _share_out(study: Study, pending: list[Case], work: Callable[[Case, Comm], str], comm: Comm, ranks: int) -> None:
+    """Do the `work` for each `pending` case, on groups of `ranks` ranks, and show the progress. Collective."""
     group: Any = comm.Split(comm.rank // ranks, comm.rank)
     with (
         shared_errors(comm),
@@ -133,7 +174,7 @@ def _share_out(study: Study, pending: list[Case], work: Callable[[Case, Comm], s
 
 
 def _compute_case(store: Store, voxels: int, case: Case, group: Comm) -> str:
-    """Compute and store one case, and say how it went."""
+    """Compute and store one case, or store why it failed, and return a line for the log. Collective on `group`."""
     # Only these errors reach all ranks of a group together. A rank by itself can go on after any.
     recoverable = (InputError, ComputationError) if group.size > 1 else Exception
     start = time.perf_counter()
@@ -153,13 +194,14 @@ def _compute_case(store: Store, voxels: int, case: Case, group: Comm) -> str:
 
 
 def _add_arrays(store: Store, voxels: int, case: Case, group: Comm, result: Reconstruction | None = None) -> str:
-    """For a stored case, or for its new `result`."""
+    """Write a stored case's training arrays, from its `result` or else from its files. Collective on `group`."""
     measured = case.measured(group)
     on_root(group, lambda: training.save(case, store, voxels, result or load_result(store.folder(case)), *measured))
     return "arrays added"
 
 
-def _conclude(study: Study, store: Store, folder: OutputFolder) -> list[dict[str, Any]]:
+def _write_outputs(study: Study, store: Store, folder: OutputFolder) -> list[dict[str, Any]]:
+    """Write and publish results.csv, study.pvd and report.html, and return the table's rows."""
     from eit3d.study.report import write_report
 
     rows = [table.row(number, case, study, store) for number, case in enumerate(study.cases, start=1)]

@@ -19,6 +19,7 @@ from eit3d.study.case import Case
 from eit3d.version import FORMAT_VERSION
 
 _RECORD, _SECTION = "case.json", "section.npy"
+"""The files that a case adds to its result directory: its `Record`, and the images for the report's gallery."""
 _KEPT = (
     "truncation",
     "sharpening",
@@ -29,12 +30,17 @@ _KEPT = (
     "warnings",
     "versions",
 )
+"""The keys of a result's summary that are copied into the case's record."""
 _KEPT_IF_COMPLEX = ("background_susceptivity", "susceptivity_range")
 
 
 @dataclass(frozen=True)
 class Record:
-    """A finished case: the part of its `summary` that the table needs, its added `noise_level`, and its time."""
+    """The stored measures of a finished case.
+
+    `summary` is the part of its summary that the table needs, `noise_level` the level of any added noise, and `seconds`
+    the time that it took.
+    """
 
     summary: Summary
     noise_level: float | None
@@ -42,25 +48,28 @@ class Record:
 
     @property
     def version(self) -> str:
-        """The version of eit3d that computed it."""
+        """The version of eit3d that computed the case."""
         return self.summary.versions.get("eit3d", "")
 
 
 @dataclass(frozen=True)
 class Store:
-    """The files under `directory`."""
+    """The stored cases and failures of the study in `directory`."""
 
     directory: Path
 
     def folder(self, case: Case) -> Path:
-        """Where a finished case lies."""
+        """The result directory of a case, which exists once the case has finished."""
         return self.directory / "cases" / case.key
 
     def prepare(self) -> None:
         """Make the folder of the cases, and clear away what a killed job left in it."""
         (self.directory / "cases").mkdir(exist_ok=True)
         for leftover in self.directory.glob("cases/.partial-*"):
-            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink()
+            if leftover.is_dir():
+                shutil.rmtree(leftover)
+            else:
+                leftover.unlink()
 
     def record(self, case: Case) -> Record | None:
         """The measures of a finished case, or None if any of its files is missing or damaged."""
@@ -78,19 +87,19 @@ class Store:
         return Record(Summary.from_table(record), (record["noise"] or {}).get("level"), record["seconds"])
 
     def failure(self, case: Case) -> str | None:
-        """Why the last attempt at a case failed, if it did."""
+        """The reason why the last attempt at a case failed, or None if it did not."""
         path = self.folder(case).with_suffix(".failed")
         return path.read_text("utf-8") if path.exists() else None
 
     def section(self, case: Case) -> Array:
-        """Images (2, rows, columns) of the truth and the reconstruction, over their backgrounds.
+        """A case's sections (2, rows, columns) of the true and the reconstructed conductivity, over their backgrounds.
 
         A complex case has two more, with the change of the susceptivity over the background's modulus.
         """
         return np.load(self.folder(case) / _SECTION).astype(float)
 
     def save(self, case: Case, result: Reconstruction, seconds: float) -> None:
-        """Store a finished case."""
+        """Store a finished case by writing a temporary folder and renaming it. On failure an earlier result stays."""
         from eit3d.viz.figure import Scale
         from eit3d.viz.sections import telling_section
 
@@ -100,15 +109,17 @@ class Store:
         try:
             result_files.write_numbers(result, stage)
             shown = as_pictured(result)
-            truth, summary = shown.phantom or case.phantom, summary_of(shown)
+            truth = shown.phantom or case.phantom
+            summary = summary_of(shown)
             section = telling_section(shown, axis=2, pixels=150, by_truth=True)
             values = section.of_phantom(truth), section.of_result(shown)
             pairs = list(zip(values, (truth.background_admittivity, summary.background_admittivity), strict=True))
-            images = [np.clip(each.real / background.real, 1e-3, 1e3) for each, background in pairs]
+            images = [np.clip(image.real / background.real, 1e-3, 1e3) for image, background in pairs]
             if summary.is_complex:
-                images += [np.clip(Scale(background, True).contrast(each), -1e3, 1e3) for each, background in pairs]
+                images += [np.clip(Scale(background, True).contrast(image), -1e3, 1e3) for image, background in pairs]
             np.save(stage / _SECTION, np.array(images, np.float16))
-            record = {name: result.summary[name] for name in _KEPT + _KEPT_IF_COMPLEX * summary.is_complex} | {
+            kept = _KEPT + _KEPT_IF_COMPLEX if summary.is_complex else _KEPT
+            record = {name: result.summary[name] for name in kept} | {
                 "format_version": FORMAT_VERSION,
                 "noise": summary.data.get("noise"),
                 "seconds": seconds,

@@ -13,15 +13,18 @@ from eit3d.study.store import Store
 from eit3d.version import is_older
 
 type Row = dict[str, Any]
+"""A case's row of results.csv, by the names of the columns."""
 
 _MEASURES = ("relative_l2_error", "constant_l2_error", "conductivity_min", "conductivity_max")
 _COMPLEX_MEASURES = ("conductivity_l2_error", "susceptivity_l2_error", "susceptivity_min", "susceptivity_max")
 _LAST = ("seconds", "status", "message", "directory", "version", "data_misfit", "sharpening")
+"""The columns that end the table, after those of the inclusions."""
 
 
 def row(number: int, case: Case, study: Study, store: Store) -> Row:
-    """A case's settings and measures. Those of a failed case are None."""
-    record, rule = store.record(case), case.reconstruction.truncation
+    """The row of the case with this `number`, from 1: its settings and its measures, which are None if it failed."""
+    record = store.record(case)
+    rule = case.reconstruction.truncation
     values: Row = {
         "case": number,
         "phantom": case.choices["phantom"],
@@ -43,36 +46,42 @@ def row(number: int, case: Case, study: Study, store: Store) -> Row:
         values |= dict(zip(_COMPLEX_MEASURES, complex_measures, strict=True))
     if case.noise.snr:
         values["noise"] = record.noise_level
-    for index, each in enumerate(errors.inclusions, start=1):
-        found = {"contrast": each.contrast, "position_error": each.position_error, "overlap": each.overlap}
-        found |= {"susceptivity": each.susceptivity} if summary.is_complex else {}
-        values |= {f"inclusion_{index}_{name}": value for name, value in found.items()}
+    for index, inclusion in enumerate(errors.inclusions, start=1):
+        measures = {
+            "contrast": inclusion.contrast,
+            "position_error": inclusion.position_error,
+            "overlap": inclusion.overlap,
+        }
+        if summary.is_complex:
+            measures["susceptivity"] = inclusion.susceptivity
+        values |= {f"inclusion_{index}_{name}": value for name, value in measures.items()}
     directory = store.folder(case).relative_to(store.directory).as_posix()
-    messages = [*([f"kept, since computing it again failed: {failure}"] if failure else []), *summary.warnings]
+    messages = [f"kept, since computing it again failed: {failure}"] if failure else []
+    messages += summary.warnings
     last = (round(record.seconds, 2), "ok", "; ".join(messages), directory, record.version, summary.data_misfit)
     return values | dict(zip(_LAST, (*last, summary.inversion.sharpening), strict=True))
 
 
 def count_older(rows: list[Row]) -> int:
     """How many of the cases an older version of eit3d computed."""
-    return sum(each["status"] == "ok" and is_older(each["version"]) for each in rows)
+    return sum(case_row["status"] == "ok" and is_older(case_row["version"]) for case_row in rows)
 
 
 def columns(rows: list[Row]) -> list[str]:
-    """All keys, since phantoms differ in their number of inclusions."""
-    names = dict.fromkeys(name for each in rows for name in each)
+    """The names of the table's columns: the keys of all rows, since phantoms differ in their number of inclusions."""
+    names = dict.fromkeys(name for case_row in rows for name in case_row)
     return [*(name for name in names if name not in _LAST), *_LAST]
 
 
 def cell(value: Any, digits: int = 7) -> str:
-    """A value as text. The digits stop short of round-off, so that reruns give the same table."""
+    """Format a value for the table. The `digits` stop short of round-off, so that reruns give the same table."""
     if isinstance(value, float):
         return f"{value:.{digits}g}"
     return "" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
 
 
 def write_csv(rows: list[Row], path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    """Write the rows as a CSV file. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
 
     def safe(value: Any) -> str:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
@@ -81,21 +90,20 @@ def write_csv(rows: list[Row], path: Path) -> None:
     names = columns(rows)
     with replacing(path) as temporary, temporary.open("w", newline="", encoding="utf-8", errors="replace") as file:
         # Quotes keep a semicolon or a tab in a name from starting a cell, where those are the separators.
-        texts = [[safe(each.get(name)) for name in names] for each in rows]
-        quoting = (
-            csv.QUOTE_ALL if any(";" in text or "\t" in text for line in texts for text in line) else csv.QUOTE_MINIMAL
-        )
+        texts = [[safe(case_row.get(name)) for name in names] for case_row in rows]
+        has_separators = any(";" in text or "\t" in text for line in texts for text in line)
+        quoting = csv.QUOTE_ALL if has_separators else csv.QUOTE_MINIMAL
         csv.writer(file, quoting=quoting).writerows([names, *texts])  # type: ignore[arg-type]
 
 
 def write_collection(rows: list[Row], path: Path) -> None:
-    """A .pvd file whose time steps are the cases' numbers."""
+    """Write a ParaView collection (.pvd) of the finished cases, whose time steps are the cases' numbers."""
     root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
     collection = ElementTree.SubElement(root, "Collection")
-    for each in rows:
-        if each["directory"]:
+    for case_row in rows:
+        if case_row["directory"]:
             ElementTree.SubElement(
-                collection, "DataSet", timestep=str(each["case"]), file=f"{each['directory']}/{FIELDS}"
+                collection, "DataSet", timestep=str(case_row["case"]), file=f"{case_row['directory']}/{FIELDS}"
             )
     ElementTree.indent(root)
     with replacing(path) as temporary:
