@@ -13,16 +13,20 @@ keep_warnings_visible()
 
 
 def prepare(comm: Comm) -> None:
-    """Call this before DOLFINx is imported for work on `comm`. Collective."""
+    """Prepare PETSc's start for work on `comm`. Call this before DOLFINx is imported. Collective.
+
+    It turns off PETSc's signal handlers, and starts PETSc so that no rank waits for one that will never join it.
+    """
     from mpi4py import MPI
 
     started = comm.allgather("petsc4py.PETSc" in sys.modules)
     if started[comm.rank]:
         return
     # PETSc's own handlers would answer a closed pipe or a batch system's SIGTERM with a crash report.
-    if "-no_signal_handler" not in (options := os.environ.get("PETSC_OPTIONS", "")):
+    options = os.environ.get("PETSC_OPTIONS", "")
+    if "-no_signal_handler" not in options:
         os.environ["PETSC_OPTIONS"] = f"{options} -no_signal_handler".strip()
-    # That import starts PETSc on all ranks together, and would wait forever for those that are outside `comm` or
+    # Importing DOLFINx starts PETSc on all ranks together, and would wait forever for those that are outside `comm` or
     # have started it already. Every PETSc object here names its own communicator, so it can start on each rank alone.
     if comm.size < MPI.COMM_WORLD.size or any(started):
         import petsc4py
@@ -33,5 +37,5 @@ def prepare(comm: Comm) -> None:
 
 
 def is_expression(value: object) -> bool:
-    """Whether it is a DOLFINx function or another expression of UFL's. This loads neither."""
+    """Whether a value is a DOLFINx function or another UFL expression. This imports neither library."""
     return hasattr(value, "ufl_shape")

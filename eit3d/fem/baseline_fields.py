@@ -1,4 +1,4 @@
-"""A baseline in the ball: its data, and its fields in terms of the harmonic polynomials."""
+"""The boundary data of a known baseline γ₀ in the unit ball, and its fields in terms of harmonic polynomials."""
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from eit3d.settings import ForwardSettings
 
 
 def baseline_fields(baseline: Baseline, degree: int, order: int | None, comm: Comm) -> Arrays:
-    """A baseline's D in the ball, and with the default `order` its P. Collective.
+    """The data and the fields of a baseline γ₀ in the unit ball, up to `degree`. Cached. Collective.
 
-    Where the change may lie, its fields times √γ₀ are the harmonic polynomials times P, but for the share `missed`.
+    "D" is the matrix of Λγ₀ − Λ1. If the elements' `order` is None, the default is used and there are two more entries.
+    Where the change may lie, the gradients of the baseline's fields times √γ₀ are about those of the harmonic
+    polynomials times the matrix "P". "missed" is the relative residual of that fit for the fields of degree 1.
     """
     phantom = baseline.phantom
     recipe = MeshRecipe.for_phantom(phantom, ForwardSettings().mesh_size)
@@ -26,31 +28,37 @@ def baseline_fields(baseline: Baseline, degree: int, order: int | None, comm: Co
     def compute() -> Arrays:
         from eit3d.fem.dtn import scatter
 
-        found = scatter(model.space, phantom, degree, with_fields=not order)
+        scattered = scatter(model.space, phantom, degree, with_fields=not order)
         if order:
-            return {"D": found.matrix}
+            return {"D": scattered.matrix}
         points = Samples.of(baseline.room(UNIT_BALL)).points
-        known = np.asarray(model.known_gradients(points))
-        fields = known + model.space.gradients([found.fields], points)
+        harmonic_gradients = np.asarray(model.known_gradients(points))
+        fields = harmonic_gradients + model.space.gradients([scattered.fields], points)
         fields = fields * np.sqrt(phantom.relative(points))[:, None, None]
-        return {"D": found.matrix} | on_root(comm, lambda: _in_harmonics(known, fields))
+        return {"D": scattered.matrix} | on_root(comm, lambda: _in_harmonics(harmonic_gradients, fields))
 
     return cached(comm, "data", (recipe, baseline.key, degree, order), compute)
 
 
-def _in_harmonics(known: Array, fields: Array) -> Arrays:
-    """By least squares on gradients. A field takes degrees only a little above its own, or it would fit errors."""
-    known, fields = (each.reshape(-1, each.shape[2]) for each in (known, fields))
-    degree, sizes = harmonics.degree_of(known.T), np.linalg.norm(known, axis=0)
-    basis = known[:, 1:] / sizes[1:]
-    gram, products = basis.T @ basis + 1e-10 * np.eye(basis.shape[1]), basis.T @ fields
-    matrix = np.diag(np.arange(len(sizes)) == 0).astype(fields.dtype)
+def _in_harmonics(polynomials: Array, fields: Array) -> Arrays:
+    """Fit the gradients of some `fields` by those of the harmonic polynomials, by least squares.
+
+    Both arrays are (points, 3, harmonics). The result has "P" and "missed", as in `baseline_fields`. A field of degree
+    n takes harmonics only up to degree n + 4, since higher ones would fit the discretisation error.
+    """
+    polynomials = polynomials.reshape(-1, polynomials.shape[2])
+    fields = fields.reshape(-1, fields.shape[2])
+    degree = harmonics.degree_of(polynomials.T)
+    norms = np.linalg.norm(polynomials, axis=0)
+    basis = polynomials[:, 1:] / norms[1:]
+    gram = basis.T @ basis + 1e-10 * np.eye(basis.shape[1])
+    products = basis.T @ fields
+    matrix = np.diag(np.arange(len(norms)) == 0).astype(fields.dtype)
     for n in range(1, degree + 1):
-        count, own = harmonics.count(min(n + 4, degree)), harmonics.block(n)
-        matrix[1:count, own] = np.linalg.solve(gram[: count - 1, : count - 1], products[: count - 1, own])
-    matrix[1:] /= sizes[1:, None]
-    low = slice(1, 4)
-    return {
-        "P": matrix,
-        "missed": np.linalg.norm(known @ matrix[:, low] - fields[:, low]) / np.linalg.norm(fields[:, low]),
-    }
+        count = harmonics.count(min(n + 4, degree))
+        block = harmonics.block(n)
+        matrix[1:count, block] = np.linalg.solve(gram[: count - 1, : count - 1], products[: count - 1, block])
+    matrix[1:] /= norms[1:, None]
+    degree_one = slice(1, 4)
+    residual = polynomials @ matrix[:, degree_one] - fields[:, degree_one]
+    return {"P": matrix, "missed": np.linalg.norm(residual) / np.linalg.norm(fields[:, degree_one])}

@@ -31,9 +31,13 @@ from eit3d.runtime.parallel import total
 
 
 class ElectrodeProblem:
-    """The model for one mesh and one conductivity, and any β for all electrodes or for each. All calls are collective.
+    """The complete electrode model for one mesh and one conductivity, with L electrodes.
 
-    `stiffness` and `mass` are what this rank's cells add to K and M. The χ are the `indicators`, and Kχ the `sources`.
+    The contact parameter β is given to each solve, as one number or as one for each electrode. In a `medium`, the
+    conductivity is the contrast to that baseline. All calls are collective.
+
+    The sparse `stiffness` and `mass` (dofs, dofs) are what this rank's cells add to K and M. The `indicators` (dofs, L)
+    are the χ_l, and the `sources` (dofs, L) are this rank's part of Kχ.
     """
 
     def __init__(
@@ -44,51 +48,63 @@ class ElectrodeProblem:
         facets = dolfinx.mesh.exterior_facet_indices(domain.topology)
         domain.topology.create_entity_permutations()
         nodes = domain.geometry.input_global_indices[dolfinx.mesh.entities_to_geometry(domain, 2, facets)]
-        numbers = mesh.electrodes[nodes].min(axis=1)
+        facet_electrodes = mesh.electrodes[nodes].min(axis=1)
         if len(np.unique(mesh.electrodes)) != electrode_count + 1:
             raise ComputationError("the mesh lacks some of the tank's electrodes; try another --mesh-size")
         coefficient, gamma = space.conductivity(conductivity, medium)
         check_memory(space.comm, space.size, np.iscomplexobj(gamma), 2 * space.size * electrode_count)
-        own = [
-            fem.locate_dofs_topological(space.functions, 2, facets[numbers == 1 + k]) for k in range(electrode_count)
+        electrode_dofs = [
+            fem.locate_dofs_topological(space.functions, 2, facets[facet_electrodes == 1 + k])
+            for k in range(electrode_count)
         ]
-        rows, starts = np.concatenate(own), np.cumsum([0, *map(len, own)])
+        rows = np.concatenate(electrode_dofs)
+        starts = np.cumsum([0, *map(len, electrode_dofs)])
         shape = space.local_size, electrode_count
         self.indicators = scipy.sparse.csc_array((np.ones(len(rows)), rows, starts), shape).tocsr()
 
-        covered = dolfinx.mesh.meshtags(domain, 2, facets[numbers > 0], 1)
+        covered = dolfinx.mesh.meshtags(domain, 2, facets[facet_electrodes > 0], 1)
         ds = ufl.Measure("ds", domain, subdomain_data=covered, metadata=space.dx.metadata())(1)
         u, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        energy, stiffness = compile_form(space.comm, ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * space.dx), []
+        energy = compile_form(space.comm, ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * space.dx)
+        stiffness = []
         for part in parts(gamma):
             coefficient.x.array[:] = part
             stiffness.append(space.matrices(energy))
-        self.stiffness, self._stiffness_rows = (joined(each) for each in zip(*stiffness, strict=True))
+        self.stiffness, self._stiffness_rows = (joined(matrices) for matrices in zip(*stiffness, strict=True))
         self.mass, self._mass_rows = space.matrices(compile_form(space.comm, u * v * ds))
         self.sources = self.stiffness @ self.indicators
 
     def corrections(self, contact: complex | Array, changes: Sequence[Any] = ()) -> Array:
-        """The w_l at this rank's dofs, and after them their derivatives along some `changes` of K."""
+        """Solve for the corrections w_l = χ_l − u_l at this rank's dofs, for β = `contact`.
+
+        The first L columns are the w_l. Each of the `changes` of the local stiffness matrix adds L more columns: the
+        derivatives of the w_l in that direction.
+        """
         space = self.space
         count = self.indicators.shape[1]
         conductances = (self.indicators @ (np.ones(count) / contact))[: space.owned, None]
         rows = self._stiffness_rows + self._mass_rows.multiply(conductances).tocsr()
-        found = np.empty((space.local_size, 1 + len(changes), count), rows.dtype)
-        with solving([from_rows(each, space.comm) for each in parts(rows)], space.comm, crowded=True) as solve:
+        solutions = np.empty((space.local_size, 1 + len(changes), count), rows.dtype)
+        with solving([from_rows(part, space.comm) for part in parts(rows)], space.comm, crowded=True) as solve:
             for block in blocks(count, space.owned, space.comm):
                 sources = self.sources[:, block].toarray("F")
-                found[:, 0, block] = first = space.with_ghosts(solve(space.add_ghosts(sources)))
-                for index, each in enumerate(changes, 1):
-                    sources = each @ (self.indicators[:, block] - first)
-                    found[:, index, block] = space.with_ghosts(solve(space.add_ghosts(sources)))
-        return found.reshape(len(found), (1 + len(changes)) * count)
+                corrections = space.with_ghosts(solve(space.add_ghosts(sources)))
+                solutions[:, 0, block] = corrections
+                for index, change in enumerate(changes, 1):
+                    sources = change @ (self.indicators[:, block] - corrections)
+                    solutions[:, index, block] = space.with_ghosts(solve(space.add_ghosts(sources)))
+        return solutions.reshape(len(solutions), (1 + len(changes)) * count)
 
     def potentials(self, corrections: Array) -> Array:
-        """The u_l in place of these w_l."""
-        np.negative(corrections, out=corrections)[self.indicators.nonzero()] += 1
+        """Turn the `corrections` w_l (dofs, L) into the potentials u_l = χ_l − w_l, in place."""
+        np.negative(corrections, out=corrections)
+        corrections[self.indicators.nonzero()] += 1
         return corrections
 
     def solve(self, contact: complex | Array) -> tuple[Array, Array]:
-        """Y (L, L) on every rank, and the u_l at this rank's dofs."""
+        """The admittance matrix Y (L, L) and the potentials u_l of unit voltages, for β = `contact`.
+
+        Y is the same on every rank. The potentials (dofs, L) are at this rank's dofs.
+        """
         potentials = self.potentials(self.corrections(contact))
         return total(self.space.comm, self.sources.T @ potentials), potentials

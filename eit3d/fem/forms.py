@@ -1,4 +1,8 @@
-"""Compiling forms into a cache that survives a killed compiler and a damaged file, with or without locks."""
+"""Compiling forms into a cache that survives a killed compiler and a damaged file, with or without locks.
+
+FFCx makes a module of several files for each form. Here each finished library also gets a checksum file, and a module
+without a matching checksum is removed before FFCx sees it. Without the lock, a private copy of the cache is used.
+"""
 
 import os
 import shutil
@@ -22,18 +26,23 @@ from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
 
 
 def compile_form(comm: Comm, form: ufl.Form) -> Any:
-    """`dolfinx.fem.form`, with eit3d's cache. Collective."""
-    alone_first = partial(fem.compile_form, alone(), form, {"scalar_type": np.float64})
-    return _compiled(comm, alone_first, partial(fem.form, form))
+    """Compile a form as `dolfinx.fem.form` does, but in eit3d's cache. Collective."""
+    compile_alone = partial(fem.compile_form, alone(), form, {"scalar_type": np.float64})
+    return _compiled(comm, compile_alone, partial(fem.form, form))
 
 
 def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
-    """`dolfinx.fem.Expression` at `points` of the reference cell, with eit3d's cache. Collective."""
-    return _compiled(comm, *(partial(fem.Expression, expression, points, each) for each in (alone(), comm)))
+    """Compile a `dolfinx.fem.Expression` at `points` of the reference cell, in eit3d's cache. Collective."""
+    build = partial(fem.Expression, expression, points)
+    return _compiled(comm, partial(build, alone()), partial(build, comm))
 
 
 def _compiled(comm: Comm, compile_alone: Callable[..., Any], load: Callable[..., Any]) -> Any:
-    """Rank 0 compiles by itself, so that the lock is free again before the ranks `load` the module together."""
+    """Compile a module on rank 0, and return what `load` makes of it on all ranks. Collective.
+
+    Rank 0 compiles by itself, so that the lock is free again before the ranks load the module together. If it cannot
+    get the lock, the ranks work in private copies of the cache. Both functions take the keyword `jit_options`.
+    """
     with ExitStack() as stack:
         with shared_errors(comm):
             folder = cache_directory("forms")
@@ -41,22 +50,26 @@ def _compiled(comm: Comm, compile_alone: Callable[..., Any], load: Callable[...,
         if not on_root(comm, partial(_compile_in_cache, folder, compile_alone, wait=comm.size == 1)):
             with shared_errors(comm):
                 folder = stack.enter_context(_private_copy(folder))
-                _remove_unsound_modules(folder)
+                _remove_broken_modules(folder)
         return _in_folder(folder, load)
 
 
 def _compile_in_cache(folder: Path, compile_alone: Callable[..., Any], wait: bool) -> bool:
-    """Whether that was done. It takes the lock, which another may hold, and some file systems lack."""
+    """Compile in the shared cache `folder` under its lock, and return whether that was done.
+
+    It is not done if the file system has no locks, or if another process holds the lock and `wait` is false.
+    """
     with suppress(BlockingIOError), locked(folder / "lock", wait) as held:
         if held:
-            _remove_unsound_modules(folder)
+            _remove_broken_modules(folder)
             _in_folder(folder, compile_alone)
-            _seal_new_libraries(folder)
+            _write_missing_checksums(folder)
         return held
     return False
 
 
 def _in_folder(folder: Path, build: Callable[..., Any]) -> Any:
+    """Call `build` with FFCx's cache set to `folder`. A failure becomes a `ComputationError`."""
     try:
         return build(jit_options={"cache_dir": folder, "cffi_extra_compile_args": ["-O3", "-g0"]})
     except Exception as error:  # the compiler's failures have no common class
@@ -67,29 +80,35 @@ def _in_folder(folder: Path, build: Callable[..., Any]) -> Any:
 
 @contextmanager
 def _private_copy(shared: Path) -> Iterator[Path]:
-    """A folder with the finished modules of one that others may be writing in. New ones are then copied back."""
+    """Yield a temporary folder with the finished modules of a `shared` one, in which others may be writing.
+
+    New modules are copied back afterwards. A module's checksum goes last, since that marks it as finished.
+    """
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=shared, ignore_cleanup_errors=True) as name:
         for checksum in shared.glob("libffcx_*.crc"):
             for path in shared.glob(f"{_module(checksum)}.*"):
                 with suppress(OSError):
                     shutil.copyfile(path, Path(name, path.name))
         yield Path(name)
-        for library in _seal_new_libraries(Path(name)):
-            for path in sorted(Path(name).glob(f"{_module(library)}.*"), key=lambda each: each.suffix == ".crc"):
+        for library in _write_missing_checksums(Path(name)):
+            for path in sorted(Path(name).glob(f"{_module(library)}.*"), key=lambda file: file.suffix == ".crc"):
                 with suppress(OSError), replacing(shared / path.name) as temporary:
                     shutil.copyfile(path, temporary)
 
 
-def _seal_new_libraries(folder: Path) -> list[Path]:
-    """Those that had no checksum. Now they have one."""
-    new = [each for each in folder.glob("*.so") if not _checksum_file(each).exists()]
+def _write_missing_checksums(folder: Path) -> list[Path]:
+    """Write a checksum file for each library in `folder` that has none, and return those libraries."""
+    new = [library for library in folder.glob("*.so") if not _checksum_file(library).exists()]
     for library in new:
         _checksum_file(library).write_bytes(_checksum(library))
     return new
 
 
 def _avoid_unreadable_settings(folder: Path) -> None:
-    """FFCx looks for the user's settings, and fails if the home is there but cannot be entered."""
+    """Point XDG_CONFIG_HOME at `folder` if the user's configuration folder cannot be entered.
+
+    FFCx looks for its settings there, and would fail.
+    """
     try:
         os.stat(Path(os.environ.get("XDG_CONFIG_HOME") or os.path.expanduser("~/.config"), "ffcx"))
     except (NotADirectoryError, PermissionError):
@@ -98,9 +117,12 @@ def _avoid_unreadable_settings(folder: Path) -> None:
         pass
 
 
-def _remove_unsound_modules(folder: Path) -> None:
-    """FFCx would wait for a module that was never finished, and loading a damaged one can crash."""
-    sound = {
+def _remove_broken_modules(folder: Path) -> None:
+    """Delete the files of each module that is incomplete, or whose library does not match its checksum.
+
+    FFCx would wait for a module that was never finished, and loading a damaged one can crash.
+    """
+    intact = {
         _module(library)
         for library in folder.glob("*.so")
         if _checksum_file(library).exists()
@@ -108,11 +130,12 @@ def _remove_unsound_modules(folder: Path) -> None:
         and all((folder / f"{_module(library)}{suffix}").exists() for suffix in (".c", ".c.cached"))
     }
     for path in folder.glob("libffcx_*"):
-        if _module(path) not in sound:
+        if _module(path) not in intact:
             path.unlink()
 
 
 def _module(path: Path) -> str:
+    """The name of the FFCx module that a file belongs to."""
     return path.name.partition(".")[0]
 
 

@@ -1,6 +1,7 @@
 """Forward models on one mesh: the change in the data that a conductivity makes, in the ball or in a tank.
 
-Conductivities are given within the unit ball, and taken over their background. DOLFINx is loaded on first use.
+Conductivities are given within the unit ball, and are divided by their background. L is the number of harmonics in the
+ball, or of electrodes in a tank. DOLFINx is loaded on first use.
 """
 
 from abc import ABC, abstractmethod
@@ -34,9 +35,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Forward(ABC):
-    """Elements of some `order` on the mesh of a `recipe`, or on a user's `own_mesh`. All calls are collective.
+    """A forward model with Lagrange elements of some `order`, on the mesh of a `recipe` or on an `own_mesh`.
 
-    Its change is the symmetric matrix to which a small δγ adds ∫ δγ ∇u_i·∇u_j, for its fields u_i.
+    It predicts the *change* that a conductivity makes in the data: a symmetric matrix (L, L), to which a small δγ adds
+    ∫ δγ ∇u_i·∇u_j, where the u_i are the model's fields. All calls are collective, unless they say otherwise.
     """
 
     recipe: MeshRecipe
@@ -44,52 +46,65 @@ class Forward(ABC):
     order: int = field(default=2, kw_only=True)
     own_mesh: Mesh | None = field(default=None, kw_only=True)
     strain: tuple[float, ...] = field(default=(), kw_only=True)
-    """The nine entries of a matrix that adds to each point of the recipe's mesh."""
+    """The nine entries, row by row, of a matrix S that moves each point x of the mesh to x + x S. Empty for none."""
 
     @cached_property
     def mesh(self) -> Mesh:
-        """Made on first use."""
+        """The mesh with any `strain` applied. It is made, or read from the cache, on first use."""
         mesh = self.own_mesh or mesh_of(self.recipe, self.comm)
-        return (
-            replace(mesh, points=mesh.points + mesh.points @ np.reshape(self.strain, (3, 3))) if self.strain else mesh
-        )
+        if not self.strain:
+            return mesh
+        return replace(mesh, points=mesh.points + mesh.points @ np.reshape(self.strain, (3, 3)))
 
     @cached_property
     def space(self) -> "Space":
-        """The elements."""
+        """The finite element space on the mesh, which is built on first use."""
         from eit3d.fem.space import Space
 
         return Space.on(self.mesh, self.order, self.comm)
 
     @abstractmethod
     def predict(self, conductivity: Conductivity) -> Array:
-        """The change (L, L)."""
+        """The change (L, L) that a conductivity makes in the data, on every rank."""
 
     @abstractmethod
     def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
-        """The change, and the fields (P, L) at the points of a mesh of the elements' order, less their known part."""
+        """The change (L, L) in the data, and the fields (P, L) from which its Jacobian follows.
+
+        The fields are at the P points of the mesh, which must have the elements' order. They lack the part that is
+        known in closed form, whose gradients are the `known_gradients`.
+        """
 
     def up_to(self, degree: int) -> "Forward":
-        """The same for boundary data up to a lower `degree`. This is not collective."""
+        """The model for boundary data up to a lower `degree`. A tank's model is unchanged. Not collective."""
         return self
 
     def baseline_at(self, points: Array) -> Array | float:
-        """What the conductivities that it is given are contrasts to. This is not collective."""
+        """The baseline (P,) at some `points` (P, 3), over the background, or 1 if there is none.
+
+        The conductivities that the model is given are contrasts to this. Not collective.
+        """
         return 1.0
 
     def known_gradients(self, points: Array) -> Array | float:
-        """The gradients (P, 3, L) of that part. This is not collective."""
+        """The gradients (P, 3, L) at `points` of the part of the fields that is known in closed form.
+
+        `linearize` leaves that part out. It is the harmonic polynomials in the ball, and 0 in a tank. Not collective.
+        """
         return 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class BallForward(Forward):
-    """The change is D, up to `degree`. The harmonics are known exactly, and the mesh has only what they scatter."""
+    """The forward model of the unit ball, whose change is D = Λγ − Λ1 in the harmonics up to `degree`.
+
+    The harmonic polynomials are known exactly, so only the scattered fields are computed on the mesh.
+    """
 
     degree: int
 
     ORDER = 3
-    """For simulating, unless another is asked for."""
+    """The default order of the elements for simulating data in the ball."""
 
     def predict(self, conductivity: Conductivity) -> Array:
         from eit3d.fem.dtn import scatter
@@ -99,8 +114,8 @@ class BallForward(Forward):
     def linearize(self, conductivity: Conductivity) -> tuple[Array, Array]:
         from eit3d.fem.dtn import scatter
 
-        found = scatter(self.space, conductivity, self.degree, with_fields=True)
-        return found.matrix, self.space.gather(found.fields)
+        scattered = scatter(self.space, conductivity, self.degree, with_fields=True)
+        return scattered.matrix, self.space.gather(scattered.fields)
 
     def up_to(self, degree: int) -> Forward:
         return replace(self, degree=min(degree, self.degree))
@@ -111,10 +126,13 @@ class BallForward(Forward):
 
 @dataclass(frozen=True, eq=False)
 class TankForward(Forward):
-    """The change is the fall of the resistance matrix, for β = `contact`. The fields are those of unit currents.
+    """The complete electrode model of a tank, whose change is the empty tank's resistance matrix minus γ's.
 
-    A coarse mesh misses the resistance at the electrodes. In the difference of two solves on it, that error cancels.
-    In a `medium`, conductivities are contrasts to that. Each electrode's β may have one of the `contact_factors`.
+    The fields are those of unit currents. A coarse mesh misses the resistance at the electrodes, but that error cancels
+    in the difference of two solves on the same mesh.
+
+    `contact` is β, the contact impedance × the background conductivity / the tank's radius. Any `contact_factors`
+    multiply it, one for each electrode. In a `medium`, conductivities are contrasts to that baseline.
     """
 
     contact: complex
@@ -122,18 +140,19 @@ class TankForward(Forward):
     contact_factors: tuple[float, ...] = ()
 
     ORDER = 2
+    """The default order of the elements for simulating data in a tank."""
 
     @cached_property
     def empty(self) -> Array:
         """The resistance matrix (L, L) of the background or the medium alone."""
-        blank = _blank(self.recipe)
+        uniform = _uniform_phantom(self.recipe)
         if self.own_mesh or self.medium:
-            return self.solve(blank)[0]
+            return self.solve(uniform)[0]
         key = self.recipe, self.order, self.contact, self.contact_factors, self.strain
-        return cached(self.comm, "tanks", key, lambda: {"R": self.solve(blank)[0]})["R"]
+        return cached(self.comm, "tanks", key, lambda: {"R": self.solve(uniform)[0]})["R"]
 
     def problem(self, conductivity: Conductivity) -> "ElectrodeProblem":
-        """The equations, for any contact."""
+        """The assembled equations for a conductivity, which can then be solved for any contact parameter."""
         from eit3d.fem.electrode_model import ElectrodeProblem
 
         return ElectrodeProblem(self.space, conductivity, len(self.recipe.prisms), self.medium)
@@ -142,8 +161,9 @@ class TankForward(Forward):
         return self.medium.scales[self.mesh.locate(points)[0]] if self.medium else 1.0
 
     def solve(self, conductivity: Conductivity) -> tuple[Array, Array]:
-        """The resistance matrix, and the fields at this rank's dofs."""
-        admittance, potentials = self.problem(conductivity).solve(self.contact * np.array(self.contact_factors or 1))
+        """The resistance matrix (L, L), and the fields (dofs, L) of unit currents at this rank's dofs."""
+        contacts = self.contact * np.array(self.contact_factors or 1)
+        admittance, potentials = self.problem(conductivity).solve(contacts)
         resistance = invert_on_zero_sums(admittance)
         return resistance, potentials @ resistance
 
@@ -155,32 +175,39 @@ class TankForward(Forward):
         return self.empty - resistance, self.space.gather(fields)
 
     def jacobian(self, conductivity: Conductivity, patterns: Patterns, basis: Callable[[Array], Any]) -> Array:
-        """The exact derivative (R, N) of some readings of the change, along N functions that are added to γ.
+        """The exact derivative (R, N) of R readings of the change, along N functions that are added to γ.
 
-        `basis` gives their values at any points, as a sparse matrix (points, N).
+        The `patterns` define the readings. `basis` gives the functions' values at any points, as a sparse matrix
+        (points, N).
         """
         fields = self.solve(conductivity)[1]
         jacobian = np.zeros((len(patterns.first), basis(np.zeros((1, 3))).shape[1]), fields.dtype)
-        for points, weights, gradients in self.space.at_quadrature(fields, self.medium.scales if self.medium else None):
+        scales = self.medium.scales if self.medium else None
+        for points, weights, gradients in self.space.at_quadrature(fields, scales):
             values = basis(points)
-            near = np.unique(values.indices)
-            jacobian[:, near] += patterns.jacobian(gradients) @ (weights[:, None] * values[:, near].toarray())
+            nonzero = np.unique(values.indices)
+            jacobian[:, nonzero] += patterns.jacobian(gradients) @ (weights[:, None] * values[:, nonzero].toarray())
         return total(self.comm, jacobian)
 
 
 def baseline_model(
     tank: Tank, baseline: Baseline, contact: complex, comm: Comm, mesh_size: float | None = None
 ) -> TankForward:
-    """The model of contrasts to a baseline, on a mesh that follows it. Collective."""
+    """A tank's forward model for contrasts to a `baseline`, on a mesh that follows that baseline. Collective.
+
+    The baseline enters as the model's medium, so the mesh's region tags are cleared. `contact` is β.
+    """
     recipe = MeshRecipe.for_phantom(baseline.phantom, mesh_size or ForwardSettings().mesh_size, tank)
     mesh = mesh_of(recipe, comm)
-    return TankForward(
-        replace(recipe, shapes=()), comm, contact, baseline.on(mesh), own_mesh=replace(mesh, regions=0 * mesh.regions)
-    )
+    untagged = replace(mesh, regions=0 * mesh.regions)
+    return TankForward(replace(recipe, shapes=()), comm, contact, baseline.on(mesh), own_mesh=untagged)
 
 
 def tank_model(tank: Tank, comm: Comm, baseline: Baseline | None = None) -> TankModel:
-    """The reduced model of the empty tank, which depends on its geometry alone, or of a baseline in it. Collective."""
+    """The reduced model of the empty tank, or of a `baseline` in it. Cached. Collective.
+
+    The empty tank's model depends on its geometry alone.
+    """
     recipe = MeshRecipe.for_phantom(baseline.phantom if baseline else Phantom(), ForwardSettings().mesh_size, tank)
 
     def compute() -> Arrays:
@@ -188,10 +215,11 @@ def tank_model(tank: Tank, comm: Comm, baseline: Baseline | None = None) -> Tank
 
         model = TankForward(recipe, comm, 0)
         model = replace(model, own_mesh=model.mesh, medium=baseline.on(model.mesh) if baseline else None)
-        return reduce_model(model.problem(_blank(recipe)), tank.in_unit_ball(), baseline).to_arrays()
+        return reduce_model(model.problem(_uniform_phantom(recipe)), tank.in_unit_ball(), baseline).to_arrays()
 
     return TankModel.from_arrays(cached(comm, "tanks", (recipe, "derivatives", baseline and baseline.key), compute))
 
 
-def _blank(recipe: MeshRecipe) -> Phantom:
-    return Phantom(tuple(Inclusion(each, 1.0) for each in recipe.shapes), units="m")
+def _uniform_phantom(recipe: MeshRecipe) -> Phantom:
+    """A phantom with the recipe's inclusions, all of which have the background's conductivity."""
+    return Phantom(tuple(Inclusion(shape, 1.0) for shape in recipe.shapes), units="m")

@@ -1,6 +1,6 @@
-"""The cache of meshes. A cached mesh does not load Gmsh.
+"""The meshes of recipes, through the cache, and their refinement for conductivities that are functions.
 
-Meshes for conductivities that are functions.
+A mesh is made by Gmsh, or from a vessel's own cells. Reading one from the cache does not load Gmsh.
 """
 
 from collections.abc import Sequence
@@ -25,12 +25,14 @@ from eit3d.runtime.cache import Arrays, cached
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.settings import ForwardSettings
 
-_LONGEST = 2
-"""Gmsh's longest edges, over the size that it was asked for."""
+_LONGEST_EDGE = 2
+"""The length of Gmsh's longest edges, over the cell size that it was asked for."""
+_MOST_CELLS = 40_000
+"""The number of cells at which refinement for a function stops, at the default mesh size. Finer meshes get more."""
 
 
 def mesh_of(recipe: MeshRecipe, comm: Comm) -> Mesh:
-    """The mesh, on every rank. Collective."""
+    """The mesh of a recipe on every rank, from the cache or else made by rank 0. Collective."""
 
     def generate() -> Arrays:
         if recipe.cells:
@@ -46,29 +48,39 @@ def mesh_of(recipe: MeshRecipe, comm: Comm) -> Mesh:
 
 
 def own_cells(regions: Regions) -> Mesh:
-    """Those of a vessel, with its regions counted down from −1."""
+    """The mesh that came with a vessel, with its regions numbered −1, −2, … to tell them from inclusions."""
     return replace(regions.mesh, regions=-1 - regions.cells.regions)
 
 
 def along(mesh: Mesh, shapes: Sequence[Shape], recipe: MeshRecipe) -> tuple[Mesh, Array]:
-    """What `following` gives, with cells as small as a `recipe` has them at inclusions."""
-    return following(mesh, shapes, [_LONGEST * recipe.size_at(each) for each in shapes])
+    """Split the cells of a mesh along the surfaces of some `shapes`, which become its regions 1, 2, ….
+
+    Cells there are first refined to the size that the `recipe` has at inclusions. The second result gives, for each new
+    cell, the old cell that it lies in.
+    """
+    return following(mesh, shapes, [_LONGEST_EDGE * recipe.size_at(shape) for shape in shapes])
 
 
 def _with_electrodes(mesh: Mesh, recipe: MeshRecipe) -> Mesh:
-    """The wall's patches are faces of the cells already. Other electrodes are cut out of them."""
+    """Tag the electrodes' nodes in a vessel's own mesh.
+
+    Electrodes that are patches of the wall are faces of the cells already. For others, the cells are refined and cut
+    along the rims.
+    """
     wall, prisms = recipe.domain, recipe.prisms
     assert isinstance(wall, Surface)
-    solids = [Ball(each.center, each.radius) if isinstance(each, Cylinder) else each for each in prisms]
+    solids = [Ball(prism.center, prism.radius) if isinstance(prism, Cylinder) else prism for prism in prisms]
 
     def levels(points: Array) -> tuple[Array, Array]:
-        nearest, values = scipy.spatial.KDTree([each.center for each in solids]).query(points)[1], np.zeros(len(points))
+        """The level of each point in its nearest electrode's solid, below 1 inside, and that electrode's number."""
+        nearest = scipy.spatial.KDTree([solid.center for solid in solids]).query(points)[1]
+        values = np.zeros(len(points))
         for index, solid in enumerate(solids):
             values[nearest == index] = solid.level(points[nearest == index])
         return values, 1 + nearest
 
     if wall.patches is None:
-        width = min(each.half_widths.min() for each in solids)
+        width = min(solid.half_widths.min() for solid in solids)
         mesh = refined(mesh, mesh.regions, lambda points: levels(points)[0], width, width / 3)[0]
         mesh, _, inside = cut(mesh, lambda points: levels(points)[0])
     cells, faces = mesh.boundary_sides
@@ -80,30 +92,37 @@ def _with_electrodes(mesh: Mesh, recipe: MeshRecipe) -> Mesh:
     return replace(mesh, electrodes=electrodes)
 
 
-_MOST_CELLS = 40_000
-"""Refinement stops here at the default size of the cells."""
-
-
 @dataclass(frozen=True, eq=False)
 class Followed:
-    """The `mesh` of a `recipe`, refined where a function needs that, and the `conductivity` on it."""
+    """A mesh that is adapted to a conductivity function: refined where that is steep, and cut where it jumps.
+
+    `mesh` is the adapted mesh of the `recipe`, and `conductivity` is the phantom as a forward model takes it there.
+    """
 
     recipe: MeshRecipe
     mesh: Mesh
     conductivity: Sided
 
     @classmethod
-    def of(cls, phantom: Phantom, found: Variations, mesh_size: float, tank: Tank | None, comm: Comm) -> "Followed":
-        """For a phantom within the unit ball, and what was `found` of its function. Collective."""
-        recipe, factor = MeshRecipe.for_phantom(phantom, mesh_size, tank), mesh_size / ForwardSettings().mesh_size
-        if found.is_piecewise_constant and found.jump.any():
+    def of(
+        cls, phantom: Phantom, variations: Variations, mesh_size: float, tank: Tank | None, comm: Comm
+    ) -> "Followed":
+        """Adapt a mesh to a phantom within the unit ball, whose function has these `variations`. Collective."""
+        recipe = MeshRecipe.for_phantom(phantom, mesh_size, tank)
+        factor = mesh_size / ForwardSettings().mesh_size
+        if variations.is_piecewise_constant and variations.jump.any():
             recipe = replace(recipe, largest_size=mesh_size)
-        mesh, cells = comm.bcast(found.followed_by(mesh_of(recipe, comm), factor, _MOST_CELLS / min(factor, 1) ** 3))
-        return cls(recipe, mesh, Sided(phantom, cells, found.is_layered, found.is_rough))
+        most_cells = _MOST_CELLS / min(factor, 1) ** 3
+        mesh, at_jumps = comm.bcast(variations.followed_by(mesh_of(recipe, comm), factor, most_cells))
+        return cls(recipe, mesh, Sided(phantom, at_jumps, variations.is_layered, variations.is_rough))
 
 
 def variations_of(phantom: Phantom, tank: Tank | None, comm: Comm) -> Variations:
-    """Those of its function. Every rank looks, so that an error in a user's function reaches all. Collective."""
+    """Find where a phantom's function is steep or jumps, leaving out its inclusions and regions. Collective.
+
+    Every rank searches, so that an error in a user's function reaches all. Rank 0's result is then shared, without the
+    function itself.
+    """
     function = replace(phantom, inclusions=(), regions=()).relative
-    found = comm.bcast(vars(Variations.of(function, Domain(tank).shape)) | {"function": None})
-    return Variations(**found | {"function": function})
+    attributes = comm.bcast(vars(Variations.of(function, Domain(tank).shape)) | {"function": None})
+    return Variations(**attributes | {"function": function})

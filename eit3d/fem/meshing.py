@@ -19,6 +19,7 @@ from eit3d.geometry.tank import Band
 from eit3d.runtime.interrupts import interruptible
 
 type Entities = list[tuple[int, int]]
+"""Entities of a Gmsh model, each as its dimension and its tag."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ def generate(recipe: MeshRecipe) -> Mesh:
 
 
 def write(recipe: MeshRecipe, path: Path, names: list[str], domain: Domain) -> None:
-    """Save the same mesh as a Gmsh file, with `names` for its regions and in the `domain`'s own units."""
+    """Mesh a recipe as `generate` does, and save it as a Gmsh file in the `domain`'s own units and position.
+
+    The physical volumes get the `names`, the background's first.
+    """
     with session(ComputationError, f"Gmsh cannot mesh this geometry or write {path.parent}"):
         interruptible(lambda: _mesh(recipe))
         for _, tag in gmsh.model.getPhysicalGroups(3):
@@ -51,6 +55,7 @@ def write(recipe: MeshRecipe, path: Path, names: list[str], domain: Domain) -> N
 
 
 def _mesh(recipe: MeshRecipe) -> None:
+    """Fill Gmsh's current model with a graded mesh of quadratic tetrahedra, none of which is inverted."""
     if isinstance(recipe.domain, Surface):
         remeshing.mesh(recipe, recipe.domain)
         return
@@ -83,13 +88,14 @@ def _build(recipe: MeshRecipe) -> _Model:
     tools = [_add_solid(shape) for _, shape in sharp] + [face for patch in patches for face in patch]
     pieces = iter(occ.fragment([domain], tools)[1] if tools else [[domain]])
     region_of = {volume: 0 for _, volume in next(pieces)}
-    if outside := [each for each in occ.getEntities(3) if each[1] not in region_of]:
+    outside = [entity for entity in occ.getEntities(3) if entity[1] not in region_of]
+    if outside:
         occ.remove(outside, recursive=True)
     occ.synchronize()
 
     interfaces: list[list[int]] = [[] for _ in recipe.shapes]
     for number, _ in sharp:
-        volumes = [each for each in next(pieces) if each[1] in region_of]
+        volumes = [entity for entity in next(pieces) if entity[1] in region_of]
         region_of |= {volume: number for _, volume in volumes}  # the later inclusion wins
         interfaces[number - 1] = _boundary(volumes)
     for region in sorted(set(region_of.values())):
@@ -101,6 +107,7 @@ def _build(recipe: MeshRecipe) -> _Model:
 
 
 def _add_solid(shape: Shape) -> tuple[int, int]:
+    """Add a shape to Gmsh's OpenCASCADE model, and return the dimension and the tag of its volume."""
     occ = gmsh.model.occ
     a, b, c = shape.half_widths
     frame = shape.frame * np.sign(np.linalg.det(shape.frame))
@@ -110,7 +117,7 @@ def _add_solid(shape: Shape) -> tuple[int, int]:
     if isinstance(shape, EllipticCylinder):
         x, y, z = shape.center
         floor = occ.addDisk(x, y, z - c, max(a, b), min(a, b), zAxis=[0, 0, 1], xAxis=[a >= b, a < b, 0])
-        return next(each for each in occ.extrude([(2, floor)], 0, 0, 2 * c) if each[0] == 3)
+        return next(entity for entity in occ.extrude([(2, floor)], 0, 0, 2 * c) if entity[0] == 3)
     if isinstance(shape, Box):
         solid = 3, occ.addBox(-a, -b, -c, 2 * a, 2 * b, 2 * c)
     elif isinstance(shape, Ball | Ellipsoid) and a == b == c:
@@ -129,38 +136,48 @@ def _add_solid(shape: Shape) -> tuple[int, int]:
 
 
 def _add_electrodes(recipe: MeshRecipe, domain: tuple[int, int]) -> list[Entities]:
-    """The faces in which each electrode's prism meets the wall."""
+    """Add the faces in which each electrode's prism meets the wall, and return them for each electrode."""
     if not recipe.prisms:
         return []
     occ = gmsh.model.occ
     occ.synchronize()
     walls = [(2, tag) for tag in _boundary([domain])]
-    return [_add_band(each, walls) if isinstance(each, Band) else _add_shadow(each, walls) for each in recipe.prisms]
+    return [
+        _add_band(prism, walls) if isinstance(prism, Band) else _add_footprint(prism, walls) for prism in recipe.prisms
+    ]
 
 
-def _add_shadow(prism: Shape, walls: Entities) -> Entities:
-    """A prism that spans its wall meets the next one too. Now and then the kernel misses a cut along its seam."""
+def _add_footprint(prism: Shape, walls: Entities) -> Entities:
+    """Add the faces in which an electrode's `prism` meets the nearest of the `walls`, and return them.
+
+    Only the nearest are cut, since a prism that spans its wall meets the next one too. Now and then the kernel misses a
+    cut along the prism's seam. Then the area is too small, and the prism is turned about its axis and tried again.
+    """
     occ = gmsh.model.occ
     gaps = [np.linalg.norm(gmsh.model.getClosestPoint(*wall, prism.center)[0] - prism.center) for wall in walls]
-    own, (a, b, _) = [wall for wall, gap in zip(walls, gaps, strict=True) if gap < min(gaps) + 1e-7], prism.half_widths
+    nearest_walls = [wall for wall, gap in zip(walls, gaps, strict=True) if gap < min(gaps) + 1e-7]
+    a, b, _ = prism.half_widths
+    least_area = 0.98 * a * b * (np.pi if isinstance(prism, Cylinder) else 4)
     for turn in (0, 1, 2) if isinstance(prism, Cylinder) else (0, np.pi):
         solid = _add_solid(prism)
         if turn:
             occ.rotate([solid], *prism.center, *prism.frame[2], turn)
-        faces = occ.intersect(occ.copy(own), [solid])[0]
-        if sum(occ.getMass(*each) for each in faces) > 0.98 * a * b * (np.pi if isinstance(prism, Cylinder) else 4):
+        faces = occ.intersect(occ.copy(nearest_walls), [solid])[0]
+        if sum(occ.getMass(*face) for face in faces) > least_area:
             return faces
         occ.remove(faces, recursive=True)
     raise ComputationError(f"Gmsh cannot cut out the electrode at {np.round(prism.center, 3)} radii; move it a little")
 
 
 def _add_band(band: Band, walls: Entities) -> Entities:
+    """Add the faces of a band electrode, where a wedge about the z axis meets the side walls, and return them."""
     occ = gmsh.model.occ
     wedge = 3, occ.addCylinder(0, 0, band.center[2] - band.height / 2, 0, 0, band.height, 2, angle=band.span)
     occ.rotate([wedge], 0, 0, 0, 0, 0, 1, band.start)
-    sides = [each for each in walls if np.ptp(occ.getBoundingBox(*each)[2::3]) > 1e-5]
+    sides = [wall for wall in walls if np.ptp(occ.getBoundingBox(*wall)[2::3]) > 1e-5]
     return occ.intersect(occ.copy(sides), [wedge])[0]
 
 
 def _boundary(entities: Entities) -> list[int]:
+    """The tags of the entities, one dimension lower, that bound the union of some `entities`."""
     return [tag for _, tag in gmsh.model.getBoundary(entities, combined=True, oriented=False)]

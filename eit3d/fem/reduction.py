@@ -1,9 +1,10 @@
-"""How a tank's resistance matrix falls as its electrodes move, its vessel deforms or its contacts improve.
+"""Reduction of the complete electrode model on a mesh to the few small matrices of a `TankModel`.
 
-Moving each point by a small field v is the same as leaving it in place, with the anisotropic conductivity
-γ (I + I div v − ∇v − ∇vᵀ). So none of these derivatives needs a further solve.
+`reduce_model` projects the model onto its solutions for a few contact parameters β. `derivatives` adds how the
+resistance matrix of the L electrodes falls as they move, as the vessel deforms or as the contacts improve.
 
-From the complete electrode model on a mesh to the few small matrices of a `TankModel`.
+Moving each point by a small field v is the same as leaving it in place, with the anisotropic conductivity γ (I + I div
+v − ∇v − ∇vᵀ). So none of these derivatives needs a further solve.
 """
 
 from dataclasses import replace
@@ -24,76 +25,103 @@ from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import on_root, total
 
+_SNAPSHOT_CONTACTS = (4e-4, 8e-3, 0.2)
+"""The values of β whose solutions span those for the whole of `CONTACT_RANGE`. Derivatives are at the middle one."""
 _RAMP = 0.15, 0.75
-"""An electrode takes along what has more than the second share of its voltage, and nothing that has under the first."""
-_CLUSTER, _NARROW = 16, 0.12
-"""So many neighbouring points of the quadrature share one strain of the vessel, or more if they span less than this."""
-_WAITING = 2e7
-"""So many products are collected before they are summed."""
+"""The ends of the smooth cutoff that extends an electrode's motion into the volume, as fractions of its peak potential.
+
+With a unit voltage on that electrode, points above the second fraction move with it, and points below the first stay.
+"""
+_MIN_CLUSTER_SIZE = 16
+"""The least number of neighbouring quadrature points that share one value of the vessel's strain."""
+_CLUSTER_WIDTH = 0.12
+"""The width, in radii of the tank, up to which a cluster of quadrature points may take in more than that number."""
+_MAX_PENDING = 2e7
+"""The number of entries of the clusters' products that are collected before they are summed into the moments."""
 
 
 def derivatives(
     problem: ElectrodeProblem, potentials: Array, contact: float, tank: Tank, scales: Array | None, moving: Array
 ) -> Derivatives:
-    """For a `tank` in the unit ball with β = `contact`, and these `potentials` of unit voltages. Collective.
+    """The fall of the resistance matrix with the electrodes' places, the vessel's shape and the contacts.
 
-    The cells' conductivities are the `scales`. The vessel deforms along the axes that are `moving` (3,).
+    Its fall with a gradient of log γ comes with them. The `tank` lies in the unit ball, and `potentials` (dofs, L) are
+    those of unit voltages for β = `contact`. `scales` has each cell's conductivity, or is None if that is 1. The vessel
+    deforms only along the axes that the mask `moving` (3,) marks. Collective.
     """
-    space, comm, count = problem.space, problem.space.comm, len(tank.electrodes)
+    space, comm = problem.space, problem.space.comm
+    count = len(tank.electrodes)
     resistance = invert_on_zero_sums(total(comm, problem.sources.T @ potentials))
+
+    # The vessel's modes of deformation, from faces of the wall that each stand for an equal area.
     corners = space.mesh.points[space.mesh.boundary_faces]
     areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
-    some = np.searchsorted(np.cumsum(areas), np.arange(0.5, 2000) / 2000 * areas.sum())  # Each for an equal area.
-    modes = on_root(comm, lambda: Deformations.of(corners[some].mean(axis=1), moving))
+    sampled_faces = np.searchsorted(np.cumsum(areas), np.arange(0.5, 2000) / 2000 * areas.sum())
+    modes = on_root(comm, lambda: Deformations.of(corners[sampled_faces].mean(axis=1), moving))
 
-    rows, owners = problem.indicators.nonzero()
-    peaks, columns = np.zeros(count), np.empty((len(potentials), 2 * count), np.float32)
-    np.maximum.at(peaks, owners, potentials[rows, owners])
+    # The first L columns are the fields of unit currents, and the other L the cutoffs of the electrodes' motions.
+    rows, electrodes = problem.indicators.nonzero()
+    peaks = np.zeros(count)
+    columns = np.empty((len(potentials), 2 * count), np.float32)
+    np.maximum.at(peaks, electrodes, potentials[rows, electrodes])
     peaks = np.max(comm.allgather(peaks), axis=0)
     for block in (slice(start, start + 4096) for start in range(0, len(columns), 4096)):
         levels = (np.clip(potentials[block] / peaks, *_RAMP) - _RAMP[0]) / np.ptp(_RAMP)
         columns[block] = np.hstack([potentials[block] @ resistance, levels**2 * (3 - 2 * levels)])
-    columns[rows, count:] = np.eye(count)[owners]
+    columns[rows, count:] = np.eye(count)[electrodes]
     slides = np.array([tank.slides(index) for index in range(count)])
 
-    places, moments = np.zeros((count, 2, count, count)), np.zeros((modes.gradients.shape[1], 9 * count**2))
-    waiting: list[tuple[Array, Array]] = []
+    # One pass over the quadrature gives the electrodes' derivatives, and the moments from which the vessel's follow.
+    by_place = np.zeros((count, 2, count, count))
+    moments = np.zeros((modes.gradients.shape[1], 9 * count**2))
+    pending: list[tuple[Array, Array]] = []
     for points, weights, gradients in space.at_quadrature(columns, scales, 2):
-        fields, moved = gradients[..., :count].astype(np.float32), np.abs(gradients[..., count:]).max(axis=1) > 1e-5
-        for index in np.flatnonzero(moved.any(axis=0)):
-            near, (steps, turns) = moved[:, index], slides[index]
-            velocities = steps[:, None] + points[near] @ np.cross(turns[:, None], np.eye(3))
-            strains = _conductivity(
-                velocities[..., None] * (gradients[near, :, count + index] * weights[near, None])[:, None]
-            )
+        fields = gradients[..., :count].astype(np.float32)
+        strained = np.abs(gradients[..., count:]).max(axis=1) > 1e-5
+        for index in np.flatnonzero(strained.any(axis=0)):
+            near = strained[:, index]
+            translations, rotations = slides[index]
+            velocities = translations[:, None] + points[near] @ np.cross(rotations[:, None], np.eye(3))
+            cutoff_gradients = gradients[near, :, count + index] * weights[near, None]
+            strains = _equivalent_conductivity(velocities[..., None] * cutoff_gradients[:, None])
             flows = strains.astype(np.float32) @ fields[near]
-            places[index] += fields[near].reshape(-1, count).T @ flows.reshape(2, -1, count)
-        waiting.append(_clusters(points, weights, fields))
-        if sum(each.size for _, each in waiting) > _WAITING:
-            moments += _moments(waiting)
-    moments += _moments(waiting)
+            by_place[index] += fields[near].reshape(-1, count).T @ flows.reshape(2, -1, count)
+        pending.append(_clusters(points, weights, fields))
+        if sum(products.size for _, products in pending) > _MAX_PENDING:
+            moments += _moments(pending)
+    moments += _moments(pending)
     moments = total(comm, moments).reshape(-1, 3, count, 3, count).transpose(0, 1, 3, 2, 4)
-    shapes = np.tensordot(_conductivity(modes.gradients), moments, 3)
-    slopes = np.tensordot(Deformations.basis(np.eye(3))[:, 1:4], np.trace(moments[1:4], axis1=1, axis2=2), 1)
+    by_shape = np.tensordot(_equivalent_conductivity(modes.gradients), moments, 3)
+    by_slope = np.tensordot(Deformations.basis(np.eye(3))[:, 1:4], np.trace(moments[1:4], axis1=1, axis2=2), 1)
 
-    drops = (np.eye(count)[owners] - potentials[rows]) @ resistance
-    charges = problem.mass[rows][:, rows] @ drops / contact
-    contacts = np.array([drops[owners == index].T @ charges[owners == index] for index in range(count)])
-    contacts, currents = total(comm, contacts), (np.eye(count) - 1 / count) / (1 - 1 / count)
+    # The contacts' derivatives are the power lost in each contact layer, less what a resistor in series would lose.
+    drops = (np.eye(count)[electrodes] - potentials[rows]) @ resistance
+    contact_currents = problem.mass[rows][:, rows] @ drops / contact
+    contacts = np.array(
+        [drops[electrodes == index].T @ contact_currents[electrodes == index] for index in range(count)]
+    )
+    contacts = total(comm, contacts)
+    currents = (np.eye(count) - 1 / count) / (1 - 1 / count)
     uneven = contacts - np.einsum("lll,la,lb->lab", contacts, currents, currents)
-    falls = [each.astype(np.float32) for each in (total(comm, places), shapes, uneven, slopes)]
-    centers, frames = (np.array(each) for each in zip(*map(tank.wall_frame, range(count)), strict=True))
+    falls = [fall.astype(np.float32) for fall in (total(comm, by_place), by_shape, uneven, by_slope)]
+    centers, frames = (np.array(by_electrode) for by_electrode in zip(*map(tank.wall_frame, range(count)), strict=True))
     geometry = [centers, frames[:, :2], slides[:, 1], modes.displacements(centers)]
     return Derivatives(*falls, *geometry)
 
 
-def _conductivity(gradients: Array) -> Array:
-    """The change (..., 3, 3) of a unit conductivity that stands for a displacement with these `gradients`."""
+def _equivalent_conductivity(gradients: Array) -> Array:
+    """The change I div v − ∇v − ∇vᵀ of a unit conductivity that is equivalent to a displacement v.
+
+    `gradients` (..., 3, 3) is ∇v, and the result has the same shape.
+    """
     return np.trace(gradients, axis1=-2, axis2=-1)[..., None, None] * np.eye(3) - gradients - gradients.mT
 
 
 def _moments(clusters: list[tuple[Array, Array]]) -> Array | float:
-    """The integrals (B, (3 L)²) of each monomial times those products, over some `clusters`, which are used up."""
+    """The integrals (B, (3 L)²) over some `clusters` of each monomial times each product of field components.
+
+    The clusters are pairs from `_clusters`, and the B monomials are `Deformations.basis`. The list is emptied.
+    """
     if not clusters:
         return 0.0
     centers, products = map(np.concatenate, zip(*clusters, strict=True))
@@ -102,9 +130,13 @@ def _moments(clusters: list[tuple[Array, Array]]) -> Array | float:
 
 
 def _clusters(points: Array, weights: Array, fields: Array) -> tuple[Array, Array]:
-    """Their centres, and their integrals (·, (3 L)²) of each product of two components of the `fields` (Q, 3, L)."""
-    room = len(points) * min(_NARROW / np.ptp(points, axis=0).max(), 1) ** 3
-    size = max(_CLUSTER, 2 ** int(np.log2(room + 1)))
+    """Group consecutive quadrature points into clusters, and integrate the products of the fields over each.
+
+    `fields` (Q, 3, L) are the potentials' gradients at the Q points. The results are the clusters' centres (clusters,
+    3), weighted by energy, and the integrals (clusters, (3 L)²) of each product of two components of the fields.
+    """
+    points_within_width = len(points) * min(_CLUSTER_WIDTH / np.ptp(points, axis=0).max(), 1) ** 3
+    size = max(_MIN_CLUSTER_SIZE, 2 ** int(np.log2(points_within_width + 1)))
     padding = [(0, -len(points) % size), (0, 0)]
     rows = np.pad(fields.reshape(len(points), -1) * np.sqrt(weights, dtype=np.float32)[:, None], padding)
     rows = rows.reshape(-1, size, rows.shape[1])
@@ -113,59 +145,70 @@ def _clusters(points: Array, weights: Array, fields: Array) -> tuple[Array, Arra
     return centers, (rows.mT @ rows).reshape(len(rows), -1)
 
 
-_SNAPSHOTS = (4e-4, 8e-3, 0.2)
-"""Values of β whose solutions span those for the whole of `CONTACT_RANGE`."""
-
-
 def reduce_model(problem: ElectrodeProblem, tank: Tank, baseline: Baseline | None) -> TankModel:
-    """Project the model of an empty tank, or of its `baseline`, onto a few solutions. Collective.
+    """Project the model of an empty tank, or of its `baseline`, onto a few of its solutions. Collective.
 
-    They are those for some contacts, and the derivatives by the conductivity of each part.
+    The snapshots are the solutions for three contact parameters, and at the middle one their derivatives by the
+    conductivity of each part of the baseline but the first. The `tank` lies in the unit ball.
     """
-    space, comm, vessel, count = problem.space, problem.space.comm, tank.vessel, len(tank.electrodes)
-    whole = Samples.of(vessel)
-    samples = Samples.of(baseline.room(vessel)) if baseline and baseline.within else whole
-    points = np.vstack([samples.points, whole.points[::STRIDE]])
-    shares: list[Any] = [problem.stiffness]
-    own, scales = np.zeros(len(points), int), np.ones(len(points))
+    space, comm = problem.space, problem.space.comm
+    vessel = tank.vessel
+    count = len(tank.electrodes)
+    vessel_samples = Samples.of(vessel)
+    samples = Samples.of(baseline.room(vessel)) if baseline and baseline.within else vessel_samples
+    points = np.vstack([samples.points, vessel_samples.points[::STRIDE]])
+    stiffnesses: list[Any] = [problem.stiffness]
+    point_parts = np.zeros(len(points), int)
+    scales = np.ones(len(points))
     medium = baseline.on(space.mesh) if baseline else None
     if baseline and medium:
-        shares = [_share(space, medium, part) for part in range(len(baseline.phantom.part_values))]
-        there = medium.of_cells(space.mesh.locate(points)[0])
-        own, scales = there.parts, there.scales
-    present = comm.allreduce(np.array([each.nnz for each in shares])) > 0
-    changes = [each for each, there in zip(shares, present, strict=True) if there][1:]
-    snapshots = [problem.corrections(each, changes * (each == _SNAPSHOTS[1])) for each in _SNAPSHOTS]
-    energies = np.array([total(comm, _gram(each, problem.indicators, snapshots)) for each in shares])
+        stiffnesses = [_part_stiffness(space, medium, part) for part in range(len(baseline.phantom.part_values))]
+        at_points = medium.of_cells(space.mesh.locate(points)[0])
+        point_parts, scales = at_points.parts, at_points.scales
+    present = comm.allreduce(np.array([matrix.nnz for matrix in stiffnesses])) > 0
+    changes = [matrix for matrix, is_present in zip(stiffnesses, present, strict=True) if is_present][1:]
+    typical_contact = _SNAPSHOT_CONTACTS[1]
+    snapshots = [
+        problem.corrections(contact, changes if contact == typical_contact else []) for contact in _SNAPSHOT_CONTACTS
+    ]
+
+    energies = np.array([total(comm, _gram(matrix, problem.indicators, snapshots)) for matrix in stiffnesses])
     masses = total(comm, _gram(problem.mass, problem.indicators, snapshots))
     modes, mass = on_root(comm, lambda: diagonalising(energies.sum(axis=0)[count:, count:], masses[count:, count:]))
     basis = scipy.linalg.block_diag(np.eye(count), modes)
     energies = basis.T @ energies @ basis
     gradients = space.gradients([problem.indicators, *snapshots], points) @ basis * scales[:, None, None] ** 0.5
     gradients, probes = np.split(gradients, [len(samples.points)])
-    probes = probes * (STRIDE * whole.volumes.mean()) ** 0.5
-    model = TankModel(energies, mass, gradients, own[: len(gradients)], probes, samples)
+    probes = probes * (STRIDE * vessel_samples.volumes.mean()) ** 0.5
+    model = TankModel(energies, mass, gradients, point_parts[: len(gradients)], probes, samples)
+
     moving = comm.bcast(np.array([not model.is_constant_along(axis) for axis in range(3)]))
     potentials = problem.potentials(snapshots[1][:, :count])
     del snapshots
-    found = derivatives(problem, potentials, _SNAPSHOTS[1], tank, medium.scales if medium else None, moving)
-    return replace(model, derivatives=found)
+    cell_scales = medium.scales if medium else None
+    return replace(model, derivatives=derivatives(problem, potentials, typical_contact, tank, cell_scales, moving))
 
 
 def _gram(matrix: Any, indicators: Any, snapshots: list[Array]) -> Array:
-    """Fᵀ `matrix` F, where F has all those columns. It is symmetric, and only the blocks on one side are computed."""
-    rows, ends = np.flatnonzero(np.diff(matrix.indptr)), np.cumsum([x.shape[1] for x in (indicators, *snapshots)])
+    """The Gram matrix Fᵀ `matrix` F on this rank, where F has the columns of the `indicators` and all `snapshots`.
+
+    It is symmetric, so only the blocks on and above the diagonal are computed.
+    """
+    rows = np.flatnonzero(np.diff(matrix.indptr))
+    ends = np.cumsum([columns.shape[1] for columns in (indicators, *snapshots)])
     gram = np.zeros((ends[-1], ends[-1]))
-    gram[: ends[0]] = np.hstack([((first := indicators.T @ matrix) @ indicators).toarray(), *map(first.dot, snapshots)])
-    for own in (rows[start : start + 4096] for start in range(0, len(rows), 4096)):
-        left, part = np.hstack([each[own] for each in snapshots]).T, matrix[own]
-        for each, start, end in zip(snapshots, ends, ends[1:], strict=False):
-            gram[ends[0] : end, start:end] += left[: end - ends[0]] @ (part @ each)
+    indicator_rows = indicators.T @ matrix
+    gram[: ends[0]] = np.hstack([(indicator_rows @ indicators).toarray(), *map(indicator_rows.dot, snapshots)])
+    for batch in (rows[start : start + 4096] for start in range(0, len(rows), 4096)):
+        left = np.hstack([snapshot[batch] for snapshot in snapshots]).T
+        batch_rows = matrix[batch]
+        for snapshot, start, end in zip(snapshots, ends, ends[1:], strict=False):
+            gram[ends[0] : end, start:end] += left[: end - ends[0]] @ (batch_rows @ snapshot)
     return np.triu(gram) + np.triu(gram, 1).T
 
 
-def _share(space: Space, medium: Medium, part: int) -> Any:
-    """What this rank's cells of one part add to K."""
+def _part_stiffness(space: Space, medium: Medium, part: int) -> Any:
+    """The sparse matrix that this rank's cells in one `part` of a baseline add to the stiffness matrix."""
     coefficient = fem.Function(fem.functionspace(space.domain, ("DG", 0)))
     coefficient.x.array[:] = space.by_cell(coefficient, medium.scales * (medium.parts == part))
     return space.local_matrix(space.stiffness(coefficient, sparse=True))

@@ -1,4 +1,4 @@
-"""The last step: (−Δ + q) √γ = 0 with √γ = 1 on the boundary.
+"""The conductivity γ from the potential q, the CGO method's last step: (−Δ + q) √γ = 0 with √γ = 1 on the boundary.
 
 With √γ = 1 + w and L = −Δ + q, find w ∈ H¹₀ such that
 
@@ -33,13 +33,13 @@ from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.solvers import (
     assembled,
-    by_turns,
     conjugate_gradients,
     destroying,
     doubled,
     factorised,
+    from_interleaved,
     from_rows,
-    from_turns,
+    interleaved,
     local_rows,
 )
 from eit3d.fem.space import Space
@@ -48,14 +48,17 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, total
 
 _MAX_CLAMPED = 256
+"""The most eigenvalues that are searched for below the pseudoinverse's floor, before the search fails."""
 
 
 @dataclass(frozen=True, eq=False)
 class SchrodingerSolution:
-    """`root` = √γ at the mesh points, and how many eigenvalues were `clamped`.
+    """The solution of (−Δ + q) √γ = 0, with what was learned of the spectrum of L = −Δ + q.
 
-    `lowest_eigenvalue` is an upper bound of L's, and close to it. It is None if that is not positive. For a complex
-    L it is that of the real part, which no singular value is below.
+    `root` (P,) is √γ at the mesh points, and `clamped` is the number of eigenvalues that the pseudoinverse clamped.
+
+    `lowest_eigenvalue` is an upper bound of L's lowest eigenvalue, and close to it. It is None if that is not positive.
+    For a complex L it is that of the real part, which no singular value is below.
     """
 
     root: Array
@@ -64,7 +67,10 @@ class SchrodingerSolution:
 
 
 class SchrodingerProblem:
-    """The problem on one quadratic mesh, for any number of potentials. All calls are collective."""
+    """The equation (−Δ + q) √γ = 0 on one quadratic mesh, with its forms compiled for any potential q.
+
+    All calls are collective.
+    """
 
     def __init__(self, mesh: Mesh, comm: Comm) -> None:
         self.mesh = mesh
@@ -83,9 +89,10 @@ class SchrodingerProblem:
         self._load = compile_form(comm, (ufl.inner(drift, test) - self._potential * v) * space.dx)
 
     def solve(self, potential: Array, floor: float = 0.0, sigma: Array | None = None) -> SchrodingerSolution:
-        """Solve for q = `potential` at the mesh points. A `floor` above 0 asks for the pseudoinverse.
+        """Solve for √γ, given q = `potential` (P,) at the mesh points.
 
-        With a `sigma` there, q is Δσ + |∇σ|², and is taken from that.
+        A `floor` above 0 asks for the pseudoinverse. If `sigma` (P,) is given, q is Δσ + |∇σ|² for that σ, and
+        `potential` is not used.
         """
         fields = np.array([potential, 0 * potential] if sigma is None else [0 * sigma, sigma])[:, self._nodes]
         if np.iscomplexobj(fields):
@@ -97,34 +104,46 @@ class SchrodingerProblem:
             w = conjugate_gradients(operator, load, 1e-12) if lower > floor else None
             clamped = 0
             if w is None:
-                w, clamped = self._directly(operator, load, floor, self._mass_matrix)
+                w, clamped = self._solve_directly(operator, load, floor, self._mass_matrix)
         return SchrodingerSolution(1 + self.space.gather(w), upper if lower > 0 else None, clamped)
 
     def _solve_complex(self, fields: Array, floor: float) -> SchrodingerSolution:
+        """Solve in the real form of twice the size, for complex `fields` (2, dofs): q and σ at this rank's dofs.
+
+        Each singular value is twice among the real form's eigenvalues, so the count of clamped ones is halved.
+        """
+
         def continued(assemble: Callable[[], Any]) -> Any:
-            found = []
+            """The value of a real assembly at the complex fields, by analytic continuation.
+
+            It is quadratic in t at Re + t Im, so its values at t = −1, 0 and 1 give that at t = i.
+            """
+            assemblies = []
             for step in (-1, 0, 1):
                 self._potential.x.array[:], self._sigma.x.array[:] = fields.real + step * fields.imag
-                found.append(assemble())
-            behind, here, ahead = found
+                assemblies.append(assemble())
+            behind, here, ahead = assemblies
             return 2 * here - (ahead + behind) / 2 + 0.5j * (ahead - behind)
 
-        comm, load = self.space.comm, continued(lambda: self._interior(self._load))
+        comm = self.space.comm
+        load = continued(lambda: self._interior(self._load))
         rows = continued(lambda: local_rows(assembled(self._operator, self._grounded)))
         with destroying(from_rows(rows.real, comm)) as real_part:
             lower, upper = self._lowest_eigenvalue_bounds(real_part)
         with destroying(doubled(rows, comm, signs=(1, 1))) as operator:
-            w = conjugate_gradients(operator, by_turns(load), 1e-12, False) if lower > floor or not floor else None
+            try_iteration = lower > floor or not floor
+            w = conjugate_gradients(operator, interleaved(load), 1e-12, symmetric=False) if try_iteration else None
         clamped = 0
         if w is None:
             with destroying(doubled(rows, comm)) as operator:
-                w, clamped = self._directly(
+                w, clamped = self._solve_directly(
                     operator,
-                    by_turns(load.conj()),
+                    interleaved(load.conj()),
                     floor,
                     lambda: doubled(local_rows(self._mass_matrix()), comm, (1, 1)),
                 )
-        return SchrodingerSolution(1 + self.space.gather(from_turns(w)), upper if lower > 0 else None, clamped // 2)
+        root = 1 + self.space.gather(from_interleaved(w))
+        return SchrodingerSolution(root, upper if lower > 0 else None, clamped // 2)
 
     def _integrals(self, values: Array) -> Array:
         """∫ f v for each owned interior basis function v, where f has these `values` at the rank's dofs."""
@@ -132,12 +151,17 @@ class SchrodingerProblem:
         return self._interior(self._mass)
 
     def _interior(self, form: Any) -> Array:
+        """Assemble a linear form into a vector over the owned dofs, with zeros on the boundary."""
         integrals = fem.assemble_vector(form).array
         integrals[self._boundary] = 0
         return self.space.add_ghosts(integrals[:, None])[:, 0].copy()
 
     def _lowest_eigenvalue_bounds(self, operator: Any) -> tuple[float, float]:
-        """If Lz = 1 has a positive solution, then 1 / max z ≤ λ_1 ≤ ∫z / ∫z². Otherwise λ_1 ≤ 0."""
+        """A lower and an upper bound of the lowest eigenvalue λ_1 of L = `operator`, from one solve.
+
+        If Lz = 1 has a positive solution, then 1 / max z ≤ λ_1 ≤ ∫z / ∫z². Otherwise λ_1 ≤ 0, and the bounds are −∞ and
+        0.
+        """
         ones = self._integrals(np.ones(len(self._nodes)))
         z = conjugate_gradients(operator, ones, 1e-6)
         if z is None:
@@ -148,14 +172,21 @@ class SchrodingerProblem:
         return (1 / highest, integral / squared) if integral > 0 else (-np.inf, 0.0)
 
     def _mass_matrix(self) -> Any:
+        """The PETSc mass matrix, with zeros on the boundary: the operator's form with q = 1 and no diffusion."""
         self._potential.x.array[:] = 1
         self._diffusion.value = 0.0
         mass = assembled(self._operator, self._grounded, diagonal=0.0)
         self._diffusion.value = 1.0
         return mass
 
-    def _directly(self, operator: Any, load: Array, floor: float, mass_matrix: Callable[[], Any]) -> tuple[Array, int]:
-        """By the inverse, or with a `floor` by the pseudoinverse."""
+    def _solve_directly(
+        self, operator: Any, load: Array, floor: float, mass_matrix: Callable[[], Any]
+    ) -> tuple[Array, int]:
+        """Solve by factorisation: with the inverse, or for a `floor` above 0 with the pseudoinverse.
+
+        The results are w at the owned dofs, and the number of clamped eigenvalues. `mass_matrix` is called only for the
+        pseudoinverse.
+        """
         if not floor:
             with factorised(operator, definite=False) as solve:
                 return solve(load[:, None])[:, 0], 0
@@ -163,14 +194,17 @@ class SchrodingerProblem:
             values, vectors, weighted = _eigenpairs_within(operator, mass, floor)
         # Solve only for what is orthogonal to the clamped eigenfunctions, so that an exact zero does no harm.
         comm = self.space.comm
-        shares = total(comm, vectors.T @ load)
+        coefficients = total(comm, vectors.T @ load)
         with factorised(operator, definite=False) as solve:
-            w = solve((load - weighted @ shares)[:, None])[:, 0]
-        return w + vectors @ (shares * values / floor**2 - total(comm, weighted.T @ w)), len(values)
+            w = solve((load - weighted @ coefficients)[:, None])[:, 0]
+        return w + vectors @ (coefficients * values / floor**2 - total(comm, weighted.T @ w)), len(values)
 
 
 def schrodinger_problem(recipe: MeshRecipe, comm: Comm) -> SchrodingerProblem:
-    """The last few problems stay with their communicator, so that a sweep builds each one once. Collective."""
+    """The `SchrodingerProblem` on the mesh of a recipe. Collective.
+
+    The last three problems are kept as an attribute of their communicator, so that a sweep builds each one once.
+    """
     problems: Any = comm.Get_attr(_problems_key()) or {}
     if recipe not in problems:
         problems = dict(list(problems.items())[-2:]) | {recipe: SchrodingerProblem(mesh_of(recipe, comm), comm)}
@@ -180,6 +214,7 @@ def schrodinger_problem(recipe: MeshRecipe, comm: Comm) -> SchrodingerProblem:
 
 @cache
 def _problems_key() -> int:
+    """The key of the MPI attribute under which a communicator keeps its problems."""
     from mpi4py import MPI
 
     return MPI.Comm.Create_keyval()

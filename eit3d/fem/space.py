@@ -1,4 +1,7 @@
-"""Lagrange spaces on a `Mesh`, shared out among the ranks."""
+"""Lagrange spaces on a `Mesh`, shared out among the ranks.
+
+In the shapes of arrays, *dofs* counts a rank's degrees of freedom with its ghosts, and *owned* those without.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -24,6 +27,7 @@ from eit3d.runtime.arrays import Array, by_parts
 from eit3d.runtime.parallel import Comm, shared_errors, total
 
 _BATCH = 64
+"""The number of cells in each batch that `Space.at_quadrature` yields."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +43,16 @@ class Space:
 
     @classmethod
     def on(cls, mesh: Mesh, order: int, comm: Comm) -> "Space":
-        """Continuous elements of `order`. Collective."""
+        """Distribute a mesh over the ranks, and build the continuous Lagrange space of `order` on it. Collective."""
         check_unknowns(len(mesh.cells) * order**3 / 6)
         cells = mesh.cells[:, cell_perm_gmsh(dolfinx.mesh.CellType.tetrahedron, mesh.cells.shape[1])]
-        mine = slice(None if comm.rank == 0 else 0)
+        supplied = slice(None if comm.rank == 0 else 0)  # Rank 0 supplies the whole mesh, and the others nothing.
         element = basix.ufl.element(
             "Lagrange", "tetrahedron", mesh.order, lagrange_variant=basix.LagrangeVariant.equispaced, shape=(3,)
         )
-        domain = dolfinx.mesh.create_mesh(comm, np.ascontiguousarray(cells[mine]), x=mesh.points[mine], e=element)
+        domain = dolfinx.mesh.create_mesh(
+            comm, np.ascontiguousarray(cells[supplied]), x=mesh.points[supplied], e=element
+        )
         domain.topology.create_connectivity(2, 3)
         return cls(mesh, fem.functionspace(domain, ("Lagrange", order)), comm)
 
@@ -62,7 +68,7 @@ class Space:
 
     @property
     def local_size(self) -> int:
-        """How many it owns or has as ghosts."""
+        """How many degrees of freedom this rank owns or has as ghosts."""
         return self.owned + self.functions.dofmap.index_map.num_ghosts
 
     @property
@@ -85,32 +91,41 @@ class Space:
         return fem.locate_dofs_topological(self.functions, 2, dolfinx.mesh.exterior_facet_indices(self.domain.topology))
 
     def node_numbers(self) -> Array:
-        """The mesh point of each degree of freedom, for elements of the mesh's own order."""
+        """The index of the mesh point at each of this rank's dofs, for elements of the mesh's own order."""
         nodes, layout = self.domain.geometry, self.functions.dofmap
         numbers = np.empty(self.local_size, dtype=int)
         numbers[layout.list] = nodes.input_global_indices[geometry_nodes(self.domain)]
         return numbers
 
     def gather(self, values: Array) -> Array:
-        """Owned values, for elements of the mesh's own order, as one array over its points. Collective."""
+        """Collect each rank's owned `values` into one array (P, ...) over the mesh's points, on every rank.
+
+        The elements must have the mesh's own order. Collective.
+        """
         everywhere = np.zeros((len(self.mesh.points), *values.shape[1:]), values.dtype)
         everywhere[self.node_numbers()[: self.owned]] = values[: self.owned]
         return total(self.comm, everywhere)
 
     def stiffness(self, coefficient: Any, sparse: bool = False) -> Any:
-        """The compiled form ∫ coefficient ∇u·∇v. A `sparse` one skips the cells where that is 0 now. Collective."""
+        """The compiled form ∫ coefficient ∇u·∇v. Collective.
+
+        A `sparse` form skips the cells in which the coefficient is 0 at the time of this call.
+        """
         u, v = ufl.TrialFunction(self.functions), ufl.TestFunction(self.functions)
-        layout, count = coefficient.function_space.dofmap, self.domain.topology.index_map(3).size_local
-        present = coefficient.x.array.reshape(-1, layout.bs).any(axis=1)[layout.list[:count]].any(axis=1)
-        cells = dolfinx.mesh.meshtags(self.domain, 3, np.flatnonzero(present | (not sparse)).astype(np.int32), 1)
+        dofmap = coefficient.function_space.dofmap
+        cell_count = self.domain.topology.index_map(3).size_local
+        nonzero_dofs = coefficient.x.array.reshape(-1, dofmap.bs).any(axis=1)
+        nonzero_cells = nonzero_dofs[dofmap.list[:cell_count]].any(axis=1)
+        cells = dolfinx.mesh.meshtags(self.domain, 3, np.flatnonzero(nonzero_cells | (not sparse)).astype(np.int32), 1)
         dx = ufl.Measure("dx", self.domain, subdomain_data=cells, metadata=self.dx.metadata())(1)
         return compile_form(self.comm, ufl.inner(coefficient * ufl.grad(u), ufl.grad(v)) * dx)
 
     def conductivity(self, source: Conductivity, medium: Medium | None = None) -> tuple[fem.Function, Array]:
-        """A real coefficient for forms, and γ over the background at its dofs, complex on all ranks or on none.
+        """A real coefficient function for forms, and the values of γ over the background at its dofs.
 
-        Those are the cells if γ is piecewise constant, and else the quadrature points. In a `medium`, the `source`
-        is the contrast to that. Collective.
+        The caller fills the coefficient with one part of the values at a time. Its dofs are the cells if γ is piecewise
+        constant, and else the quadrature points. The values are complex on all ranks or on none. In a `medium`, the
+        `source` is the contrast to that baseline. Collective.
         """
         coefficient, values = self._coefficient(source)
         if medium:
@@ -120,93 +135,109 @@ class Space:
         return coefficient, values.astype(complex) if is_complex else values.real
 
     def by_cell(self, coefficient: fem.Function, values: Array) -> Array:
-        """One of the `values` for each cell of the whole mesh, at the dofs of such a `coefficient`."""
+        """Spread `values`, one for each cell of the whole mesh, over this rank's dofs of a `coefficient`.
+
+        The coefficient's dofs must be cells or quadrature points, as those from `conductivity` are.
+        """
         return _at_dofs(coefficient, values[self.domain.topology.original_cell_index, None])
 
     def _coefficient(self, source: Conductivity) -> tuple[fem.Function, Array]:
+        """An unfilled coefficient function that suits a kind of conductivity, and γ's values at its dofs."""
         if isinstance(source, Phantom) and source.piecewise_constant:
             source = OnCells(over(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)])
         if isinstance(source, OnCells):
             gamma = fem.Function(fem.functionspace(self.domain, ("DG", 0)))
             return gamma, self.by_cell(gamma, source.values)
-        if isinstance(source, Sided):  # A face is flat, so a point of the quadrature may lie beyond the jump.
+        if isinstance(source, Sided):
+            # A face is flat, so a quadrature point may lie beyond the jump. Cells at a jump take their median value.
             gamma, values = self._coefficient(source.phantom)
             dofs = gamma.function_space.dofmap.list[source.cells[self.domain.topology.original_cell_index]]
-            middle = np.argsort(np.abs(values[dofs]), axis=1)[:, dofs.shape[1] // 2, None]
-            values[dofs] = np.take_along_axis(values[dofs], middle, axis=1)
+            median = np.argsort(np.abs(values[dofs]), axis=1)[:, dofs.shape[1] // 2, None]
+            values[dofs] = np.take_along_axis(values[dofs], median, axis=1)
             return gamma, values
         gamma = self._at_quadrature(())
         if isinstance(source, Field):  # Through its logarithm it stays positive between the nodes.
             space = fem.functionspace(self.domain, ("Lagrange", 2))
             logarithm = source.mesh.interpolation(space.tabulate_dof_coordinates()) @ np.log(source.values)
             rule = gamma.function_space.ufl_element().custom_quadrature()[0]
-            shapes = space.element.basix_element.tabulate(0, rule)[0, :, :, 0]
-            return gamma, _at_dofs(gamma, np.exp(logarithm[space.dofmap.list] @ shapes.T))
+            shape_functions = space.element.basix_element.tabulate(0, rule)[0, :, :, 0]
+            return gamma, _at_dofs(gamma, np.exp(logarithm[space.dofmap.list] @ shape_functions.T))
         points = gamma.function_space.tabulate_dof_coordinates()
         with shared_errors(self.comm):
             values = source.relative(points) if isinstance(source, Phantom) else source(points)
         return gamma if values.ndim == 1 else self._at_quadrature((3, 3)), values.ravel()
 
     def _at_quadrature(self, shape: tuple[int, ...], degree: int | None = None) -> fem.Function:
+        """A new function with values of some `shape` at the quadrature points, by default those of `dx`."""
         degree = degree or self.dx.metadata()["quadrature_degree"]
         element = basix.ufl.quadrature_element("tetrahedron", shape, degree=degree)
         return fem.Function(fem.functionspace(self.domain, element))
 
     def gradients(self, blocks: Sequence[Any], points: Array) -> Array:
-        """The gradients (P, 3, C) at `points` in the domain of the columns of some `blocks` (dofs, ·). Collective.
+        """The gradients (P, 3, C) of C finite element functions at `points` (P, 3), on every rank. Collective.
 
-        They are 0 at a point that the mesh misses. Where cells meet, they are the mean over all of those.
+        The functions are the columns of all `blocks` (dofs, ·), which may be dense or sparse. A gradient is 0 at a
+        point that the mesh misses. Where cells meet, it is the mean over all of those.
         """
         domain, element = self.domain, self.functions.element.basix_element
         candidates = geometry.compute_collisions_points(geometry.bb_tree(domain, 3), points)
         hits = geometry.compute_colliding_cells(domain, candidates, points)
         owned = hits.array < domain.topology.index_map(3).size_local
-        found, cells = np.repeat(np.arange(len(points)), np.diff(hits.offsets))[owned], hits.array[owned]
+        hit_points = np.repeat(np.arange(len(points)), np.diff(hits.offsets))[owned]
+        cells = hits.array[owned]
         # An expression is compiled for fixed points of a cell, so it is taken at the nodes and interpolated.
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), element.points)
         matrix = scipy.sparse.csr_array((3 * len(points), self.local_size))
-        if len(found):
+        if len(hit_points):
             nodes = domain.geometry.x[geometry_nodes(domain)[cells]]
-            local = np.vstack(list(map(coordinate_map(domain).pull_back, points[found, None], nodes)))
+            local = np.vstack(list(map(coordinate_map(domain).pull_back, points[hit_points, None], nodes)))
             at_nodes = basis_gradients(expression, domain, cells, element.dim)
-            slopes = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], at_nodes)
-            rows, dofs = 3 * found[:, None] + np.arange(3), self.functions.dofmap.list[cells]
-            places = np.reshape(np.broadcast_arrays(rows[:, :, None], dofs[:, None]), (2, -1))
-            matrix = scipy.sparse.csr_array((slopes.ravel(), tuple(places)), matrix.shape)
-        products = [matrix @ each for each in blocks]
-        gradients = np.hstack([each.toarray() if scipy.sparse.issparse(each) else each for each in products])
-        counts = total(self.comm, np.bincount(found, minlength=len(points)).astype(float))
+            at_points = np.einsum("cn,cnad->cad", element.tabulate(0, local)[0, :, :, 0], at_nodes)
+            rows = 3 * hit_points[:, None] + np.arange(3)
+            dofs = self.functions.dofmap.list[cells]
+            indices = np.reshape(np.broadcast_arrays(rows[:, :, None], dofs[:, None]), (2, -1))
+            matrix = scipy.sparse.csr_array((at_points.ravel(), tuple(indices)), matrix.shape)
+        products = [matrix @ block for block in blocks]
+        gradients = np.hstack([block.toarray() if scipy.sparse.issparse(block) else block for block in products])
+        counts = total(self.comm, np.bincount(hit_points, minlength=len(points)).astype(float))
         return total(self.comm, gradients.reshape(len(points), 3, -1)) / np.maximum(counts, 1)[:, None, None]
 
     def at_quadrature(
         self, columns: Array, scales: Array | None = None, degree: int | None = None
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """This rank's quadrature points (Q, 3) with their weights (Q,), and the gradients (Q, 3, C) of some vectors.
+        """Yield this rank's quadrature points (Q, 3), their weights (Q,) and some gradients (Q, 3, C) there.
 
-        They come in batches of neighbouring cells. The weights may be multiplied by the `scales` of those. The rule
-        may be of a lower `degree` than that of the forms. Collective.
+        The gradients are those of the functions in `columns` (dofs, C). Each batch covers a few neighbouring cells. Any
+        `scales`, one for each cell of the whole mesh, multiply the weights. The rule may be of a lower `degree` than
+        that of the forms. Collective.
         """
         rule = self._at_quadrature((), degree).function_space
-        points, layout = rule.tabulate_dof_coordinates(), rule.dofmap.list
+        points, cell_points = rule.tabulate_dof_coordinates(), rule.dofmap.list
         dx = self.dx(metadata={"quadrature_degree": degree}) if degree else self.dx
         weights = fem.assemble_vector(compile_form(self.comm, ufl.TestFunction(rule) * dx)).array
         weights = weights if scales is None else weights * self.by_cell(fem.Function(rule), scales)
         local = rule.ufl_element().custom_quadrature()[0]
         expression = compile_expression(self.comm, ufl.grad(ufl.TestFunction(self.functions)), local)
-        count = self.domain.topology.index_map(3).size_local
-        order = scipy.spatial.KDTree(points[layout[:count, 0]]).indices.astype(np.int32)
-        for cells in (order[start : start + _BATCH] for start in range(0, count, _BATCH)):
-            dofs, places = self.functions.dofmap.list[cells], layout[cells].ravel()
+        cell_count = self.domain.topology.index_map(3).size_local
+        order = scipy.spatial.KDTree(points[cell_points[:cell_count, 0]]).indices.astype(np.int32)
+        for cells in (order[start : start + _BATCH] for start in range(0, cell_count, _BATCH)):
+            dofs = self.functions.dofmap.list[cells]
+            batch = cell_points[cells].ravel()
             gradients = basis_gradients(expression, self.domain, cells, dofs.shape[1]) @ columns[dofs][:, None]
-            yield points[places], weights[places], gradients.reshape(len(places), 3, -1)
+            yield points[batch], weights[batch], gradients.reshape(len(batch), 3, -1)
 
     def local_matrix(self, form: Any) -> "scipy.sparse.csr_array":
-        """What this rank's cells add to a bilinear form, over its owned and ghost dofs. Collective."""
+        """The sparse matrix (dofs, dofs) that this rank's cells add to a bilinear form. Collective."""
         return self._local_part(fem.assemble_matrix(form))
 
     def matrices(self, form: Any) -> tuple["scipy.sparse.csr_array", "scipy.sparse.csr_array"]:
-        """That, and the rows of the whole matrix that this rank owns, with all columns. Collective."""
-        local = self._local_part(matrix := fem.assemble_matrix(form))
+        """Assemble a bilinear form once, and return two sparse matrices of it. Collective.
+
+        The first (dofs, dofs) is what this rank's cells add, as from `local_matrix`. The second (owned, `size`) has the
+        rows of the whole matrix that this rank owns, with global column numbers.
+        """
+        matrix = fem.assemble_matrix(form)
+        local = self._local_part(matrix)
         matrix.scatter_reverse()
         starts = matrix.indptr[: self.owned + 1]
         columns = matrix.index_map(1).local_to_global(np.array(matrix.indices[: starts[-1]], np.int32))
@@ -214,6 +245,7 @@ class Space:
         return local, rows
 
     def _local_part(self, matrix: Any) -> "scipy.sparse.csr_array":
+        """A SciPy copy (dofs, dofs), without zeros, of a DOLFINx matrix whose ghost rows are not yet summed."""
         shape = len(matrix.indptr) - 1, max(self.local_size, matrix.indices.max(initial=0) + 1)
         local = scipy.sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape, copy=True)
         local.eliminate_zeros()
@@ -244,6 +276,7 @@ class Space:
 
 
 def _at_dofs(function: fem.Function, by_cell: Array) -> Array:
+    """Arrange values (cells, 1) or (cells, dofs of a cell) as a vector over the dofs of a discontinuous function."""
     values = np.ones(len(function.x.array), by_cell.dtype)
     values[function.function_space.dofmap.list] = by_cell
     return values

@@ -20,38 +20,52 @@ from eit3d.viz.figure import Picture
 
 
 def draw_data(data: Data) -> Figure:
-    """The sizes of the values, and for a recording how far each frame is from the first one that has values."""
+    """Draw the magnitudes in boundary data, or in the readings of electrodes.
+
+    Boundary data is shown as the norm of D's block for each pair of degrees. Readings are averaged over the frames, and
+    shown as a curve and, if they have a protocol, as a matrix by drive and sensing electrode. Several frames add the
+    rms difference of each from the first one that has values.
+    """
     if isinstance(data, BoundaryData):
         figure = Picture(figsize=(7, 6), dpi=110, layout="constrained")
         squares = harmonics.sum_by_degree(harmonics.sum_by_degree(np.abs(data.dtn_difference) ** 2).T)
-        _draw_sizes(axes := figure.subplots(), np.sqrt(squares), 0, "norm of the change from the homogeneous ball")
+        axes = figure.subplots()
+        _draw_sizes(axes, np.sqrt(squares), 0, "norm of the change from the homogeneous ball")
         axes.set(xlabel="degree of the voltage", ylabel="degree of the current")
     else:
         recording = as_frames(data)
         values = np.ma.masked_invalid(recording.values)
         if not values.count():
             raise InputError("it has no values to show, since it is a protocol alone")
-        mean, is_listed, is_film = values.mean(axis=1), isinstance(recording, Readings), values.shape[1] > 1
-        figure = Picture(figsize=(13, 4.4 + 2.4 * is_film), dpi=110, layout="constrained")
-        rows: Any = [["list", "matrix" if is_listed else "list"], ["frames", "frames"]]
-        panels = figure.subplot_mosaic(rows[: 1 + is_film], height_ratios=[2, 1][: 1 + is_film], width_ratios=[3, 2])
-        label = "size of the reading" + " (V)" * (isinstance(recording, Readings) and not recording.relative)
+        mean = values.mean(axis=1)
+        has_protocol = isinstance(recording, Readings)
+        is_series = values.shape[1] > 1
+        figure = Picture(figsize=(13, 4.4 + 2.4 * is_series), dpi=110, layout="constrained")
+        rows: Any = [["list", "matrix" if has_protocol else "list"], ["frames", "frames"]]
+        row_count = 2 if is_series else 1
+        panels = figure.subplot_mosaic(rows[:row_count], height_ratios=[2, 1][:row_count], width_ratios=[3, 2])
+        in_volts = isinstance(recording, Readings) and not recording.relative
+        label = "size of the reading (V)" if in_volts else "size of the reading"
         panels["list"].plot(1 + np.arange(len(mean)), np.abs(mean), ".-", linewidth=0.5, markersize=3)
         panels["list"].set(xlabel="reading", ylabel=label, yscale="log" if np.abs(mean).max() > 0 else "linear")
         if isinstance(recording, Readings):
             _draw_sizes(panels["matrix"], _by_drive_and_sense(recording, np.abs(mean).filled(np.nan)), 1, label)
             panels["matrix"].set(xlabel="first electrode that senses", ylabel="drive, in the file's order")
-        if is_film:
-            shares = np.sqrt(
-                (np.abs(values - values[:, [values.count(axis=0).astype(bool).argmax()]]) ** 2).mean(axis=0)
-                / ((np.abs(mean) ** 2).mean() or 1)
-            )
-            panels["frames"].plot(1 + np.arange(len(shares)), 100 * shares, ".-", linewidth=0.8, markersize=3)
+        if is_series:
+            first_frame = values.count(axis=0).astype(bool).argmax()
+            mean_squares = (np.abs(values - values[:, [first_frame]]) ** 2).mean(axis=0)
+            changes = np.sqrt(mean_squares / ((np.abs(mean) ** 2).mean() or 1))
+            panels["frames"].plot(1 + np.arange(len(changes)), 100 * changes, ".-", linewidth=0.8, markersize=3)
             panels["frames"].set(xlabel="frame, counted among those read", ylabel="change from the first frame (%)")
     return figure
 
 
 def _by_drive_and_sense(readings: Readings, sizes: Array) -> Array:
+    """Arrange the readings' `sizes` as a matrix (drives, electrodes), with NaN where there is none.
+
+    Drives are in the order in which they first appear. A reading's column is its positive sensing electrode, and where
+    readings share an entry the largest is kept.
+    """
     _, first, drives = np.unique(groups(readings.drive), return_index=True, return_inverse=True)
     matrix = np.full((len(first), readings.electrode_count), np.nan)
     np.fmax.at(matrix, (first.argsort().argsort()[drives], readings.sense.argmax(axis=1)), sizes)
@@ -59,7 +73,10 @@ def _by_drive_and_sense(readings: Readings, sizes: Array) -> Array:
 
 
 def _draw_sizes(axes: Axes, sizes: Array, first: int, label: str) -> None:
-    """On a logarithmic scale. Rows and columns count from `first`, and what is missing is grey."""
+    """Draw a matrix of magnitudes on a logarithmic colour scale, with its colour bar.
+
+    Rows and columns count from `first`, and what is missing is grey.
+    """
     top = np.nanmax(sizes) or 1.0
     bottom = min(max(np.nanmin(sizes), 1e-12 * top if first == 0 else 1e-5 * top), top / 10)
     extent = (first - 0.5, first + sizes.shape[1] - 0.5, first + len(sizes) - 0.5, first - 0.5)

@@ -1,4 +1,7 @@
-"""series.html: sections of each part that play on one colour scale, beside the curve of the change."""
+"""series.html: an animation of sections through a time series, beside the curves of the change over time.
+
+The conductivity and any susceptivity each keep one colour scale for all frames.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -19,10 +22,13 @@ from eit3d.viz.pages import bar_url, image_url, write_page
 from eit3d.viz.sections import Section, section_through
 
 _MAX_FRAMES = 400
+"""The most frames that the page plays. A longer series is sampled evenly."""
 _PIXELS = 96
+"""The number of samples along each side of a section."""
 _COLUMNS = 20
-"""A section's frames are tiles of one picture, with so many in a row."""
+"""The number of tiles in a row of the one picture that holds all frames of a section."""
 _CURVE_POINTS = 4000
+"""The most points that are drawn of each curve."""
 _CURVES = {
     "mean_change": "mean change of the conductivity",
     "plane_change": "mean change in the plane",
@@ -30,48 +36,65 @@ _CURVES = {
     "mean_susceptivity_change": "mean change of the susceptivity",
     "rms_susceptivity_change": "its rms change",
 }
+"""The legend's text for each curve that the page can draw, by the curve's name."""
 _SIDES = 520, 300
-"""In pixels, that of one section alone, and of one among three."""
+"""The longest side of a section on the page, in pixels: when it is alone, and when it is one of three."""
 
 
 def sections_for(tank: Tank, plane: Plane | None, features: list[list[Feature]]) -> list[list[Section]]:
-    """For each part: the electrodes' `plane` if they have one, or else three through its strongest feature."""
+    """The sections to animate, as one list for the conductivity and one for the susceptivity.
+
+    They are the electrodes' `plane` if there is one, or else three planes through that part's strongest feature.
+    `features` has a list for each part. A part without any takes the other's, or else the vessel's centre.
+    """
     if plane:
         return [[Section(tank.vessel, *plane, _PIXELS)]] * 2
-    found = features[0] or features[-1], features[-1] or features[0]
-    places = [each[0].position if each else tank.vessel.center for each in found]
+    by_part = features[0] or features[-1], features[-1] or features[0]
+    places = [part_features[0].position if part_features else tank.vessel.center for part_features in by_part]
     return [[section_through(tank, place, axis, _PIXELS) for axis in (2, 1, 0)] for place in places]
 
 
 class Animation:
-    """Keeps the `sections` of evenly spaced frames, so that its memory does not grow with their `count`."""
+    """The builder of series.html, which is given the `count` frames of a series in batches.
+
+    It keeps only the `sections` of evenly spaced frames, so that its memory does not grow with their count. The colour
+    scales are centred on `background`, and are `relative` if the frames are ratios to a baseline.
+    """
 
     def __init__(
         self, tank: Tank, mesh: Mesh, sections: list[list[Section]], count: int, background: complex, relative: bool
     ) -> None:
-        self._tank, self._scales = tank, scales_about(background, relative)
+        self._tank = tank
+        self._scales = scales_about(background, relative)
         self._sections = sections[: len(self._scales)]
-        self._samplers = [[each.sampler(mesh) for each in row] for row in self._sections]
+        self._samplers = [[section.sampler(mesh) for section in row] for row in self._sections]
         self._numbers = (spread_over(count, _MAX_FRAMES) + 1).tolist()
         slots = -(-len(self._numbers) // _COLUMNS) * _COLUMNS
         self._tiles = np.full((len(self._scales), len(sections[0]), slots, _PIXELS, _PIXELS), np.nan, np.float32)
         self._captions: list[str] = []
 
     def add(self, numbers: Array, frames: Frames, doubtful: Array) -> None:
-        """Take those among the next frames. A `doubtful` one stays empty."""
+        """Sample the sections of those among the next `frames` that the page will play.
+
+        `numbers` are the frames' numbers in the series, from 1. A frame that the mask `doubtful` marks stays empty.
+        """
         for index in np.flatnonzero(np.isin(numbers, self._numbers)):
             for tiles, scale, samplers in zip(self._tiles, self._scales, self._samplers, strict=True):
                 if not doubtful[index]:
                     tiles[:, len(self._captions)] = [
-                        scale.contrast(each(frames.admittivity[index])) for each in samplers
+                        scale.contrast(sample(frames.admittivity[index])) for sample in samplers
                     ]
             self._captions.append(
                 "doubtful, so it is left out" if doubtful[index] else _caption(*frames.features[index])
             )
 
     def write(self, summary: Summary, curve: dict[str, Array], path: Path) -> None:
-        """The page, which needs no other file."""
-        scales = balanced([each.spanning(tiles) for each, tiles in zip(self._scales, self._tiles, strict=True)])
+        """Write the page, which needs no other file, to `path`.
+
+        `curve` has one value for each frame under "frame", "time" and the names in `_CURVES`. The curves are drawn
+        against time if every frame has one.
+        """
+        scales = balanced([scale.spanning(tiles) for scale, tiles in zip(self._scales, self._tiles, strict=True)])
         rows = [
             {
                 "name": scale.name,
@@ -81,7 +104,8 @@ class Animation:
             }
             for scale, sections, tiles in zip(scales, self._sections, self._tiles, strict=True)
         ]
-        timed, step = np.isfinite(curve["time"]).all(), -(-len(curve["frame"]) // _CURVE_POINTS)
+        timed = np.isfinite(curve["time"]).all()
+        step = -(-len(curve["frame"]) // _CURVE_POINTS)
         abscissa = curve["time" if timed else "frame"]
         names = [name for name in _CURVES if name in curve and not (name == "mean_change" and "plane_change" in curve)]
         gaps = np.logical_or.reduceat(np.isnan(curve["mean_change"]), range(0, len(abscissa), step))
@@ -101,8 +125,11 @@ class Animation:
         )
 
     def _pictures(self, sections: list[Section], all_tiles: Array, scale: Scale) -> list[dict[str, Any]]:
+        """The template's entry for each section of one part: the tiled frames, a title and a size."""
         widths = self._tank.vessel.half_widths
-        pictures, longest = [], max(widths[each.plane_axes].max() for each in sections)
+        longest = max(widths[section.plane_axes].max() for section in sections)
+        side = _SIDES[1] if len(sections) > 1 else _SIDES[0]
+        pictures = []
         for section, tiles in zip(sections, all_tiles, strict=True):
             rows = tiles.reshape(-1, _COLUMNS, _PIXELS, _PIXELS)[::-1].transpose(0, 2, 1, 3)
             across, up = ("xyz"[axis] for axis in section.plane_axes)
@@ -110,17 +137,18 @@ class Animation:
                 {
                     "url": image_url(rows.reshape(-1, _COLUMNS * _PIXELS), scale),
                     "title": f"{section.title_in_cm}; {across} across, {up} up",
-                    "size": (_SIDES[len(sections) > 1] * widths[section.plane_axes] / longest).tolist(),
+                    "size": (side * widths[section.plane_axes] / longest).tolist(),
                 }
             )
         return pictures
 
 
 def _caption(real: list[Feature], imaginary: list[SusceptivityFeature] | None) -> str:
-    found = [(f"contrast {each.contrast:.3g}", each.position) for each in real[:1]]
-    found += [(f"susceptivity {each.susceptivity:.3g}", each.position) for each in (imaginary or [])[:1]]
+    """A frame's caption, with the value and the position of the strongest feature of each part."""
+    strongest = [(f"contrast {feature.contrast:.3g}", feature.position) for feature in real[:1]]
+    strongest += [(f"susceptivity {feature.susceptivity:.3g}", feature.position) for feature in (imaginary or [])[:1]]
     places = (
-        f"{value} at ({', '.join('?' if np.isnan(each) else f'{100 * each:.1f}' for each in position)}) cm"
-        for value, position in found
+        f"{value} at ({', '.join('?' if np.isnan(metres) else f'{100 * metres:.1f}' for metres in position)}) cm"
+        for value, position in strongest
     )
-    return f"strongest feature: {'; '.join(places)}" if found else "no feature"
+    return f"strongest feature: {'; '.join(places)}" if strongest else "no feature"

@@ -1,4 +1,4 @@
-"""What the HTML pages share: their templates, and pictures within the page itself."""
+"""What the HTML pages share: filling their templates, and embedding pictures in them as data URLs."""
 
 import base64
 import io
@@ -18,7 +18,10 @@ from eit3d.viz.figure import Scale
 
 
 def write_page(package: str, context: Mapping[str, Any], path: Path) -> None:
-    """Fill the package's template that is named after the page. Users' text is escaped."""
+    """Write an HTML page to `path`, from the template in `package` that has its name with ".jinja" added.
+
+    The template gets the variables in `context`. Users' text is escaped, and the file is replaced atomically.
+    """
     source = resources.files(package).joinpath(f"{path.name}.jinja").read_text("utf-8")
     template = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(source)
     with replacing(path) as temporary, temporary.open("wb") as file:
@@ -26,21 +29,26 @@ def write_page(package: str, context: Mapping[str, Any], path: Path) -> None:
 
 
 def bar_url(scale: Scale) -> str:
-    """All colours of a scale."""
+    """The data URL of a colour bar: a PNG of one row with all colours of a scale, from low to high."""
     return image_url(np.linspace(-scale.reach, scale.reach, 256)[None], scale)
 
 
 def image_url(contrasts: Array, scale: Scale) -> str:
-    """Contrasts (rows, columns) from the bottom up."""
-    shares = colors.Normalize(-scale.reach, scale.reach)(np.ma.masked_invalid(contrasts))
-    pixels = colormaps[scale.color_map](shares, bytes=True)
-    image.imsave(buffer := io.BytesIO(), pixels[::-1].copy(), format="png", metadata={"Software": None})  # type: ignore[dict-item]
+    """The data URL of a PNG that shows `contrasts` (rows, columns) in the colours of a scale.
+
+    The first row is at the bottom, and NaN is transparent.
+    """
+    normalized = colors.Normalize(-scale.reach, scale.reach)(np.ma.masked_invalid(contrasts))
+    pixels = colormaps[scale.color_map](normalized, bytes=True)
+    buffer = io.BytesIO()
+    image.imsave(buffer, pixels[::-1].copy(), format="png", metadata={"Software": None})  # type: ignore[dict-item]
     return _url(buffer)
 
 
 def figure_url(figure: Figure) -> str:
-    """A whole figure."""
-    figure.savefig(buffer := io.BytesIO(), format="png", metadata={"Software": None})
+    """The data URL of a PNG of a whole Matplotlib figure."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", metadata={"Software": None})
     return _url(buffer)
 
 

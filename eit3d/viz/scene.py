@@ -1,6 +1,8 @@
-"""Views in three dimensions, in plain VTK. PyVista would take longer to load than they take to render.
+"""Rendering in three dimensions with plain VTK, and the surfaces and lines that are rendered.
 
-Surfaces and lines, as VTK's polygons.
+A `Scene` is a grid of `View`s with one camera. The functions below it make and measure the `vtkPolyData` that views
+take. A *skin* is such a surface of triangles. PyVista is not used, since it would take longer to load than a scene
+takes to render.
 """
 
 from collections.abc import Sequence
@@ -28,41 +30,43 @@ from eit3d.geometry.surface import Surface
 from eit3d.result.sampling import vtk_grid
 from eit3d.runtime.arrays import Array
 
-_SIZE = 760, 720
-"""Of each view, in pixels."""
+_VIEW_SIZE = 760, 720
+"""The width and the height of each view, in pixels."""
 
 for _backend in ("FreeType", "OpenGL2"):
     import_module(f"vtkmodules.vtkRendering{_backend}")
 
 
 class View:
-    """One part of a window. Colours have the names or the numbers that they have in HTML."""
+    """A viewport of a window, to which surfaces, lines and text are added. Colours are given as in HTML."""
 
     def __init__(self, camera: Any, viewport: tuple[float, ...]) -> None:
         self.renderer: Any = rendering.vtkRenderer(background=(1, 1, 1), viewport=viewport, active_camera=camera)
         rendering.vtkLightKit().AddLightsToRenderer(self.renderer)
 
     def add_surface(self, surface: Any, color: str, opacity: float, gloss: float = 0.0) -> None:
-        """It is shaded smoothly, but for its sharp edges."""
+        """Add a surface, shaded smoothly but for its sharp edges. `gloss` is its specular coefficient."""
         shaded = vtkPolyDataNormals(feature_angle=40)(surface)
         self._add(shaded, color=_rgb(color), opacity=opacity, specular=gloss, specular_power=100)
 
     def add_lines(self, lines: Any, color: str, opacity: float = 1.0, width: float = 1.0) -> None:
-        """The `width` is in pixels."""
+        """Add unlit lines, whose `width` is in pixels."""
         self._add(lines, color=_rgb(color), opacity=opacity, line_width=width, lighting=False)
 
-    def add_words(self, title: str, legend: Sequence[tuple[str, str]]) -> None:
-        """A `title` at the top, and lines of text with their colours at the bottom."""
+    def add_text(self, title: str, legend: Sequence[tuple[str, str]]) -> None:
+        """Add a `title` at the top left, and at the bottom right a `legend` of lines, each a text and its colour."""
         self._write(title, "black", (0.02, 0.98), font_size=22).SetVerticalJustificationToTop()
         for row, (text, color) in enumerate(reversed(legend)):
             self._write(text, color, (0.98, 0.02 + 0.035 * row), font_size=18, bold=True).SetJustificationToRight()
 
-    def _add(self, data: Any, **looks: Any) -> None:
+    def _add(self, data: Any, **properties: Any) -> None:
+        """Add an actor that draws some polygonal `data`, with these properties of a `vtkProperty`."""
         mapper = rendering.vtkPolyDataMapper(input_data=data, scalar_visibility=False)
-        self.renderer.AddViewProp(rendering.vtkActor(mapper=mapper, property=rendering.vtkProperty(**looks)))
+        self.renderer.AddViewProp(rendering.vtkActor(mapper=mapper, property=rendering.vtkProperty(**properties)))
 
-    def _write(self, text: str, color: str, place: tuple[float, float], **looks: Any) -> Any:
-        style = rendering.vtkTextProperty(color=_rgb(color), **looks)
+    def _write(self, text: str, color: str, place: tuple[float, float], **properties: Any) -> Any:
+        """Add text at a `place` in fractions of the viewport, and return its `vtkTextProperty`."""
+        style = rendering.vtkTextProperty(color=_rgb(color), **properties)
         actor = rendering.vtkTextActor(input=text, text_property=style)
         actor.GetPositionCoordinate().SetCoordinateSystemToNormalizedViewport()
         actor.SetPosition(*place)
@@ -71,11 +75,11 @@ class View:
 
 
 class Scene:
-    """So many rows and columns of `views`, which all look at a `center` from one `place`."""
+    """A grid of `views`, listed row by row, that share one camera at `place` which looks at `center`, with z up."""
 
     def __init__(self, rows: int, columns: int, place: Array, center: Sequence[float]) -> None:
         camera = rendering.vtkCamera(position=tuple(place), focal_point=tuple(center), view_up=(0, 0, 1))
-        self._size = columns * _SIZE[0], rows * _SIZE[1]
+        self._size = columns * _VIEW_SIZE[0], rows * _VIEW_SIZE[1]
         self.views = [
             View(camera, (column / columns, 1 - (row + 1) / rows, (column + 1) / columns, 1 - row / rows))
             for row, column in np.ndindex(rows, columns)
@@ -83,7 +87,10 @@ class Scene:
         self._kept: list[Any] = []
 
     def image(self) -> Array:
-        """Its pixels (rows, columns, 3). This needs no display."""
+        """Render the scene off screen, and return its RGB pixels (rows, columns, 3) from the top down.
+
+        This needs no display. A blank picture raises a `ComputationError`.
+        """
         window = self._opened(vtkGenericRenderWindowInteractor(), off_screen_rendering=True)
         capture = rendering.vtkWindowToImageFilter(input=window, should_rerender=False)
         pixels = vtk_to_numpy(capture().GetPointData().GetScalars()).reshape(*self._size[::-1], 3)[::-1].copy()
@@ -92,13 +99,15 @@ class Scene:
         return pixels
 
     def show(self) -> None:
-        """Open it in a window, until the user closes that."""
+        """Open the scene in an interactive window, and return when the user closes that."""
         interactor = rendering.vtkRenderWindowInteractor(interactor_style=vtkInteractorStyleTrackballCamera())
         self._opened(interactor, window_name="eit3d")
         interactor.Start()
 
     def _opened(self, interactor: Any, **options: Any) -> Any:
-        interactor.SetRenderWindow(window := rendering.vtkRenderWindow(size=self._size, multi_samples=0, **options))
+        """Create a window with these `options`, render all views in it with their axis markers, and return it."""
+        window = rendering.vtkRenderWindow(size=self._size, multi_samples=0, **options)
+        interactor.SetRenderWindow(window)
         interactor.EnableRenderOff()  # Each marker would have all of it rendered once more.
         for view in self.views:
             window.AddRenderer(view.renderer)
@@ -107,8 +116,8 @@ class Scene:
             marker.EnabledOn()
             marker.InteractiveOff()
             self._kept += [marker, interactor]
-        everything = np.array([each.renderer.ComputeVisiblePropBounds() for each in self.views]).reshape(-1, 3, 2)
-        bounds = np.column_stack([everything.min(axis=(0, 2)), everything.max(axis=(0, 2))])
+        view_bounds = np.array([view.renderer.ComputeVisiblePropBounds() for view in self.views]).reshape(-1, 3, 2)
+        bounds = np.column_stack([view_bounds.min(axis=(0, 2)), view_bounds.max(axis=(0, 2))])
         self.views[0].renderer.ResetCameraClippingRange(*bounds.ravel())
         interactor.EnableRenderOn()
         window.Render()
@@ -116,6 +125,7 @@ class Scene:
 
 
 def _axes() -> Any:
+    """The marker of the x, y and z directions, with black captions."""
     axes = vtkAxesActor()
     for caption in (axes.GetXAxisCaptionActor2D(), axes.GetYAxisCaptionActor2D(), axes.GetZAxisCaptionActor2D()):
         caption.GetCaptionTextProperty().SetColor(0, 0, 0)
@@ -124,7 +134,7 @@ def _axes() -> Any:
 
 
 def _rgb(color: str) -> tuple[float, ...]:
-    return tuple(each / 255 for each in ImageColor.getrgb(color))
+    return tuple(channel / 255 for channel in ImageColor.getrgb(color))
 
 
 def skin_of(shape: Shape) -> Any:
@@ -138,26 +148,26 @@ def skin_of(shape: Shape) -> Any:
     else:
         unit = sources.vtkSphereSource(radius=1, theta_resolution=64, phi_resolution=48)
     skin = (unit >> filters.vtkCleanPolyData() >> filters.vtkTriangleFilter())()
-    upright = np.roll(_places(skin), isinstance(shape, Cylinder | EllipticCylinder), axis=1)  # VTK's lies along y.
+    upright = np.roll(_coordinates(skin), isinstance(shape, Cylinder | EllipticCylinder), axis=1)  # VTK's lies along y.
     rays = (upright * shape.half_widths) @ shape.frame
     skin.SetPoints(_points(shape.center + rays / np.maximum(shape.level(shape.center + rays), 1e-9)[:, None]))
     return skin
 
 
 def within(skin: Any, domain: Shape) -> Any:
-    """What the wall leaves of it."""
-    if (domain.level(_places(skin)) <= 1).all():
+    """The part of a surface of triangles that lies within a `domain`, clipped at its wall."""
+    if (domain.level(_coordinates(skin)) <= 1).all():
         return skin
     from vtkmodules.vtkFiltersModeling import vtkAdaptiveSubdivisionFilter
 
     skin = vtkAdaptiveSubdivisionFilter(maximum_edge_length=0.03 * domain.outer_radius)(skin)
-    skin.GetPointData().SetScalars(numpy_to_vtk(domain.level(_places(skin)), deep=True))
+    skin.GetPointData().SetScalars(numpy_to_vtk(domain.level(_coordinates(skin)), deep=True))
     kept, _ = filters.vtkClipPolyData(value=1.001, inside_out=True)(skin)
     return filters.vtkTriangleFilter()(kept)
 
 
 def isosurface(mesh: Mesh, values: Array, level: float) -> Any:
-    """Without the bumps that the cells give it."""
+    """The surface on which `values` (P,) at a mesh's points equal `level`, with the cells' bumps smoothed away."""
     contour: Any = filters.vtkContourFilter(compute_normals=False)
     contour.SetValue(0, level)
     smoothing = filters.vtkWindowedSincPolyDataFilter(pass_band=0.03, normalize_coordinates=True)
@@ -165,23 +175,24 @@ def isosurface(mesh: Mesh, values: Array, level: float) -> Any:
 
 
 def area_of(skin: Any) -> float:
-    """That of triangles."""
+    """The area of a surface of triangles."""
     return filters.vtkMassProperties(input_data=skin).GetSurfaceArea()
 
 
 def edges_of(skin: Any) -> Any:
-    """The sharp ones."""
+    """The sharp edges of a surface, as lines: those at which it bends by more than 60 degrees."""
     return filters.vtkFeatureEdges(feature_angle=60, boundary_edges=False)(skin)
 
 
 def loops(outlines: Sequence[Array]) -> Any:
-    """Closed lines through some points (·, 3) each."""
-    numbers = np.split(np.arange(sum(map(len, outlines))), np.cumsum([len(each) for each in outlines])[:-1])
-    pairs = np.vstack([np.column_stack([each, np.roll(each, 1)]) for each in numbers])
+    """Closed polygons as VTK lines, one through the points (·, 3) of each of the `outlines`."""
+    lengths = [len(outline) for outline in outlines]
+    numbers = np.split(np.arange(sum(lengths)), np.cumsum(lengths)[:-1])
+    pairs = np.vstack([np.column_stack([loop, np.roll(loop, 1)]) for loop in numbers])
     return vtkPolyData(points=_points(np.vstack(outlines)), lines=_cells(pairs))
 
 
-def _places(skin: Any) -> Array:
+def _coordinates(skin: Any) -> Array:
     return vtk_to_numpy(skin.GetPoints().GetData())
 
 
@@ -190,6 +201,7 @@ def _points(places: Array) -> Any:
 
 
 def _cells(corners: Array) -> Any:
+    """A VTK cell array of lines or triangles, from the indices (cells, corners) of their points."""
     cells = vtkCellArray()
     cells.SetData(corners.shape[1], numpy_to_vtkIdTypeArray(corners.astype(np.int64).ravel(), deep=True))
     return cells

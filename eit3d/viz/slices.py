@@ -21,72 +21,103 @@ from eit3d.result.features import INSIGNIFICANT, SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
 from eit3d.viz.figure import Picture, Scale, caption, labelled, scales_of
-from eit3d.viz.sections import Planes, Section, own_sections, sections_at
+from eit3d.viz.sections import Planes, Section, default_sections, sections_at
 
 type Features = Sequence[Feature | SusceptivityFeature]
+"""The objects that were found in the conductivity or in the susceptivity, the strongest first."""
 
-_SIDE, _LARGE = 2.9, 1.8
-"""The width of a section in inches, and how many times that a single one has."""
+_SIDE = 2.9
+"""The width of a section's panel, in inches."""
+_SINGLE_MAGNIFICATION = 1.8
+"""The factor by which the panel is wider if there is only one section."""
 _OUTLINED: dict[str, Any] = {
     "path_effects": [withStroke(linewidth=2.5, foreground="white")],
     "ha": "center",
     "va": "center",
 }
-"""Dark text with this edge can be read on any colour."""
+"""The style of centred text with a white edge, with which dark text can be read on any colour."""
 
 
 def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
-    """The truth, if any, and the reconstruction on one colour scale for each part, with the inclusions outlined."""
+    """Draw sections of a reconstruction beside any truth, with the inclusions outlined.
+
+    The conductivity and any susceptivity each get a block of panels with one colour scale. The sections lie at the
+    `planes`, or else are the `default_sections`.
+    """
     result = as_pictured(result)
-    summary, kinds = summary_of(result), len(_fields(result))
+    summary = summary_of(result)
+    field_count = len(_fields(result))
     features: list[Features] = [summary.features or [], summary.susceptivity_features or []]
-    chosen, scales = sections_at(result.domain, planes or {}), scales_of(result)
-    views = [rows_of(chosen or own_sections(result, each)) for each in features[: len(scales)]]
-    upright, count = kinds > 1 and all(len(each) == 1 for each in views), len(views[0][0])
-    blocks = [(count, kinds) if upright else (kinds * len(each), count) for each in views]
-    side, dpi = _SIDE * (_LARGE if count == 1 else 1), 110 if upright or sum(rows for rows, _ in blocks) < 7 else 70
-    figure, parts = Picture.of_panels(blocks, side, _heading(result), dpi, beside=upright)
-    for scale, (grid, bar), own_views, own_features in zip(scales, parts, views, features, strict=False):
-        _draw_part(result, scale, grid.T if upright else grid, own_views, own_features)
+    chosen = sections_at(result.domain, planes or {})
+    scales = scales_of(result)
+    rows_by_part = [
+        rows_of(chosen or default_sections(result, part_features)) for part_features in features[: len(scales)]
+    ]
+    # If each part has just one row of sections, the sections run downward and the fields stand side by side.
+    transposed = field_count > 1 and all(len(section_rows) == 1 for section_rows in rows_by_part)
+    row_length = len(rows_by_part[0][0])
+    blocks = [
+        (row_length, field_count) if transposed else (field_count * len(section_rows), row_length)
+        for section_rows in rows_by_part
+    ]
+    side = _SIDE * (_SINGLE_MAGNIFICATION if row_length == 1 else 1)
+    dpi = 110 if transposed or sum(rows for rows, _ in blocks) < 7 else 70
+    figure, parts = Picture.of_panels(blocks, side, _heading(result), dpi, beside=transposed)
+    for scale, (grid, bar), section_rows, part_features in zip(scales, parts, rows_by_part, features, strict=False):
+        _draw_part(result, scale, grid.T if transposed else grid, section_rows, part_features)
         add_color_bar(figure, scale, labelled(scale, summary), bar)
     return figure
 
 
 def _heading(result: Reconstruction) -> str:
+    """The figure's heading: the names of the phantom and the tank, the caption, and any caveats about the image."""
     summary = summary_of(result)
-    name = " in ".join(each.name for each in (result.phantom, result.tank) if each and each.name)
-    unknown = summary.fit and summary.fit.unknown_axis
-    doubt = f"\nThe electrodes lie in one plane, and cannot tell where along {unknown} an object is" if unknown else ""
+    name = " in ".join(subject.name for subject in (result.phantom, result.tank) if subject and subject.name)
+    unknown_axis = summary.fit and summary.fit.unknown_axis
+    caveats = (
+        f"\nThe electrodes lie in one plane, and cannot tell where along {unknown_axis} an object is"
+        if unknown_axis
+        else ""
+    )
     if summary.explains_data_badly:
-        doubt += "\nThis image does not explain the data; see the warnings"
+        caveats += "\nThis image does not explain the data; see the warnings"
     if INSIGNIFICANT in (summary.notes or []):
-        doubt += "\nNothing in this image is significant"
-    return f"{name[:60]}\n{caption(result)}{doubt}"
+        caveats += "\nNothing in this image is significant"
+    return f"{name[:60]}\n{caption(result)}{caveats}"
 
 
 def rows_of(sections: list[Section]) -> list[list[Section]]:
-    """Three to a row."""
+    """Split some sections into rows of at most three."""
     return list(map(list, batched(sections, 3)))
 
 
 def _draw_part(
-    result: Reconstruction, scale: Scale, grid: Array, views: list[list[Section]], features: Features
+    result: Reconstruction, scale: Scale, grid: Array, section_rows: list[list[Section]], features: Features
 ) -> None:
-    for row, (view, (kind, (name, exact))) in zip(grid, product(views, _fields(result).items()), strict=True):
-        for axes, section in zip(row, view, strict=False):
+    """Draw the conductivity or the susceptivity in a `grid` of axes.
+
+    The grid has a row for each of the `section_rows` and each field, with the fields varying fastest.
+    """
+    for row, (sections, (prefix, (name, exact))) in zip(
+        grid, product(section_rows, _fields(result).items()), strict=True
+    ):
+        for axes, section in zip(row, sections, strict=False):
             image = section.of_phantom(exact) if exact else section.of_result(result, name)
             draw_section(axes, section, image, scale, result.phantom)
             if result.baseline_phantom:
                 draw_parts(axes, section, result.baseline_phantom)
-            axes.set_title(kind + (section.title_in_cm if result.tank else section.title), fontsize=10, y=1)
+            axes.set_title(prefix + (section.title_in_cm if result.tank else section.title), fontsize=10, y=1)
             if result.tank:
                 draw_tank(axes, section, result.tank, () if name == "truth" else features)
-        for axes in row[len(view) :]:
+        for axes in row[len(sections) :]:
             axes.set_axis_off()
 
 
 def _fields(result: Reconstruction) -> dict[str, tuple[str, Phantom | None]]:
-    """By the start of its title, the name of each field, and the phantom that has it exactly."""
+    """The fields that a result's picture shows, by the prefix of their panels' titles.
+
+    Each has its name in the result, and the phantom that gives it exactly, if there is one.
+    """
     fields = {} if result.truth is None else {"truth, ": ("truth", result.phantom)}
     if result.direct_conductivity is None:
         return fields | {"reconstruction, " if fields else "": ("conductivity", None)}
@@ -94,17 +125,17 @@ def _fields(result: Reconstruction) -> dict[str, tuple[str, Phantom | None]]:
 
 
 def draw_section(axes: Axes, section: Section, image: Array, scale: Scale, phantom: Phantom | None) -> None:
-    """One part of an image of γ, with the outlines of the domain and of a phantom's inclusions."""
-    shown = scale.contrast(image), scale.color_map, Normalize(-scale.reach, scale.reach)
-    axes.imshow(*shown, origin="lower", extent=section.extent)
+    """Draw the part of an `image` of γ that a `scale` shows, and outline the domain and any inclusions."""
+    norm = Normalize(-scale.reach, scale.reach)
+    axes.imshow(scale.contrast(image), scale.color_map, norm, origin="lower", extent=section.extent)
     frame_section(axes, section, phantom)
 
 
 def frame_section(axes: Axes, section: Section, phantom: Phantom | None) -> None:
-    """Those outlines, and the axes."""
+    """Outline the domain and a phantom's inclusions in a section, and set the axes' labels and ticks."""
     across, up = section.coordinates
-    shapes = [each.shape for each in phantom.inclusions] if phantom else []
-    inner = [np.ma.masked_where(section.levels > 1, each.level(section.points)) for each in shapes]
+    shapes = [inclusion.shape for inclusion in phantom.inclusions] if phantom else []
+    inner = [np.ma.masked_where(section.levels > 1, shape.level(section.points)) for shape in shapes]
     _draw_outlines(axes, section, [section.levels, *inner], "0.15", 0.8)
     axes.set(xlabel="xyz"[section.plane_axes[0]], ylabel="xyz"[section.plane_axes[1]], frame_on=False)
     widths = np.array([np.ptp(across), np.ptp(up)])
@@ -114,25 +145,29 @@ def frame_section(axes: Axes, section: Section, phantom: Phantom | None) -> None
 
 
 def draw_parts(axes: Axes, section: Section, phantom: Phantom) -> None:
-    """The outlines of a baseline's inclusions, and of the vessel's regions."""
+    """Outline in grey the parts of a `phantom`, such as a baseline: its inclusions, and the vessel's regions."""
     from scipy.ndimage import gaussian_filter
 
-    levels = [each.shape.level(section.points) for each in phantom.inclusions]
+    levels = [inclusion.shape.level(section.points) for inclusion in phantom.inclusions]
     if phantom.cells:
         regions = section.regions(phantom.cells)
-        levels += [1.5 - gaussian_filter(1.0 * (regions == each), 0.8) for each in np.unique(regions[regions >= 0])]
-    _draw_outlines(axes, section, [np.ma.masked_where(section.levels > 1, each) for each in levels], "0.45", 0.6)
+        # A region's smoothed indicator is 1/2 on its outline, where this level is therefore 1.
+        levels += [1.5 - gaussian_filter(1.0 * (regions == index), 0.8) for index in np.unique(regions[regions >= 0])]
+    _draw_outlines(axes, section, [np.ma.masked_where(section.levels > 1, level) for level in levels], "0.45", 0.6)
 
 
 def _draw_outlines(axes: Axes, section: Section, levels: Sequence[Array], color: str, width: float) -> None:
-    """Where each of some `levels` is 1."""
+    """Draw the contours on which each of the images in `levels` (rows, columns) equals 1."""
     across, up = section.coordinates
-    lines: list[Any] = [line for each in levels for line in contour_generator(across, up, each).lines(1)]
+    lines: list[Any] = [line for level in levels for line in contour_generator(across, up, level).lines(1)]
     axes.add_collection(LineCollection(lines, colors=color, linewidths=width), autolim=False)
 
 
 def add_color_bar(figure: Figure | SubFigure, scale: Scale, label: str, room: Axes | None = None) -> None:
-    """One bar for all panels, with the background at its middle. Without a `room` of its own it takes from theirs."""
+    """Add the colour bar of a scale to a figure, with the background at its middle.
+
+    It is drawn in the axes `room`. Without those, it takes its space from all of the figure's panels.
+    """
     colors = ScalarMappable(Normalize(-scale.reach, scale.reach), scale.color_map)
     bar = figure.colorbar(colors, room, figure.axes, shrink=0.7, label=label)
     bar.set_ticks(np.linspace(-scale.reach, scale.reach, 5).tolist(), labels=scale.marks(5))

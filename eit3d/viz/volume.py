@@ -1,6 +1,6 @@
-"""volume.png: isosurfaces within the domain.
+"""volume.png: a three-dimensional view of a result's isosurfaces within its domain.
 
-As a program, it renders the result directory in its first argument to the file in its second.
+`python -m eit3d.viz.volume DIRECTORY FILE` renders the result that is stored in a directory to an image file.
 """
 
 import gc
@@ -24,11 +24,13 @@ type Legend = list[tuple[str, str]]
 """Lines of text, each with its colour."""
 
 _COLORS = {False: {1: "#c8402f", -1: "#3f7fbf"}, True: {1: "#e08214", -1: "#8073ac"}}
+"""The surfaces' colours, by whether the part is imaginary, and then by the sign of the contrast."""
 _GLOSS = 0.3
+"""The specular coefficient of the objects' surfaces."""
 
 
 def build_scene(result: Reconstruction) -> Scene:
-    """The reconstruction, beside the truth where that is known, with any susceptivity below.
+    """Build the scene of a reconstruction, beside the truth where that is known, with any susceptivity below.
 
     Surfaces lie at half of the extreme contrasts, and faint ones at a fifth of the susceptivity's.
     """
@@ -41,58 +43,71 @@ def build_scene(result: Reconstruction) -> Scene:
     for view, (scale, (name, (title, phantom))) in zip(scene.views, product(scales, fields.items()), strict=True):
         legend = _add_field(view, result, scale, whole_field(result, name), phantom)
         _add_domain(view, result)
-        view.add_words(title, legend + [("electrodes", "darkgoldenrod")] * bool(result.tank))
+        if result.tank:
+            legend.append(("electrodes", "darkgoldenrod"))
+        view.add_text(title, legend)
     return scene
 
 
 def _add_field(view: View, result: Reconstruction, scale: Scale, values: Any, phantom: Phantom | None) -> Legend:
-    """By the exact surfaces of its `phantom`, if it has any."""
+    """Add one part of a field to a view, and return the legend of its surfaces.
+
+    If the field has a piecewise constant `phantom`, the exact surfaces of its inclusions are drawn. Otherwise the
+    isosurfaces of its `values` at the mesh's points are.
+    """
     if phantom and phantom.inclusions and result.baseline is not None:  # Beneath them lie only the fit's errors.
         phantom = replace(phantom, function=None)
     if phantom is None or not phantom.piecewise_constant:
         return _add_isosurfaces(view, result, scale.contrast(values), scale)
-    shown: dict[str, set[float]] = {}
+    values_by_color: dict[str, set[float]] = {}
     for inclusion in phantom.inclusions:
-        others = (each.shape.center for each in phantom.inclusions if each is not inclusion)
-        hides = any(inclusion.shape.level(np.array(center)) < 1 for center in others)
+        other_centers = (other.shape.center for other in phantom.inclusions if other is not inclusion)
+        encloses_another = any(inclusion.shape.level(np.array(center)) < 1 for center in other_centers)
         change = (np.imag if scale.imaginary else np.real)(inclusion.admittivity - phantom.background_admittivity)
         if not change and result.susceptivity is not None:  # It is an object of the other part alone.
             continue
         color = _COLORS[scale.imaginary].get(int(np.sign(change)), "white")
-        view.add_surface(within(skin_of(inclusion.shape), result.domain), color, 0.3 if hides else 1.0, _GLOSS)
-        shown.setdefault(color, set()).add(inclusion.susceptivity if scale.imaginary else inclusion.conductivity)
-    return [
-        (
-            labelled(scale, summary_of(result), " to ".join(f"{each:.3g}" for each in sorted({min(own), max(own)}))),
-            color,
+        view.add_surface(
+            within(skin_of(inclusion.shape), result.domain), color, 0.3 if encloses_another else 1.0, _GLOSS
         )
-        for color, own in shown.items()
-        if color != "white"
-    ]
+        values_by_color.setdefault(color, set()).add(
+            inclusion.susceptivity if scale.imaginary else inclusion.conductivity
+        )
+    legend = []
+    for color, part_values in values_by_color.items():
+        if color != "white":
+            span = " to ".join(f"{value:.3g}" for value in sorted({min(part_values), max(part_values)}))
+            legend.append((labelled(scale, summary_of(result), span), color))
+    return legend
 
 
 def _add_isosurfaces(view: View, result: Reconstruction, contrast: Any, scale: Scale) -> Legend:
-    least = max(np.abs(contrast).max() * (0.5 if result.tank else 0.35), 0.01)  # Weaker extremes are ringing.
+    """Add the isosurfaces of a `contrast` (P,) for each sign that stands out, and return their legend."""
+    threshold = max(np.abs(contrast).max() * (0.5 if result.tank else 0.35), 0.01)  # Weaker extremes are ringing.
     if result.susceptivity is not None:  # So is what leaks from the other part.
-        least = max(least, min(scale.reach, 1) / 3)
+        threshold = max(threshold, min(scale.reach, 1) / 3)
     legend = []
     for sign, color in _COLORS[scale.imaginary].items():
-        if (peak := (sign * contrast).max()) <= least:
+        peak = (sign * contrast).max()
+        if peak <= threshold:
             continue
-        levels = [sign * max(peak / 2, 0.8 * least)]
-        # Its scale is linear, so one strong object would hide all others.
-        levels += [sign * max(peak / 5, 0.01)] * scale.imaginary
+        levels = [sign * max(peak / 2, 0.8 * threshold)]
+        if scale.imaginary:  # The susceptivity's scale is linear, so one strong object would hide all others.
+            levels.append(sign * max(peak / 5, 0.01))
         for level, faint in zip(levels, (False, True), strict=False):
             skin = isosurface(result.mesh, contrast, level)
             large = area_of(skin) > 0.35 * area_of(skin_of(result.domain))  # It would hide whatever lies within.
             view.add_surface(skin, color, 0.3 if faint else 0.35 if large else 1.0, _GLOSS)
             value = f"{'above' if sign > 0 else 'below'} {scale.value(level):.3g}"
-            legend.append(("faint: " * faint + labelled(scale, summary_of(result), value), color))
+            prefix = "faint: " if faint else ""
+            legend.append((prefix + labelled(scale, summary_of(result), value), color))
     return legend or [(f"no {scale.name} stands out", "gray")]
 
 
 def _add_domain(view: View, result: Reconstruction) -> None:
-    view.add_surface(wall := skin_of(result.domain), "lightgray", 0.12)
+    """Add the translucent wall with its sharp edges, any baseline's inclusions, and the electrodes' outlines."""
+    wall = skin_of(result.domain)
+    view.add_surface(wall, "lightgray", 0.12)
     view.add_lines(edges_of(wall), "gray")
     for inclusion in result.baseline_phantom.inclusions if result.baseline_phantom else ():
         view.add_surface(skin_of(inclusion.shape), "gray", 0.06)
@@ -100,7 +115,8 @@ def _add_domain(view: View, result: Reconstruction) -> None:
         view.add_lines(loops(result.tank.outlines), "goldenrod", 0.6, 1.5)
 
 
-def _serve() -> None:
+def _main() -> None:
+    """Render the result directory in the first argument to the image file in the second, and exit at once."""
     gc.disable()
     directory, path = sys.argv[1:]
     Image.fromarray(build_scene(load_result(directory)).image()).save(path, compress_level=1)
@@ -108,4 +124,4 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _main()
