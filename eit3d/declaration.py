@@ -11,12 +11,16 @@ from typing import Any, Self
 
 from eit3d.errors import InputError, unknown
 
+_FILE_OPTIONS = ("frames", "key", "voltage_key", "current_key", "currents", "frequency")
+"""The options that pick from a data file, which in Python belong to `load_data`."""
+
 
 @dataclass(frozen=True)
 class Option:
-    """What an option accepts: one of `words`, or a value of `kind` from `low` to `high`.
+    """The declaration of one option: it accepts one of `words`, or a value of type `kind` from `low` to `high`.
 
-    In Python it may take a function too. In the help it stands with the others of its record, or in its `group`.
+    `help` and `metavar` are its text and its placeholder in the help, where it stands in its `group`, or else with the
+    others of its record. If it `takes_function`, Python callers may pass a function too.
     """
 
     help: str
@@ -28,11 +32,15 @@ class Option:
     group: str | None = None
     takes_function: bool = False
     spelling: Callable[[Any], str] | None = None
-    """What checks a list, and gives its one spelling."""
+    """A function that checks a value which is a list, and returns its canonical text."""
 
     def check(self, name: str, value: Any) -> Any:
-        """The value in its proper type. Text is parsed, since that is what a command line gives."""
-        if isinstance(value, str) and (word := value.strip().lower().replace("ó", "o")) in self.words:
+        """Return a `value` of the option `name` in its proper type, or raise an `InputError`.
+
+        Text is parsed, since that is what a command line gives.
+        """
+        word = value.strip().lower().replace("ó", "o") if isinstance(value, str) else None
+        if word in self.words:
             return word
         if self.takes_function and callable(value):
             return value
@@ -57,6 +65,7 @@ class Option:
 
 
 def _number(value: Any) -> float:
+    """Read a `value` as a number, or as NaN if it is none. Digits alone give an int, so a large seed stays exact."""
     if isinstance(value, bool) or not isinstance(value, str | Real):
         return math.nan
     try:
@@ -72,52 +81,48 @@ def flag(name: str) -> str:
 
 def alternatives(package: str) -> tuple[str, ...]:
     """The names of the modules in a package such as "cgo.rules", each of which is one alternative. None is loaded."""
-    return tuple(each.name for each in iter_modules([str(Path(__file__).parent.joinpath(*package.split(".")))]))
+    return tuple(module.name for module in iter_modules([str(Path(__file__).parent.joinpath(*package.split(".")))]))
 
 
 def option(default: Any, help: str, *accepts: Any, **more: Any) -> Any:
-    """A field of a settings record. None stands for a default that depends on other things."""
+    """Declare a field of a `Settings` record, with its `default` and the arguments of its `Option`.
+
+    A default of None stands for one that depends on other things.
+    """
     return field(default=default, metadata={"option": Option(help, *accepts, **more)})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """A record whose fields are options."""
+    """The base of frozen records whose fields are options. Each value is checked, and None becomes the default."""
 
     def __post_init__(self) -> None:
-        for each in fields(self):
-            value = getattr(self, each.name)
-            checked = each.default if value is None else each.metadata["option"].check(each.name, value)
-            object.__setattr__(self, each.name, checked)
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            checked = setting.default if value is None else setting.metadata["option"].check(setting.name, value)
+            object.__setattr__(self, setting.name, checked)
 
     def to_table(self) -> dict[str, Any]:
-        """The options by name. A function is just "custom"."""
+        """The values of the options by name, with "custom" in place of a function."""
         return {name: "custom" if callable(value) else value for name, value in vars(self).items()}
 
     @classmethod
     def options(cls) -> dict[str, Option]:
-        """What each field accepts."""
-        return {each.name: each.metadata["option"] for each in fields(cls)}
+        """The declaration of each of the record's options, by name."""
+        return {setting.name: setting.metadata["option"] for setting in fields(cls)}
 
     @classmethod
     def create(cls, options: Mapping[str, Any]) -> Self:
-        """The record for these options, with a clear error for one that it does not have."""
+        """Build the record from `options` by name, with a clear `InputError` for a name that it does not have."""
         for name in options.keys() - cls.options().keys():
-            if name.removeprefix("reference_") in (
-                "frames",
-                "key",
-                "voltage_key",
-                "current_key",
-                "currents",
-                "frequency",
-            ):
+            if name.removeprefix("reference_") in _FILE_OPTIONS:
                 raise InputError(f"unknown option {name!r}; pick from a file with load_data, and pass what that gives")
             raise unknown("option", name, cls.options())
         return cls(**options)
 
     @classmethod
     def among(cls, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Those of `options` that belong to this record."""
+        """Select the entries of `options` that belong to this record."""
         return {name: value for name, value in options.items() if name in cls.options()}
 
 
@@ -126,16 +131,21 @@ def with_options[F: Callable[..., Any]](*records: type[Settings]) -> Callable[[F
 
     def describe(function: Any) -> Any:
         signature = inspect.signature(function)
-        own = {name: each for name, each in signature.parameters.items() if each.kind != each.VAR_KEYWORD}
+        parameters = {
+            name: parameter
+            for name, parameter in signature.parameters.items()
+            if parameter.kind != parameter.VAR_KEYWORD
+        }
         lines = [inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "----------------"]
-        for each in (each for record in records for each in fields(record) if each.name not in own):
-            option = each.metadata["option"]
-            own[each.name] = inspect.Parameter(
-                each.name, inspect.Parameter.KEYWORD_ONLY, default=each.default, annotation=each.type
+        for setting in (setting for record in records for setting in fields(record) if setting.name not in parameters):
+            option = setting.metadata["option"]
+            parameters[setting.name] = inspect.Parameter(
+                setting.name, inspect.Parameter.KEYWORD_ONLY, default=setting.default, annotation=setting.type
             )
             choices = f" : {', '.join(option.words)}" if option.words else ""
-            lines.append(f"{each.name}{choices}\n    {option.help}")
-        function.__signature__, function.__doc__ = signature.replace(parameters=list(own.values())), "\n".join(lines)
+            lines.append(f"{setting.name}{choices}\n    {option.help}")
+        function.__signature__ = signature.replace(parameters=list(parameters.values()))
+        function.__doc__ = "\n".join(lines)
         return function
 
     return describe

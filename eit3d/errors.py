@@ -6,14 +6,16 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 
 _QUOTED = r"""(?<!\w)(?:'.*?'|".*?")(?!\w)"""
+"""The pattern of a text in quotes, within which nothing is taken for an option."""
 _FLAG = re.compile(
     _QUOTED + r"|(?<![\w/`=-])--(no-)?([a-z][a-z0-9]*(?:-[a-z0-9]+)*)(?![\w/`-]|\.\w)"
     r"(?: (edges|objects|fem|bem|linear|calderon|theory|paper)\b)?"
 )
+"""A quoted text, or an option with three groups: any "no-", its name, and any known word that is its value."""
 _JOINER = "\u2060"
 """An invisible character that keeps two hyphens in a user's text from being taken for an option."""
 _KEYWORDS = {"reference_key": "voltage_key", "reference_currents": "currents"}
-"""Python loads a reference as it loads data."""
+"""The options that have another name in Python, which loads a reference as it loads data."""
 
 
 class _Message(BaseException):
@@ -27,39 +29,68 @@ class _Message(BaseException):
 
 
 def _keyword(flag: re.Match[str]) -> str:
+    """Respell a match of `_FLAG` as a Python keyword, such as `sharpen=False` for --no-sharpen."""
     if not flag[2]:
         return flag[0]
     name = flag[2].replace("-", "_")
-    value = "=False" if flag[1] else f'="{flag[3]}"' if flag[3] else "=True" * (name in ("real", "full", "absolute"))
+    if flag[1]:
+        value = "=False"
+    elif flag[3]:
+        value = f'="{flag[3]}"'
+    else:
+        value = "=True" if name in ("real", "full", "absolute") else ""
     return f"`{_KEYWORDS.get(name, name)}{value}`"
 
 
 def verbatim(text: object) -> str:
-    """A user's path or name, marked so that a message shows it unchanged. Control characters are escaped."""
+    """Mark a user's path or name so that a message shows it unchanged. Control characters are escaped."""
     shown = str(text).replace(_JOINER, "")
     shown = shown if shown.isprintable() else repr(shown)[1:-1]
     return re.sub("-(?=-)", f"-{_JOINER}", shown)
 
 
 def message_of(error: BaseException | str) -> str:
-    """The text of an error or a warning, for the command line and for a summary."""
+    """The text of an error or a warning with options as the command line spells them, for that and for a summary."""
     return BaseException.__str__(error).replace(_JOINER, "") if isinstance(error, _Message) else str(error)
 
 
 class InputError(_Message, ValueError):
-    """A file, option or argument is wrong. The command exits with status 2."""
+    """The `ValueError` for a file, option or argument that is wrong. The command exits with status 2.
+
+    Examples
+    --------
+    >>> try:
+    ...     eit3d.BoundaryData([[1, 2, 3]])
+    ... except eit3d.InputError as error:
+    ...     print(error)
+    dtn_difference must be a square matrix of side (N+1)² with N ≥ 1, not of shape (1, 3)
+    """
 
 
 class ComputationError(_Message, RuntimeError):
-    """The input was fine but the work could not be done. The command exits with status 1."""
+    """The `RuntimeError` for work that could not be done though the input was fine. The command exits with status 1.
+
+    Examples
+    --------
+    >>> issubclass(eit3d.ComputationError, RuntimeError)
+    True
+    """
 
 
 class OutOfMemory(MemoryError):
-    """One whose message says what was too large."""
+    """A `MemoryError` whose message says what was too large."""
 
 
 class Eit3dWarning(_Message, UserWarning):
-    """There is a result, but it needs a second look."""
+    """The `UserWarning` that comes with a result that needs a second look.
+
+    Examples
+    --------
+    To stop at such a warning, make it an error:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", eit3d.Eit3dWarning)
+    """
 
 
 def warn_about(subject: object, message: str) -> None:
@@ -68,7 +99,7 @@ def warn_about(subject: object, message: str) -> None:
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a misspelt key or value, with the nearest valid one."""
+    """Build the error for a misspelt `name` of some `kind`, which suggests the nearest `known` one or lists all."""
     choices = list(known)
     nearest = get_close_matches(str(name).lower(), choices, n=1)
     hint = f"did you mean {nearest[0]!r}?" if nearest else f"use one of {verbatim(', '.join(choices))}"

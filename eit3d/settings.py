@@ -14,13 +14,40 @@ from eit3d.errors import InputError, unknown
 from eit3d.limits import MAX_DEGREE, MAX_ELECTRODES, MAX_GRID, MAX_TRUNCATION, MIN_MESH_SIZE
 
 ERRORS = {"electrodes": 1.0, "shape": 0.2, "contacts": 2.0, "gains": 0.5}
-"""What may be wrong with a tank, and the largest standard deviation of each that can be simulated."""
+"""The kinds of error that a simulated tank can have, and the largest standard deviation of each.
+
+That of the electrodes' places is in metres, and the others are relative.
+"""
 UNKNOWNS = (*ERRORS, "baseline")
-"""What can be fitted beside the image."""
+"""The names of what --fit can estimate beside the image."""
+
+CURRENT = Option(
+    "the drive in amperes, where the data or the protocol does not state it", float, 1e-12, 1e3, metavar="AMPS"
+)
+"""The declaration of --current. Like the next three, it describes the data and belongs to no record."""
+PHASE = Option("the phase that the instrument adds to complex readings", float, -360, 360, metavar="DEGREES")
+FRAME_RATE = Option(
+    "frames a second, which give the times in place of any that the data has", float, 1e-9, 1e9, metavar="HZ"
+)
+FREQUENCY = Option("the frequency to take from a file that has several", float, 1e-6, 1e12, metavar="HZ")
+
+_PAPER = {
+    "truncation": 9.0,
+    "grid": 11,
+    "zeta": "power",
+    "symmetrize": False,
+    "shrink": False,
+    "directions": 1,
+    "gradient_term": False,
+    "fine_grid": False,
+    "dering": False,
+    "sharpen": False,
+}
+"""The options of --preset paper: the paper's Method 2 without eit3d's additions, with its M and K for ε = 1e-2."""
 
 
 def error_sizes(errors: str | Mapping[str, float] | None) -> dict[str, float]:
-    """The standard deviations in a text such as "electrodes=0.002,gains=0.01", or in a table."""
+    """Parse the standard deviations of a tank's `errors`, from a table or a text like "electrodes=0.002,gains=0.01"."""
     text = ",".join(f"{name}={size}" for name, size in errors.items()) if isinstance(errors, Mapping) else errors
     sizes: dict[str, float] = {}
     for entry in re.sub(r"\s*=\s*", "=", "" if text is None else str(text)).replace(",", " ").split():
@@ -34,22 +61,24 @@ def error_sizes(errors: str | Mapping[str, float] | None) -> dict[str, float]:
 
 
 def _errors_text(errors: Any) -> str:
+    """Check a value of --errors, and return its canonical text, in the order of `ERRORS`."""
     return ",".join(f"{name}={size!r}" for name, size in error_sizes(errors).items())
 
 
 def _unknowns_text(unknowns: Any) -> str:
+    """Check a list of names for --fit, and return its canonical text, in the order of `UNKNOWNS`."""
     text = ",".join(map(str, unknowns)) if isinstance(unknowns, list | tuple | set) else str(unknowns)
     names = text.lower().replace(",", " ").split() or [text]
     for name in sorted({*names} - {*UNKNOWNS}):
         if name in ("auto", "nothing"):
             raise InputError(f"--fit {name} stands alone, and not in a list")
         raise unknown("--fit", name, ("auto", "nothing", *UNKNOWNS))
-    return ",".join(each for each in UNKNOWNS if each in names)
+    return ",".join(kind for kind in UNKNOWNS if kind in names)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ForwardSettings(Settings):
-    """How boundary data is computed."""
+    """The options for simulating data, on the sphere or in a tank."""
 
     degree: int = option(
         25,
@@ -77,7 +106,7 @@ class ForwardSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseSettings(Settings):
-    """How noise is added."""
+    """The options for adding noise to data."""
 
     noise: float | None = option(
         None,
@@ -116,7 +145,10 @@ class NoiseSettings(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class ReconstructionSettings(Settings):
-    """How data becomes a conductivity. `create` applies the preset, and what one option implies for others."""
+    """The options for turning data into a conductivity.
+
+    Build it with `create`, which applies the preset and what one option implies for others.
+    """
 
     preset: str | None = option(
         None, "the method as its paper has it, without eit3d's additions; other options override it", words=("paper",)
@@ -228,14 +260,15 @@ class ReconstructionSettings(Settings):
 
     @classmethod
     def create(cls, options: Mapping[str, Any]) -> Self:
-        given = {name: value for name, value in options.items() if value is not None}
-        plain = super().create(given)
-        if "grid" in given and isinstance(plain.truncation, float) and plain.grid < least_grid(plain.truncation):  # type: ignore[operator]
+        """Build the record from `options` and from what they imply. An option that is None counts as not given."""
+        stated = {name: value for name, value in options.items() if value is not None}
+        plain = super().create(stated)
+        if "grid" in stated and isinstance(plain.truncation, float) and plain.grid < least_grid(plain.truncation):  # type: ignore[operator]
             raise InputError(
                 f"--grid {plain.grid} is too coarse for --truncation {plain.truncation:g}: the image would overlap "
                 f"its own periodic copies; use --grid {least_grid(plain.truncation)} or more"
             )
-        return super().create(cls.implied_by(given) | given)
+        return super().create(cls.implied_by(stated) | stated)
 
     @classmethod
     def implied_by(cls, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -251,56 +284,35 @@ class ReconstructionSettings(Settings):
         return implied
 
 
-CURRENT = Option(
-    "the drive in amperes, where the data or the protocol does not state it", float, 1e-12, 1e3, metavar="AMPS"
-)
-PHASE = Option("the phase that the instrument adds to complex readings", float, -360, 360, metavar="DEGREES")
-FRAME_RATE = Option(
-    "frames a second, which give the times in place of any that the data has", float, 1e-9, 1e9, metavar="HZ"
-)
-FREQUENCY = Option("the frequency to take from a file that has several", float, 1e-6, 1e12, metavar="HZ")
-
-
 def electrode_numbers(value: str | Iterable[int]) -> tuple[int, ...]:
-    """The numbers in a list, or in a text such as "5,12-14"."""
+    """Parse the electrodes of --exclude, from a list or a text such as "5,12-14", as sorted numbers from 1 on."""
     if isinstance(value, str):
         parts = re.sub(r"\s*-\s*", "-", value).replace(",", " ").split()
     else:
-        parts = [str(each) for each in (value if isinstance(value, Iterable) else [value])]
+        parts = [str(number) for number in (value if isinstance(value, Iterable) else [value])]
     numbers: set[int] = set()
     for part in parts:
-        found = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
-        if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= MAX_ELECTRODES:
+        match = re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", part)
+        first, last = (int(match[1]), int(match[2] or match[1])) if match else (0, 0)
+        if not 1 <= first <= last <= MAX_ELECTRODES:
             raise InputError(f"--exclude must list electrodes from 1 on, as in 5,12-14, not {part!r}")
-        numbers.update(range(int(found[1]), int(found[2] or found[1]) + 1))
+        numbers.update(range(first, last + 1))
     return tuple(sorted(numbers))
 
 
 ALL_OPTIONS = ForwardSettings.options() | NoiseSettings.options() | ReconstructionSettings.options()
-
-_PAPER = {
-    "truncation": 9.0,
-    "grid": 11,
-    "zeta": "power",
-    "symmetrize": False,
-    "shrink": False,
-    "directions": 1,
-    "gradient_term": False,
-    "fine_grid": False,
-    "dering": False,
-    "sharpen": False,
-}
+"""The declarations of the options of all three records, by name."""
 
 
 def least_grid(truncation_radius: float) -> int:
-    """The least K whose period π(K − 1)/M exceeds the unit ball's diameter."""
+    """The least number K of frequencies per axis for which the period π(K − 1)/M exceeds the ball's diameter."""
     return math.floor(2 * truncation_radius / math.pi) + 2
 
 
 def split_options(
     options: Mapping[str, Any],
 ) -> tuple[ForwardSettings, NoiseSettings, ReconstructionSettings]:
-    """The settings of all three steps, from one set of options."""
+    """Sort one set of `options` into the settings for simulation, for noise and for reconstruction."""
     for name in options.keys() - ALL_OPTIONS.keys():
         raise unknown("option", name, ALL_OPTIONS)
     return (

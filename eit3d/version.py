@@ -14,17 +14,20 @@ _LIBRARIES = ("numpy", "scipy", "dolfinx", "petsc4py", "mpi4py")
 
 def is_older(version: str) -> bool:
     """Whether a version of eit3d came before this one."""
-    given, own = ([int(part) for part in re.findall(r"\d+", each)[:3]] for each in (version, __version__))
-    return given < own
+    other, current = ([int(part) for part in re.findall(r"\d+", text)[:3]] for text in (version, __version__))
+    return other < current
 
 
 def versions() -> dict[str, str]:
-    """The versions that a result records: those of the libraries in use, and Gmsh's, which a cached mesh spares."""
+    """The versions that a result records, by name: of eit3d, Python, the loaded libraries and Gmsh.
+
+    Gmsh's comes from its metadata, since a cached mesh spares loading it.
+    """
     from importlib import metadata
 
-    found = {"eit3d": __version__, "python": platform.python_version()}
-    found |= {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    recorded = {"eit3d": __version__, "python": platform.python_version()}
+    recorded |= {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
     try:
-        return found | {"gmsh": metadata.version("gmsh")}
+        return recorded | {"gmsh": metadata.version("gmsh")}
     except metadata.PackageNotFoundError:
-        return found
+        return recorded

@@ -17,12 +17,31 @@ from eit3d.runtime.arrays import Array, as_floats
 
 @dataclass(frozen=True, eq=False)
 class BoundaryData:
-    """D = Λγ − Λ1 in spherical harmonics, for γ divided by its `background` + i `background_susceptivity`.
+    """Dirichlet-to-Neumann data on the unit sphere: the matrix D = Λγ − Λ1 in real spherical harmonics.
 
-    `dtn_difference` has side (N+1)², and entry (i, j) is ⟨Y_i, (Λγ − Λ1) Y_j⟩. It is complex if that
-    quotient is, and symmetric without conjugation. `noise_level` is the
-    ‖·‖_Y norm of the noise in it, where that is known. `provenance` says how it was made, and no
-    reconstruction reads it.
+    Λγ takes a voltage on the sphere to the current through it, for the admittivity γ divided by its background. Λ1 is
+    the map of the uniform ball, with the eigenvalue n at degree n. A malformed matrix raises `InputError`.
+
+    Attributes
+    ----------
+    dtn_difference : ndarray, shape ((N+1)², (N+1)²)
+        D, whose entry (i, j) is ⟨Y_i, (Λγ − Λ1) Y_j⟩. The harmonic of degree n and order m has the index n² + n + m. D
+        is complex if γ over its background is, and but for noise is symmetric without conjugation.
+    background : float
+        The conductivity of the background, which is positive. A complex value sets `background_susceptivity` too.
+    noise_level : float or None
+        The norm ε = ‖·‖_Y of the noise in D, as `operator_norm` measures it, where that is known.
+    provenance : mapping
+        A record of how the data was made. No reconstruction reads it.
+    background_susceptivity : float
+        The imaginary part of the background's admittivity.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> data = eit3d.BoundaryData(np.diag([0, 0.1, 0.1, 0.1]), noise_level=1e-3)
+    >>> data.degree
+    1
     """
 
     dtn_difference: Array
@@ -39,17 +58,17 @@ class BoundaryData:
 
     @property
     def degree(self) -> int:
-        """N, the highest degree of the harmonics."""
+        """The highest degree N of the harmonics."""
         return harmonics.degree_of(self.dtn_difference)
 
     @property
     def background_admittivity(self) -> complex:
-        """Both parts of the background."""
+        """The background as one number, `background` + i `background_susceptivity`."""
         return number(self.background, self.background_susceptivity)
 
     @property
     def is_complex(self) -> bool:
-        """Whether D or the background is."""
+        """Whether D or the background has an imaginary part."""
         return np.iscomplexobj(self.dtn_difference) or bool(self.background_susceptivity)
 
     def real_part(self) -> "BoundaryData":
@@ -58,7 +77,7 @@ class BoundaryData:
         return replace(self, dtn_difference=matrix, background_susceptivity=0.0) if self.is_complex else self
 
     def with_background(self, background: complex) -> "BoundaryData":
-        """The same Λγ, for γ divided by another background."""
+        """Restate the same measurements relative to another `background`, which changes D and its noise level."""
         factor = background / self.background_admittivity
         matrix = over(self.dtn, factor) - np.diag(harmonics.degrees(self.degree))
         level = self.noise_level and self.noise_level / abs(factor)
@@ -66,12 +85,33 @@ class BoundaryData:
 
     @property
     def dtn(self) -> Array:
-        """Λγ itself, for background 1."""
+        """The matrix ((N+1)², (N+1)²) of Λγ itself, D + Λ1, for γ divided by its background."""
         return self.dtn_difference + np.diag(harmonics.degrees(self.degree))
 
     @classmethod
     def from_point_cloud(cls, matrix: Array) -> "BoundaryData":
-        """Take the paper's matrix Q of Λγ, which maps values at 2(N+1)² quadrature points to values there."""
+        """Make boundary data from the paper's point-cloud matrix Q of Λγ (its section 5.1).
+
+        Parameters
+        ----------
+        matrix : ndarray, shape (2(N+1)², 2(N+1)²)
+            Q, which maps voltages at the quadrature points to currents there, for a background of 1. Point l (N+1) + k
+            has the k-th Gauss–Legendre node, in rising order, as cos θ, and φ = l π / (N+1). A matrix that looks like
+            Λγ − Λ1 and not like Λγ raises `InputError`.
+
+        Returns
+        -------
+        BoundaryData
+            The data up to degree N, with no noise level.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> q = eit3d.BoundaryData(np.diag([0, 0.1, 0.1, 0.1])).to_point_cloud()
+        >>> data = eit3d.BoundaryData.from_point_cloud(q)
+        >>> round(float(data.dtn_difference[1, 1]), 6)
+        0.1
+        """
         matrix = _square_matrix(matrix, "the point-cloud matrix", 2)
         degree = isqrt(len(matrix) // 2) - 1
         to_values, to_coefficients = harmonics.point_transforms(degree)
@@ -81,7 +121,19 @@ class BoundaryData:
         return cls(dtn - np.diag(harmonics.degrees(degree)))
 
     def to_point_cloud(self) -> Array:
-        """The paper's matrix Q of Λγ, for background 1."""
+        """Convert the data to the paper's point-cloud matrix Q of Λγ, for a background of 1.
+
+        Returns
+        -------
+        ndarray, shape (2(N+1)², 2(N+1)²)
+            Q, which maps voltages at the quadrature points to currents there, in the order of `from_point_cloud`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> eit3d.BoundaryData(np.zeros((9, 9))).to_point_cloud().shape
+        (18, 18)
+        """
         to_values, to_coefficients = harmonics.point_transforms(self.degree)
         return to_values @ self.dtn @ to_coefficients
 
@@ -94,7 +146,24 @@ class BoundaryData:
 
 
 def operator_norm(matrix: Array) -> float:
-    """The paper's ‖·‖_Y, from H^{1/2} to H^{-1/2}, of a matrix in harmonics."""
+    """The paper's operator norm ‖·‖_Y, from H^{1/2} to H^{-1/2} on the unit sphere, in which noise levels are given.
+
+    Parameters
+    ----------
+    matrix : ndarray, shape ((N+1)², (N+1)²)
+        A real or complex operator in spherical harmonics, such as the difference of two `dtn_difference` matrices.
+
+    Returns
+    -------
+    float
+        The largest singular value, after each row and each column of degree n is scaled by (1 + n²)^{−1/4}.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> round(eit3d.operator_norm(np.diag([0, 1, 1, 1])), 4)
+    0.7071
+    """
     weights = harmonics.sobolev_weights(harmonics.degree_of(matrix), -0.5)
     weighted = weights[:, None] * matrix * weights
     return float(np.sqrt(max(np.linalg.eigvalsh(weighted.conj().T @ weighted)[-1], 0)))
@@ -109,10 +178,17 @@ def _resembles_homogeneous_map(matrix: Array) -> bool:
         return True
     # An inclusion near the boundary makes the ratios approach their limit slowly, but geometrically.
     settling = degree >= 3 and abs(last - middle) < abs(middle - first)
-    return bool(settling and abs(last - (last - middle) ** 2 / (last - 2 * middle + first) - 1) < 0.25)
+    if not settling:
+        return False
+    limit = last - (last - middle) ** 2 / (last - 2 * middle + first)  # Aitken's extrapolation
+    return bool(abs(limit - 1) < 0.25)
 
 
 def _square_matrix(values: Array, name: str, points_per_harmonic: int) -> Array:
+    """Check that `values` is a finite square matrix of side `points_per_harmonic` × (N+1)², and return a copy.
+
+    The `name` is what the errors call it.
+    """
     matrix = np.asarray(values)
     if matrix.dtype.kind not in "fiuc":
         raise InputError(f"{name} must hold numbers, not {matrix.dtype}")

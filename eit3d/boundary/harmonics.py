@@ -1,9 +1,9 @@
-"""Real spherical harmonics Y_nm, orthonormal on the unit sphere, without the Condon–Shortley phase.
+"""Real spherical harmonics Y_nm: their indices, values, derivatives, quadrature and rotations.
 
-Y_nm has index n² + n + m, and varies as cos(mφ) for m > 0 and as sin(|m|φ) for m < 0.
-Arrays of harmonics or of coefficients have that index first.
-
-Rotations of functions on the sphere, acting on their coefficients (N+1)² × C.
+They are orthonormal on the unit sphere, without the Condon–Shortley phase. The harmonic of degree n and order m has the
+index n² + n + m, and varies as cos(mφ) for m > 0 and as sin(|m|φ) for m < 0. N stands for the highest degree, and
+R_nm = rⁿ Y_nm for the solid harmonics. Arrays of harmonics or of coefficients have the harmonic's index first unless
+stated otherwise, so rotations act on the coefficients ((N+1)², C) of C functions.
 """
 
 from functools import cache, lru_cache
@@ -12,6 +12,11 @@ from math import isqrt
 import numpy as np
 
 from eit3d.runtime.arrays import Array
+
+_SWAP_YZ = np.eye(3)[[0, 2, 1]]
+"""The frame that exchanges y and z, which makes a turn about y one about z."""
+_DEGREE_STEP = 12
+"""The spacing of the degrees at which the matrices of a change of frame are computed. Others are cut from those."""
 
 
 def count(degree: int) -> int:
@@ -31,25 +36,25 @@ def block(n: int) -> slice:
 
 @cache
 def degrees(degree: int) -> Array:
-    """n at each index."""
+    """The degree n ((N+1)²,) of each harmonic up to `degree` N."""
     n = np.arange(degree + 1)
     return np.repeat(n, 2 * n + 1)
 
 
 @cache
 def orders(degree: int) -> Array:
-    """m at each index."""
+    """The order m ((N+1)²,) of each harmonic up to `degree` N."""
     n = degrees(degree)
     return np.arange(count(degree)) - n**2 - n
 
 
 def sum_by_degree(values: Array, axis: int = 0) -> Array:
-    """Sum over m, so that `axis` shrinks from (N+1)² entries to N+1."""
+    """Sum `values` over the orders of each degree, so that `axis` shrinks from (N+1)² entries to N+1."""
     return np.add.reduceat(values, np.arange(isqrt(values.shape[axis])) ** 2, axis=axis)
 
 
 def sobolev_weights(degree: int, s: float) -> Array:
-    """(1 + n²)^{s/2} at each index, which turns coefficients into coordinates of H^s."""
+    """The factor (1 + n²)^{s/2} ((N+1)²,) that turns each coefficient into a coordinate of the Sobolev space H^s."""
     return (1.0 + degrees(degree) ** 2) ** (s / 2)
 
 
@@ -72,14 +77,18 @@ def solid_harmonics(points: Array, degree: int) -> Array:
             row[2:-2] -= weight * squared_radius * values[block(n - 2)]
         row[1:-1] *= np.sqrt((4 * n**2 - 1) / (n**2 - m**2))
         # The orders ±n are the real and imaginary parts of (x + iy)ⁿ.
-        cosine, sine = last[-1], last[0] if n > 1 else 0.0
+        cosine = last[-1]
+        sine = last[0] if n > 1 else 0.0
         scale = np.sqrt((2 * n + 1) / (2 * n) if n > 1 else 3.0)
         row[-1], row[0] = scale * (x * cosine - y * sine), scale * (x * sine + y * cosine)
     return values
 
 
 def harmonic_derivatives(points: Array, directions: Array, degree: int) -> Array:
-    """The derivative of each R_nm at real `points` along `directions`, by a complex step."""
+    """The derivatives ((N+1)², P) of the R_nm at real `points` (P, 3), by a complex step.
+
+    They are taken along `directions`, either one (3,) for all points or one (P, 3) for each.
+    """
     step = 1e-30
     return solid_harmonics(points + 1j * step * directions, degree).imag / step
 
@@ -88,7 +97,8 @@ def harmonic_derivatives(points: Array, directions: Array, degree: int) -> Array
 def derivative_matrices(degree: int) -> Array:
     """The coefficients (3, (N+1)², N²) of the derivatives of each R_nm along the axes, which are of degree n − 1."""
     points, weights = sphere_quadrature(degree - 1)
-    lower, matrices = solid_harmonics(points, degree - 1) * weights, np.zeros((3, count(degree), count(degree - 1)))
+    lower = solid_harmonics(points, degree - 1) * weights
+    matrices = np.zeros((3, count(degree), count(degree - 1)))
     for matrix, direction in zip(matrices, np.eye(3), strict=True):
         slopes = harmonic_derivatives(points, direction, degree)
         for n in range(1, degree + 1):
@@ -98,9 +108,10 @@ def derivative_matrices(degree: int) -> Array:
 
 @cache
 def sphere_quadrature(degree: int) -> tuple[Array, Array]:
-    """The paper's 2(N+1)² points (P, 3) and weights (P,), exact for products of two harmonics.
+    """The paper's P = 2(N+1)² points (P, 3) and weights (P,) on the sphere, for `degree` N.
 
-    Point l (N+1) + k has the k-th Gauss–Legendre node as cos θ, and φ = l π / (N+1).
+    They integrate products of two harmonics up to that degree exactly. Point l (N+1) + k has the k-th Gauss–Legendre
+    node as cos θ, and φ = l π / (N+1).
     """
     z, weights = np.polynomial.legendre.leggauss(degree + 1)
     angle = np.pi / (degree + 1) * np.arange(2 * degree + 2)[:, None]
@@ -110,23 +121,19 @@ def sphere_quadrature(degree: int) -> tuple[Array, Array]:
 
 
 def point_transforms(degree: int) -> tuple[Array, Array]:
-    """The matrices that take coefficients to values at the quadrature points, and back."""
+    """The matrix (P, (N+1)²) that takes coefficients to values at the quadrature points, and its left inverse."""
     points, weights = sphere_quadrature(degree)
     values = solid_harmonics(points, degree)
     return values.T, values * weights
 
 
 def harmonic_gradients(points: Array, degree: int) -> Array:
-    """The gradients (P, 3, (N+1)²) of the harmonic polynomials."""
-    return np.stack([harmonic_derivatives(points, each, degree).T for each in np.eye(3)], axis=1)
-
-
-_SWAP = np.eye(3)[[0, 2, 1]]
-_STEP = 12
+    """The gradients (P, 3, (N+1)²) of the solid harmonics R_nm at `points` (P, 3)."""
+    return np.stack([harmonic_derivatives(points, direction, degree).T for direction in np.eye(3)], axis=1)
 
 
 def turn_about_z(coefficients: Array, angle: float) -> Array:
-    """Turn functions counterclockwise about the z axis, which mixes only the orders ±m."""
+    """Turn functions counterclockwise about the z axis by an `angle` in radians, which mixes only the orders ±m."""
     m = orders(degree_of(coefficients))
     turned = coefficients[np.arange(len(m)) - 2 * m]
     turned *= -np.sin(m * angle)[:, None]
@@ -135,23 +142,27 @@ def turn_about_z(coefficients: Array, angle: float) -> Array:
 
 
 def turn_about_y(coefficients: Array, angle: float) -> Array:
-    """Turn functions about the y axis, from z toward x."""
-    return in_frame(turn_about_z(in_frame(coefficients, _SWAP), -angle), _SWAP)
+    """Turn functions about the y axis by an `angle` in radians, from z toward x."""
+    return in_frame(turn_about_z(in_frame(coefficients, _SWAP_YZ), -angle), _SWAP_YZ)
 
 
 def in_frame(coefficients: Array, frame: Array) -> Array:
-    """The same functions, in coordinates along the rows of an orthogonal `frame`."""
+    """Express functions, given by their `coefficients`, in coordinates along the rows of an orthogonal `frame`."""
     changed = np.empty(coefficients.shape, coefficients.dtype)
-    for n, matrix in enumerate(_matrices(frame.tobytes(), degree_of(coefficients))):
+    for n, matrix in enumerate(_frame_matrices(frame.tobytes(), degree_of(coefficients))):
         np.matmul(matrix, coefficients[block(n)], out=changed[block(n)])
     return changed
 
 
 @lru_cache(maxsize=64)
-def _matrices(frame: bytes, degree: int) -> list[Array]:
-    """A change of frame acts on each degree by itself, so those for one degree serve all lower ones."""
-    if degree % _STEP != 1:
-        return _matrices(frame, degree + 1)[:-1]
+def _frame_matrices(frame: bytes, degree: int) -> list[Array]:
+    """The matrix (2n+1, 2n+1) of a change of frame for each n up to `degree`.
+
+    The `frame` (3, 3) comes as bytes, to be a key of the cache. It acts on each degree by itself, so the list for one
+    degree serves all lower ones.
+    """
+    if degree % _DEGREE_STEP != 1:
+        return _frame_matrices(frame, degree + 1)[:-1]
     points, weights = sphere_quadrature(degree)
     plain = solid_harmonics(points, degree) * weights
     moved = solid_harmonics(points @ np.frombuffer(frame).reshape(3, 3), degree)

@@ -1,4 +1,4 @@
-"""Concentric shells in closed form: their data, and how they stand between the sphere and a change in their core."""
+"""Concentric shells in closed form: their boundary data, and their effect on the data of a change in their core."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -12,10 +12,11 @@ from eit3d.runtime.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Layers:
-    """For each degree n, the eigenvalue of D, the `transmission` and the `reflection`.
+    """The response of concentric shells in the unit ball, as arrays (N+1,) over the degree n.
 
-    The potential Y_n on the sphere is the `transmission` times rⁿ Y_n in the core. There, Green's function exceeds that
-    of a uniform ball by the `reflection` times rⁿ Y_n for each of its two points.
+    `eigenvalues` are those of the shells' data D = Λγ − Λ1. The potential Y_n on the sphere becomes `transmission` × rⁿ
+    Y_n in the core. Between two points x and y of the core, Green's function exceeds that of a uniform ball by
+    `reflection` times the product of rⁿ Y_n at x and at y.
     """
 
     eigenvalues: Array
@@ -24,13 +25,13 @@ class Layers:
 
     @classmethod
     def of(cls, phantom: Phantom, degree: int) -> Self:
-        """Up to a `degree`, for balls about the origin.
+        """Compute the response up to a `degree`, for a `phantom` of balls about the origin.
 
-        In each shell u = A rⁿ + B r^{−n−1}. Both u and its current are continuous, which carries A and B outward.
-        That is done for the solutions that begin as rⁿ and as r^{−n−1}.
+        In each shell u = A rⁿ + B r^{−n−1}. Both u and its current are continuous, which carries A and B outward. That
+        is done for the solutions that begin as rⁿ and as r^{−n−1}.
         """
         n = np.arange(degree + 1)
-        radii = np.unique([0.0, 1.0, *(each.shape.outer_radius for each in phantom.inclusions)])
+        radii = np.unique([0.0, 1.0, *(inclusion.shape.outer_radius for inclusion in phantom.inclusions)])
         values = phantom.relative(np.outer((radii[1:] + radii[:-1]) / 2, [1, 0, 0]))
         a, b = np.eye(2)[..., None] * np.ones(degree + 1)
         for radius, inside, outside in zip(radii[1:], values, values[1:], strict=False):
@@ -42,8 +43,8 @@ class Layers:
 
 
 def is_concentric(phantom: Phantom) -> bool:
-    """Whether all its inclusions are balls about the origin."""
+    """Whether a `phantom` is piecewise constant, and all its inclusions are balls about the origin."""
     return phantom.piecewise_constant and all(
         isinstance(shape, Ball | Ellipsoid) and not any(shape.center) and np.ptp(shape.half_widths) == 0
-        for shape in (each.shape for each in phantom.inclusions)
+        for shape in (inclusion.shape for inclusion in phantom.inclusions)
     )

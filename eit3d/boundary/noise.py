@@ -12,7 +12,11 @@ from eit3d.settings import NoiseSettings
 
 
 def perturb(data: BoundaryData, settings: NoiseSettings) -> BoundaryData:
-    """Add δE to the point-cloud matrix of Λγ, with δ set by the noise level or by the SNR. E is complex if D is."""
+    """Return a copy of `data` with noise δE added to the point-cloud matrix of Λγ, as in the paper's section 5.2.
+
+    E is a Gaussian matrix, which is complex if the data is. The factor δ gives the noise the level ‖·‖_Y or the
+    signal-to-noise ratio that the `settings` ask for. The copy's provenance records both.
+    """
     to_values, to_coefficients = harmonics.point_transforms(data.degree)
     currents = to_values @ data.dtn
     errors = _current_errors(currents, to_values, to_coefficients, settings)
@@ -22,7 +26,8 @@ def perturb(data: BoundaryData, settings: NoiseSettings) -> BoundaryData:
     noise = to_coefficients @ errors
 
     level = operator_norm(noise)
-    snr = (np.linalg.norm(currents[:, 1:], axis=0) / np.linalg.norm(errors[:, 1:], axis=0)).sum() / len(noise)
+    ratios = np.linalg.norm(currents[:, 1:], axis=0) / np.linalg.norm(errors[:, 1:], axis=0)
+    snr = ratios.sum() / len(noise)
     delta = snr / settings.snr if settings.snr else (settings.noise or 0.0) / level
     report = {
         "model": settings.noise_model,
@@ -41,8 +46,9 @@ def perturb(data: BoundaryData, settings: NoiseSettings) -> BoundaryData:
 
 
 def _current_errors(currents: Array, to_values: Array, to_coefficients: Array, settings: NoiseSettings) -> Array:
-    """E Y_j at the quadrature points, with one column for each harmonic."""
-    random, model = np.random.default_rng(settings.seed), noise_model(settings.noise_model)
+    """Draw the unscaled noise E Y_j (P, (N+1)²) in the `currents` of each harmonic Y_j at the quadrature points."""
+    random = np.random.default_rng(settings.seed)
+    model = noise_model(settings.noise_model)
     if model.BY_PATTERN:
         return gaussian(random, currents) * model.deviations(currents)
     matrix = currents @ to_coefficients

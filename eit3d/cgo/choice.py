@@ -1,9 +1,8 @@
-"""The truncation radius M, from the data alone.
+"""The choice of the truncation radius M from the data alone, and the `Evidence` that a rule for M may look at.
 
-In theory t hardly depends on the direction of ζ, while every kind of error in D does, and grows like
-e^{|ξ|}. So a few pairs on each sphere |ξ| = ρ tell signal from noise, and M is where the noise takes over.
-
-What a rule for the truncation radius may look at.
+In theory the scattering transform t(ξ, ζ) hardly depends on the direction of ζ, while the effect of every kind of error
+in the data D does, and grows like e^{|ξ|}. So a few pairs (ξ, ζ) on each sphere |ξ| = ρ tell signal from noise, and M
+is where the noise takes over. The constants were tuned on simulated phantoms, as docs/truncation.md describes.
 """
 
 import statistics
@@ -21,30 +20,33 @@ from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
 LARGEST_RADIUS = 22.0
-"""Beyond this, round-off and the cost in time outweigh the gain even for exact data."""
+"""The largest M that is tried. Beyond it, round-off and time outweigh the gain even for exact data."""
 _TILT = frame_about(np.array([0, 1, (1 + np.sqrt(5)) / 2])).T
-"""Three twofold axes of an icosahedron whose fivefold axis is z."""
-_AT_ONCE = 8
-"""So many radii give all threads and a few ranks enough to do."""
+"""An orthogonal frame whose rows are three twofold axes of an icosahedron whose fivefold axis is z."""
+_RADII_PER_BATCH = 8
+"""The number of radii that are probed together, which gives all threads and a few ranks enough to do."""
 
-_STEP, _SPARSE = 0.5, 12
-"""Between radii. Beyond the second number it is doubled, since each radius costs much more there."""
+_STEP = 0.5
+"""The step between the radii |ξ| that are probed."""
+_DOUBLE_STEP_FROM = 12
+"""The radius |ξ| from which that step is doubled, since each radius costs much more there."""
 _FIRST_RADIUS = 2.0
-"""Up to here t is so small that a picture would show nothing, and comparing it with noise means little."""
+"""The radius |ξ| up to which noise is not compared with t, which is too small there to show in a picture."""
 _TOLERATED_NOISE = 2.0
 """Noise power over signal power at M. It exceeds 1 because part of the noise falls outside the domain."""
-_MEMORY = 3.0
-"""The signal at a radius is the median over this length before it, since noise hides its own."""
+_MEDIAN_WINDOW = 3.0
+"""The range of |ξ| before a radius whose median stands for the signal there, which the noise itself hides."""
 _TAIL_WEIGHT = 0.03
-"""The power of the missing degrees, over that of the last degree in the data."""
+"""The power that the missing degrees beyond N would add to t, over the power that degree N adds."""
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseProfile:
-    """Mean squares on the spheres |ξ| = `radii`, for t averaged over two directions of the smallest ζ.
+    """The power of the scattering transform t and of its errors, as mean squares on the spheres |ξ| = `radii`.
 
-    `power` is that of t itself. The others estimate its error: from the `spread` between the
-    directions, as `predicted` from the noise in D, and from the `tail` of missing degrees.
+    All are arrays (radii,), for t averaged over two directions of the smallest ζ. `power` is the mean of |t|². The
+    others estimate the power of its error: from the `spread` between the directions, as `predicted` from the noise in
+    D, and from the `tail` of missing degrees.
     """
 
     radii: Array
@@ -55,23 +57,24 @@ class NoiseProfile:
 
     @property
     def noise(self) -> Array:
-        """The error that the choice rests on."""
+        """The power of the error in t: the larger of `spread` and `predicted`, plus the `tail`."""
         return np.maximum(self.spread, self.predicted) + self.tail
 
     @property
     def signal(self) -> Array:
-        """What is left of `power`."""
+        """The power of the true t, estimated as `power` less `noise`, and at least 0."""
         return np.maximum(self.power - self.noise, 0)
 
     @property
     def tolerated(self) -> Array:
-        """The most noise that the signal just before each radius outweighs."""
-        signal, starts = self.signal.tolist(), np.searchsorted(self.radii, self.radii - _MEMORY)
+        """The largest noise power that is acceptable at each radius, given the median signal just before it."""
+        signal = self.signal.tolist()
+        starts = np.searchsorted(self.radii, self.radii - _MEDIAN_WINDOW)
         levels = [statistics.median(signal[start : max(index, 1)]) for index, start in enumerate(starts)]
         return _TOLERATED_NOISE * np.array(levels)
 
     def crossing(self) -> float | None:
-        """The radius at which noise overtakes the signal, if it does."""
+        """The radius at which `noise` first exceeds `tolerated`, interpolated in logarithms, or None."""
         excess = np.log(self.noise + 1e-300) - np.log(self.tolerated + 1e-300)
         over = np.flatnonzero((excess > 0) & (self.radii > _FIRST_RADIUS))
         if not len(over):
@@ -83,7 +86,7 @@ class NoiseProfile:
 
 @dataclass(frozen=True)
 class Choice:
-    """The `radius` M, which is 0 if the data holds no signal, and the `reason` for it."""
+    """A chosen truncation `radius` M, which is 0 if the data holds no signal, and the `reason` for it in words."""
 
     radius: float
     reason: str
@@ -93,24 +96,36 @@ NO_SIGNAL = Choice(0.0, "the data holds no signal above its noise")
 
 
 def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm, share: float = 1.0) -> NoiseProfile:
-    """Work outward until this `share` of the noise has taken over, or up to the `largest` radius. Collective."""
-    equation, frames = equation.in_frame(_TILT), _frames() @ _TILT.T  # There the axes are mirror images in fours.
+    """Probe t on growing spheres until the noise has taken over, or up to the `largest` radius. Collective.
+
+    Each sphere has 15 frequencies ξ, or 30 for complex data, with two directions of ζ for each. Only the `share` of the
+    noise that gets into the image is counted.
+    """
+    equation = equation.in_frame(_TILT)  # In this frame the axes are mirror images in fours, which share their work.
+    frames = _frames() @ _TILT.T
     along = np.tile(frames.reshape(-1, 3), (2, 1))
     across = np.vstack([np.roll(frames, shift, axis=1).reshape(-1, 3) for shift in (1, 2)])
     if equation.is_complex:  # Then t at −ξ is no longer the conjugate of t at ξ.
-        along, across = (np.repeat(each, 2, axis=0) for each in (along, across))
+        along, across = np.repeat(along, 2, axis=0), np.repeat(across, 2, axis=0)
         along[1::2] *= -1
-    rows, every = [], np.append(np.arange(1, _SPARSE, _STEP), np.arange(_SPARSE, largest + 1, 2 * _STEP))
-    for radii in map(np.array, batched(every[: np.searchsorted(every, max(largest, 3)) + 1], _AT_ONCE)):
-        xi, zeta = (np.multiply.outer(radii, each).reshape(-1, 3) for each in (along, (1j * across - along) / 2))
+    all_radii = np.append(np.arange(1, _DOUBLE_STEP_FROM, _STEP), np.arange(_DOUBLE_STEP_FROM, largest + 1, 2 * _STEP))
+    count = np.searchsorted(all_radii, max(largest, 3)) + 1
+    rows = []
+    for radii in map(np.array, batched(all_radii[:count], _RADII_PER_BATCH)):
+        xi = np.multiply.outer(radii, along).reshape(-1, 3)
+        zeta = np.multiply.outer(radii, (1j * across - along) / 2).reshape(-1, 3)
         evaluation = equation.evaluate(xi, zeta, comm)
-        first, second = evaluation.t.reshape(len(radii), 2, -1).swapaxes(0, 1)
+        first, second = evaluation.t.reshape(len(radii), 2, -1).swapaxes(0, 1)  # the two directions of ζ
         with np.errstate(over="ignore", invalid="ignore"):
-            squares = [abs(first + second) ** 2 / 4, abs(first - second) ** 2 / 4, evaluation.variance / 2]
-            squares.append(_TAIL_WEIGHT * abs(evaluation.tail) ** 2)
-            power, *errors = (each.reshape(len(radii), -1).mean(axis=1) for each in squares)
-            outside = (1 - share) * np.minimum(np.maximum(*errors[:2]) + errors[2], power) if share < 1 else 0
-            means = [power - outside, *(share * each for each in errors)]
+            squares = [
+                abs(first + second) ** 2 / 4,
+                abs(first - second) ** 2 / 4,
+                evaluation.variance / 2,
+                _TAIL_WEIGHT * abs(evaluation.tail) ** 2,
+            ]
+            power, spread, predicted, tail = (square.reshape(len(radii), -1).mean(axis=1) for square in squares)
+            outside = (1 - share) * np.minimum(np.maximum(spread, predicted) + tail, power) if share < 1 else 0
+            means = [power - outside, share * spread, share * predicted, share * tail]
         for row in np.nan_to_num(np.column_stack([radii, *means]), nan=1e300, posinf=1e300):
             rows.append(row)
             profile = NoiseProfile(*np.array(rows).T)
@@ -120,7 +135,11 @@ def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm, shar
 
 
 def choose_radius(profile: NoiseProfile, settings: ReconstructionSettings, largest: float) -> Choice:
-    """The largest M below the crossing that keeps nine tenths of the best estimated gain."""
+    """Choose the largest M that keeps nine tenths of the best estimated gain over a blank image.
+
+    M is at most `largest`, and at most the radius at which the noise overtakes the signal. The result is `NO_SIGNAL` if
+    no M gains anything, or if the noise takes over at once.
+    """
     crossing = profile.crossing()
     limit = min(largest, profile.radii[-1] if crossing is None else crossing)
     candidates = np.append(np.arange(1, limit, 0.1), limit)
@@ -138,22 +157,22 @@ def choose_radius(profile: NoiseProfile, settings: ReconstructionSettings, large
             "the spread of t between directions": profile.spread,
             "the error of the missing degrees": profile.tail,
         }
-        reason = (
-            f"{max(sources, key=lambda name: np.interp(radius, profile.radii, sources[name]))} overtakes the signal"
-        )
+        dominant = max(sources, key=lambda name: np.interp(radius, profile.radii, sources[name]))
+        reason = f"{dominant} overtakes the signal"
     return Choice(round(radius, 2), reason)
 
 
 def is_too_large(profile: NoiseProfile, radius: float, settings: ReconstructionSettings) -> bool:
     """Whether M = `radius` loses over half of the estimated gain of a smaller one."""
-    smaller = [_gain(profile, each, settings) for each in np.linspace(0, radius, 50)]
-    return radius > _FIRST_RADIUS and smaller[-1] < 0.5 * max(smaller)
+    gains = [_gain(profile, candidate, settings) for candidate in np.linspace(0, radius, 50)]
+    return radius > _FIRST_RADIUS and gains[-1] < 0.5 * max(gains)
 
 
 def _gain(profile: NoiseProfile, radius: float, settings: ReconstructionSettings) -> float:
-    """By how much the frequencies up to `radius` should lower the squared error, up to a factor.
+    """Estimate by how much the frequencies up to `radius` lower the image's squared error, up to a factor.
 
-    The noise at ξ is that of its ζ. The last step divides by about |ξ|² plus the ball's lowest eigenvalue.
+    The noise at ξ depends on the size of its ζ, so it is read from the profile at |ξ| = 2κ, whose smallest ζ has that
+    size. The solve for the conductivity divides by about |ξ|² + π², where π² is the ball's lowest Dirichlet eigenvalue.
     """
     rho = np.linspace(0, radius, 100)
     reach = 2 * imaginary_size(rho, radius, settings)
@@ -170,7 +189,11 @@ def _frames() -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
-    """D = `matrix` as it came, its `noise`, its denoised `equation`, and the `largest_radius` worth trying."""
+    """The data and its analysis, from which a rule chooses the truncation radius.
+
+    `matrix` is D before denoising, and `noise` the estimate of its noise. `equation` is the boundary integral equation
+    of the denoised D, and `largest_radius` is the largest M worth trying. Profiles are kept once they are measured.
+    """
 
     matrix: Array
     noise: NoiseEstimate
@@ -181,10 +204,10 @@ class Evidence:
     _profiles: dict[float, NoiseProfile] = field(default_factory=dict)
 
     def profile(self, radius: float) -> NoiseProfile:
-        """Signal and noise in t, as far out as M = `radius` needs or until the noise has taken over. Collective."""
+        """Measure signal and noise in t as far out as M = `radius` needs, or until noise takes over. Collective."""
         # The profile is for the smallest ζ, so it must reach the |ξ| whose smallest ζ is as large as any in use.
         reach = min(2 * imaginary_size(np.array([radius]), radius, self.settings)[0], 40.0)
-        if not any(each >= reach for each in self._profiles):
+        if not any(measured_reach >= reach for measured_reach in self._profiles):
             probe = replace(self.equation, c2=None, tolerance=1e-4)
             if self.equation.c2 and not self.equation.is_regular:
                 probe = replace(probe, method="exp")  # Only the pseudoinverse can be relied on, and it is slow.

@@ -1,8 +1,8 @@
-"""From the truncated transform to the potential q.
+"""The potential q as the inverse transform of the truncated scattering transform t: step 2 of the paper's methods.
 
-With σ = log √γ, the potential is q = Δσ + |∇σ|². For large ζ, t tends to the transform of all of q. For the
-smallest ζ, which amplifies noise least, t is close to that of Δσ alone, and the gradient term has to
-be added from σ̂ = −t/|ξ|². For a complex σ, |∇σ|² stands for ∇σ·∇σ.
+With σ = log √γ, the potential is q = Δσ + |∇σ|². For large ζ, t tends to the transform of all of q. For the smallest ζ,
+which amplifies noise least, t is close to the transform of Δσ alone, and the gradient term has to be added from
+σ̂ = −t/|ξ|². For a complex σ, |∇σ|² stands for ∇σ·∇σ.
 """
 
 import numpy as np
@@ -15,48 +15,52 @@ from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings
 
 _PRIOR_RADIUS = 24.0
-"""How far a prior extends the transform. The result's mesh resolves no more."""
+"""The radius |ξ| up to which a prior phantom extends the transform. The result's mesh resolves no more."""
 
 
 def potential(transform: Transform, settings: ReconstructionSettings, prior: Phantom | None) -> GridFunction:
-    """q in the unit ball."""
-    grid, measured, borrowed = _spectrum(transform, settings, prior)
+    """Compute the potential q in the unit ball from a truncated `transform`, which a `prior` phantom may extend."""
+    grid, measured, from_prior = _spectrum(transform, settings, prior)
     axis = space_axis(grid, settings.fine_grid)
-    values = fourier_sum(grid, measured + borrowed, axis, transform.is_complex)
-    complete = settings.gradient_term and settings.zeta == "proportional"
-    if complete or prior:
-        values += _squared_gradient(grid, measured + borrowed, axis, transform.is_complex)
-    if prior and not complete:  # The measured part needs no gradient term, or is to have none.
+    values = fourier_sum(grid, measured + from_prior, axis, transform.is_complex)
+    with_gradient_term = settings.gradient_term and settings.zeta == "proportional"
+    if with_gradient_term or prior:
+        values += _squared_gradient(grid, measured + from_prior, axis, transform.is_complex)
+    if prior and not with_gradient_term:  # The measured part needs no gradient term, or is to have none.
         values -= _squared_gradient(grid, measured, axis, transform.is_complex)
     return GridFunction(values, axis[-1])
 
 
 def is_from_sigma(settings: ReconstructionSettings) -> bool:
-    """Whether q is to be Δσ + |∇σ|² for a σ without ringing."""
+    """Whether the settings have q computed as Δσ + |∇σ|² from a σ without ringing, and not directly from t."""
     return settings.dering and settings.gradient_term and settings.zeta == "proportional" and settings.fine_grid
 
 
 def sigma_transform(
     transform: Transform, settings: ReconstructionSettings, prior: Phantom | None
 ) -> tuple[FrequencyGrid, Array]:
-    """A grid, and σ̂ on it."""
-    grid, measured, borrowed = _spectrum(transform, settings, prior)
-    return grid, _inverse_laplacian(grid, measured + borrowed)
+    """The Fourier transform σ̂ = −t/|ξ|² (P,) of σ = log √γ, after its grid, which a `prior` widens beyond M."""
+    grid, measured, from_prior = _spectrum(transform, settings, prior)
+    return grid, _inverse_laplacian(grid, measured + from_prior)
 
 
 def potential_of(sigma: GridFunction, points: Array) -> Array:
-    """Δσ + |∇σ|² at `points`, by central differences."""
-    step, here = 2 * sigma.extent / (len(sigma.values) - 1), sigma(points)
-    ahead, behind = (np.array([sigma(points + each) for each in sign * step * np.eye(3)]) for sign in (1, -1))
+    """The potential q = Δσ + |∇σ|² (P,) at `points` (P, 3), by central differences with the step of σ's grid."""
+    step = 2 * sigma.extent / (len(sigma.values) - 1)
+    here = sigma(points)
+    ahead, behind = (np.array([sigma(points + offset) for offset in sign * step * np.eye(3)]) for sign in (1, -1))
     return (ahead - 2 * here + behind + (ahead - behind) ** 2 / 4).sum(axis=0) / step**2
 
 
 def calderon_contrast(
     transform: Transform, matrix: Array, settings: ReconstructionSettings, prior: Phantom | None
 ) -> GridFunction:
-    """γ − 1 by Calderón's linearisation, as the inverse transform of −2t/|ξ|², for D = `matrix`."""
-    grid, measured, borrowed = _spectrum(transform, settings, prior)
-    values = 2 * _inverse_laplacian(grid, measured + borrowed)
+    """The contrast γ − 1 by Calderón's linearisation, which is the inverse transform of −2t/|ξ|².
+
+    The data D = `matrix` gives the value at ξ = 0.
+    """
+    grid, measured, from_prior = _spectrum(transform, settings, prior)
+    values = 2 * _inverse_laplacian(grid, measured + from_prior)
     # At ξ = 0 only degree 1 is left, and this is its limit averaged over the directions.
     values[grid.norms == 0] = 4 * np.pi / 9 * np.trace(matrix[1:4, 1:4])
     axis = space_axis(grid, settings.fine_grid)
@@ -66,7 +70,11 @@ def calderon_contrast(
 def _spectrum(
     transform: Transform, settings: ReconstructionSettings, prior: Phantom | None
 ) -> tuple[FrequencyGrid, Array, Array]:
-    """A grid, t on it under its window, and the prior's transform wherever the window drops t."""
+    """Return a grid, the measured t on it under its window, and what a `prior` adds to that.
+
+    The prior adds the transform of its Δσ wherever the window or the threshold drops t, on a grid that reaches beyond
+    M. Without a prior, the grid is the transform's own and the last array is 0.
+    """
     grid = transform.grid
     window = grid.window(settings.window)
     if settings.threshold is not None:
@@ -75,7 +83,7 @@ def _spectrum(
         return grid, window * transform.values, np.zeros(len(window))
     margin = int(np.clip((_PRIOR_RADIUS - grid.radius) / grid.spacing, 1, 2 * grid.size))
     wider = FrequencyGrid(grid.radius + margin * grid.spacing, grid.size + 2 * margin)
-    window, values = (np.pad(grid.fill(each), margin)[wider.inside] for each in (window, transform.values))
+    window, values = (np.pad(grid.fill(on_grid), margin)[wider.inside] for on_grid in (window, transform.values))
     axis = np.linspace(-1, 1, 97)
     points = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1)
     inside = np.linalg.norm(points, axis=-1) < 1
@@ -86,10 +94,13 @@ def _spectrum(
 
 
 def _inverse_laplacian(grid: FrequencyGrid, values: Array) -> Array:
+    """Divide `values` on a `grid` by −|ξ|², with 0 at ξ = 0."""
     return -values / np.where(grid.norms > 0, grid.norms**2, np.inf)
 
 
 def _squared_gradient(grid: FrequencyGrid, laplacian: Array, axis: Array, is_complex: bool) -> Array:
     """∇σ·∇σ on the cube of `axis`, from the transform of Δσ."""
     sigma = _inverse_laplacian(grid, laplacian)
-    return np.sum([fourier_sum(grid, 1j * each * sigma, axis, is_complex) ** 2 for each in grid.points.T], axis=0)
+    return np.sum(
+        [fourier_sum(grid, 1j * component * sigma, axis, is_complex) ** 2 for component in grid.points.T], axis=0
+    )

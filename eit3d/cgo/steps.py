@@ -1,4 +1,4 @@
-"""From the scattering transform t to σ = log √γ and the potential q = Δσ + |∇σ|². Nothing here needs a mesh."""
+"""The steps from the scattering transform t to σ = log √γ and the potential q = Δσ + |∇σ|². None needs a mesh."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -43,7 +43,7 @@ class Potential:
         return self.with_sigma(GridFunction(np.sum([fit.unit * fit.values for fit in self.fits], axis=0), 1.0))
 
     def toward(self, sharp: "Potential", share: float) -> "Potential":
-        """The potential whose σ lies this `share` of the way from this one's to that of a `sharp` potential."""
+        """Blend σ with that of a `sharp` potential, which gets the weight `share`, and return the blend's potential."""
         if not (0 < share < 1 and self.sigma and sharp.sigma):
             return sharp if share else self
         points = np.stack(np.meshgrid(*[AXIS] * 3, indexing="ij"), axis=-1)

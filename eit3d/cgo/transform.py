@@ -1,4 +1,8 @@
-"""The truncated scattering transform on a grid: the settings' equation, rule for ζ and averaging."""
+"""The truncated scattering transform t on the frequency grid: step 1 of the paper's Methods 2 and 3.
+
+The settings decide how the data is denoised, which equation is solved, how large ζ is, and over how many directions of
+ζ the transform is averaged.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,10 +21,11 @@ from eit3d.settings import ReconstructionSettings
 
 @dataclass(frozen=True, eq=False)
 class Transform:
-    """One value of t for each point of `grid`, averaged from `pairs`, with `clamped` singular values.
+    """The truncated scattering transform t, as complex `values` (P,) at the points of a `grid`.
 
-    That of real data gives a real potential, whatever its errors. The `reason` is that for its M, and any `doubt`
-    says why that is too large.
+    Each value is an average over those `pairs` (ξ, ζ) that have its ξ. `clamped` counts the singular values that the
+    pseudoinverse clamped. Unless the data `is_complex`, the potential is taken to be real, whatever the errors in t.
+    `reason` says why M was chosen, and any `doubt` says why M is too large.
     """
 
     grid: FrequencyGrid
@@ -33,31 +38,36 @@ class Transform:
 
     @classmethod
     def none(cls, reason: str, size: int = 3) -> "Transform":
-        """That with M = 0."""
-        grid, pairs = (
-            FrequencyGrid(0.0, size),
-            Scattering(np.zeros((0, 3)), np.zeros((0, 3), complex), np.zeros(0, complex)),
-        )
+        """Make the empty transform, with M = 0, which gives the background. The `reason` says why."""
+        grid = FrequencyGrid(0.0, size)
+        pairs = Scattering(np.zeros((0, 3)), np.zeros((0, 3), complex), np.zeros(0, complex))
         return cls(grid, np.zeros(len(grid.points), complex), pairs, 0, reason=reason)
 
     def with_pairs(self, pairs: Scattering) -> "Transform":
-        """For other values, each with the weight that its pair had here. Where there is none, t is 0."""
-        places, count = self.grid.places(pairs.xi), len(self.values)
+        """A copy whose values are averaged from other `pairs`, with t = 0 at any ξ that has none.
+
+        If they have the same ξ in the same order as the present pairs, each keeps its weight. Otherwise the pairs of
+        one ξ have equal weights.
+        """
+        places = self.grid.places(pairs.xi)
+        count = len(self.values)
         weights = 1 / np.bincount(places, minlength=count)[places]
         if np.array_equal(pairs.xi, self.pairs.xi):
             # Files hold only the averages. These are the most even weights that give them, and for two the only ones.
-            own, means = self.pairs.t, _sums(places, weights * self.pairs.t, count)
-            spreads = _sums(places, abs(own - means[places]) ** 2 + 1e-20 * abs(own) ** 2 + 1e-200, count)
-            weights = weights + (own - means[places]).conj() * (self.values - means)[places] / spreads[places]
+            means = _sums(places, weights * self.pairs.t, count)
+            deviations = self.pairs.t - means[places]
+            spreads = _sums(places, abs(deviations) ** 2 + 1e-20 * abs(self.pairs.t) ** 2 + 1e-200, count)
+            weights = weights + deviations.conj() * (self.values - means)[places] / spreads[places]
         return replace(self, values=_sums(places, weights * pairs.t, count), pairs=pairs)
 
 
 def _sums(places: Array, values: Array, count: int) -> Array:
-    return by_parts(lambda each: np.bincount(places, each, count), values.astype(complex))
+    """Add up complex `values` by their indices `places`, into an array (count,)."""
+    return by_parts(lambda part: np.bincount(places, part, count), values.astype(complex))
 
 
 def boundary_equation(matrix: Array, noise: NoiseEstimate, settings: ReconstructionSettings) -> BoundaryEquation:
-    """The equation for D = `matrix`, with its `noise` damped as far as the settings ask."""
+    """Set up the boundary integral equation for D = `matrix`, with its `noise` damped as far as the settings ask."""
     variances = noise.variances
     if settings.symmetrize:
         matrix = (matrix + matrix.T) / 2
@@ -75,14 +85,17 @@ def boundary_equation(matrix: Array, noise: NoiseEstimate, settings: Reconstruct
 
 
 def default_grid_size(truncation_radius: float) -> int:
-    """K for a period of at least 2.3 radii. Finer grids than this change the error by under 1%."""
+    """The default number K of frequencies per axis, for which the inverse transform's period is about 2.3 or more.
+
+    Finer grids than this change the error by under 1%.
+    """
     return max(12, math.ceil(2 * truncation_radius / 2.75) + 1)
 
 
 def sample_transform(
     equation: BoundaryEquation, grid: FrequencyGrid, settings: ReconstructionSettings, comm: Comm
 ) -> Transform:
-    """Evaluate t in each direction, and average with weights inverse to the variances. Collective."""
+    """Evaluate t on a `grid` for each direction of ζ, and average with weights inverse to the variances. Collective."""
     kappa = imaginary_size(grid.norms, grid.radius, settings)
     if kappa.max() > MAX_KAPPA:
         raise InputError(f"|zeta| = {np.sqrt(2) * kappa.max():.3g} is too large to compute with; lower --truncation")
@@ -100,7 +113,8 @@ def sample_transform(
     evaluation = equation.evaluate(xi, zeta, comm)
     if not (np.abs(evaluation.t) < 1e100).all():
         raise ComputationError("the scattering transform overflowed; lower --truncation")
-    variances = np.nan_to_num(evaluation.variance, nan=1e300, posinf=1e300).reshape(1 + mirrored, len(turns), -1)
+    variances = np.nan_to_num(evaluation.variance, nan=1e300, posinf=1e300)
+    variances = variances.reshape(2 if mirrored else 1, len(turns), -1)
     weights = (variances.min(axis=1, keepdims=True) + 1e-300) / (variances + 1e-300)
     values = np.average(evaluation.t.reshape(weights.shape), axis=1, weights=weights).mean(axis=0)
     return Transform(grid, values, Scattering(xi, zeta, evaluation.t), evaluation.clamped, equation.is_complex)

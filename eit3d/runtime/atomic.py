@@ -52,14 +52,17 @@ def locked(path: Path, wait: bool = True) -> Iterator[bool]:
             held = True
         except BlockingIOError:
             raise
-        except OSError:  # Each of them has its own error for that, and Cray's is not even in errno.h.
+        except OSError:  # Each file system without locks has its own error, and Cray's is not even in errno.h.
             held = False
         yield held
 
 
 @contextmanager
 def private_folder(parent: Path, prefix: str) -> Iterator[Path]:
-    """A new folder that goes with the block. So do those with this `prefix` whose processes were killed."""
+    """Make a locked temporary folder in `parent`, which is removed when the block ends.
+
+    Folders with the same `prefix` that killed processes have left there are removed first.
+    """
     parent.mkdir(parents=True, exist_ok=True)
     for other in parent.glob(f"{prefix}*"):
         with suppress(OSError):  # Its writer holds the lock, or has just removed it.
@@ -72,11 +75,14 @@ def private_folder(parent: Path, prefix: str) -> Iterator[Path]:
 
 def folders_in_use(parent: Path, prefix: str) -> list[Path]:
     """The private folders with this `prefix` whose processes are known to be running."""
-    return [each for each in parent.glob(f"{prefix}*") if _is_running(each)]
+    return [folder for folder in parent.glob(f"{prefix}*") if _is_running(folder)]
 
 
 def _is_running(folder: Path) -> bool | None:
-    """Whether the process of a private folder runs. Without locks, that is unknown for another machine's."""
+    """Whether the process that owns a private `folder` is running, or None if that is unknown.
+
+    On a file system without locks it is unknown for a process on another machine.
+    """
     try:
         host, _, process = (folder / ".lock").read_text().partition(" ")
         if not process.isdecimal():
@@ -91,18 +97,18 @@ def _is_running(folder: Path) -> bool | None:
 
 def _is_abandoned(folder: Path) -> bool:
     """Whether a private folder's process has ended, or if that is unknown, whether it has lain idle for an hour."""
-    if (is_running := _is_running(folder)) is not None:
+    is_running = _is_running(folder)
+    if is_running is not None:
         return not is_running
-    return time.time() - max(each.stat().st_mtime for each in (folder, *folder.iterdir())) > 3600
+    return time.time() - max(path.stat().st_mtime for path in (folder, *folder.iterdir())) > 3600
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Hold back Ctrl-C, a hang-up and a batch system's termination until the end of a block."""
     received: list[int] = []
-    numbers = (
-        (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if threading.current_thread() is threading.main_thread() else ()
-    )
+    is_main = threading.current_thread() is threading.main_thread()  # No other thread can set handlers.
+    numbers = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP) if is_main else ()
     handlers = {number: signal.signal(number, lambda caught, _: received.append(caught)) for number in numbers}
     try:
         yield

@@ -29,17 +29,28 @@ from eit3d.version import __version__
 type Arrays = dict[str, Array]
 
 _KINDS = "meshes", "tanks", "data", "forms"
-_DAYS, _BYTES = 90, 5e9
+"""The cache's subfolders, in which old entries are looked for."""
+_MAX_IDLE_DAYS = 90
+"""The days after its last use at which an entry is dropped."""
+_DEFAULT_CAPACITY = 5e9
+"""The bytes that the entries may take in all, unless $EIT3D_CACHE_GB says otherwise."""
 _ABANDONED = 24 * 3600
-"""Seconds after which a partial file is that of a killed job."""
+"""The age in seconds at which a partial file is taken to be that of a killed job."""
 _ROOM_TO_COMPILE = 2**20
-"""Five times the bytes that the largest form needs. The compiler would not tell a full disk from other failures."""
+"""The least free bytes of a usable cache: five times what compiling the largest form needs.
+
+The compiler would not tell a full disk from other failures.
+"""
 
 _temporary_roots: dict[Path, Path] = {}
+"""The temporary folder that stands in for each cache that cannot be written."""
 
 
 def cache_directory(kind: str) -> Path:
-    """A writable folder under $EIT3D_CACHE, or else under $XDG_CACHE_HOME/eit3d or ~/.cache/eit3d."""
+    """The writable folder for one `kind` of entry, under $EIT3D_CACHE, $XDG_CACHE_HOME/eit3d or ~/.cache/eit3d.
+
+    If the cache cannot be written, there is a warning, and the folder is a temporary one.
+    """
     base = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     root = Path(os.environ.get("EIT3D_CACHE") or Path(base, "eit3d")).absolute()
     if root not in _temporary_roots:
@@ -51,7 +62,8 @@ def cache_directory(kind: str) -> Path:
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         except OSError as error:
             _replace_cache(root, error)
-    (folder := _temporary_roots.get(root, root) / kind).mkdir(exist_ok=True)
+    folder = _temporary_roots.get(root, root) / kind
+    folder.mkdir(exist_ok=True)
     return folder
 
 
@@ -64,15 +76,16 @@ def _replace_cache(root: Path, error: OSError) -> None:
 
 
 def fingerprint(*inputs: object) -> str:
-    """A short name for inputs whose `repr` spells out their whole content."""
+    """A hash of 24 hexadecimal digits, for `inputs` whose `repr` spells out their whole content."""
     return hashlib.sha256(repr(inputs).encode()).hexdigest()[:24]
 
 
 def cached(comm: Comm, kind: str, inputs: tuple[object, ...], compute: Callable[[], Arrays]) -> Arrays:
-    """What `compute` gives for these `inputs`. Collective, and so may `compute` be.
+    """Load the arrays that are stored for these `inputs`, or else `compute` and store them. Collective.
 
-    Of several single processes that need one entry at the same time, one computes it and the others wait. Several ranks
-    neither take the lock nor wait for it: its holder would depend on a rank that may be waiting for that very lock.
+    `compute` may be collective too, and `kind` names the subfolder. Of several single processes that need one entry at
+    the same time, one computes it and the others wait. Several ranks neither take the lock nor wait for it: its holder
+    would depend on a rank that may be waiting for that very lock.
     """
     with ExitStack() as stack:
 
@@ -93,6 +106,7 @@ def cached(comm: Comm, kind: str, inputs: tuple[object, ...], compute: Callable[
 
 
 def _load(path: Path) -> Arrays | None:
+    """Read an entry and mark it as used. Returns None if it is missing or, with a warning, if it is damaged."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
             with suppress(OSError):
@@ -107,29 +121,34 @@ def _load(path: Path) -> Arrays | None:
 
 def _evict(newest: Path) -> None:
     """Drop what has not been used for too long, and then the least recently used entries until the rest fit."""
-    root, now, entries = newest.parents[1], time.time(), []
-    for path in (each for kind in _KINDS for each in (root / kind).glob("*")):
+    root = newest.parents[1]
+    now = time.time()
+    entries = []
+    for path in (entry for kind in _KINDS for entry in (root / kind).glob("*")):
         with suppress(OSError):  # Another job may be at it too.
             status = path.stat()
             if path.name.startswith(".partial-") and now - status.st_mtime > _ABANDONED:
                 shutil.rmtree(path) if path.is_dir() else path.unlink()
             elif re.fullmatch(r"[0-9a-f]{24}\.npz", path.name):
                 entries.append((status.st_mtime, status.st_size, path))
-    room = _BYTES if (stated := gigabytes_in("EIT3D_CACHE_GB")) is None else stated
+    stated = gigabytes_in("EIT3D_CACHE_GB")
+    room = _DEFAULT_CAPACITY if stated is None else stated
     for used, size, path in sorted(entries, reverse=True):
         room -= size
-        if path != newest and (room < 0 or now - used > _DAYS * 24 * 3600):
+        if path != newest and (room < 0 or now - used > _MAX_IDLE_DAYS * 24 * 3600):
             with suppress(OSError):
                 path.unlink()
                 path.with_suffix(".lock").unlink()
 
 
 def _store(path: Path, arrays: Arrays) -> None:
+    """Write an entry atomically. If that fails, move to a temporary cache, and if that has failed too, only warn."""
     try:
         with replacing(path) as temporary:
             np.savez(temporary, allow_pickle=False, **arrays)
     except OSError as error:
-        if (root := path.parents[1]) in {*_temporary_roots, *_temporary_roots.values()}:
+        root = path.parents[1]
+        if root in {*_temporary_roots, *_temporary_roots.values()}:
             warn_about(path, f"cannot write this cache entry ({error.strerror})")
         else:
             _replace_cache(root, error)

@@ -1,4 +1,4 @@
-"""Long calls into C libraries, which Python would let no Ctrl-C into."""
+"""Letting Ctrl-C interrupt the wait for a long call into a C library, during which Python handles no signals."""
 
 import atexit
 import threading
@@ -6,15 +6,17 @@ from collections.abc import Callable
 from concurrent.futures import Future, wait
 
 _STACK = 256 * 2**20
-"""Gmsh recurses deeply. Memory is taken only as it is used."""
+"""The bytes of the worker thread's stack. Gmsh recurses deeply, and memory is taken only as it is used."""
 
 _interrupted: set[Future] = set()
+"""The calls that are still running, though their callers were interrupted."""
 
 
 def interruptible[T](call: Callable[[], T]) -> T:
-    """Make a `call` that releases the interpreter in another thread, while this one heeds signals.
+    """Run a `call` in another thread and return its result, while this thread waits and heeds signals.
 
-    Nothing can stop the call itself, so after an interrupt it runs on until it ends or the process does.
+    The call must release the interpreter's lock. Nothing can stop the call itself, so after an interrupt it runs on
+    until it ends or the process does.
     """
     outcome: Future[T] = Future()
 
@@ -40,12 +42,12 @@ def interruptible[T](call: Callable[[], T]) -> T:
 
 def is_busy() -> bool:
     """Whether an interrupted call is still running. Its library must be left alone till then."""
-    return not all(each.done() for each in _interrupted.copy())
+    return not all(outcome.done() for outcome in _interrupted.copy())
 
 
 @atexit.register
 def await_interrupted() -> None:
-    """Wait until none is."""
+    """Wait until every interrupted call has ended. This also runs when the process exits."""
     for outcome in _interrupted.copy():
         _wait_for(outcome)
 

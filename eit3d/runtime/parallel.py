@@ -1,4 +1,4 @@
-"""MPI: communicators, and errors that every rank raises."""
+"""MPI: communicators, sums and shares over the ranks, and errors that every rank raises together."""
 
 import os
 import time
@@ -15,13 +15,16 @@ if TYPE_CHECKING:
 type Comm = Intracomm
 
 EXPECTED_ERRORS = (InputError, ComputationError, OSError, MemoryError)
+"""The errors that `shared_errors` passes on to all ranks."""
 
 _LAUNCHER_VARIABLES = (("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"), ("PMI_RANK", "PMI_SIZE"))
+"""The environment variables with a process's rank and the number of ranks, for Open MPI and for MPICH."""
 _FAST_NETWORKS = Path("/sys/class/infiniband")
+"""The folder in which Linux lists InfiniBand devices and their like."""
 
 
 def launched_as() -> tuple[int, int]:
-    """The rank and size according to mpirun, which are known without starting MPI."""
+    """The rank and the number of ranks according to mpirun or srun, or (0, 1). This does not start MPI."""
     for rank, size in _LAUNCHER_VARIABLES:
         if rank in os.environ and size in os.environ:
             return int(os.environ[rank]), int(os.environ[size])
@@ -31,7 +34,10 @@ def launched_as() -> tuple[int, int]:
 
 
 def _in_interactive_step() -> bool:
-    """The shell of `srun --pty` is one task of its step. Steps that it starts get its variables, but no terminal."""
+    """Whether this process runs in the shell of `srun --pty`, and so is not one of the step's parallel tasks.
+
+    Steps that such a shell starts get its variables too, but no terminal.
+    """
     try:
         os.close(os.open("/dev/tty", os.O_RDONLY | os.O_NOCTTY))
     except OSError:
@@ -40,7 +46,10 @@ def _in_interactive_step() -> bool:
 
 
 def world(comm: "Comm | None" = None) -> Comm:
-    """`comm`, or else all ranks. Starts MPI."""
+    """Start MPI, and return `comm` or else the communicator of all ranks.
+
+    Without a `comm`, ranks that were started by the launcher of another MPI are an `InputError`.
+    """
     os.environ.setdefault("UCX_DEBUG_SIGNO", "0")  # Or UCX would take SIGHUP as the order to log all that it does.
     if _is_wheel_over_ethernet():  # MUMPS hangs on its default, UCX, when that goes through TCP.
         os.environ.setdefault("MPIR_CVAR_CH4_NETMOD", "ofi")
@@ -48,7 +57,8 @@ def world(comm: "Comm | None" = None) -> Comm:
 
     if comm is not None:
         return comm
-    if MPI.COMM_WORLD.size == 1 and (size := launched_as()[1]) > 1:
+    size = launched_as()[1] if MPI.COMM_WORLD.size == 1 else 1
+    if size > 1:
         raise InputError(
             f"the launcher started {size} separate jobs, because it belongs to another MPI than mpi4py's "
             f"({MPI.get_vendor()[0]}); use the mpirun that is installed beside eit3d"
@@ -94,7 +104,10 @@ def on_root[T](comm: Comm, work: Callable[[], T]) -> T:
 
 @contextmanager
 def shared_errors(comm: Comm) -> Iterator[None]:
-    """Raise on all ranks an expected error that any raises. Collective, so the body must not be."""
+    """Raise on all ranks any of the `EXPECTED_ERRORS` that the block raises on one. Collective.
+
+    The block itself must make no collective call, which a failed rank would never reach.
+    """
     error = None
     try:
         yield
@@ -103,16 +116,20 @@ def shared_errors(comm: Comm) -> Iterator[None]:
             raise
         error = caught
     wait_until(comm.Ibarrier().Test)
-    for each in comm.allgather(error):
-        if each is not None:
-            raise each
+    for rank_error in comm.allgather(error):
+        if rank_error is not None:
+            raise rank_error
 
 
 def wait_until(ready: Callable[[], object], patience: float = float("inf")) -> bool:
-    """Poll for at most `patience` seconds. Unlike MPI's own waiting, this leaves the core free and heeds Ctrl-C."""
+    """Poll until `ready()` is true or `patience` seconds have passed, and return whether it was.
+
+    Unlike MPI's own waiting, this leaves the core free and heeds Ctrl-C.
+    """
     start = time.monotonic()
     while not ready():
-        if (waited := time.monotonic() - start) > patience:
+        waited = time.monotonic() - start
+        if waited > patience:
             return False
         time.sleep(min(waited / 20, 0.005))
     return True
@@ -129,23 +146,24 @@ def total(comm: Comm, values: Any) -> Any:
 
 
 def share_of(count: int, comm: Comm) -> slice:
-    """This rank's run of so many things."""
+    """This rank's slice of `count` items, which the ranks divide into runs of nearly equal length."""
     return slice(count * comm.rank // comm.size, count * (comm.rank + 1) // comm.size)
 
 
 def gathered(comm: Comm, own: Any, count: int) -> Any:
-    """The array of `count` values of which each rank has its `share_of` as its `own`. Collective."""
+    """Assemble an array (count,) on all ranks, of which each passes its `share_of` as `own`. Collective."""
     if comm.size == 1:
         return own
     import numpy as np
 
     whole = np.empty(count, own.dtype)
-    comm.Allgatherv(np.ascontiguousarray(own), [whole, np.diff(count * np.arange(comm.size + 1) // comm.size)])
+    sizes = np.diff(count * np.arange(comm.size + 1) // comm.size)
+    comm.Allgatherv(np.ascontiguousarray(own), [whole, sizes])
     return whole
 
 
 def serial_environment() -> dict[str, str]:
-    """This environment for a child process, which must not take itself for one of the ranks."""
+    """The environment without the launcher's variables, for a child that must not take itself for a rank."""
     launcher = ("PMI_", "PMIX_", "OMPI_", "HYDRA_", "SLURM_STEP_")
     users_own = "OMPI_ALLOW_"
     return {

@@ -31,9 +31,11 @@ _STAGES = {
     "measures": "Measuring the image",
     "pictures": "Drawing",
 }
+"""The status line for each stage that is `timed`."""
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+"""How the names of the programs that start MPI ranks begin."""
 _PATIENCE = 1.0
-"""Seconds before a stage gets a line that cannot be wiped again."""
+"""The seconds that a stage under mpirun must last before it gets a line, which cannot be wiped again."""
 
 _shown: ContextVar[bool] = ContextVar("progress", default=False)
 _display: ContextVar[Any] = ContextVar("display", default=None)
@@ -51,7 +53,10 @@ def progress_bars(shown: bool) -> Iterator[None]:
 
 @contextmanager
 def status(description: str) -> Iterator[None]:
-    """Say what a block does: on a line that then goes, or under mpirun on one that stays. A log gets neither."""
+    """Show the `description` of a block while it runs.
+
+    On a terminal the line is wiped afterwards, and under mpirun on a terminal it stays. A log gets neither.
+    """
     with ExitStack() as stack:
         if _shown.get() and sys.stderr.isatty():
             display = _display.get() or stack.enter_context(_live())
@@ -66,7 +71,8 @@ def status(description: str) -> Iterator[None]:
 
 def track[T](steps: Sequence[T], description: str) -> Iterator[T]:
     """Iterate over `steps`, with a bar below the status line."""
-    if not (_shown.get() and (display := _display.get())):
+    display = _display.get()
+    if not (_shown.get() and display):
         yield from steps
         return
     task = display.add_task(f"  {description}", total=len(steps))
@@ -80,6 +86,7 @@ def track[T](steps: Sequence[T], description: str) -> Iterator[T]:
 
 @contextmanager
 def _live() -> Iterator[Any]:
+    """Open Rich's transient display on standard error, which nested status lines and bars then share."""
     from rich import console, progress
 
     columns = (
@@ -98,20 +105,30 @@ def _live() -> Iterator[Any]:
 
 @cache
 def _launcher_has_terminal() -> bool:
-    """A rank writes into a pipe, wherever its launcher then sends that."""
+    """Whether an MPI launcher among this process's four nearest ancestors writes its errors to a terminal.
+
+    The rank's own standard error cannot tell, since it is a pipe wherever the launcher then sends it.
+    """
     with suppress(OSError):
         process = Path("/proc", str(os.getppid()))
         for _ in range(4):
             if (process / "comm").read_text().startswith(_LAUNCHERS):
                 return os.readlink(process / "fd" / "2").startswith(("/dev/pts/", "/dev/tty"))
-            process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])
+            parent_id = (process / "stat").read_text().rpartition(")")[2].split()[1]
+            process = Path("/proc", parent_id)
     return False
 
 
 @contextmanager
 def case_progress(done: int, total: int) -> Iterator[Callable[[str], None]]:
-    """Give a function to call as each case ends: a bar with the time left on a terminal, and plain lines in a log."""
-    shown, start, finished = _shown.get(), time.monotonic(), itertools.count(1)
+    """Report the progress of a study of `total` cases, of which `done` were finished before.
+
+    The block gets a function to call with the outcome of each case. That advances a bar with the time left on a
+    terminal, and writes a plain line in a log.
+    """
+    shown = _shown.get()
+    start = time.monotonic()
+    finished = itertools.count(1)
 
     def log(outcome: str) -> None:
         count = next(finished)
@@ -146,5 +163,5 @@ def tell(line: str) -> None:
 
 
 def printable(text: str) -> str:
-    """Text without the control characters that a terminal would act on."""
+    """Replace the control characters of a `text`, which a terminal would act on, by spaces."""
     return "".join(letter if letter.isprintable() else " " for letter in text)

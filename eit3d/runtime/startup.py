@@ -8,22 +8,23 @@ from contextlib import suppress
 from importlib import util
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-"""The numbers of these options of glibc's allocator."""
-_KEPT = 32 * 2**20
+"""The codes of M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, two options of glibc's `mallopt`."""
+_HEAP_BLOCK = 32 * 2**20
+"""The bytes up to which an allocation comes from the heap. Four times as much freed memory is kept for reuse."""
 
 
 def tune_process() -> None:
-    """Spare it work that none of the commands has any use for."""
+    """Tune the garbage collector, OpenBLAS and glibc's allocator, to spare work that no command has any use for."""
     gc.set_threshold(100_000)  # The libraries make that many objects as they load, and none is garbage.
     # OpenBLAS's idle threads would spin for 2²⁶ cycles after each call, on the cores that eit3d's own threads need.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     with suppress(AttributeError):  # Or each temporary array would go back to the system, to be cleared page by page.
-        for option, size in (_MMAP_THRESHOLD, _KEPT), (_TRIM_THRESHOLD, 4 * _KEPT):
+        for option, size in (_MMAP_THRESHOLD, _HEAP_BLOCK), (_TRIM_THRESHOLD, 4 * _HEAP_BLOCK):
             ctypes.CDLL(None).mallopt(option, size)
 
 
 def defer_numpy_tools() -> None:
-    """SciPy touches each of NumPy's modules as it loads. Two of those are slow, and are now loaded on first use."""
+    """Make the slow `numpy.f2py` and `numpy.testing` load on first use, since SciPy touches both as it loads."""
     import numpy
 
     for name in ("f2py", "testing"):

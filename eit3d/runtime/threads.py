@@ -17,13 +17,15 @@ from eit3d.runtime.progress import track
 from eit3d.runtime.resources import core_quota
 
 _VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+"""The environment variables by which a user sets the number of threads."""
 _MAX_WORKERS = 4
-"""More threads than this would only queue for the interpreter."""
+"""The most threads that `in_threads` starts. More would only queue for the interpreter's lock."""
 
 ONE_AT_A_TIME = threading.RLock()
-"""Gmsh, PETSc and the limits on BLAS belong to the whole process, so a user's threads take turns with them."""
+"""The lock by which a user's threads take turns with Gmsh, PETSc and BLAS's limits, which the process shares."""
 
 _spare_threads: ContextVar[int] = ContextVar("spare_threads", default=1)
+"""The number of threads that `reproducible` has taken from BLAS, and that `in_threads` may use."""
 
 
 def thread_count() -> int:
@@ -40,17 +42,20 @@ def shared_cores(comm: Comm) -> Iterator[None]:
 
 
 def cores_of_node(comm: Comm) -> tuple[set[int], int]:
-    """Those that any rank on this machine may use, and how many ranks there are. Collective."""
-    own = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
-    everyone = on_node(comm, own)
-    return set().union(*everyone), len(everyone)
+    """The cores that any rank on this machine may use, and the number of ranks on it. Collective."""
+    affinity = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+    affinities = on_node(comm, affinity)
+    return set().union(*affinities), len(affinities)
 
 
 def _share(comm: Comm) -> int:
-    count, (cores, ranks) = thread_count(), cores_of_node(comm)
+    """The number of BLAS threads for this rank: its share of the node's cores, or the user's count. Collective."""
+    count = thread_count()
+    cores, ranks = cores_of_node(comm)
     if any(os.environ.get(name) for name in _VARIABLES):
         return count
-    return max(1, min(math.ceil(min(len(cores), core_quota())) // ranks, count))
+    usable = math.ceil(min(len(cores), core_quota()))
+    return max(1, min(usable // ranks, count))
 
 
 @contextmanager
@@ -65,7 +70,10 @@ def reproducible() -> Iterator[None]:
 
 
 def in_threads[T](work: Callable[[T], None], items: Sequence[T], description: str) -> None:
-    """Do many small dense problems side by side, which uses the cores better than BLAS threads within each."""
+    """Call `work` on each of the `items` in a few threads, under a progress bar with this `description`.
+
+    Small dense problems side by side use the cores better than BLAS threads within each.
+    """
     count = thread_count()
     workers = min(max(count, _spare_threads.get()), _MAX_WORKERS)
     pool = ThreadPoolExecutor(workers)
@@ -79,6 +87,7 @@ def in_threads[T](work: Callable[[T], None], items: Sequence[T], description: st
 
 
 def _blas() -> Any:
+    """The threadpoolctl controller of the BLAS libraries that are loaded by now."""
     import numpy  # noqa: F401  # A BLAS can be limited only once it is loaded.
 
     return _loaded_blas("scipy.linalg" in sys.modules)
@@ -86,7 +95,7 @@ def _blas() -> Any:
 
 @cache
 def _loaded_blas(with_scipy: bool) -> Any:
-    """NumPy's, and `with_scipy` its own too."""
+    """Find the loaded BLAS libraries. `with_scipy` is only a key of the cache, since SciPy brings its own BLAS."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")

@@ -7,9 +7,10 @@ from eit3d.runtime.arrays import Array
 
 
 class NoiseModel(Protocol):
-    """Electrodes always give a model their voltages, with one column for each pattern.
+    """The interface of a module that says how large the noise is in each entry of the data.
 
-    Boundary data gives the point-cloud matrix or, if the model is `BY_PATTERN`, the currents of each harmonic.
+    For electrodes, `deviations` always gets the voltages, with one column for each pattern. For boundary data it gets
+    the point-cloud matrix or, if the model is `BY_PATTERN`, the currents of each harmonic.
     """
 
     BY_PATTERN: bool
@@ -19,5 +20,5 @@ class NoiseModel(Protocol):
 
 
 def noise_model(name: str) -> NoiseModel:
-    """The model of that name."""
+    """Import the model that `name`, a value of --noise-model, stands for."""
     return import_module(f"{__name__}.{name}")

@@ -8,5 +8,5 @@ BY_PATTERN = True
 
 
 def deviations(values: Array) -> Array:
-    """The norm of each column."""
+    """The size of the noise in each column of `values`, which is that column's norm."""
     return np.linalg.norm(values, axis=0)

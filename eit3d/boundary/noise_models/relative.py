@@ -6,5 +6,5 @@ BY_PATTERN = False
 
 
 def deviations(values: Array) -> Array:
-    """The `values` themselves, since the sign of Gaussian noise does not matter."""
+    """The size of the noise in each entry, which is the entry itself. The sign of Gaussian noise does not matter."""
     return values

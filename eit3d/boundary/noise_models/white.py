@@ -8,5 +8,5 @@ BY_PATTERN = False
 
 
 def deviations(values: Array) -> Array:
-    """The same for all `values`."""
+    """The size of the noise, which is 1 in every entry whatever the `values` are."""
     return np.ones(1)

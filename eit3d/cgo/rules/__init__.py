@@ -7,14 +7,17 @@ from eit3d.cgo.choice import Choice, Evidence
 
 
 class Rule(Protocol):
-    """If the image of a rule that is `ADAPTIVE` has a defect, M is lowered until it has none. Otherwise that warns."""
+    """The interface of a module that chooses the truncation radius M.
+
+    `ADAPTIVE` says what happens if the image has a defect: M is lowered until it has none, or else there is a warning.
+    """
 
     ADAPTIVE: bool
 
     def choose(self, evidence: Evidence) -> Choice:
-        """M, and the reason for it. Collective."""
+        """Choose M from the `evidence`, and give the reason for it. Collective."""
 
 
 def rule(name: str) -> Rule:
-    """The rule of that name."""
+    """Import the rule that `name`, a word of --truncation, stands for."""
     return import_module(f"{__name__}.{name}")

@@ -1,4 +1,4 @@
-"""M where the noise in the scattering transform overtakes its signal."""
+"""The default rule for the truncation radius: M is where the noise in t overtakes its signal."""
 
 from eit3d.cgo.choice import NO_SIGNAL, Choice, Evidence, choose_radius
 from eit3d.cgo.denoising import holds_signal
@@ -7,7 +7,7 @@ ADAPTIVE = True
 
 
 def choose(evidence: Evidence) -> Choice:
-    """The radius of the best estimated gain, or 0 if the data is noise alone."""
+    """Choose M by its estimated gain over a blank image, or M = 0 if the data is noise alone. Collective."""
     settings, largest = evidence.settings, evidence.largest_radius
     if settings.grid:  # The period π(K − 1)/M of a grid that the user has fixed must stay clear of the diameter.
         largest = min(largest, 1.4 * (settings.grid - 1))
