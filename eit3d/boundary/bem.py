@@ -132,7 +132,7 @@ class Scatterers:
         return self._cache[shapes]
 
     def _blocks_of_shape(self, shape: Shape) -> tuple[Array, Array, Array]:
-        """One ellipsoid's diagonal block of G, its interior map Λ, and the traces H of the fields on it."""
+        """Compute an ellipsoid's diagonal block of G, its interior map Λ, and the traces H of the fields on it."""
         single_layer, interior_map = _self_terms(shape, self._degree)
         if self._reflected:
             single_layer += self._between(shape, shape, direct=False)
