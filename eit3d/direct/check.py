@@ -1,4 +1,4 @@
-"""How well an image's own forward data agrees with the measured data."""
+"""The check of an image: how well the data that a forward model predicts for it agrees with the measured data."""
 
 from dataclasses import dataclass
 
@@ -15,19 +15,26 @@ from eit3d.linear.misfit import Misfits, all_residuals
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm
 
-_BAD = 0.8
-"""Of the excess. Sound images of the manual's simulations and recordings stay below it."""
-FAIR, _WORSE = 0.2, 2.0
-"""A misfit that needs no second look, and the factor beyond which one is clearly worse than another."""
+_BAD_EXCESS = 0.8
+"""The noise-corrected misfit, `Agreement.excess`, above which a warning is given.
+
+Sound images of the manual's simulations and recordings stay below it.
+"""
+FAIR = 0.2
+"""The relative misfit up to which an image needs no second look."""
+_WORSE_FACTOR = 2.0
+"""The factor by which one image's misfit must exceed another's to count as clearly worse."""
 BAD_IMAGE, BAD_OBJECTS = "the image explains the data badly", "ellipsoids do not explain the data"
 """How the warnings about a poor fit begin. A stored summary is searched for them when its picture is drawn."""
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """The `misfit` is the norm of what is left of the measured change, over the norm of that change.
+    """The relative residual of an image's predicted data, with each datum weighted by its error.
 
-    The `excess` is the same without the part of either that the data's errors may account for.
+    `misfit` is the norm of the residual over the norm of the measured change: 0 for a perfect fit, and 1 for a blank
+    image. `excess` is the same ratio corrected for noise, that is, without the part of either norm that the data's
+    errors may account for.
     """
 
     misfit: float
@@ -35,17 +42,19 @@ class Agreement:
 
     @classmethod
     def of(cls, misfits: Misfits, change: Array) -> "Agreement":
-        """For a forward model's `change`."""
+        """Compare the `change` that a forward model predicts with the measured one, which the `misfits` hold."""
         residuals, measured = all_residuals(misfits, change), all_residuals(misfits)
-        left, whole, count = float(residuals @ residuals), float(measured @ measured), len(measured)
-        errors = count + SIGNIFICANT * (2 * count) ** 0.5
-        misfit = (left / whole) ** 0.5 if whole else 1.0
-        return cls(misfit, (max(left - errors, 0) / max(whole - count, errors)) ** 0.5)
+        image_chi2, blank_chi2 = float(residuals @ residuals), float(measured @ measured)
+        count = len(measured)
+        noise_chi2 = count + SIGNIFICANT * (2 * count) ** 0.5  # The most that the errors alone are likely to give.
+        misfit = (image_chi2 / blank_chi2) ** 0.5 if blank_chi2 else 1.0
+        excess = (max(image_chi2 - noise_chi2, 0) / max(blank_chi2 - count, noise_chi2)) ** 0.5
+        return cls(misfit, excess)
 
     @property
     def warnings(self) -> list[str]:
-        """One if the image cannot be trusted."""
-        if self.excess <= _BAD:
+        """A warning if the image explains the data so badly that its values cannot be trusted, or else none."""
+        if self.excess <= _BAD_EXCESS:
             return []
         return [
             f"{BAD_IMAGE}: data_misfit is {self.misfit:.2f}, where a blank image has 1; do not trust its values. The "
@@ -55,7 +64,7 @@ class Agreement:
 
     def beside(self, linear: "Agreement") -> list[str]:
         """A warning if the `linear` image that the CGO steps began with explains the data clearly better."""
-        if self.misfit <= _WORSE * linear.misfit or self.excess <= FAIR:
+        if self.misfit <= _WORSE_FACTOR * linear.misfit or self.excess <= FAIR:
             return []
         return [
             f"{BAD_IMAGE} beside the linear one: data_misfit is {self.misfit:.2f}, from {linear.misfit:.2f}. The CGO "
@@ -66,29 +75,34 @@ class Agreement:
 
 @dataclass(frozen=True, eq=False)
 class Check:
-    """A coarse `model`, and the `misfits` of as much of the data as that can predict."""
+    """The comparison of images with the data: a coarse forward `model`, and the `misfits` of what it can predict."""
 
     model: Forward
     misfits: Misfits
 
     COARSENESS = 2
-    """Of the model's cells, over those of a direct image."""
+    """The size of the forward model's cells over the default size of a direct image's cells."""
     DEGREE = 2
-    """Of boundary data. Higher ones see mostly the layer at the wall, which a direct image does not resolve."""
+    """The highest degree of spherical harmonics at which boundary data is compared.
+
+    Higher degrees see mostly the layer at the wall, which a direct image does not resolve.
+    """
 
     @classmethod
     def of(cls, problem: Problem, comm: Comm) -> "Check":
-        """The cheapest one that tells a wrong image from a right one."""
+        """The check for a `problem` with data, by the cheapest model that tells a wrong image from a right one."""
         assert problem.data
         return cls(forward_model(problem, cls.COARSENESS, cls.DEGREE, comm), problem.data.misfits(cls.DEGREE))
 
     def __call__(self, mesh: Mesh, conductivity: Array) -> Agreement:
-        """For a conductivity over the background, at the points of a `mesh`. Collective."""
+        """The agreement with the data of a `conductivity` over the background, at the points of a `mesh`. Collective.
+
+        The contrast is clipped to `MAX_CONTRAST` either way first, and a complex conductivity is made passive.
+        """
         if (conductivity == 1).all():
             return Agreement(1.0, 0.0)  # A blank image has its own warning, which says why it is blank.
-        values = np.clip(
-            np.abs(conductivity) if np.iscomplexobj(conductivity) else conductivity, 1 / MAX_CONTRAST, MAX_CONTRAST
-        )
+        magnitudes = np.abs(conductivity) if np.iscomplexobj(conductivity) else conductivity
+        values = np.clip(magnitudes, 1 / MAX_CONTRAST, MAX_CONTRAST)
         if np.iscomplexobj(conductivity):
             values = passive(values * np.exp(1j * np.angle(conductivity)))
         return Agreement.of(self.misfits, self.model.predict(Field(mesh, values)))

@@ -1,4 +1,8 @@
-"""The last step of the method, from a potential q to an image of γ, and the meshes that it is taken on."""
+"""The last step of the method, from a potential q to an image of the conductivity γ, and the meshes that it uses.
+
+γ is relative to the background, σ = log √γ, and q = Δ√γ / √γ. t is the scattering transform, which is truncated at the
+radius M. Lengths are in radii of the domain, which lies within the unit ball.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -28,13 +32,14 @@ if TYPE_CHECKING:
     from eit3d.fem.schrodinger import SchrodingerProblem
 
 RUNAWAY = "the contrast of the strongest object runs away"
+"""The defect of an image whose σ is too strong for t to be trusted. The search for M recognises it by this text."""
 _LEAST_EIGENVALUE = 1.0
 """An eigenvalue of −Δ + q below this counts as near zero. Without q the unit ball's lowest is π²."""
 
 
 @dataclass(frozen=True)
 class ZetaFacts:
-    """The largest |ζ| in use, and whether it had to be raised above what the power rule gives."""
+    """The largest complex frequency |ζ| in use, and whether it had to be raised above what the power rule gives."""
 
     largest_zeta: float
     zeta_raised: bool
@@ -49,9 +54,11 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False)
 class Image:
-    """The `conductivity` over the background and the `potential` q at the points of a mesh, real or complex.
+    """The `conductivity` (P,) over the background and the `potential` q (P,) at a mesh's points, real or complex.
 
-    `zeta` and `spectrum` are None if their step was not taken. `defect` says why the image cannot be trusted.
+    `zeta` is None in a preview or without a sampled t, and `spectrum` if the Schrödinger equation was not solved.
+    `clamped_eigenvalues` counts those of −Δ + q that the pseudoinverse clamped. `defect` says why the image cannot be
+    trusted, and is None for a sound one.
     """
 
     conductivity: Array
@@ -66,8 +73,9 @@ class Image:
 class Setup:
     """What all stages share: a `problem`, its `settings`, and its meshes and models, each made on first use.
 
-    A `prior` phantom extends t beyond M. If the share of the `sharpening` is given, no image is checked against the
-    data. The stages add their times to `seconds`. All properties that make a mesh or a model are collective.
+    A `prior` phantom extends t beyond M. `sharpening` fixes the share of the sharpened image, from 0 to 1. If it is
+    given, no image is checked against the data. The stages add their times to `seconds`. All properties that make a
+    mesh or a model are collective.
     """
 
     problem: Problem
@@ -94,7 +102,7 @@ class Setup:
 
     @property
     def cell_size(self) -> float:
-        """The size of the cells of the result's `mesh`."""
+        """The size of the cells of the result's `mesh`, in radii of the domain."""
         return image_mesh_size(self.problem.domain.shape, self.settings)
 
     @cached_property
@@ -105,7 +113,7 @@ class Setup:
 
     @cached_property
     def points(self) -> Array:
-        """Where an image is evaluated for each point of the `mesh`."""
+        """The points (P, 3) at which an image is evaluated: the `mesh`'s, projected along any constant axis."""
         return self.problem.flattened(self.mesh.points)
 
     @cached_property
@@ -119,13 +127,17 @@ class Setup:
 
     @cached_property
     def calderon_matrix(self) -> Array | None:
-        """The denoised matrix D, if the method is Calderón's and there is data."""
+        """The denoised Dirichlet-to-Neumann difference D for Calderón's method with data, or else None."""
         if self.settings.method != "calderon" or not self.problem.data:
             return None
         return boundary_equation(*self.problem.data.boundary_data(self.comm), self.settings).matrix
 
     def in_domain(self, image: Image) -> Image:
-        """An `image` of the Schrödinger solver's mesh, at the points of the result's."""
+        """Carry an `image` from the Schrödinger solver's mesh to the result's `mesh`, with its conductivity `confined`.
+
+        The two meshes differ only if the solver works in a ball around the domain. Then log γ is interpolated, and q is
+        rescaled from that ball's radius to the domain's.
+        """
         if self.problem.enclosure:
             conductivity = np.exp(self._restriction @ logarithm(image.conductivity))
             potential = self._restriction @ image.potential / self.enclosure**2
@@ -133,8 +145,8 @@ class Setup:
         return replace(image, conductivity=self.confined(image.conductivity))
 
     def confined(self, conductivity: Array) -> Array:
-        """A conductivity on the `mesh` that stays positive, and is the background wherever it may not change."""
-        return self.mesh.kept_positive(np.where(self._is_free, conductivity, 1))
+        """A copy of a `conductivity` on the `mesh` that stays positive, and is 1 wherever the image may not change."""
+        return self.mesh.kept_positive(np.where(self._may_change, conductivity, 1))
 
     def agreement(self, conductivity: Array) -> Agreement:
         """How well a conductivity on the `mesh` explains the data. Collective."""
@@ -147,10 +159,12 @@ class Setup:
 
     @cached_property
     def _restriction(self) -> "scipy.sparse.csr_array":
+        """The interpolation matrix from the mesh of the enclosing ball to the `points`."""
         return self.schrodinger.mesh.interpolation(self.points / self.enclosure)
 
     @cached_property
-    def _is_free(self) -> Array:
+    def _may_change(self) -> Array:
+        """Whether the image may differ from the background, for each point of the `mesh`."""
         return self.problem.allows(self.mesh.points)
 
 
@@ -177,17 +191,19 @@ class Candidate:
 
     @cached_property
     def sharpened(self) -> "Candidate | None":
-        """The candidate with t extended beyond M, or None if the method has no σ to extend, or has a prior."""
+        """The candidate with t extended beyond M by least total variation.
+
+        It is None if the method has no σ to extend, or if a prior extends t already.
+        """
         if not self.potential.sigma or self.setup.prior or self.potential.contrast:
             return None
         with timed(self.setup.seconds, "sharpening"):
-            return replace(
-                self, potential=sharpened_potential(self.potential, self.setup.settings, self.setup.is_damped)
-            )
+            potential = sharpened_potential(self.potential, self.setup.settings, self.setup.is_damped)
+            return replace(self, potential=potential)
 
     @cached_property
     def image(self) -> Image:
-        """The image that the Schrödinger equation gives."""
+        """The image that the Schrödinger equation gives, on the solver's mesh."""
         return solve_image(self.potential, self.setup)
 
     @cached_property
@@ -197,7 +213,10 @@ class Candidate:
 
     @cached_property
     def preview(self) -> Image:
-        """The image e^{2σ}, which needs no solve and differs from the `image` only by the solver's error."""
+        """The image e^{2σ}, which needs no solve and differs from the `image` only by the solver's error.
+
+        Where there is no such shortcut, this is the `image` itself. The preview's potential is not filled in.
+        """
         if not (self._has_preview and self.potential.sigma):
             return self.image
         sigma = self.potential.sigma(self.setup.schrodinger.mesh.points)
@@ -212,22 +231,31 @@ class Candidate:
 
     @property
     def _has_preview(self) -> bool:
+        """Whether γ = e^{2σ}. That needs a σ, and holds neither for Calderón's method nor with the pseudoinverse."""
         return bool(self.potential.sigma and not self.potential.contrast and not self.setup.settings.pseudoinverse)
 
 
 def solve_image(potential: Potential, setup: Setup) -> Image:
-    """Solve (−Δ + q) √γ = 0 with √γ = 1 on the boundary, on the Schrödinger solver's mesh. Collective."""
-    settings, points, radius = setup.settings, setup.schrodinger.mesh.points, potential.transform.grid.radius
+    """Solve (−Δ + q) √γ = 0 with √γ = 1 on the boundary, on the Schrödinger solver's mesh. Collective.
+
+    Nothing is solved if q = 0, or for Calderón's method, which gives γ − 1 itself. A solution that overflows raises a
+    `ComputationError`. Lesser faults become the image's `defect`.
+    """
+    settings = setup.settings
+    points = setup.schrodinger.mesh.points
+    radius = potential.transform.grid.radius
     if potential.at is None:
         return Image(np.ones(len(points)), np.zeros(len(points)))
     zeta = _zeta_facts(potential.transform, settings)
     with timed(setup.seconds, "inversion"):
-        q, sigma = potential.at(points), potential.sigma(points) if potential.sigma else None
+        q = potential.at(points)
+        sigma = potential.sigma(points) if potential.sigma else None
     if potential.contrast:
         gamma = 1 + potential.contrast(points)
         return Image(gamma, q, zeta, defect="γ is not positive" if gamma.real.min() <= 0 else None)
     with timed(setup.seconds, "schrodinger"):
-        solution = setup.schrodinger.solve(q, 1 / (2 * settings.c4) if settings.pseudoinverse else 0.0, sigma)
+        eigenvalue_floor = 1 / (2 * settings.c4) if settings.pseudoinverse else 0.0
+        solution = setup.schrodinger.solve(q, eigenvalue_floor, sigma)
     if not (np.abs(solution.root) < 1e100).all():
         cause = f"M = {radius:g} is so large for the data" if radius else "q is so large"
         raise ComputationError(f"{cause} that the result overflowed; lower it")
@@ -241,6 +269,7 @@ def solve_image(potential: Potential, setup: Setup) -> Image:
 
 
 def _zeta_facts(transform: Transform, settings: ReconstructionSettings) -> ZetaFacts | None:
+    """What the summary records of a transform's complex frequencies ζ, or None if it has none."""
     if not len(transform.pairs.zeta):
         return None
     radius = transform.grid.radius

@@ -1,4 +1,7 @@
-"""The record that both kinds of data become: a domain, and boundary data of the unit ball with its errors."""
+"""`Problem`, the record that boundary data and readings of electrodes both become, and the forward models of its data.
+
+It has a domain, and the difference D = Λγ − Λ1 of Dirichlet-to-Neumann maps on the unit sphere, with its errors.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -24,19 +27,25 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.settings import ForwardSettings, ReconstructionSettings
 
-_TESTED_DEGREE, _TESTED_SAMPLES = 10, 800
-"""The features of boundary data are tested on its harmonics up to this degree, with an image on so many points."""
+_TESTED_DEGREE = 10
+"""The highest degree of boundary data against which the significance of features is tested."""
+_TESTED_SAMPLES = 800
+"""The number of points of the linear image by which the features of boundary data are tested."""
 
 
 @dataclass(frozen=True, eq=False)
 class BallData:
-    """A measured Dirichlet-to-Neumann difference `matrix` D with its `noise`. It may be taken to be of `low_rank`."""
+    """Measured boundary data: the Dirichlet-to-Neumann difference `matrix` D, with its `noise`.
+
+    With `low_rank`, the method keeps only the eigenvalues of D that stand out from the noise.
+    """
 
     matrix: Array
     noise: NoiseEstimate
     low_rank: bool = False
 
     LARGEST_RADIUS = choice.LARGEST_RADIUS
+    """The largest truncation radius M that an automatic choice considers."""
 
     def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
         """The matrix D that the scattering transform is computed from, and its noise. Collective."""
@@ -57,8 +66,8 @@ class TankData:
     """Readings of electrodes: their linear `image`, the misfits of the `measured` change, and their `noise_level`.
 
     `contact` is the contact impedance β, for a tank of radius 1 and background 1. The `estimates` behind the image are
-    large, and only rank 0 has them. The electrodes may lie in one `plane`. `blank` says why the image has no signal,
-    if it has none and noise is not the reason.
+    large, and only rank 0 has them. `plane` is the one in which all electrodes lie, if there is one. `blank` says why
+    the image has no signal, if it has none and noise is not the reason.
     """
 
     image: LinearImage
@@ -69,7 +78,8 @@ class TankData:
     plane: Plane | None = None
     blank: Blank | None = None
 
-    LARGEST_RADIUS = 16.0  # A larger M costs much time, and adds little to what electrodes can resolve.
+    LARGEST_RADIUS = 16.0
+    """The largest automatic truncation radius M. More costs much time, and adds little to what electrodes resolve."""
 
     def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
         """The matrix D that the linear image gives a ball around the tank. Its noise is damped already. Collective."""
@@ -85,9 +95,9 @@ class TankData:
 class Problem:
     """What is to be imaged: a `domain` with its `data`, which a stored transform or a given potential lacks.
 
-    The image may be the same all along a `constant_axis`. With a `baseline`, all conductivities are contrasts to that.
-    The last step holds γ at the background on its boundary. If the image may reach a wall, that step therefore works
-    in a ball around the domain, of radius `enclosure`.
+    The image may be the same all along a `constant_axis`, which is 0, 1 or 2. With a `baseline`, all conductivities are
+    contrasts to that. The last step holds γ at the background on its boundary. If the image may reach a wall, that step
+    therefore works in a ball around the domain, whose radius is `enclosure` times the domain's.
     """
 
     domain: Domain
@@ -98,7 +108,7 @@ class Problem:
 
     @property
     def linear_image(self) -> LinearImage | None:
-        """The image that the boundary data was made from, if that was not measured."""
+        """The linear image of electrodes that the boundary data is made from, or None for any other problem."""
         return self.data.image if isinstance(self.data, TankData) else None
 
     @property
@@ -107,11 +117,11 @@ class Problem:
         return self.linear_image.open_axes if self.linear_image else ()
 
     def flattened(self, points: Array) -> Array:
-        """Where to evaluate the image for these points, so that it is the same all along the `constant_axis`."""
+        """Project `points` (P, 3) along any `constant_axis`, so that an image evaluated there is constant along it."""
         return points * (np.arange(3) != self.constant_axis)
 
     def allows(self, points: Array) -> Array:
-        """Whether the image may change at each of some points."""
+        """Whether the image may change at each of the `points` (P, 3), as it may everywhere without a baseline."""
         return self.baseline.allows(points) if self.baseline else np.ones(len(points), bool)
 
 
@@ -152,7 +162,10 @@ def tank_recipe(domain: Domain, shapes: list[Shape]) -> MeshRecipe:
 
 
 def significance_test(problem: Problem) -> SignificanceTest:
-    """The test of features against a problem's data. Only rank 0 can make it."""
+    """The test of whether a problem's data calls for the features of an image. Only rank 0 can make it.
+
+    Readings have their linear estimates already. For boundary data, a coarse linear image is fitted here.
+    """
     data, shape = problem.data, problem.domain.shape
     assert data
     if isinstance(data, TankData):

@@ -1,4 +1,4 @@
-"""The first stage: from a problem's boundary data to its scattering transform, with the search for the radius M.
+"""The first stage: from a problem's boundary data to its scattering transform t, with the truncation radius M.
 
 A rule proposes M from the noise in t. An automatic M is then lowered while its image has a defect, while its strongest
 object is hollow, and while that improves a poor agreement with the data.
@@ -18,17 +18,22 @@ from eit3d.direct.images import RUNAWAY, Candidate, Setup
 from eit3d.runtime.progress import timed
 from eit3d.settings import least_grid
 
-_SOLID = 9.0
-"""Up to this M an image is too smooth to have a hole in an object."""
-_POOR, _BETTER = 0.5, 0.9
-"""Above the first misfit a smaller M is tried, and it is taken if the misfit falls to the second share."""
-_CLEAR = 0.5
-"""A sharpened image with a misfit below this speaks for its M, though the plain one does worse than a blank one."""
+_SOLID_RADIUS = 9.0
+"""The M up to which an image is too smooth to have a hole in an object."""
+_POOR_EXCESS = 0.5
+"""The noise-corrected misfit, `Agreement.excess`, above which a smaller M is tried."""
+_BETTER_RATIO = 0.9
+"""The share of the present misfit to which a smaller M must bring it down in order to be taken."""
+_GOOD_SHARP_MISFIT = 0.5
+"""The misfit below which a sharpened image speaks for its M, though the plain one does worse than a blank image."""
 
 
 @dataclass(frozen=True, eq=False)
 class Truncated:
-    """A scattering `transform` up to M, the `profile` of its noise, and the `plain` candidate if the search made it."""
+    """The first stage's result: a scattering `transform` up to M, and the `profile` of its noise against frequency.
+
+    `plain` is the transform's candidate without sharpening, if the search has made it already.
+    """
 
     transform: Transform
     profile: NoiseProfile | None = None
@@ -46,20 +51,27 @@ def truncated_transform(setup: Setup) -> Truncated:
         equation = boundary_equation(matrix, noise, settings)
         evidence = Evidence(matrix, noise, equation, settings, data.LARGEST_RADIUS, setup.comm)
         if isinstance(settings.truncation, str):
-            chosen, is_adaptive = rule(settings.truncation).choose(evidence), rule(settings.truncation).ADAPTIVE
+            truncation_rule = rule(settings.truncation)
+            chosen = truncation_rule.choose(evidence)
+            is_adaptive = truncation_rule.ADAPTIVE
         else:
-            chosen, is_adaptive = Choice(settings.truncation, "it was given"), False
+            chosen = Choice(settings.truncation, "it was given")
+            is_adaptive = False
         profile = evidence.profile(chosen.radius)
     is_noisy = not is_adaptive and matrix.any() and is_too_large(profile, chosen.radius, settings)
     candidate = _candidate(setup, equation, chosen, "noise outweighs the signal" if is_noisy else None)
     if is_adaptive:
         candidate = _with_solid_objects(_without_defect(candidate, equation), equation)
-        candidate = _agreeing_with_data(candidate, equation) if setup.is_checked else candidate
+        if setup.is_checked:
+            candidate = _agreeing_with_data(candidate, equation)
     return Truncated(candidate.potential.transform, profile, candidate)
 
 
 def _candidate(setup: Setup, equation: BoundaryEquation, chosen: Choice, doubt: str | None = None) -> Candidate:
-    """Sample t up to the `chosen` radius, on a grid that is fine enough for it."""
+    """The plain candidate for t sampled up to the `chosen` radius, on a grid that is fine enough for that. Collective.
+
+    A `doubt` says why that radius may be too large.
+    """
     size = setup.settings.grid or default_grid_size(chosen.radius)
     grid = FrequencyGrid(chosen.radius, max(size, least_grid(chosen.radius)))
     with timed(setup.seconds, "scattering"):
@@ -71,9 +83,10 @@ def _candidate(setup: Setup, equation: BoundaryEquation, chosen: Choice, doubt: 
 
 
 def _without_defect(candidate: Candidate, equation: BoundaryEquation) -> Candidate:
-    """Lower M until the image has no defect."""
+    """Lower M until the image has no defect, down to the blank image of M = 0 if need be. Collective."""
     setup = candidate.setup
-    while defect := candidate.preview.defect:
+    while candidate.preview.defect:
+        defect = candidate.preview.defect
         radius = 0.9 * candidate.radius if candidate.radius > 2 else 0.0
         if radius and defect == RUNAWAY:
             grid, values = sigma_transform(candidate.potential.transform, setup.settings, None)
@@ -85,10 +98,11 @@ def _without_defect(candidate: Candidate, equation: BoundaryEquation) -> Candida
 def _with_solid_objects(candidate: Candidate, equation: BoundaryEquation) -> Candidate:
     """Lower M while the strongest object is hollow, where the linear image of electrodes shows that it is not."""
     setup = candidate.setup
-    if not (linear := setup.problem.linear_image):
+    linear = setup.problem.linear_image
+    if not linear:
         return candidate
     points = setup.enclosure * setup.schrodinger.mesh.points
-    while candidate.radius > _SOLID and linear.hollow_in(points, candidate.preview.conductivity):
+    while candidate.radius > _SOLID_RADIUS and linear.hollow_in(points, candidate.preview.conductivity):
         chosen = Choice(round(0.9 * candidate.radius, 2), "with a larger M, the strongest object turns hollow")
         lower = _candidate(setup, equation, chosen)
         if lower.preview.defect:
@@ -98,15 +112,18 @@ def _with_solid_objects(candidate: Candidate, equation: BoundaryEquation) -> Can
 
 
 def _agreeing_with_data(candidate: Candidate, equation: BoundaryEquation) -> Candidate:
-    """Lower M while that improves a poor agreement. It ends at the blank image if no other one does better."""
+    """Lower M while that improves a poor agreement with the data. Collective.
+
+    While the image does worse than a blank one, M is lowered in any case, and so may end at 0.
+    """
     agreement = _best_agreement(candidate)
-    while agreement.misfit > 1 or agreement.excess > _POOR:
+    while agreement.misfit > 1 or agreement.excess > _POOR_EXCESS:
         chosen = Choice(round(0.85 * candidate.radius, 2), "with a larger M, the image explains the data less well")
         if chosen.radius <= 2:
             chosen = Choice(0.0, "no image explains the data better than that")
         lower = _candidate(candidate.setup, equation, chosen)
         if agreement.misfit <= 1 and (
-            lower.preview.defect or _best_agreement(lower).misfit > _BETTER * agreement.misfit
+            lower.preview.defect or _best_agreement(lower).misfit > _BETTER_RATIO * agreement.misfit
         ):
             break
         candidate, agreement = lower, _best_agreement(lower)
@@ -118,6 +135,10 @@ def _best_agreement(plain: Candidate) -> Agreement:
 
     Many small electrodes see the ringing at the wall more than they see the object, and sharpening removes it.
     """
-    if plain.preview_agreement.misfit > 1 and plain.sharpened and plain.sharpened.preview_agreement.misfit < _CLEAR:
+    if (
+        plain.preview_agreement.misfit > 1
+        and plain.sharpened
+        and plain.sharpened.preview_agreement.misfit < _GOOD_SHARP_MISFIT
+    ):
         return plain.sharpened.preview_agreement
     return plain.preview_agreement

@@ -1,4 +1,8 @@
-"""The later stages of the direct method: from the scattering transform to a potential, and from that to an image."""
+"""The later stages of the direct method: from the scattering transform t to a potential q, and from q to an image.
+
+The plain image has t = 0 beyond the truncation radius M. Sharpening extends t there by least total variation, and the
+data decides what share of that goes into the result.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,20 +19,30 @@ from eit3d.geometry.mesh import Mesh
 from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings, least_grid
 
-_LOSS, _MENDED, _GAIN = (1.1, 1.3), (1.4, 1.6), (0.75, 0.85)
-"""Between each pair of ratios of misfits, the share of the sharpening falls from 1 to 0. `_LOSS` is for the misfit of
-the sharpened image's piecewise constant part over the plain image's, and `_MENDED` for that over the whole sharpened
-image's. The larger of their two shares counts. A damped transform has `_GAIN`, for the sharpened over the plain."""
+_FLAT_OVER_PLAIN = (1.1, 1.3)
+"""The ratios of misfits between which the share of the sharpening falls from 1 to 0.
+
+The ratio is the misfit of the sharpened image's piecewise constant part over the plain image's.
+"""
+_FLAT_OVER_SHARP = (1.4, 1.6)
+"""A second such range, for the misfit of the piecewise constant part over that of the whole sharpened image.
+
+The larger of the two shares counts.
+"""
+_SHARP_OVER_PLAIN = (0.75, 0.85)
+"""The only such range for a damped transform, for the misfit of the sharpened image over the plain image's."""
 _BLANK = "the result is the background alone, because "
+"""The beginning of the warning about a blank image, which the reason completes."""
 
 
 @dataclass(frozen=True, eq=False)
 class DirectImage:
     """The `image` of a `potential` on a `mesh` of the domain within the unit ball, and how it came about.
 
-    `plain` is the conductivity without sharpening, whose prior neither features nor fitted objects are to inherit.
-    `agreement` is the image's with the data, and `linear_agreement` the linear image's if the first is poor. The
-    `doubts` are all warnings but those about these two.
+    `plain` (P,) is the conductivity without sharpening. Features and fitted objects start from it, so that they do not
+    inherit the sharpening's prior. `profile` is the noise of t against frequency. `agreement` is the image's with the
+    data, if it was checked, and `linear_agreement` the linear image's if the first is poor. The `doubts` are all
+    warnings but the `fit_warnings` about these two.
     """
 
     mesh: Mesh
@@ -54,7 +68,7 @@ class DirectImage:
 
 
 def run_stages(setup: Setup) -> DirectImage:
-    """All three stages in turn, for a problem that has data. Collective."""
+    """The direct image of a problem that has data, by the three stages in turn: t, q and the image. Collective."""
     truncated = truncated_transform(setup)
     return direct_image(truncated, chosen_potential(setup, truncated))
 
@@ -73,20 +87,24 @@ def chosen_potential(setup: Setup, truncated: Truncated) -> Candidate:
     if not share:
         return plain
     blended = sharp if share == 1 else Candidate(plain.potential.toward(sharp.potential, share), setup)
-    return blended if blended.agreement.misfit < np.clip(2 * _misfit(plain), FAIR, 1) else plain
+    is_acceptable = blended.agreement.misfit < np.clip(2 * _misfit(plain), FAIR, 1)
+    return blended if is_acceptable else plain
 
 
 def _supported_share(plain: Candidate, sharp: Candidate) -> float:
     """The share of the sharpening, from 0 to 1, that the misfits of the two images speak for."""
     if plain.setup.is_damped:
-        return float(np.interp(_misfit(sharp) / _misfit(plain), _GAIN, (1, 0)))
+        return float(np.interp(_misfit(sharp) / _misfit(plain), _SHARP_OVER_PLAIN, (1, 0)))
     # Plateaus cut off the tails of a smooth conductivity. Those lie nearest to the wall, so the data misses them.
     flat_misfit = _misfit(replace(sharp, potential=sharp.potential.piecewise_constant))
-    share = float(np.interp(flat_misfit / _misfit(plain), _LOSS, (1, 0)))
-    return share if share == 1 else max(share, float(np.interp(flat_misfit / _misfit(sharp), _MENDED, (1, 0))))
+    share = float(np.interp(flat_misfit / _misfit(plain), _FLAT_OVER_PLAIN, (1, 0)))
+    if share == 1:
+        return share
+    return max(share, float(np.interp(flat_misfit / _misfit(sharp), _FLAT_OVER_SHARP, (1, 0))))
 
 
 def _misfit(candidate: Candidate) -> float:
+    """The misfit of a candidate's preview, kept above 0 so that it can be divided by."""
     return max(candidate.preview_agreement.misfit, 1e-9)
 
 
@@ -97,7 +115,7 @@ def direct_image(truncated: Truncated, chosen: Candidate) -> DirectImage:
     if linear and setup.settings.method == "linear":
         conductivity = linear.conductivity(setup.points)
         image = Image(setup.confined(conductivity), np.zeros(len(conductivity)))
-        doubts = [_BLANK + NO_SIGNAL.reason] * bool((conductivity == 1).all())
+        doubts = [_BLANK + NO_SIGNAL.reason] if (conductivity == 1).all() else []
         agreement = setup.agreement(image.conductivity) if setup.is_checked else None
     else:
         image = setup.in_domain(chosen.image)
@@ -105,14 +123,15 @@ def direct_image(truncated: Truncated, chosen: Candidate) -> DirectImage:
         agreement = chosen.agreement if setup.is_checked else None
     if isinstance(data, TankData) and data.blank and not data.image.change.any():
         potential = replace(potential, transform=replace(potential.transform, reason=data.blank.reason))
-        doubts = [f"no object is shown, because {data.blank.reason}"] * data.blank.is_doubtful
+        doubts = [f"no object is shown, because {data.blank.reason}"] if data.blank.is_doubtful else []
 
     linear_agreement = None
     if linear and chosen.radius and setup.settings.truncation == "auto" and agreement and agreement.misfit > FAIR:
         linear_agreement = setup.agreement(setup.confined(linear.conductivity(setup.points)))
     plain = image
     if potential.sharpening:
-        plain = setup.in_domain((truncated.plain or Candidate.of(chosen.potential.transform, setup)).preview)
+        unsharpened = truncated.plain or Candidate.of(chosen.potential.transform, setup)
+        plain = setup.in_domain(unsharpened.preview)
     return DirectImage(
         setup.mesh, potential, image, plain.conductivity, truncated.profile, agreement, linear_agreement, doubts
     )
@@ -128,8 +147,10 @@ def _grid_doubts(transform: Transform, settings: ReconstructionSettings) -> list
 
 def _image_doubts(image: Image, potential: Potential) -> list[str]:
     """The warnings about an image that is blank, has a defect, or needed the pseudoinverse."""
-    transform, doubts = potential.transform, []
-    radius, doubt = transform.grid.radius, image.defect or transform.doubt
+    transform = potential.transform
+    radius = transform.grid.radius
+    doubt = image.defect or transform.doubt
+    doubts = []
     if potential.at is None:
         doubts.append(_BLANK + transform.reason)
     elif doubt and radius:

@@ -1,4 +1,7 @@
-"""A baseline as an argument, and the result that an image of the contrast to it makes."""
+"""Baselines in the pipeline: from the user's phantom to a `Baseline`, and from an image of the contrast to a result.
+
+A baseline is a known conductivity γ₀. The method images the contrast γ/γ₀, and the result has the whole γ too.
+"""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -22,32 +25,40 @@ from eit3d.runtime.arrays import Array, joined, parts
 
 
 def as_baseline(phantom: Phantom | None, within: str | None, domain: Domain) -> Baseline | None:
-    """In the unit ball. One that does not fit the domain is refused."""
+    """The `Baseline` for a `phantom`, scaled into the unit ball, or None without a phantom.
+
+    `within` names the parts that may change. A phantom that does not fit the `domain` is refused.
+    """
     if phantom is None and within:
         raise InputError("--within names parts of a --baseline; give one")
     return Baseline.of(domain.in_unit_ball(phantom), within) if phantom else None
 
 
 def tank_on(tank: Tank, baseline: Phantom | None) -> Tank:
-    """The tank with the background of a baseline that is given in S/m."""
+    """The `tank` with the background of a `baseline` that is given in S/m. Any other leaves the tank as it is."""
     if not (baseline and (baseline.units or baseline.regions)):
         return tank
     return replace(tank, background=baseline.background, background_susceptivity=baseline.background_susceptivity)
 
 
 def placed(baseline: Baseline, summary: Summary, domain: Domain) -> Phantom:
-    """Its phantom in the result's units, with the background that was fitted."""
+    """The phantom of a `baseline` in the result's units and place, with the background that was fitted.
+
+    For a real result, each part has the modulus of its admittivity.
+    """
     phantom = baseline.phantom
     if not summary.is_complex:
         phantom = phantom.with_factors(np.exp(-1j * np.angle(phantom.part_values)))
-    scaled = phantom.rescaled(
-        domain.radius, summary.background_admittivity / phantom.background_admittivity, phantom.units
-    )
+    factor = summary.background_admittivity / phantom.background_admittivity
+    scaled = phantom.rescaled(domain.radius, factor, phantom.units)
     return scaled.moved(domain.center) if domain.tank else scaled
 
 
 def with_baseline(summary: Summary, baseline: Baseline | None, stated: Baseline | None, domain: Domain) -> Summary:
-    """The summary with the name of a fitted baseline and the values of its parts, which differ from those `stated`."""
+    """Add to a `summary` the name of the fitted `baseline`, the values of its parts, and the parts that may change.
+
+    A part that was fitted far from its `stated` value gets a warning.
+    """
     if baseline is None or stated is None:
         return summary
     phantom = placed(baseline, summary, domain)
@@ -61,11 +72,15 @@ def with_baseline(summary: Summary, baseline: Baseline | None, stated: Baseline 
 
 
 def _has_background(phantom: Phantom) -> bool:
+    """Whether the background is one of the phantom's parts, as it is unless named regions cover its whole mesh."""
     return not (phantom.cells and phantom.part_of(-1 - np.arange(len(phantom.cells.numbers))).all())
 
 
 def simulated_from(provenance: Mapping[str, Any], domain: Domain) -> Phantom | None:
-    """The phantom of simulated data, if that was not uniform. It serves only to measure errors."""
+    """The phantom that data with this `provenance` was simulated from, or None if it is uniform or not known.
+
+    It is in the units of the result, and serves only to measure errors.
+    """
     with suppress(InputError):
         phantom = domain.in_own_units(phantom_from_table(provenance.get("phantom")))  # type: ignore[arg-type]
         return phantom if phantom.inclusions or phantom.regions else None
@@ -73,52 +88,69 @@ def simulated_from(provenance: Mapping[str, Any], domain: Domain) -> Phantom | N
 
 
 def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple[int, ...]) -> tuple[Fields, Summary]:
-    """The fields and the summary for an `image` of the contrast times the background, on a baseline's `anatomy`.
+    """Put an image of the contrast onto the baseline's phantom, the `anatomy`, and give the new fields and summary.
 
-    The new mesh follows the anatomy and any fitted objects. The contrast is 1 outside any parts that are `within`.
+    The conductivities of the `image` are the contrast times the background. The new mesh follows the anatomy and any
+    fitted objects, whose values in the summary are scaled by the anatomy's at their centres. If `within` lists any
+    parts, the contrast is 1 outside them.
     """
-    background, objects = summary.background_admittivity, summary.fitted_phantom()
-    mesh, anatomy_parts, object_parts = _following(image.mesh, anatomy, objects or Phantom())
-    known = anatomy.part_values[anatomy_parts] if anatomy.piecewise_constant else anatomy.admittivity(mesh.points)
+    background = summary.background_admittivity
+    objects = summary.fitted_phantom()
+    mesh, anatomy_parts, object_parts = _mesh_by_parts(image.mesh, anatomy, objects or Phantom())
+    baseline_values = (
+        anatomy.part_values[anatomy_parts] if anatomy.piecewise_constant else anatomy.admittivity(mesh.points)
+    )
     interpolation = image.mesh.interpolation(mesh.points, curved=True)
-    is_free = np.isin(anatomy_parts, within) | (not within)
+    may_change = np.isin(anatomy_parts, within) | (not within)
 
-    def carried(values: Array) -> Array:
+    def interpolated(values: Array) -> Array:
+        """The `values` of the old mesh at the points of the new one, kept within their range."""
         return joined([np.clip(interpolation @ part, part.min(), part.max()) for part in parts(values)])
 
     def contrast_of(values: Array) -> Array:
-        return mesh.kept_positive(np.where(is_free, carried(values / background), 1))
+        return mesh.kept_positive(np.where(may_change, interpolated(values / background), 1))
 
     if objects:
-        contrast = np.where(is_free, objects.part_values[object_parts] / background, 1)
+        contrast = np.where(may_change, objects.part_values[object_parts] / background, 1)
     else:
         contrast = contrast_of(image.conductivity)
     direct, uncertainty, resolution = image.direct_conductivity, image.uncertainty, image.resolution
     fields = Fields(
         mesh,
-        conductivity=contrast * known,
+        conductivity=contrast * baseline_values,
         potential=interpolation @ image.potential,
-        direct_conductivity=None if direct is None else contrast_of(direct) * known,
-        baseline=known,
+        direct_conductivity=None if direct is None else contrast_of(direct) * baseline_values,
+        baseline=baseline_values,
         contrast=contrast,
-        uncertainty=None if uncertainty is None else carried(uncertainty),
-        resolution=None if resolution is None else carried(resolution),
+        uncertainty=None if uncertainty is None else interpolated(uncertainty),
+        resolution=None if resolution is None else interpolated(resolution),
     )
-    scaled = [each.times(anatomy.relative(np.array([each.center])).item()) for each in summary.objects or []]
-    return fields, replace(summary, objects=scaled or None)
+    scaled_objects = [
+        fitted.times(anatomy.relative(np.array([fitted.center])).item()) for fitted in summary.objects or []
+    ]
+    return fields, replace(summary, objects=scaled_objects or None)
 
 
-def _following(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh, Array, Array]:
-    """A mesh with points of its own for each part and each of some `objects`, and the part and the object of each."""
+def _mesh_by_parts(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh, Array, Array]:
+    """Cut a `mesh` along the parts of a `phantom` and along some `objects`, so that a field can jump between them.
+
+    Returns a mesh on which each piece has points of its own, and for each point the index of its part and that of its
+    object, which is 0 outside all objects. A phantom of regions brings its own mesh, which replaces the given one.
+    """
     mesh = own_cells(phantom.cells) if phantom.regions and phantom.cells else replace(mesh, regions=0 * mesh.regions)
-    mesh = _along(mesh, phantom)[0]
-    own, count = phantom.part_of(mesh.regions), len(phantom.part_values)
-    mesh, cells = _along(replace(mesh, regions=0 * own), objects)
-    mesh, both = replace(mesh, regions=own[cells] + count * mesh.regions).split_by_region()
-    return mesh, both % count if phantom.piecewise_constant else phantom.part(mesh.points), both // count
+    mesh = _cut_along(mesh, phantom)[0]
+    cell_parts = phantom.part_of(mesh.regions)
+    part_count = len(phantom.part_values)
+    mesh, parents = _cut_along(replace(mesh, regions=0 * cell_parts), objects)
+    mesh, labels = replace(mesh, regions=cell_parts[parents] + part_count * mesh.regions).split_by_region()
+    point_parts = labels % part_count if phantom.piecewise_constant else phantom.part(mesh.points)
+    return mesh, point_parts, labels // part_count
 
 
-def _along(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
-    """What `following` gives, with edges well below each inclusion's radius."""
-    shapes = [each.shape for each in phantom.inclusions]
-    return following(mesh, shapes, [0.7 * float(np.cbrt(each.half_widths.prod())) for each in shapes])
+def _cut_along(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
+    """Cut a `mesh` along a phantom's inclusions, with edges well below each one's radius there.
+
+    Returns the new mesh, and for each of its cells the old cell that it lies in.
+    """
+    shapes = [inclusion.shape for inclusion in phantom.inclusions]
+    return following(mesh, shapes, [0.7 * float(np.cbrt(shape.half_widths.prod())) for shape in shapes])

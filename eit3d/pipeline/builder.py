@@ -1,4 +1,7 @@
-"""The one builder of results: from the stages' records within the unit ball to a measured `Reconstruction`."""
+"""The one builder of results: from the stages' records within the unit ball to a `Reconstruction`.
+
+It scales the fields to the domain's units, lists the features, and measures the errors against any truth.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -27,7 +30,7 @@ from eit3d.version import versions
 
 @dataclass(frozen=True)
 class Truth:
-    """The true `phantom`, and the one that was there `before` it in a reference. They serve only to measure errors."""
+    """The true `phantom`, and the one that was there `before` it in a reference. Both serve only to measure errors."""
 
     phantom: Phantom | None = None
     before: Phantom | None = None
@@ -72,13 +75,16 @@ def build_result(
     precision: Precision | None,
     truth: Truth,
 ) -> Reconstruction:
-    """The result for a `direct` image and any `refinement` of it, in the domain's units. Collective."""
+    """The result for a `direct` image and any `refinement` of it, in the domain's units. Collective.
+
+    `posed` is the summary of the problem before it was solved. A `precision` adds the uncertainty and the resolution.
+    """
     domain, baseline = setup.problem.domain, setup.problem.baseline
     summary = _with_outcome(direct_summary(posed, direct, setup), direct, refinement, setup)
     refined = refinement if isinstance(refinement, Refined) else None
     with timed(summary.seconds, "measures"):
-        searched_image = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.plain)
-        summary = _with_features(summary, *searched_image, setup)
+        mesh, ratios = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.plain)
+        summary = _with_features(summary, mesh, ratios, setup)
         fields = direct_fields = _direct_fields(direct, precision, summary, domain)
         if precision:
             summary = replace(summary, precision=_medians(fields))
@@ -92,7 +98,7 @@ def build_result(
             fields = replace(fields, truth=shown_truth.admittivity(fields.mesh.points))
             summary = _with_errors(summary, fields, direct_fields, replace(truth, phantom=shown_truth), anatomy)
         ranges = [[float(part.min()), float(part.max())] for part in parts(fields.conductivity)]
-    summary = replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if ranges[1:] else None)
+    summary = replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if len(ranges) > 1 else None)
     transform = direct.potential.transform
     return Reconstruction(
         **fields.by_parts(summary.is_complex),
@@ -125,12 +131,16 @@ def _with_outcome(summary: Summary, direct: DirectImage, refinement: Refined | F
 
 
 def _with_features(summary: Summary, mesh: Mesh, ratios: Array, setup: Setup) -> Summary:
-    """Add the significant features of γ over the background on a `mesh`, if this kind of data has any. Collective."""
+    """Add the significant features of the `ratios` of γ to the background on a `mesh`. Collective.
+
+    A summary whose `features` are None belongs to a kind of data that lists none, and stays as it is.
+    """
     if summary.features is None:
         return summary
     background, domain = summary.background_admittivity, setup.problem.domain
 
     def search() -> tuple[bool, Features]:
+        """Whether the image has any extremes, and the significant ones of its real and its imaginary part."""
         support, onto_support = searched(mesh, domain, summary.plane(domain.tank))
         (extremes,) = features_of(support, onto_support(summary.in_units(ratios, mesh))[None], background)
         if not any(extremes):
@@ -144,13 +154,17 @@ def _with_features(summary: Summary, mesh: Mesh, ratios: Array, setup: Setup) ->
 
 
 def _in_domain(ratios: Array, mesh: Mesh, summary: Summary, domain: Domain) -> tuple[Mesh, Array]:
-    """A `mesh` within the unit ball in the domain's place, and γ on it in its unit, with any fitted gradient."""
+    """Move a `mesh` from the unit ball to the domain's place, and turn the `ratios` on it into conductivities.
+
+    The ratios are γ over the background. They are multiplied by any fitted gradient of the liquid.
+    """
     slopes = summary.unknowns and summary.unknowns.gradient
     gradient = np.exp(domain.radius * mesh.points @ slopes) if slopes else 1.0
     return mesh.placed(domain.radius, domain.center), summary.in_units(ratios * gradient, mesh)
 
 
 def _direct_fields(direct: DirectImage, precision: Precision | None, summary: Summary, domain: Domain) -> Fields:
+    """The fields of a `direct` image in the domain's units, with the uncertainty and resolution of any `precision`."""
     mesh, conductivity = _in_domain(direct.image.conductivity, direct.mesh, summary, domain)
     fields = Fields(mesh, conductivity, direct.image.potential / domain.radius**2)
     if not precision:
@@ -162,7 +176,8 @@ def _medians(fields: Fields) -> PrecisionFacts:
     """The medians of the uncertainty and of the resolution over the volume."""
     assert fields.uncertainty is not None and fields.resolution is not None
     mesh, weights = fields.mesh, fields.mesh.quadrature[1]
-    return PrecisionFacts(*(weighted_median(mesh.sample(x), weights) for x in (fields.uncertainty, fields.resolution)))
+    medians = (weighted_median(mesh.sample(values), weights) for values in (fields.uncertainty, fields.resolution))
+    return PrecisionFacts(*medians)
 
 
 def _refined_fields(refined: Refined, direct: Fields, summary: Summary, domain: Domain) -> Fields:
@@ -198,9 +213,10 @@ def _with_errors(summary: Summary, fields: Fields, direct: Fields, truth: Truth,
 
     if not summary.refinement or fields.direct_conductivity is None:
         return replace(summary, errors=errors_of(fields.conductivity))
+    objects = summary.fitted_phantom()
     if anatomy or truth.before:
         errors, direct_errors = errors_of(fields.conductivity), errors_of(fields.direct_conductivity)
-    elif objects := summary.fitted_phantom():
+    elif objects:
         # On a mesh that follows the objects, no point of the quadrature would fall between them and the truth.
         points, weights = direct.mesh.quadrature
         values = objects.admittivity(points).astype(fields.conductivity.dtype)

@@ -29,7 +29,11 @@ from eit3d.settings import ForwardSettings, NoiseSettings, ReconstructionSetting
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
-    """A `phantom`, where it lies, the `scheme` of its readings if it has one, and the settings of all three steps."""
+    """A simulated experiment: a `phantom`, the set-up that measures it, and the settings of all three steps.
+
+    The phantom lies in the `tank`, or else in the unit ball, for which `mesh` may name a Gmsh file. `scheme` has the
+    drives and senses of a protocol, and is None for complete data. `prior`, `baseline` and `absolute` are as in `run`.
+    """
 
     phantom: Phantom
     tank: Tank | None
@@ -43,23 +47,29 @@ class Experiment:
     reconstruction: ReconstructionSettings
 
     def simulate(self, phantom: Phantom, comm: Comm) -> Data:
-        """The exact and complete data of any phantom in this set-up. Collective."""
+        """The noise-free data of any `phantom` in this set-up, before a protocol picks its readings. Collective."""
         return complete_data(phantom, self.tank, self.mesh, self.forward, self.noise.seed, comm)
 
     def measure(
         self, simulate: Callable[[Phantom, Comm], Data], comm: Comm
     ) -> tuple[Data, Data | None, dict[str, float]]:
-        """The data from `simulate` and any reference, with their noise, and the seconds that they took. Collective."""
+        """The noisy data, the noisy reference or None, and the seconds that the steps took. Collective.
+
+        `simulate` gives a phantom's noise-free data, like the method of that name.
+        """
         data = simulate(self.phantom, comm)
         empty = self.baseline or replace(self.phantom, inclusions=(), name="", function=None)
         reference = simulate(empty, comm) if (self.tank or self.baseline) and not self.absolute else None
-        with timed(seconds := dict(data.provenance["forward"]["seconds"]), "noise"):
-            return *on_root(comm, lambda: self._with_noise(data, reference)), seconds
+        seconds = dict(data.provenance["forward"]["seconds"])
+        with timed(seconds, "noise"):
+            noisy_data, noisy_reference = on_root(comm, lambda: self._with_noise(data, reference))
+        return noisy_data, noisy_reference, seconds
 
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
         """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
         data, reference, seconds = self.measure(simulate, comm)
-        announce(doubts := accuracy.doubts(data.provenance), comm)
+        doubts = accuracy.doubts(data.provenance)
+        announce(doubts, comm)
         handling = Handling(phase=0.0 if self.tank else None)  # A simulated instrument adds no phase.
         t = transform_with(
             self.reconstruction,
@@ -73,20 +83,24 @@ class Experiment:
             self.baseline,
         )
         result = conductivity(potential(t))
-        summary, shown = summary_of(result), {"solver": self.forward.solver, "mesh_size": self.forward.mesh_size}
+        summary = summary_of(result)
+        forward_options = {"solver": self.forward.solver, "mesh_size": self.forward.mesh_size}
         return amended(
             result,
-            settings=summary.settings | asdict(self.noise) | shown,
+            settings=summary.settings | asdict(self.noise) | forward_options,
             warnings=data.provenance["forward"]["warnings"] + doubts + summary.warnings,
             seconds=seconds | summary.seconds,
         )
 
     def _with_noise(self, data: Data, reference: Data | None) -> tuple[Data, Data | None]:
-        """The noise of the reference is independent of the data's. The errors of the tank are the same in both."""
+        """Read the `data` and any `reference` by the scheme, and add noise to both.
+
+        The noise of the reference is independent of the data's. The errors of the tank are the same in both.
+        """
         read = partial(as_read, scheme=self.scheme, settings=self.forward, seed=self.noise.seed)
         data, reference = read(data), reference and read(reference)
-        other = replace(self.noise, seed=self.noise.seed ^ 2**62)
-        return with_noise(data, self.noise), reference and with_noise(reference, other)
+        reference_noise = replace(self.noise, seed=self.noise.seed ^ 2**62)
+        return with_noise(data, self.noise), reference and with_noise(reference, reference_noise)
 
 
 @with_options(ForwardSettings, NoiseSettings, ReconstructionSettings)
@@ -103,18 +117,54 @@ def run(
     comm: Comm | None = None,
     **options: Any,
 ) -> Reconstruction:
-    """`forward`, `add_noise` and `reconstruct` in turn, with the `options` of all three. Collective.
+    """Simulate the data of a phantom, add noise to it, and reconstruct it. Collective.
 
-    A `baseline`, or else the empty `tank`, is simulated too, as the reference, unless the image is to be `absolute`.
+    This is `forward`, `add_noise` and `reconstruct` in turn, with the options of all three. The `baseline`, or else the
+    empty `tank`, is simulated too, as the reference of a difference image.
+
+    Parameters
+    ----------
+    phantom : Phantom, str, path or callable
+        The conductivity to simulate, in any form that `forward` takes. It is also the truth that the errors are
+        measured against.
+    tank : Tank, str or path, optional
+        The vessel with its electrodes. Without one, the data is the Dirichlet-to-Neumann map of the unit ball.
+    mesh : path, optional
+        A tagged Gmsh mesh of the unit ball to simulate on, instead of a generated one.
+    baseline : Phantom, str, path or callable, optional
+        The known conductivity that the image departs from.
+    prior : Phantom, str, path or callable, optional
+        A phantom whose transform extends the scattering transform beyond the truncation radius.
+    absolute : bool, default False
+        Simulate no reference, and so make an absolute image. It needs a `tank` or a `baseline`.
+    protocol : str, path or Readings, optional
+        The drives and senses in a tank, as in `forward`.
+    current : float, optional
+        The drive in amperes, for a protocol that states none.
+    comm : MPI communicator, optional
+        The ranks that share the work, by default all.
+
+    Returns
+    -------
+    Reconstruction
+        The image with its errors against the phantom, on every rank.
+
+    Examples
+    --------
+    >>> result = eit3d.run("off-center-ball", solver="bem", degree=8, noise=1e-3, seed=1)
+    >>> peak = result.points[result.conductivity.argmax()]
+    >>> error = result.relative_l2_error
     """
-    settings, comm = split_options(options), world(comm)
+    forward, noise, reconstruction = split_options(options)
+    comm = world(comm)
     tank = as_tank(tank, comm)
     phantom = as_phantom(phantom, comm, tank)
-    prior, known = (None if each is None else as_phantom(each, comm, tank) for each in (prior, baseline))
-    if absolute and not (tank or known):
+    prior, anatomy = (None if source is None else as_phantom(source, comm, tank) for source in (prior, baseline))
+    if absolute and not (tank or anatomy):
         raise InputError("--absolute goes with --tank or --baseline")
-    as_baseline(known, settings[2].within, Domain(tank))
-    check_method(settings[2], tank)
+    as_baseline(anatomy, reconstruction.within, Domain(tank))  # Refuse a bad one before the simulation.
+    check_method(reconstruction, tank)
     scheme = as_scheme(protocol, current, tank, comm)
-    experiment = Experiment(phantom, tank, Path(mesh) if mesh else None, prior, known, absolute, scheme, *settings)
+    mesh_path = Path(mesh) if mesh else None
+    experiment = Experiment(phantom, tank, mesh_path, prior, anatomy, absolute, scheme, forward, noise, reconstruction)
     return experiment.perform(experiment.simulate, comm)

@@ -1,4 +1,8 @@
-"""The two ways from a series' readings to its frames: the CGO steps to first order, or the full method on each."""
+"""The two ways from a series' readings to its frames: the CGO steps to first order, or the full method on each.
+
+F counts the frames. A part is the real or the imaginary part of the readings, and δγ is the linear estimate of the
+conductivity's relative change.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -40,15 +44,20 @@ class FrameImager:
     imager: Imager | None
 
     def first_order(self, solutions: list[Solution], unexplained: Array) -> Frames:
-        """The frames for the linear `solutions` of each part, by the CGO steps to first order."""
-        samples, background = self._data.image.samples, self.summary.background_admittivity
+        """The frames by the CGO steps to first order, which are a low-pass filter of the linear images.
+
+        `solutions` has the linear solution of each part. `unexplained` (F,) is the share of each frame's change that
+        its linear image does not explain.
+        """
+        samples = self._data.image.samples
+        background = self.summary.background_admittivity
         on_mesh, on_samples, *in_plane = (
-            passive(background * conductivity_of(_applied(matrices, solutions)), background)
+            passive(background * conductivity_of(_filtered_images(matrices, solutions)), background)
             for matrices in self._low_passes
         )
         curve = curve_of(on_samples, samples.volumes, unexplained, in_plane[0] if in_plane else None, background)
         if in_plane:
-            return self._with_features(on_mesh, self._search[0], in_plane[0], curve, solutions)
+            return self._with_features(on_mesh, self._feature_support[0], in_plane[0], curve, solutions)
         return self._with_features(on_mesh, OnSamples(samples), on_samples, curve, solutions)
 
     def changes(self, solutions: list[Solution]) -> Array:
@@ -57,8 +66,13 @@ class FrameImager:
         return joined([solution.coefficients.T @ estimate.basis.T for solution, estimate in pairs])
 
     def full_image(self, change: Array) -> tuple[Array, Array, bool]:
-        """γ for one δγ by the whole method on this rank alone, the same unsharpened, and whether M is too large."""
-        problem = replace(self.problem, data=replace(self._data, image=replace(self._data.image, change=change)))
+        """Run the whole method on one frame's δγ, its `change`, on this rank alone.
+
+        Returns γ on the `mesh` in the result's unit, the same without sharpening, and whether the image has a defect,
+        which means that the truncation radius M is too large for this frame.
+        """
+        linear = replace(self._data.image, change=change)
+        problem = replace(self.problem, data=replace(self._data, image=linear))
         inversion = self.summary.inversion
         settings = replace(self.settings, truncation=inversion.truncation or "auto")
         direct = run_stages(Setup(problem, settings, None, alone(), inversion.sharpening))
@@ -68,8 +82,12 @@ class FrameImager:
         return image, plain, bool(direct.image.defect)
 
     def of_full_images(self, images: Array, plain: Array, solutions: list[Solution], unexplained: Array) -> Frames:
-        """The frames for some full `images` (F, ·), whose features are sought in the `plain` ones."""
-        (support, onto_support), background = self._search, self.summary.background_admittivity
+        """The frames for some `images` (F, ·) from `full_image`, whose features are sought in the `plain` ones.
+
+        `solutions` and `unexplained` are as in `first_order`.
+        """
+        support, onto_support = self._feature_support
+        background = self.summary.background_admittivity
         in_plane = None if support.across is None else onto_support(images.T).T
         curve = curve_of(self.mesh.sample(images.T).T, self.mesh.quadrature[1], unexplained, in_plane, background)
         return self._with_features(images, support, onto_support(plain.T).T, curve, solutions)
@@ -83,7 +101,8 @@ class FrameImager:
             (solution.data.T, changes.astype(np.float32), solution.missing.T)
             for solution, changes in zip(solutions, self.imager.changes(solutions), strict=True)
         ]
-        background, test = self.summary.background_admittivity, SignificanceTest(self._data.estimates, linear)
+        background = self.summary.background_admittivity
+        test = SignificanceTest(self._data.estimates, linear)
         features = listed(features_of(support, values, background), test, background, self.problem.domain)
         return Frames(images, features, curve)
 
@@ -93,7 +112,8 @@ class FrameImager:
         return self.problem.data
 
     @cached_property
-    def _search(self) -> tuple[Support, Callable[[Array], Array]]:
+    def _feature_support(self) -> tuple[Support, Callable[[Array], Array]]:
+        """Where features are sought, on the mesh or in the electrodes' plane, and the map from the mesh to there."""
         return searched(self.mesh, self.problem.domain, self.summary.plane(self.problem.domain.tank))
 
     @cached_property
@@ -102,9 +122,14 @@ class FrameImager:
 
         They come in groups: for the mesh's points, for the samples, and for any plane of the electrodes.
         """
-        linear, inversion, support = self._data.image, self.summary.inversion, self._search[0]
-        targets = [self.mesh.points, linear.samples.points, *[support.points] * (support.across is not None)]
-        grid, points = FrequencyGrid(inversion.truncation, inversion.grid), np.vstack(targets)
+        linear = self._data.image
+        inversion = self.summary.inversion
+        support = self._feature_support[0]
+        targets = [self.mesh.points, linear.samples.points]
+        if support.across is not None:
+            targets.append(support.points)
+        grid = FrequencyGrid(inversion.truncation, inversion.grid)
+        points = np.vstack(targets)
         low_pass = linear.filter(grid, self.settings.window, self.problem.flattened(points))
         allowed = self.problem.allows(points)[:, None]
         matrices = [(low_pass(estimate.basis) * allowed).astype(np.float32) for estimate in self._data.estimates]
@@ -112,7 +137,7 @@ class FrameImager:
         return [list(group) for group in zip(*(np.split(matrix, ends) for matrix in matrices), strict=True)]
 
 
-def _applied(matrices: list[Array], solutions: list[Solution]) -> Array:
+def _filtered_images(matrices: list[Array], solutions: list[Solution]) -> Array:
     """The images (F, P) that one matrix for each part makes of that part's coefficients."""
     pairs = zip(matrices, solutions, strict=True)
     return joined([solution.coefficients.T.astype(np.float32) @ matrix.T for matrix, solution in pairs])

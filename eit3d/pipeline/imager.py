@@ -1,4 +1,4 @@
-"""`Imager`: the linear image of any frame, from one matrix."""
+"""`Imager`: the linear image of any frame of readings, by one product with a matrix."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -43,15 +43,51 @@ from eit3d.settings import ReconstructionSettings
 
 
 class Imager:
-    """Images of the change from a `reference` in a `tank`: those of `reconstruct(method="linear")`.
+    """Linear images of frames in memory: the change from a reference, as `reconstruct(method="linear")` shows it.
 
-    `regularization` is "smooth", "noser", "laplace", or a function from points (A, 3) and (B, 3) in metres to the prior
-    covariance (A, B). Without an `alpha`, it takes the likeliest one for the `example` readings, or else the one for
-    images that vary by 5% under the reference's noise. An example that is an array is like one that the imager is
-    called with. The other arguments are those of `reconstruct`. Making an imager is collective, and calling it is not.
+    Making an imager is collective. Calling it is not, and needs no file and no solve. R counts the readings, P the
+    points and F the frames.
 
-    Images are at the `points` (P, 3), in metres. They depart from the `baseline` (P,) as it was fitted, or else from
-    the `background` in S/m, which is 1 if the gain is unknown. `alpha` is the one in use.
+    Parameters
+    ----------
+    reference : ElectrodeData, Readings, path or array
+        The recording that the images show the change from. An array is a bare vector of readings.
+    tank : Tank, str or path
+        The vessel with its electrodes.
+    example : ElectrodeData, Readings, path or array, optional
+        Typical readings, from which the regularization is chosen. An array is like one that the imager is called with.
+    regularization : {"smooth", "noser", "laplace"} or callable, default "smooth"
+        The prior. A function takes points (A, 3) and (B, 3) in metres, and gives the prior covariance (A, B).
+    alpha : float, optional
+        The regularization parameter. By default it is the likeliest one for the `example`, or without that the one for
+        images that vary by 5% under the reference's noise.
+    baseline : Phantom, str, path or callable, optional
+        The known conductivity that the images depart from.
+    within : str, optional
+        The parts of the baseline that may change, separated by commas.
+    fit : str, default "auto"
+        The errors of the tank to fit beside each image, like the option of `reconstruct`.
+    protocol, current, exclude, real, phase, comm : optional
+        As in `reconstruct`.
+
+    Attributes
+    ----------
+    points : array (P, 3)
+        The points of the images, in metres.
+    background : float or complex
+        The background in S/m that fits the reference, or 1 if the gain is unknown.
+    baseline : array (P,)
+        The conductivity that the images depart from: the baseline as it was fitted, or else the background.
+    alpha : float
+        The regularization parameter in use.
+
+    Examples
+    --------
+    >>> setup = {"tank": "ball-32", "protocol": "adjacent", "mesh_size": 0.4}
+    >>> empty = eit3d.forward("homogeneous", **setup)
+    >>> data = eit3d.forward("off-center-ball", **setup)
+    >>> imager = eit3d.Imager(empty, tank="ball-32", alpha=1e-3)
+    >>> change = imager(data.values) - imager.baseline[:, None]
     """
 
     def __init__(
@@ -72,15 +108,14 @@ class Imager:
         phase: float | None = None,
         comm: Comm | None = None,
     ) -> None:
-        settings, comm = (
-            ReconstructionSettings(regularization=regularization, alpha=alpha, within=within, fit=fit),
-            world(comm),
-        )
-        handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
+        settings = ReconstructionSettings(regularization=regularization, alpha=alpha, within=within, fit=fit)
+        comm = world(comm)
+        handling = as_handling(protocol, current, exclude, real, comm, phase)
+        vessel = as_tank(tank, comm)
         if vessel is None:
             raise InputError("an Imager needs the tank that the reference was measured in")
-        given = None if baseline is None else as_phantom(baseline, comm, vessel)
-        known = as_baseline(given, settings.within, Domain(vessel))
+        anatomy = None if baseline is None else as_phantom(baseline, comm, vessel)
+        stated = as_baseline(anatomy, settings.within, Domain(vessel))
         empty = measurement(as_data(reference, comm, bare=True))
         data: Measurement | TimeSeries | None = None
         if isinstance(example, np.ndarray | list | tuple):
@@ -92,10 +127,12 @@ class Imager:
         check_measurements(data.frames if isinstance(data, TimeSeries) else data, empty, handling, vessel)
         fem.prepare(comm)
         with shared_cores(comm):
-            fitter, known = fitter_on(known, (data, empty), handling, tank_on(vessel, given), settings, comm)
+            fitter, fitted_baseline = fitter_on(
+                stated, (data, empty), handling, tank_on(vessel, anatomy), settings, comm
+            )
             with shared_errors(comm):
                 fitted = replace(fitter, for_frames=True).fit()
-        self._adopt(fitted, vessel, known)
+        self._set_fit(fitted, vessel, fitted_baseline)
         if data and all(part.estimate.alpha == np.inf for part in fitted.parts):
             raise InputError("the example holds no signal above its noise, so it tells no alpha; leave it out")
         if fitted.is_complex and len(fitted.parts) == 1:
@@ -106,22 +143,34 @@ class Imager:
     def of_fit(cls, fit: LinearFit, tank: Tank, baseline: Baseline | None) -> Self:
         """The imager of a linear `fit` that has been made already, such as that of a series."""
         imager = cls.__new__(cls)
-        imager._adopt(fit, tank, baseline)
+        imager._set_fit(fit, tank, baseline)
         return imager
 
-    def _adopt(self, fit: LinearFit, tank: Tank, baseline: Baseline | None) -> None:
-        self.fit, self.background, self.alpha = fit, fit.background, fit.parts[0].estimate.alpha
+    def _set_fit(self, fit: LinearFit, tank: Tank, baseline: Baseline | None) -> None:
+        """Keep a linear `fit`, and set the public attributes from it."""
+        self.fit = fit
+        self.background = fit.background
+        self.alpha = fit.parts[0].estimate.alpha
         places = fit.parts[0].estimate.system.samples.points
         self.points = tank.vessel.center + tank.radius * places
         scales = baseline.phantom.relative(places) if baseline else np.ones(len(places))
         self.baseline = self.background * (scales if fit.is_complex else np.abs(scales))
 
     def __call__(self, values: Array | Readings | ElectrodeData) -> Array:
-        """The conductivity (P,) or (P, F) for `values` (R,) or (R, F), in the order of the example or the reference.
+        """The linear image of one frame, or of several.
 
-        A record must have the same drives and senses, up to their sizes and signs. A value that is NaN is predicted
-        from its frame's others. A frame without any usable values gives NaN. So does a faulty one, with a warning: one
-        whose readings no body can give, or in which a reading has changed greatly and no image explains that.
+        Parameters
+        ----------
+        values : array (R,) or (R, F), Readings or ElectrodeData
+            The readings, in the order of the example's, or else of the reference's. A record must have the same drives
+            and senses, up to their sizes and signs. A value that is NaN is predicted from its frame's others.
+
+        Returns
+        -------
+        array (P,) or (P, F)
+            The conductivity at the `points`, in the unit of the `background`. A frame without any usable values gives
+            NaN. So does a faulty one, with a warning: one whose readings no body can give, or in which a reading has
+            changed greatly and no image explains that.
         """
         expected = self.fit.diagnosis.readings["data"]
         if isinstance(values, Readings | ElectrodeData):
@@ -131,11 +180,13 @@ class Imager:
         images = conductivity_of(joined(self.changes(solutions)).T)
         images = passive(self.baseline[:, None] * images, self.background)
 
-        real, (is_faulty, is_suspect) = solutions[0], self._dropouts.screen(frames)
+        real = solutions[0]
+        is_faulty, is_suspect = self._dropouts.screen(frames)
         if is_suspect.any():
             is_faulty |= is_suspect & self.fit.parts[0].estimate.leaves_unexplained(real.data, real.coefficients)
         is_lost = real.missing.all(axis=0)
-        if (faulty := np.flatnonzero(is_faulty & ~is_lost)).size:
+        faulty = np.flatnonzero(is_faulty & ~is_lost)
+        if faulty.size:
             message = (
                 f"the readings of {some_frames(faulty)} are zero, of another sign or unit than the reference's, or fit "
                 "no image, so the image is NaN; a reading that is given as NaN is predicted from the others"
@@ -150,22 +201,24 @@ class Imager:
 
     @cached_property
     def _bases(self) -> list[Array]:
-        """For each part, the matrix (P, K) from the coefficients of its readings to its linear image."""
+        """The matrices (P, K) from a frame's K coefficients to its linear image, for the real and imaginary part."""
         return [estimate.prior.shown(estimate.system.samples, estimate.basis) for estimate in self.fit.estimates]
 
     @cached_property
     def _dropouts(self) -> DropoutDetector:
+        """The detector of faulty frames."""
         return self.fit.diagnosis.dropout_detector("data", self.fit.diagnosis.readings["data"].values)
 
 
 def measurement(data: BoundaryData | Measurement) -> Measurement:
-    """Refuse what has no frames."""
+    """Pass on electrode `data`, and refuse a Dirichlet-to-Neumann map, which has no frames."""
     if isinstance(data, BoundaryData):
         raise InputError("this needs electrode data, but it is a Dirichlet-to-Neumann map")
     return data
 
 
 def _frames(values: Array, count: int) -> Array:
+    """Check that `values` has `count` readings in each frame, and give them as a matrix (count, frames)."""
     frames = as_values(values)
     if frames.ndim not in (1, 2) or len(frames) != count or not frames.size:
         raise InputError(f"the values must have the shape ({count},) or ({count}, frames), not {frames.shape}")

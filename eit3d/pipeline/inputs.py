@@ -1,4 +1,7 @@
-"""Arguments that may be records, names or files. One rank reads a file and shares it, so these are collective."""
+"""Turning the arguments of public functions, which may be records, names or files, into records.
+
+One rank reads a file and shares it, so the functions here are collective.
+"""
 
 import os
 import warnings
@@ -34,7 +37,11 @@ type DataLike = Data | PathLike | Array
 
 
 def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Phantom:
-    """A phantom. A function γ(points) has its value on the boundary as the background, or in a `tank` its median."""
+    """The phantom for a record, a built-in name, a file, a Python function γ(points) or a DOLFINx function.
+
+    A Python function takes points within the unit ball, and its value on the sphere is the background. In a `tank` it
+    need not be constant there. Then its median on the wall is the background, which is scaled to any that the tank has.
+    """
     if isinstance(source, str | os.PathLike):
         return on_root(comm, lambda: load_phantom(source, tank=tank))
     if isinstance(source, Phantom):
@@ -56,7 +63,10 @@ def as_phantom(source: PhantomLike, comm: Comm, tank: Tank | None = None) -> Pha
 
 
 def _of_dolfinx(source: object, comm: Comm, tank: Tank | None) -> Phantom:
-    """In a `tank` its mesh is in metres, and its values are in S/m."""
+    """The phantom for a DOLFINx function, whose median on the wall is the background.
+
+    The function's mesh must fill the unit ball or the `tank`. In a tank it is in metres, and its values are in S/m.
+    """
     fem.prepare(comm)
     from eit3d.fem.functions import gathered
 
@@ -69,7 +79,7 @@ def _of_dolfinx(source: object, comm: Comm, tank: Tank | None) -> Phantom:
 
 
 def as_tank(source: TankLike | None, comm: Comm) -> Tank | None:
-    """A tank, or None for the unit ball."""
+    """The tank for a record, a built-in name or a file. None stays None, and stands for the unit ball."""
     if source is None or isinstance(source, Tank):
         return source
     with status("Reading the tank"):
@@ -84,7 +94,7 @@ def as_handling(
     comm: Comm,
     phase: float | None = None,
 ) -> Handling:
-    """The options for measurements, checked."""
+    """Check the arguments that say how to read measurements, and gather them in a `Handling`."""
     return Handling(
         None if protocol is None else on_root(comm, lambda: load_protocol(protocol)),
         None if current is None else CURRENT.check("current", current),
@@ -95,7 +105,10 @@ def as_handling(
 
 
 def as_scheme(protocol: ProtocolLike | None, current: float | None, tank: Tank | None, comm: Comm) -> Readings | None:
-    """What a simulation is to drive and sense, or None for all voltages under all currents."""
+    """The drives and senses that a simulation is to use: those of the `protocol`, or else the tank's own.
+
+    Without either this is None, which stands for all voltages under all currents.
+    """
     handling = as_handling(prescribed(tank) if protocol is None else protocol, current, None, False, comm)
     if handling and not (tank and handling.protocol):
         raise InputError("--protocol goes with --tank" if handling.protocol else "--current goes with --protocol")
@@ -103,7 +116,11 @@ def as_scheme(protocol: ProtocolLike | None, current: float | None, tank: Tank |
 
 
 def as_data(source: DataLike, comm: Comm, bare: bool = False) -> Data:
-    """Data. An array is a `bare` vector of readings, or D of side (N+1)², or the point-cloud matrix of Λγ."""
+    """The data for a record, a file or an array.
+
+    With `bare`, an array is a vector of readings. Otherwise it is the Dirichlet-to-Neumann difference D up to the
+    degree N if its side is (N+1)², and the point-cloud matrix of Λγ if its side is 2(N+1)².
+    """
     if isinstance(source, str | os.PathLike):
         return on_root(comm, lambda: load_data(source))
     if isinstance(source, DATA_KINDS):
@@ -118,13 +135,13 @@ def as_data(source: DataLike, comm: Comm, bare: bool = False) -> Data:
 
 
 def as_reference(source: DataLike, data: Data, comm: Comm, bare: bool) -> Data:
-    """The same for the reference of some `data`, at whose frequency a file is read."""
+    """The reference for some `data`, from any `source` that `as_data` takes. A file is read at the data's frequency."""
     if isinstance(source, str | os.PathLike):
         return on_root(comm, lambda: load_reference(source, frequency_of(data)))
     return as_data(source, comm, bare)
 
 
 def announce(messages: Iterable[str], comm: Comm) -> None:
-    """Issue warnings, once for all ranks."""
+    """Issue each of the `messages` as an `Eit3dWarning`, on rank 0 alone."""
     for message in messages if comm.rank == 0 else ():
         warnings.warn(message, Eit3dWarning, stacklevel=3)

@@ -1,6 +1,7 @@
-"""`eit3d info`: what a file holds, and what looks wrong in it.
+"""The content of `eit3d info`: what a file holds, and what looks wrong in it.
 
-Tanks and phantoms in words, with every value as it was read.
+Data is examined as a reconstruction would examine it. Tanks and phantoms are put in words, with every value as it was
+read. Each becomes a `Description`, which the command line prints.
 """
 
 import warnings
@@ -47,7 +48,7 @@ from eit3d.runtime.threads import shared_cores
 
 @dataclass(frozen=True)
 class Description:
-    """`rows` of a name and a text about one thing, and the `findings` on it."""
+    """What `eit3d info` says of one thing: a `title`, `rows` of a name and a text, and the `findings` on it."""
 
     title: str
     rows: Rows
@@ -55,7 +56,10 @@ class Description:
 
 
 def describe_setup(name: str, kind: str, tank: Tank | None) -> list[Description]:
-    """A tank, or a phantom, which must fit in any `tank`."""
+    """Describe the tank, or if the `kind` is "phantom" the phantom, that has this built-in `name` or file name.
+
+    With a `tank`, a phantom must fit in it, and is described a second time as it lies there.
+    """
     if kind != "phantom":
         return [Description(name, tank_rows(load_tank(name)))]
     phantom = load_phantom(name, tank=tank)
@@ -73,27 +77,31 @@ def describe_data(
     comm: Comm,
     baseline: Phantom | None = None,
 ) -> list[Description]:
-    """Each recording that a file has, examined as `reconstruct` would, as far as the options allow. Collective."""
+    """Describe each recording in a file, examined as `reconstruct` would, as far as the options allow. Collective."""
     if isinstance(reference, BoundaryData):
         raise InputError("the --reference must be electrode data")
     with status("Reading the data"):
-        found = on_root(comm, partial(_recordings, source))
+        recordings = on_root(comm, partial(_recordings, source))
     model = None
     if tank:
         with status("Modelling the tank"):
             fem.prepare(comm)
             with shared_cores(comm):
-                model, tank = tank_model(tank, comm, as_baseline(baseline, None, Domain(tank))), tank_on(tank, baseline)
+                model = tank_model(tank, comm, as_baseline(baseline, None, Domain(tank)))
+                tank = tank_on(tank, baseline)
     with status("Checking the readings"):
+        several = len(recordings) > 1
         return on_root(
-            comm, lambda: [_examined(*each, reference, handling, tank, model, len(found) > 1) for each in found]
+            comm, lambda: [_examined(*recording, reference, handling, tank, model, several) for recording in recordings]
         )
 
 
 def _recordings(source: Source) -> list[tuple[str, Data, Rows]]:
-    def read(own: Source) -> tuple[Data, Rows]:
-        data, kind = read_source(own)
-        return data, [("format", kind)] + [("columns", each.account()) for each in own.tables if each.read]
+    """Read each recording that a file has, and give its title, its data, and rows about its format."""
+
+    def read(single: Source) -> tuple[Data, Rows]:
+        data, kind = read_source(single)
+        return data, [("format", kind)] + [("columns", table.account()) for table in single.tables if table.read]
 
     with about(source.path):
         try:
@@ -114,14 +122,19 @@ def _examined(
     model: TankModel | None,
     one_of_several: bool,
 ) -> Description:
+    """Describe one recording, after the `rows` about its format, and diagnose its readings.
+
+    An `InputError` of the diagnosis becomes a finding. It is raised only for a bare vector that is not `one_of_several`
+    in its file.
+    """
     if isinstance(data, BoundaryData):
         sizes = [
-            ("boundary data", f"degree {data.degree}" + ", complex" * data.is_complex),
+            ("boundary data", f"degree {data.degree}" + (", complex" if data.is_complex else "")),
             ("norm of D", f"{operator_norm(data.dtn_difference):.6g}"),
         ]
-        return Description(
-            title, rows + sizes + ([("noise level", f"{data.noise_level:.3g}")] if data.noise_level else [])
-        )
+        if data.noise_level:
+            sizes.append(("noise level", f"{data.noise_level:.3g}"))
+        return Description(title, rows + sizes)
     if isinstance(data, BareReadings) and not (handling.protocol or (tank and tank.stimulation)):
         return Description(
             title,
@@ -133,34 +146,38 @@ def _examined(
     try:
         with about(title):
             examine = partial(diagnose, reference=reference, handling=replace(handling, difference=bool(tank)))
-            diagnosis, film = examine(data, tank=tank, model=model), TimeSeries(as_frames(data))
-            outages = (
-                diagnosis.dropout_detector("data", film.frames.values).outages() if tank and film.count > 1 else []
-            )
-            if named := warnings_of(outages, "data"):  # In the mean they would pass for an error of the tank.
-                diagnosis = examine(replace(film, outages=tuple(outages)).mean, tank=tank, model=model)
-                diagnosis.findings.warnings[:0] = [f"{each} by `eit3d series`" for each in named]
+            diagnosis = examine(data, tank=tank, model=model)
+            time_series = TimeSeries(as_frames(data))
+            outages = []
+            if tank and time_series.count > 1:
+                outages = diagnosis.dropout_detector("data", time_series.frames.values).outages()
+            outage_warnings = warnings_of(outages, "data")
+            if outage_warnings:  # In the mean of the frames, outages would pass for an error of the tank.
+                diagnosis = examine(replace(time_series, outages=tuple(outages)).mean, tank=tank, model=model)
+                diagnosis.findings.warnings[:0] = [f"{warning} by `eit3d series`" for warning in outage_warnings]
     except InputError as error:
         if isinstance(data, BareReadings) and not one_of_several:
             raise
         return Description(title, rows + described(data), Findings([message_of(error).removeprefix(f"{title}: ")]))
     rows += described(diagnosis.readings["data"] if isinstance(data, BareReadings) else data)
     sound = diagnosis.sound["data"]
-    if (asymmetry := reciprocity_error(sound)) is not None:
+    asymmetry = reciprocity_error(sound)
+    if asymmetry is not None:
         rows.append(("reciprocity error", f"{asymmetry:.2%}"))
     if tank:
-        misfit, background = diagnosis.calibration.misfit, fitted_background(diagnosis, handling, tank)[0]
-        rows += [("model misfit", f"{misfit:.1%}")] + (
-            [("fitted background", f"{written(background, 4)} S/m")] if background else []
-        )
+        rows.append(("model misfit", f"{diagnosis.calibration.misfit:.1%}"))
+        background = fitted_background(diagnosis, handling, tank)[0]
+        if background:
+            rows.append(("fitted background", f"{written(background, 4)} S/m"))
     return Description(title, rows, diagnosis.findings)
 
 
 def kind_of(name: str) -> str:
     """Whether a file or a name is a "phantom", a "tank", a "study", or else "data"."""
-    path, plain = Path(name), plain_name(name).replace("_", "-")
+    path = Path(name)
+    plain = plain_name(name).replace("_", "-")
     if path.suffix.lower() == ".toml":
-        with about(name), warnings.catch_warnings(action="ignore"):  # They come when it is read in earnest.
+        with about(name), warnings.catch_warnings(action="ignore"):  # Warnings come when the file is loaded.
             keys = toml.normalised(toml.read_toml(path)).keys()
         if keys & {"shape", "electrode", "electrodes"}:
             return "tank"
@@ -169,7 +186,7 @@ def kind_of(name: str) -> str:
         is_bare_model = _has_field(name, "elems") and not _has_field(name, "meas")
         is_bare_model = is_bare_model and (_has_field(name, "volt_pattern") or not _has_field(name, "stim_pattern"))
         return "tank" if is_bare_model else "data"
-    kinds = {each: kind for kind in ("phantom", "tank", "study") for each in builtin_files(kind)}
+    kinds = {builtin: kind for kind in ("phantom", "tank", "study") for builtin in builtin_files(kind)}
     if plain.startswith("random-") or plain in kinds:
         return kinds.get(plain, "phantom")
     raise InputError(f"{unknown('name', name, kinds)} (or give a file)")
@@ -188,15 +205,18 @@ def has_vessel(name: str) -> bool:
 
 
 def _has_field(name: str, *fields: str) -> bool:
-    """Whether it is a .mat file with one of these in a struct. Any fault of it shows when it is read in earnest."""
+    """Whether `name` is a .mat file with one of these `fields` in a struct.
+
+    A file that cannot be read has none. Its fault is reported when it is loaded.
+    """
     with suppress(InputError):
         variables = open_archive(Path(name)) if Path(name).suffix.lower() == ".mat" else None
-        return bool(variables and any(structs(variables, each) for each in fields))
+        return bool(variables and any(structs(variables, key) for key in fields))
     return False
 
 
 def builtin_rows() -> Rows:
-    """All that can be named in place of a file."""
+    """Rows that list the built-in phantoms, tanks, studies and protocols, which can be named in place of a file."""
     kinds = {"phantoms": "phantom", "tanks": "tank", "studies": "study"}
     names = {title: ", ".join(builtin_files(kind)) for title, kind in kinds.items()}
     names["phantoms"] += ", random-SEED, random-wide-SEED"
@@ -204,8 +224,8 @@ def builtin_rows() -> Rows:
 
 
 def tank_rows(tank: Tank) -> Rows:
-    """In centimetres."""
-    size = " x ".join(f"{200 * each:.4g}" for each in tank.vessel.half_widths)
+    """Rows that describe a `tank` and each of its electrodes, with lengths in centimetres."""
+    size = " x ".join(f"{200 * half_width:.4g}" for half_width in tank.vessel.half_widths)
     shape = tank_to_table(tank)["shape"].replace("_", " ")
     rows = [("tank", f"{shape} of {size} cm, centred on {_place(tank.vessel.center)}")]
     if tank.background_admittivity:
@@ -216,39 +236,44 @@ def tank_rows(tank: Tank) -> Rows:
         rows.append(("stimulation", f"{len(tank.stimulation.drive)} readings"))
     if isinstance(tank.vessel, Surface) and tank.vessel.has_cavities:
         rows.append(("cavities", str(parts_of(tank.vessel.points, tank.vessel.triangles).max())))
-    if regions := tank.regions:
+    regions = tank.regions
+    if regions:
         counts = np.bincount(regions.cells.regions)
         for number, name, count, volume in zip(regions.numbers, regions.names, counts, regions.volumes, strict=True):
-            rows.append((f"region {number}", f"{name}, " * bool(name) + f"{1e6 * volume:.4g} cm³ in {count:,} cells"))
+            prefix = f"{name}, " if name else ""
+            rows.append((f"region {number}", f"{prefix}{1e6 * volume:.4g} cm³ in {count:,} cells"))
     rows.append(("electrodes", str(len(tank.electrodes))))
-    for number, each in enumerate(tank.electrodes, start=1):
-        width, height = 200 * each.half_widths
-        extent = f"{width:.4g} x {height:.4g} cm" if each.size else f"radius {width / 2:.4g} cm"
-        contact = f", contact impedance {each.contact_impedance:.6g} Ω m²" if each.contact_impedance else ""
-        rows.append((f"{number:>5}", f"at {_place(each.center)}, {extent}{contact}"))
+    for number, electrode in enumerate(tank.electrodes, start=1):
+        width, height = 200 * electrode.half_widths
+        extent = f"{width:.4g} x {height:.4g} cm" if electrode.size else f"radius {width / 2:.4g} cm"
+        impedance = electrode.contact_impedance
+        contact = f", contact impedance {impedance:.6g} Ω m²" if impedance else ""
+        rows.append((f"{number:>5}", f"at {_place(electrode.center)}, {extent}{contact}"))
     return rows
 
 
 def phantom_rows(phantom: Phantom) -> Rows:
-    """In its own units."""
-    unit = " S/m" * bool(phantom.units or phantom.regions)
+    """Rows that describe a `phantom` and each of its regions and inclusions, in the phantom's own units."""
+    unit = " S/m" if phantom.units or phantom.regions else ""
     rows = [
         ("phantom", f"in {phantom.units or 'radii of the domain'}"),
         ("background", written(phantom.background_admittivity, 6) + unit),
     ]
     rows += [(f"region {name}", written(value, 6) + unit) for name, value in phantom.regions]
-    for index, each in enumerate(phantom.inclusions):
-        table = shape_to_table(each.shape)
+    for index, inclusion in enumerate(phantom.inclusions):
+        table = shape_to_table(inclusion.shape)
         shape = table.pop("shape").replace("_", " ")
         sizes = ", ".join(f"{key} {_listed(value)}" for key, value in table.items())
-        rows.append((phantom.label(index), f"{shape} of {written(each.admittivity, 6)}{unit}, {sizes}"))
+        rows.append((phantom.label(index), f"{shape} of {written(inclusion.admittivity, 6)}{unit}, {sizes}"))
     return rows
 
 
 def _listed(value: object) -> str:
+    """A number as text, or an array as nested tuples, without round-off or negative zeros."""
     array = np.asarray(value, float)
     return f"({', '.join(map(_listed, array))})" if array.ndim else f"{round(float(array), 10) + 0.0:.6g}"
 
 
 def _place(point: Vector) -> str:
+    """A `point` in metres as text in centimetres."""
     return f"{_listed(np.round(100 * np.array(point), 3))} cm"

@@ -1,6 +1,7 @@
 """Writing a single result with its pictures.
 
-The process that renders volume.png, since a broken OpenGL crashes the one that uses it.
+The numbers are written first, and a picture that fails is only a warning. A process of its own renders volume.png,
+since a broken OpenGL crashes the process that uses it.
 """
 
 import os
@@ -25,33 +26,56 @@ from eit3d.runtime.threads import cores_of_node
 
 
 def save_result(result: Reconstruction, directory: PathLike, *, plots: bool = True, comm: Comm | None = None) -> None:
-    """Write a result directory, with pictures unless `plots` is false. Collective; rank 0 writes."""
-    cores = cores_of_node(comm := world(comm))[0]
+    """Write a result's directory, which `load_result` reads. Collective, and rank 0 writes.
+
+    The files replace those of an earlier result only when they are complete. A picture that fails gives a warning.
+
+    Parameters
+    ----------
+    result : Reconstruction
+        The result to write.
+    directory : str or path
+        The directory, which is made if need be. It is refused if a file that is no part of a result would be lost.
+    plots : bool, default True
+        Whether to draw the pictures too.
+    comm : MPI communicator, optional
+        The ranks that make this call, by default all.
+
+    Examples
+    --------
+    >>> result = eit3d.run("off-center-ball", solver="bem", degree=8, noise=1e-3)
+    >>> eit3d.save_result(result, "result", plots=False)
+    >>> again = eit3d.load_result("result")
+    """
+    comm = world(comm)
+    cores = cores_of_node(comm)[0]
     on_root(comm, lambda: _write(result, Path(directory), plots, cores))
 
 
 def redraw(directory: Path) -> list[Path]:
     """Draw a saved result's pictures again, and give the paths of those that succeeded."""
     with status("Drawing"):
-        failures = _draw(result := result_files.load_result(directory), directory)
+        result = result_files.load_result(directory)
+        failures = _draw(result, directory)
     for failure in failures.values():
         warnings.warn(failure, Eit3dWarning, stacklevel=3)
     return [directory / name for name in _pictures(result) if name not in failures]
 
 
 def _write(result: Reconstruction, directory: Path, plots: bool, cores: set[int]) -> None:
-    with (
-        status("Writing the files" + " and drawing" * bool(plots)),
-        output_folder(directory, "single result") as folder,
-    ):
-        _fill(amended(result, pictures=[]), folder.stage, plots, cores)
+    """Stage a result's files and move them into the `directory`. The renderer may use any of the `cores`."""
+    message = "Writing the files and drawing" if plots else "Writing the files"
+    with status(message), output_folder(directory, "single result") as folder:
+        _fill_stage(amended(result, pictures=[]), folder.stage, plots, cores)
         folder.publish()
 
 
-def _fill(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> None:
+def _fill_stage(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> None:
+    """Write the numbers and any pictures into the `stage`, then the summary again, with times and failures."""
     start = time.perf_counter()
     result_files.write_numbers(result, stage)
-    summary, written = summary_of(result), time.perf_counter()
+    summary = summary_of(result)
+    written = time.perf_counter()
     seconds = summary.seconds | {"files": written - start}
     if plots:
         failures = _draw(result, stage, cores)
@@ -65,22 +89,25 @@ def _fill(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> 
 
 
 def _pictures(result: Reconstruction) -> list[str]:
-    """The linear method has no scattering transform to diagnose, and a given t or q has no data."""
+    """The file names of the pictures that a `result` is to have.
+
+    Some have no diagnostics.png: the linear method has no scattering transform, and a given t or q has no data.
+    """
     summary = summary_of(result)
-    return [
-        *PICTURES[: 2 if summary.is_linear or not (summary.degree or summary.noise_profile) else 3],
-        *further_pictures(result.summary),
-    ]
+    has_diagnostics = not summary.is_linear and (summary.degree or summary.noise_profile)
+    usual = PICTURES if has_diagnostics else PICTURES[:2]
+    return [*usual, *further_pictures(result.summary)]
 
 
 def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None) -> dict[str, str]:
-    """Draw all pictures from the files in `directory`, and say why for each that failed."""
+    """Draw all pictures of the `result` saved in `directory`, and give a message by name for each that failed."""
     failures = {
         name: f"{name} could not be drawn; see `eit3d doctor`, then run `eit3d plot`" for name in _pictures(result)
     }
 
     @contextmanager
     def picture(name: str) -> Iterator[Path]:
+        """Give a temporary path to draw the picture `name` at, and record whether the block succeeded."""
         try:
             with replacing(directory / name) as temporary:
                 yield temporary
@@ -97,7 +124,7 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
             "uncertainty.png": diagnostics.draw_precision,
             "electrodes.png": diagnostics.draw_shifts,
         }
-        for name in [each for each in painters if each in failures]:
+        for name in [pending for pending in painters if pending in failures]:
             with picture(name) as path:
                 painters[name](result).save_png(path)
     return failures
@@ -105,7 +132,10 @@ def _draw(result: Reconstruction, directory: Path, cores: set[int] | None = None
 
 @contextmanager
 def rendering(directory: Path, path: Path, cores: set[int] | None = None) -> Iterator[None]:
-    """Render the result in `directory` to `path` while a block runs, on any of the `cores`."""
+    """Render the result in `directory` to the picture `path`, in another process, while a block runs.
+
+    That process may use any of the `cores`. The block's end waits for it, and raises if it fails or takes too long.
+    """
     command: list[str | Path] = [sys.executable, "-P", "-m", "eit3d.viz.volume", directory.absolute(), path.absolute()]
     process = subprocess.Popen(
         command,
@@ -118,8 +148,9 @@ def rendering(directory: Path, path: Path, cores: set[int] | None = None) -> Ite
         with suppress(OSError, AttributeError):  # mpirun may have bound this rank to one core.
             os.sched_setaffinity(process.pid, cores or os.sched_getaffinity(0))
         yield
-        if status := process.wait(timeout=120):
-            raise RuntimeError(f"the renderer ended with status {status}")
+        exit_status = process.wait(timeout=120)
+        if exit_status:
+            raise RuntimeError(f"the renderer ended with status {exit_status}")
     finally:
         with suppress(OSError), process:
             process.kill()

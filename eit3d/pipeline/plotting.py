@@ -37,12 +37,32 @@ def plot(
     z: Cuts = None,
     tank: TankLike | None = None,
 ) -> "list[Path] | Figure":
-    """A Matplotlib figure of a result, a phantom, a tank or data. A result's directory gets its pictures again.
+    """Draw a result, a phantom, a tank or data as a Matplotlib figure, or redraw the pictures of a saved result.
 
-    `x`, `y` and `z` give one or more planes to cut at, in metres in a tank. Without any, three telling ones are chosen.
-    A phantom may be put in a `tank`. For a directory, the paths of the pictures that succeeded are returned.
+    This does not communicate. Under MPI, redraw a directory on one rank only.
+
+    Parameters
+    ----------
+    directory : Reconstruction, Phantom, Tank, data or path
+        What to draw. A string or a path always means a result's directory, so load a phantom or a tank first.
+    x, y, z : float or sequence of float, optional
+        The coordinates of the planes to cut a result, a phantom or a tank at, in metres in a tank. Without any, three
+        telling planes are chosen.
+    tank : Tank, str or path, optional
+        The tank to put a phantom in.
+
+    Returns
+    -------
+    matplotlib.figure.Figure or list of Path
+        The figure, or for a directory the paths of the pictures that succeeded.
+
+    Examples
+    --------
+    >>> figure = eit3d.plot(eit3d.load_phantom("heart-lungs"), z=[0, 0.2])
+    >>> figure.savefig("sections.png")
     """
-    subject, planes = directory, {axis: cuts for axis, cuts in enumerate((x, y, z)) if cuts is not None}
+    subject = directory
+    planes = {axis: cuts for axis, cuts in enumerate((x, y, z)) if cuts is not None}
     if tank is not None and not isinstance(subject, Phantom):
         raise InputError("tank= goes with a Phantom")
     if isinstance(subject, Reconstruction):

@@ -1,4 +1,8 @@
-"""The first arrow of the pipeline: data of either kind becomes one `Problem`, with what is known of it so far."""
+"""Posing the problem: boundary data or readings of electrodes become one `Problem`, with the start of its summary.
+
+For a Dirichlet-to-Neumann map, the noise is estimated and any baseline or reference is peeled off. Readings are
+diagnosed, and get the linear image from which their boundary data is made.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -40,10 +44,14 @@ def pose(
     settings: ReconstructionSettings,
     comm: Comm,
     handling: Handling = Handling(),  # noqa: B008
-    known: Phantom | None = None,
+    anatomy: Phantom | None = None,
 ) -> tuple[Problem, Summary]:
-    """The problem that this data sets on a `known` baseline, and what is known so far. Collective."""
-    baseline = stated = as_baseline(known, settings.within, domain)
+    """The problem that some `data` and any `reference` set, and the summary of what is known so far. Collective.
+
+    `anatomy` is the phantom of the baseline, if there is one. Arguments that do not suit the kind of data are refused.
+    """
+    baseline = stated = as_baseline(anatomy, settings.within, domain)
+    seconds: dict[str, float] = {}
     if isinstance(data, BoundaryData):
         if domain.tank or handling:
             options = "--protocol, --current, --phase and --exclude go" if handling else "--tank goes"
@@ -53,28 +61,30 @@ def pose(
         check_method(settings, domain.tank)
         if handling.real:
             data, reference = data.real_part(), reference and reference.real_part()
-        with timed(seconds := dict[str, float](), "choice"):
+        with timed(seconds, "choice"):
             problem, summary = in_ball(data, reference, baseline, settings, comm)
     else:
         if domain.tank is None:
             raise InputError("electrode data needs the --tank that it was measured in")
         if isinstance(reference, BoundaryData):
             raise InputError("the --reference must be electrode data too")
-        both, tank = with_noise_level(data, reference, settings), tank_on(domain.tank, known)
-        with timed(seconds := dict[str, float](), "completion"):
-            check_measurements(*both, handling, tank)
-            fitter, baseline = fitter_on(baseline, both, handling, tank, settings, comm)
+        recordings = with_noise_level(data, reference, settings)
+        tank = tank_on(domain.tank, anatomy)
+        with timed(seconds, "completion"):
+            check_measurements(*recordings, handling, tank)
+            fitter, baseline = fitter_on(baseline, recordings, handling, tank, settings, comm)
             problem, summary, _ = in_tank(fitter, baseline, data.provenance, comm)
     return problem, with_baseline(replace(summary, seconds=seconds), problem.baseline, stated, domain)
 
 
 def check_method(settings: ReconstructionSettings, tank: Tank | None) -> None:
-    """Refuse a method that the domain does not have."""
+    """Refuse the `settings` that are for electrodes only, if there is no `tank`."""
     if settings.method == "linear" and not tank:
         raise InputError("--method linear is for electrodes; for a Dirichlet-to-Neumann map, use --method calderon")
     if (settings.regularization != "smooth" or settings.alpha) and not tank:
         raise InputError("--regularization and --alpha are for electrodes; here --truncation regularizes")
-    if not tank and (names := [name for name in ERRORS if settings.fits(name)]):
+    names = [name for name in ERRORS if settings.fits(name)]
+    if names and not tank:
         raise InputError(f"--fit {names[0]} is for electrodes; a Dirichlet-to-Neumann map can have its baseline fitted")
 
 
@@ -85,7 +95,7 @@ def in_ball(
     settings: ReconstructionSettings,
     comm: Comm,
 ) -> tuple[Problem, Summary]:
-    """The problem that a Dirichlet-to-Neumann map sets, less any `reference` and `baseline`. Collective."""
+    """The problem and the summary for a Dirichlet-to-Neumann map, less any `reference` and `baseline`. Collective."""
     if not reference and (not baseline or baseline.is_uniform):
         uniform = on_root(comm, partial(_as_uniform_ball, data, settings))
         ball, summary = on_root(comm, partial(_ball_data, uniform.data, uniform.noise, settings.shrink))
@@ -99,7 +109,8 @@ def in_ball(
         assert reference
         uniform = on_root(comm, partial(_as_uniform_ball, reference, settings))
         liquid = Baseline(Phantom(background=uniform.data.background_admittivity))  # type: ignore[arg-type]
-        peeled, warnings = peel(data, reference, liquid, False, settings.noise_level, comm), uniform.warnings
+        peeled = peel(data, reference, liquid, False, settings.noise_level, comm)
+        warnings = uniform.warnings
     background = peeled.baseline.phantom.background_admittivity
     change = replace(
         data, dtn_difference=peeled.matrix, background=background.real, background_susceptivity=background.imag
@@ -122,7 +133,8 @@ class _UniformBall:
 
 def _as_uniform_ball(data: BoundaryData, settings: ReconstructionSettings) -> _UniformBall:
     """Take the data for that of a ball which is uniform near its wall, and fit its background."""
-    level, notes = settings.noise_level or data.noise_level, []
+    level = settings.noise_level or data.noise_level
+    notes = []
     noise = estimate_noise(data.dtn_difference, level)
     factor = 1 if settings.fits("baseline") is False else wall_factor(data, noise, settings.fit == "auto")
     if factor != 1:
@@ -130,11 +142,12 @@ def _as_uniform_ball(data: BoundaryData, settings: ReconstructionSettings) -> _U
         data = data.with_background(factor * data.background_admittivity)
         noise = estimate_noise(data.dtn_difference, level and level / abs(factor))
     has_layer = map_shows_layer(data.dtn_difference, noise)
-    return _UniformBall(data, noise, notes, [f"the data differs from that of a uniform ball {LAYER}"] * has_layer)
+    warnings = [f"the data differs from that of a uniform ball {LAYER}"] if has_layer else []
+    return _UniformBall(data, noise, notes, warnings)
 
 
 def _ball_data(data: BoundaryData, noise: NoiseEstimate, shrink: bool) -> tuple[BallData, Summary]:
-    """The matrix to work with, and its summary. To `shrink` drops an imaginary part that is nothing but noise."""
+    """The `BallData` of a map, and its summary. With `shrink`, an imaginary part that is only noise is dropped."""
     matrix = data.dtn_difference
     if shrink:
         matrix, noise = without_hidden_part(matrix, noise, noise.source == "the stated level")
@@ -159,7 +172,10 @@ def fitter_on(
     settings: ReconstructionSettings,
     comm: Comm,
 ) -> tuple[LinearFitter, Baseline | None]:
-    """For data and a reference that rank 0 has, and the baseline as they show it. Collective."""
+    """The fitter of the linear image on the tank's model, and the `baseline` with its fitted values. Collective.
+
+    `recordings` holds the data and the reference, which only rank 0 needs to have.
+    """
     fitter = partial(LinearFitter, *recordings, handling, tank, settings=settings)
     if baseline and baseline.is_uniform:
         return fitter(tank_model(tank, comm)), baseline
@@ -172,8 +188,9 @@ def fitter_on(
 def with_noise_level(
     data: Measurement, reference: Measurement | None, settings: ReconstructionSettings
 ) -> tuple[Measurement, Measurement | None]:
-    """Both with the one that the user states, if any."""
-    if not (level := settings.noise_level):
+    """The `data` and any `reference` with the noise level that the `settings` state, if they state one."""
+    level = settings.noise_level
+    if not level:
         return data, reference
     return replace(data, noise_level=level), reference and replace(reference, noise_level=level)
 
@@ -181,48 +198,56 @@ def with_noise_level(
 def in_tank(
     fitter: LinearFitter, baseline: Baseline | None, provenance: Mapping[str, Any], comm: Comm
 ) -> tuple[Problem, Summary, LinearFit | None]:
-    """The problem that the fit's example sets, and on rank 0 that fit. Collective."""
+    """Fit the linear image of electrodes on rank 0, and share the problem and the summary that it gives. Collective.
+
+    The fit itself is returned too, and is None on the other ranks. For a series, the problem is the typical frame's.
+    """
     with shared_errors(comm):
         fit = fitter.fit() if comm.rank == 0 else None
-    problem, summary = comm.bcast(fit and _fitted(fit, fitter.tank, provenance))
+    problem, summary = comm.bcast(fit and _problem_of_fit(fit, fitter.tank, provenance))
     # The baseline may hold a function, which cannot be sent.
     data = replace(problem.data, estimates=fit.estimates if fit else ())
     return replace(problem, data=data, baseline=baseline), summary, fit
 
 
-def _fitted(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[Problem, Summary]:
+def _problem_of_fit(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -> tuple[Problem, Summary]:
+    """The problem and the summary for a linear `fit`, without its estimates or a baseline, so that both can be sent."""
     diagnosis, is_complex = fit.diagnosis, fit.is_complex
-    alphas = [each.estimate.alpha if each.estimate.alpha < np.inf else None for each in fit.parts]
-    empty, plane, (level, reciprocity) = diagnosis.empty_tank, diagnosis.blind_axis, diagnosis.quality()
-    known = diagnosis.fitted and fit.admittivity is not None
+    alphas = [part.estimate.alpha if part.estimate.alpha < np.inf else None for part in fit.parts]
+    empty, blind_axis = diagnosis.empty_tank, diagnosis.blind_axis
+    noise_level, reciprocity = diagnosis.quality()
+    has_contact = diagnosis.fitted and fit.admittivity is not None
     contact = complex(empty.contact, empty.reactance) * tank.radius / (fit.admittivity or 1)
     facts = TankFit(
         image="absolute" if diagnosis.is_absolute else "difference",
-        contact_impedance=contact.real if known else None,
+        contact_impedance=contact.real if has_contact else None,
         model_misfit=diagnosis.calibration.misfit,
         frames=diagnosis.readings["data"].values.shape[1],
         reciprocity_error=reciprocity,
         relative=fit.admittivity is None,
-        unknown_axis=None if plane is None else "xyz"[plane],
+        unknown_axis=None if blind_axis is None else "xyz"[blind_axis],
         open_axes="".join("xyz"[axis] for axis in fit.image.open_axes),
         ball_radius=tank.radius * fit.image.enclosure,
-        contact_reactance=contact.imag if known and is_complex else None,
+        contact_reactance=contact.imag if has_contact and is_complex else None,
         instrument_phase=fit.instrument_phase if is_complex else None,
-        susceptivity_alpha=alphas[1] if alphas[1:] else None,
+        susceptivity_alpha=alphas[1] if len(alphas) > 1 else None,
         plane_offset=diagnosis.plane.offset if diagnosis.plane else None,
     )
-    constant = plane if empty.model.is_constant_along(plane) else None
-    unknowns, blank = FittedUnknowns.of(real := fit.parts[0], tank.radius), Blank.of(real)
+    constant_axis = blind_axis if empty.model.is_constant_along(blind_axis) else None
+    real = fit.parts[0]
+    unknowns = FittedUnknowns.of(real, tank.radius)
+    blank = Blank.of(real)
     notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
     domain = Domain(tank)
     electrodes_plane = diagnosis.plane and domain.within(diagnosis.plane)
-    data = TankData(fit.image, fit.misfits(), level, empty.contact, plane=electrodes_plane, blank=blank)
-    return Problem(domain, data, constant, enclosure=fit.image.enclosure if fit.image.open_axes else None), Summary(
+    data = TankData(fit.image, fit.misfits(), noise_level, empty.contact, plane=electrodes_plane, blank=blank)
+    enclosure = fit.image.enclosure if fit.image.open_axes else None
+    return Problem(domain, data, constant_axis, enclosure=enclosure), Summary(
         settings={"alpha": alphas[0]},
         degree=image.DEGREE,
         background=fit.background.real,
         background_susceptivity=fit.background.imag if is_complex else None,
-        noise_level=level,
+        noise_level=noise_level,
         fit=facts,
         data=dict(provenance),
         warnings=diagnosis.findings.warnings,

@@ -1,4 +1,7 @@
-"""An image for each frame of a recording, written as they come."""
+"""`series`: an image for each frame of a recording, written to a directory batch by batch.
+
+The regularization is chosen once, for the typical frame. `frames` makes the images, and `series_record` writes them.
+"""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -51,17 +54,19 @@ from eit3d.runtime.threads import shared_cores
 from eit3d.settings import FRAME_RATE, ReconstructionSettings
 
 type Batch = tuple[Frames, Array, Array]
-"""What `SeriesRecord.add` takes."""
+"""Some frames, a mask of those whose readings are doubtful, and a mask of those whose truncation radius is too large.
+"""
 
 _DRIFT = (
     "the readings share a {} of {:.1%} within the recording, as by a drift of the gain, or a change of the whole "
     "liquid or body; the images may show it as objects"
 )
+"""The note on a drift of all readings, to be filled in with "rise" or "fall" and its size."""
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The arguments of `series` that `reconstruct` has no use for."""
+    """The arguments that only a series has, beyond those of a single reconstruction. `series` describes each."""
 
     directory: Path
     full: bool
@@ -91,30 +96,73 @@ def series(
     comm: Comm | None = None,
     **options: Any,
 ) -> Series:
-    """Write an image for each of some `frames` of a recording into a `directory`, with one regularization. Collective.
+    """Write an image for each frame of a recording into a directory, all with one regularization. Collective.
 
-    The images show the change from a `reference`, from the `reference_frames` of that or of the data, or else from the
-    mean. They are linear in the data, unless `full` runs the whole method on each, across the ranks. A
-    `frame_rate` in Hz gives the times, in place of any that the data has.
-    The other arguments are those of `reconstruct`.
+    The images show the change from the `reference`, from the `reference_frames` of that or of the data, or else from
+    the mean of the frames. A series is not refined, and is sharpened only with `full`.
+
+    Parameters
+    ----------
+    data : ElectrodeData, Readings, path or array
+        The recording. An array holds bare vectors, as readings × frames.
+    directory : str or path
+        The directory to write, in which an earlier series is replaced.
+    tank : Tank, str or path
+        The vessel with its electrodes.
+    reference : ElectrodeData, Readings, path or array, optional
+        Another recording, whose mean the images show the change from.
+    baseline : Phantom, str, path or callable, optional
+        The known conductivity that the images depart from.
+    frames : str, optional
+        The frames to image, such as "1-50,60", which includes both ends. By default all are imaged.
+    reference_frames : str, optional
+        The frames whose mean is the reference, among those of the `reference`, or else of the data.
+    frame_rate : float, optional
+        The rate in Hz that gives the frames' times, in place of any that the data has.
+    full : bool, default False
+        Run the whole nonlinear method on each frame, across the ranks. Otherwise the CGO steps are taken to first
+        order.
+    plots : bool, default True
+        Whether to write series.html, the page that plays the frames.
+    protocol, current, exclude, real, phase, comm : optional
+        As in `reconstruct`.
+
+    Returns
+    -------
+    Series
+        The record that `load_series` reads from the directory, with its `curve`, its `features` and its `sample`.
+
+    Examples
+    --------
+    >>> from dataclasses import replace
+    >>> import numpy as np
+    >>> setup = {"tank": "ball-32", "protocol": "adjacent", "mesh_size": 0.4}
+    >>> empty = eit3d.forward("homogeneous", **setup)
+    >>> ball = eit3d.forward("off-center-ball", **setup)
+    >>> growing = replace(ball, values=empty.values + (ball.values - empty.values) * np.linspace(0, 1, 5))
+    >>> record = eit3d.series(growing, "series", tank="ball-32", reference=empty, method="linear", plots=False)
+    >>> record.curve["mean_change"].shape
+    (5,)
     """
-    settings, comm = ReconstructionSettings.create(options), world(comm)
-    handling, vessel = as_handling(protocol, current, exclude, real, comm, phase), as_tank(tank, comm)
+    settings = ReconstructionSettings.create(options)
+    comm = world(comm)
+    handling = as_handling(protocol, current, exclude, real, comm, phase)
+    vessel = as_tank(tank, comm)
 
     def picked(recording: Data, selection: str | None) -> Readings | BareReadings:
         return with_frames(as_frames(measurement(recording)), selection)  # type: ignore[type-var]
 
     def load() -> tuple[Measurement, Measurement | None]:
-        own = as_data(data, alone(), bare=True)
-        other = own if reference is None else as_reference(reference, own, alone(), bare=True)
+        recording = as_data(data, alone(), bare=True)
+        reference_recording = recording if reference is None else as_reference(reference, recording, alone(), bare=True)
         has_reference = reference is not None or reference_frames
-        return picked(own, frames), picked(other, reference_frames) if has_reference else None
+        return picked(recording, frames), picked(reference_recording, reference_frames) if has_reference else None
 
     with shared_errors(comm):
         recordings = load() if comm.rank == 0 else None
-    known = None if baseline is None else as_phantom(baseline, comm, vessel)
+    anatomy = None if baseline is None else as_phantom(baseline, comm, vessel)
     wanted = Wanted(Path(directory), full, plots, frames, frame_rate)
-    return write_series(recordings, reference is None, handling, vessel, known, settings, wanted, comm)
+    return write_series(recordings, reference is None, handling, vessel, anatomy, settings, wanted, comm)
 
 
 def write_series(
@@ -122,32 +170,39 @@ def write_series(
     own_reference: bool,
     handling: Handling,
     tank: Tank | None,
-    known: Phantom | None,
+    anatomy: Phantom | None,
     settings: ReconstructionSettings,
     wanted: Wanted,
     comm: Comm,
 ) -> Series:
-    """`series`, for data and a reference that rank 0 alone has. Collective."""
+    """Do the work of `series`, for arguments that are records already. Collective.
+
+    `recordings` holds the data and any reference on rank 0, and is None on the other ranks. `own_reference` says that
+    the reference comes from the data's own frames, and so has their scale. `anatomy` is the phantom of any baseline.
+    """
     if tank is None:
         raise InputError("a series needs the --tank that it was measured in")
     if settings.refine != "none":
         raise InputError("a series is not refined; give one of its --frames to `eit3d reconstruct --refine`")
     rate = None if wanted.frame_rate is None else FRAME_RATE.check("frame_rate", wanted.frame_rate)
     settings = replace(settings, sharpen=settings.sharpen and wanted.full)
-    stated = as_baseline(known, settings.within, Domain(tank))
-    film = reference = None
+    stated = as_baseline(anatomy, settings.within, Domain(tank))
+    time_series = reference = None
     with shared_errors(comm):
         if recordings:
             check_folder(wanted.directory, "series")
             check_measurements(*recordings, handling, tank)
             data, reference = with_noise_level(*recordings, settings)
-            film = TimeSeries(as_frames(data), own_reference)
+            time_series = TimeSeries(as_frames(data), own_reference)
     fem.prepare(comm)
     with shared_cores(comm), ExitStack() as stack:
-        with timed(seconds := dict[str, float](), "completion"):
-            fitter, baseline = fitter_on(stated, (film, reference), handling, tank_on(tank, known), settings, comm)
-            problem, summary, fit = in_tank(fitter, baseline, data.provenance if film else {}, comm)
-            count = comm.bcast(film.count if film else 0)
+        seconds: dict[str, float] = {}
+        with timed(seconds, "completion"):
+            fitter, baseline = fitter_on(
+                stated, (time_series, reference), handling, tank_on(tank, anatomy), settings, comm
+            )
+            problem, summary, fit = in_tank(fitter, baseline, data.provenance if time_series else {}, comm)
+            count = comm.bcast(time_series.count if time_series else 0)
             summary = with_baseline(summary, baseline, stated, problem.domain)
         setup = Setup(problem, settings, None, comm)
         direct = run_stages(setup)
@@ -158,33 +213,36 @@ def write_series(
         full = wanted.full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
-            if fit and film:
+            if fit and time_series:
                 findings = Findings(summary.warnings, summary.notes if summary.notes is not None else [])
-                times = elapsed(
-                    getattr(film.frames, "times", None), rate, frame_numbers(wanted.frames, count), findings
-                )
-                if drift := fit.drift():
+                recorded_times = getattr(time_series.frames, "times", None)
+                times = elapsed(recorded_times, rate, frame_numbers(wanted.frames, count), findings)
+                drift = fit.drift()
+                if drift:
                     findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
                 record = SeriesRecord(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:
                     record.animate_through(direct.image.conductivity)
         with status("Imaging the frames"):
-            size = comm.size if full else BATCH
-            for start in track(range(0, count, size), "Frames"):
-                batch = (_in_full if full else _to_first_order)(
-                    imaging, np.arange(start, min(start + size, count)), comm
-                )
+            batch_size = comm.size if full else BATCH
+            image_batch = _in_full if full else _to_first_order
+            for start in track(range(0, count, batch_size), "Frames"):
+                batch = image_batch(imaging, np.arange(start, min(start + batch_size, count)), comm)
                 with shared_errors(comm):
                     if batch:
                         record.add(*batch)
         with status("Writing the files"):
-            found = on_root(comm, lambda: record.finish(full, fit.leading.typical if fit else 0))
-    announce(found.summary["warnings"], comm)
-    return found
+            result = on_root(comm, lambda: record.finish(full, fit.leading.typical if fit else 0))
+    announce(result.summary["warnings"], comm)
+    return result
 
 
 def _solved(imager: Imager, indices: Array) -> tuple[list[Solution], Array, Array]:
-    """Each part's solution for the frames with these `indices`, the shares left unexplained, and which are doubtful."""
+    """Solve the linear problem for the frames with these `indices` (F,).
+
+    Returns the solutions of the real and any imaginary part, the share (F,) of each frame's change that is left
+    unexplained, and a mask (F,) of the doubtful frames.
+    """
     assert imager.fit.time_series
     solutions = imager.fit.solve(imager.fit.time_series.at(indices))
     return solutions, *imager.fit.examine(solutions)
@@ -200,7 +258,7 @@ def _to_first_order(imaging: FrameImager, indices: Array, comm: Comm) -> Batch |
 
 
 def _in_full(imaging: FrameImager, indices: Array, comm: Comm) -> Batch | None:
-    """The frames with these `indices` by the whole method, one on each rank. Rank 0 gets them. Collective."""
+    """The frames with these `indices` by the whole method, at most one on each rank. Rank 0 gets them. Collective."""
     changes = np.zeros(0)
     with shared_errors(comm):
         if imaging.imager:

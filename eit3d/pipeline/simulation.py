@@ -1,4 +1,4 @@
-"""From a phantom to a mesh, to data, and to noisy data."""
+"""Simulation: `write_mesh` meshes a phantom, `forward` computes its data, and `add_noise` perturbs that."""
 
 import zlib
 from dataclasses import asdict, replace
@@ -55,8 +55,27 @@ def write_mesh(
     mesh_size: float | None = None,
     comm: Comm | None = None,
 ) -> None:
-    """Save the tagged Gmsh mesh that `forward` uses, in metres for a tank. Collective."""
-    comm, path = world(comm), Path(path)
+    """Save the tagged Gmsh mesh that `forward` uses for a phantom. Collective, and rank 0 writes.
+
+    Parameters
+    ----------
+    phantom : Phantom, str, path or callable
+        The phantom whose inclusions the mesh follows, each as a tagged volume.
+    path : str or path
+        The file to write, whose name must end in .msh.
+    tank : Tank, str or path, optional
+        The vessel to mesh, in metres. By default the mesh is of the unit ball.
+    mesh_size : float, optional
+        The size of the cells, like the option of `forward`.
+    comm : MPI communicator, optional
+        The ranks that make this call, by default all.
+
+    Examples
+    --------
+    >>> eit3d.write_mesh("off-center-ball", "ball.msh", mesh_size=0.4)
+    """
+    comm = world(comm)
+    path = Path(path)
     if path.suffix != ".msh":
         raise InputError(f"{verbatim(path)}: the name must end in .msh")
     tank = as_tank(tank, comm)
@@ -85,48 +104,84 @@ def forward(
     comm: Comm | None = None,
     **options: Any,
 ) -> Data:
-    """A phantom's `BoundaryData`, or in a `tank` its `ElectrodeData` or the `Readings` of a `protocol`. Collective.
+    """Simulate the noise-free data of a phantom, in the unit ball or in a tank. Collective.
 
-    `phantom` is a `Phantom`, a built-in name, a TOML file, a function from points (P, 3) to admittivities (P,),
-    or a DOLFINx `Function` on tetrahedra. `mesh` is a tagged Gmsh file to use instead of a generated mesh. `current`
-    is the drive in amperes, for a protocol that states none. The `seed` draws the `errors`.
+    Parameters
+    ----------
+    phantom : Phantom, str, path or callable
+        The conductivity: a `Phantom`, a built-in name, a TOML file, a function from points (P, 3) to admittivities
+        (P,), or a DOLFINx `Function` on tetrahedra. In a tank, a Python function takes radii of the tank.
+    tank : Tank, str or path, optional
+        The vessel with its electrodes, as a record, a built-in name or a file. By default the domain is the unit ball.
+    mesh : path, optional
+        A tagged Gmsh mesh of the unit ball, to use instead of a generated one.
+    protocol : str, path or Readings, optional
+        The drives and senses in a tank: "adjacent", "opposite", "skip-N", or a file or a record that has them. By
+        default they are the tank's own, if it has any.
+    current : float, optional
+        The drive in amperes, for a protocol that states none. The default is 1 mA.
+    seed : int, optional
+        The seed from which the `errors` of the tank are drawn.
+    comm : MPI communicator, optional
+        The ranks that share the work, by default all.
+
+    Returns
+    -------
+    BoundaryData, ElectrodeData or Readings
+        The Dirichlet-to-Neumann map of the unit ball. In a tank it is the readings of the protocol, or without one all
+        voltages for all currents. Every rank gets the whole data.
+
+    Examples
+    --------
+    >>> data = eit3d.forward("off-center-ball", solver="bem", degree=8)
+    >>> data.dtn_difference.shape
+    (81, 81)
     """
-    settings, comm = ForwardSettings.create(options), world(comm)
+    settings = ForwardSettings.create(options)
+    comm = world(comm)
     tank = as_tank(tank, comm)
-    given, wanted = as_phantom(phantom, comm, tank), as_scheme(protocol, current, tank, comm)
+    phantom = as_phantom(phantom, comm, tank)
+    scheme = as_scheme(protocol, current, tank, comm)
     seed = NoiseSettings.create({"seed": seed}).seed
-    data = complete_data(given, tank, mesh, settings, seed, comm)
+    data = complete_data(phantom, tank, mesh, settings, seed, comm)
     announce(accuracy.doubts(data.provenance), comm)
-    return as_read(data, wanted, settings, seed)
+    return as_read(data, scheme, settings, seed)
 
 
 def as_read(data: Data, scheme: Readings | None, settings: ForwardSettings, seed: int) -> Data:
-    """What an instrument reads of complete data, by any `scheme` and with any errors of its gains."""
+    """What an instrument reads of complete electrode `data`: the readings of any `scheme`, with any errors of its
+    gains.
+
+    The `seed` draws those errors. Other kinds of data pass unchanged.
+    """
     if not isinstance(data, ElectrodeData):
         return data
     return with_gains(read_from(data, scheme) if scheme else data, settings.errors, seed)
 
 
 def complete_data(
-    given: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings, seed: int, comm: Comm
+    phantom: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings, seed: int, comm: Comm
 ) -> Data:
-    """The Dirichlet-to-Neumann difference, or in a tank all voltages for all currents. Collective."""
-    phantom = check_problem(given, tank, mesh, settings)
-    check_memory(comm, _least_unknowns(phantom, tank, mesh, settings), is_complex=False)
+    """A phantom's Dirichlet-to-Neumann difference, or in a `tank` all voltages for all currents. Collective.
+
+    The data has no noise. The `seed` draws any errors of the tank that the `settings` ask for.
+    """
+    in_ball = check_problem(phantom, tank, mesh, settings)
+    check_memory(comm, _least_unknowns(in_ball, tank, mesh, settings), is_complex=False)
     report: dict[str, Any] = asdict(settings) | {"seconds": {}, "warnings": []}
-    provenance = {"eit3d": __version__, "phantom": phantom_to_table(given), "forward": report}
+    provenance = {"eit3d": __version__, "phantom": phantom_to_table(phantom), "forward": report}
     fem.prepare(comm)
     with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
-                wrong = WrongTank.drawn(tank, tank.fill(given).background_admittivity, settings.errors, seed)
-                provenance |= {"errors": wrong.to_table() | {"seed": seed}} if settings.errors else {}
-                return simulated_data(resistance_of(given, wrong, settings, comm, report), provenance)
-        matrix = (by_boundary_integrals if settings.solver == "bem" else by_finite_elements)(
-            phantom, settings, mesh, comm, report
-        )
+                wrong_tank = WrongTank.drawn(tank, tank.fill(phantom).background_admittivity, settings.errors, seed)
+                if settings.errors:
+                    provenance["errors"] = wrong_tank.to_table() | {"seed": seed}
+                return simulated_data(resistance_of(phantom, wrong_tank, settings, comm, report), provenance)
+        solve = by_boundary_integrals if settings.solver == "bem" else by_finite_elements
+        matrix = solve(in_ball, settings, mesh, comm, report)
     announce(report["warnings"], comm)
-    return BoundaryData(matrix, phantom.background, None, provenance, phantom.background_susceptivity)
+    return BoundaryData(matrix, in_ball.background, None, provenance, in_ball.background_susceptivity)
 
 
 def check_problem(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings) -> Phantom:
@@ -144,6 +199,7 @@ def check_problem(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, se
 
 
 def _least_unknowns(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, settings: ForwardSettings) -> float:
+    """A lower estimate of the finite elements' unknowns, or 0 if no mesh is to be generated."""
     if mesh or settings.solver == "bem":
         return 0
     recipe = MeshRecipe.for_phantom(phantom, settings.mesh_size, tank)
@@ -152,10 +208,30 @@ def _least_unknowns(phantom: Phantom, tank: Tank | None, mesh: PathLike | None, 
 
 @with_options(NoiseSettings)
 def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Data:
-    """A copy of `data` with Gaussian noise of the level `noise`, or else of the given `snr`.
+    """Make a copy of some data with Gaussian noise. This does not communicate.
 
     Without a `seed`, one follows from the values. So the same data gets the same noise, and its reference gets
-    independent noise. The result's `provenance["noise"]` has the seed, the level, the relative level and the SNR.
+    independent noise.
+
+    Parameters
+    ----------
+    data : BoundaryData, ElectrodeData, Readings, path or array
+        The data to perturb. An array is the matrix of a Dirichlet-to-Neumann map, as in `reconstruct`.
+    noise : float, optional
+        The noise level: the norm ‖·‖_Y of the error of boundary data, or for electrodes its share of the voltages. Give
+        either this or `snr`.
+
+    Returns
+    -------
+    BoundaryData, ElectrodeData or Readings
+        The noisy data. Its `provenance["noise"]` has the seed, the level, the relative level and the SNR.
+
+    Examples
+    --------
+    >>> data = eit3d.forward("off-center-ball", solver="bem", degree=8)
+    >>> noisy = eit3d.add_noise(data, 1e-3, seed=1)
+    >>> noisy.provenance["noise"]["seed"]
+    1
     """
     settings = NoiseSettings.create({"noise": noise, **options})
     if settings.noise is None and settings.snr is None:
@@ -163,7 +239,9 @@ def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Dat
     data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, alone())
     if isinstance(data, BareReadings):
         raise data.unexplained()
-    noisy = with_noise(data, replace(settings, seed=_seed_of(data)) if options.get("seed") is None else settings)
+    if options.get("seed") is None:
+        settings = replace(settings, seed=_seed_of(data))
+    noisy = with_noise(data, settings)
     if not accuracy.doubts(data.provenance):  # Then `forward` has not warned.
         announce(accuracy.doubts(noisy.provenance), alone())
     return noisy
@@ -178,7 +256,7 @@ def _seed_of(data: BoundaryData | ElectrodeData | Readings) -> int:
 
 
 def with_noise(data: Data, settings: NoiseSettings) -> Data:
-    """`add_noise`, for arguments that are records already."""
+    """The `data` with the noise that the `settings` ask for. It is unchanged if that is none, or for a bare vector."""
     if settings.silent or isinstance(data, BareReadings):
         return data
     if isinstance(data, Readings):

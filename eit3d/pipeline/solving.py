@@ -1,4 +1,8 @@
-"""The forward solves behind `forward`. Each is collective, and enters its size and its error in a `report`."""
+"""The forward solves behind `forward`, in a tank and in the unit ball.
+
+Each is collective. It enters what it knows of its size, its time and its error in a `report`, which becomes the data's
+`provenance["forward"]`. D is the Dirichlet-to-Neumann difference Λγ − Λ1 in spherical harmonics.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -29,29 +33,40 @@ from eit3d.settings import ForwardSettings
 
 
 def resistance_of(
-    phantom: Phantom, wrong: WrongTank, settings: ForwardSettings, comm: Comm, report: dict[str, Any]
+    phantom: Phantom, wrong_tank: WrongTank, settings: ForwardSettings, comm: Comm, report: dict[str, Any]
 ) -> Array:
-    """That of the tank with a phantom in it."""
+    """The resistance matrix (L, L) in ohms of a tank with its drawn errors and a `phantom` in it.
+
+    If the phantom's function jumps or is steep, a second solve on a coarser mesh estimates the error.
+    """
 
     def model_of(size: float) -> ForwardModel:
-        return ForwardModel(wrong.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong.strain, comm=comm)
+        return ForwardModel(
+            wrong_tank.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong_tank.strain, comm=comm
+        )
 
-    model, function = model_of(settings.mesh_size), phantom.function
+    model = model_of(settings.mesh_size)
     resistance = model.resistance(phantom)
-    if function and (found := variations_of(Domain(wrong.tank).in_unit_ball(phantom), wrong.tank, comm)).is_rough:
-        empty, coarse = replace(phantom, function=None, inclusions=()), model_of(accuracy.COARSER * settings.mesh_size)
+    function = phantom.function
+    if not function:
+        return resistance
+    variations = variations_of(Domain(wrong_tank.tank).in_unit_ball(phantom), wrong_tank.tank, comm)
+    if variations.is_rough:
+        empty = replace(phantom, function=None, inclusions=())
+        coarse = model_of(accuracy.COARSER * settings.mesh_size)
         change = resistance - model.resistance(empty)
-        error = accuracy.by_size(found.is_layered) * (change - coarse.resistance(phantom) + coarse.resistance(empty))
-        flat = function.faceting(phantom.background_admittivity) if isinstance(function, MeshFunction) else 0.0
-        error_norm, signal, whole = (float(np.linalg.norm(each)) for each in (error, change, resistance))
-        report |= accuracy.estimated(error_norm, signal, flat, whole)
+        difference = change - coarse.resistance(phantom) + coarse.resistance(empty)
+        error = accuracy.by_size(variations.is_layered) * difference
+        missed = function.faceting(phantom.background_admittivity) if isinstance(function, MeshFunction) else 0.0
+        error_norm, signal, whole = (float(np.linalg.norm(matrix)) for matrix in (error, change, resistance))
+        report |= accuracy.estimated(error_norm, signal, missed, whole)
     return resistance
 
 
 def by_boundary_integrals(
     phantom: Phantom, settings: ForwardSettings, _: PathLike | None, comm: Comm, report: dict[str, Any]
 ) -> Array:
-    """D of a phantom of ellipsoids."""
+    """The matrix D of a `phantom` of ellipsoids, by boundary integrals. The unused argument is the path of a mesh."""
     with timed(report["seconds"], "forward"):
         matrix, estimate = on_root(comm, lambda: spectral_dtn_difference(phantom, settings.degree, settings.tolerance))
     report["error_estimate"] = estimate
@@ -66,22 +81,32 @@ def by_boundary_integrals(
 def by_finite_elements(
     phantom: Phantom, settings: ForwardSettings, path: PathLike | None, comm: Comm, report: dict[str, Any]
 ) -> Array:
-    """D on the mesh at a `path`, on that of a discontinuous DOLFINx function, or on one that follows the phantom."""
-    own = phantom.function if isinstance(phantom.function, MeshFunction) and not phantom.inclusions else None
+    """The matrix D of a `phantom`, by finite elements.
+
+    The mesh is the Gmsh file at `path`, or that of a discontinuous DOLFINx function, or else one that follows the
+    phantom.
+    """
+    function = phantom.function
+    mesh_function = function if isinstance(function, MeshFunction) and not phantom.inclusions else None
     with timed(report["seconds"], "mesh"):
-        mesh = own.on_sphere() if own and not own.is_continuous else None
+        mesh = mesh_function.on_sphere() if mesh_function and not mesh_function.is_continuous else None
         if path:
-            mesh, own = on_root(comm, lambda: _read_mesh(Path(path), phantom)), None
+            mesh = on_root(comm, lambda: _read_mesh(Path(path), phantom))
+            mesh_function = None
             report["warnings"] += compare_regions(mesh, phantom, path)
         model, conductivity = _ball_model(phantom, settings, mesh, comm)
-    if own and mesh and own.coefficients.shape[1] == 1:
-        conductivity = OnCells(own.coefficients[:, 0] / phantom.background_admittivity)
+    if mesh_function and mesh and mesh_function.coefficients.shape[1] == 1:
+        conductivity = OnCells(mesh_function.coefficients[:, 0] / phantom.background_admittivity)
     with timed(report["seconds"], "forward"):
         matrix = model.predict(conductivity)
         error = _error_of(matrix, model, conductivity, phantom, settings) if phantom.function else 0.0
-    flat = own.faceting(phantom.background_admittivity) if own else _faceting(model.mesh, phantom) if path else 0.0
-    if phantom.function or flat:
-        report |= accuracy.estimated(error, operator_norm(matrix), flat)
+    missed = 0.0
+    if mesh_function:
+        missed = mesh_function.faceting(phantom.background_admittivity)
+    elif path:
+        missed = _faceting(model.mesh, phantom)
+    if phantom.function or missed:
+        report |= accuracy.estimated(error, operator_norm(matrix), missed)
     report |= {"order": model.order, "unknowns": model.space.size}
     return matrix
 
@@ -89,12 +114,18 @@ def by_finite_elements(
 def _ball_model(
     phantom: Phantom, settings: ForwardSettings, mesh: Mesh | None, comm: Comm, coarseness: float = 1.0
 ) -> tuple[BallForward, Conductivity]:
-    """On a user's `mesh`, or else on one that follows the phantom."""
-    size, order = coarseness * settings.mesh_size, settings.order or BallForward.ORDER
+    """The finite-element model of the unit ball, and the phantom's conductivity in the form that it takes.
+
+    It is on the user's `mesh`, or else on one that follows the phantom, with cells `coarseness` times as wide as the
+    settings ask.
+    """
+    size = coarseness * settings.mesh_size
+    order = settings.order or BallForward.ORDER
     if phantom.function and not mesh:
-        found = Followed.of(phantom, variations_of(phantom, None, comm), size, None, comm)
-        order = settings.order or (2 if found.conductivity.cells.any() else order)  # The flat faces allow no better.
-        return BallForward(found.recipe, comm, settings.degree, order=order, own_mesh=found.mesh), found.conductivity
+        followed = Followed.of(phantom, variations_of(phantom, None, comm), size, None, comm)
+        order = settings.order or (2 if followed.conductivity.cells.any() else order)  # Flat faces allow no better.
+        model = BallForward(followed.recipe, comm, settings.degree, order=order, own_mesh=followed.mesh)
+        return model, followed.conductivity
     recipe = MeshRecipe.for_phantom(phantom, size)
     return BallForward(recipe, comm, settings.degree, order=order, own_mesh=mesh or mesh_of(recipe, comm)), phantom
 
@@ -102,22 +133,26 @@ def _ball_model(
 def _error_of(
     matrix: Array, model: BallForward, conductivity: Conductivity, phantom: Phantom, settings: ForwardSettings
 ) -> float:
-    """From a second solve: on a coarser mesh, or on a user's own one of another order."""
-    least = 0.0
+    """Estimate the operator norm of the error in the `matrix` D that a `model` gave, from a second solve.
+
+    That is on a coarser mesh if the mesh was generated, and on a user's own mesh with elements of another order.
+    """
+    cut_error = 0.0
     if isinstance(conductivity, Sided):
         share = accuracy.by_size(conductivity.is_layered or not conductivity.is_rough)
-        least = accuracy.CUT * operator_norm(matrix) * conductivity.cells.any()
-        other, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
+        cut_error = accuracy.CUT * operator_norm(matrix) * conductivity.cells.any()
+        second_model, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
+    elif model.order > 1:
+        second_model = replace(model, order=model.order - 1)
+        share = accuracy.BY_ORDER
     else:
-        other, share = (
-            (replace(model, order=model.order - 1), accuracy.BY_ORDER)
-            if model.order > 1
-            else (replace(model, order=2), 1)
-        )
-    return float(np.hypot(least, share * operator_norm(matrix - other.predict(conductivity))))
+        second_model = replace(model, order=2)
+        share = 1
+    return float(np.hypot(cut_error, share * operator_norm(matrix - second_model.predict(conductivity))))
 
 
 def _faceting(mesh: Mesh, phantom: Phantom) -> float:
+    """The share of the inclusions' volume that the flat faces of a user's `mesh` miss, or 0 for a smooth phantom."""
     values = phantom.part_values[phantom.part_of(mesh.regions)] / phantom.background_admittivity
     return faceting(mesh, values) if phantom.piecewise_constant else 0.0
 
