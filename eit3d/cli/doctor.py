@@ -69,9 +69,9 @@ _CHECKS = (
     ),
     _Check(
         "rendering",
-        "import eit3d, vtkmodules; from eit3d.viz import scene, skins\n"
+        "import eit3d, vtkmodules; from eit3d.viz import scene\n"
         "trial = scene.Scene(1, 1, (4, 0, 0), (0, 0, 0))\n"
-        "trial.views[0].add_surface(skins.skin_of(eit3d.Ball((0, 0, 0), 1)), 'red', 1)\n"
+        "trial.views[0].add_surface(scene.skin_of(eit3d.Ball((0, 0, 0), 1)), 'red', 1)\n"
         "assert trial.image()[360, 380, 1] < 100, 'the picture lacks its ball'\nprint(f'VTK {vtkmodules.__version__}')",
         f"sudo apt-get install {RENDERING_PACKAGES}",
     ),
