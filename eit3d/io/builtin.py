@@ -7,10 +7,14 @@ from eit3d.errors import InputError, unknown, verbatim
 from eit3d.io.text import PathLike, plain_name
 
 _FOLDERS = {"phantom": "phantoms", "study": "phantoms", "tank": "meshes"}
+"""The folder that holds each kind of built-in file."""
 
 
 def builtin_files(kind: str) -> dict[str, Path]:
-    """The files of one kind, by name. A wheel has them inside the package, and a checkout beside it."""
+    """The built-in files of a `kind`, "phantom", "study" or "tank", by name.
+
+    A wheel has them inside the package, and a checkout beside it.
+    """
     package = Path(__file__).resolve().parents[1]
     root = package / "builtin" if (package / "builtin").is_dir() else package.parent
     files = sorted((root / _FOLDERS[kind]).glob("*.toml"))
@@ -18,7 +22,7 @@ def builtin_files(kind: str) -> dict[str, Path]:
 
 
 def locate(kind: str, name: PathLike, folder: Path = Path()) -> Path:
-    """A file relative to `folder`, or else the built-in one of that name."""
+    """The path of the file `name` relative to `folder`, or else of the built-in file of this `kind` and name."""
     path = folder / (os.path.expanduser(name) if str(name).startswith("~/") else name)
     if os.path.isfile(path):
         return path

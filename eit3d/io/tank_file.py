@@ -22,7 +22,7 @@ from eit3d.limits import MAX_ELECTRODES
 from eit3d.runtime.arrays import Array
 
 VESSEL_FILE = "vessel.npz"
-"""Where a result keeps a vessel that was given as a mesh."""
+"""The name of the file in which a result keeps a vessel that was given as a mesh."""
 
 _VESSELS: dict[str, tuple[type[Vessel], list[str]]] = {
     "ball": (Ball, ["radius"]),
@@ -31,22 +31,33 @@ _VESSELS: dict[str, tuple[type[Vessel], list[str]]] = {
     "elliptic_cylinder": (EllipticCylinder, ["radii", "height"]),
     "mesh": (Surface, ["file", "variable", "snap_distance", "digest"]),
 }
+"""The class of the vessel for each `shape` of a tank file, and the keys that describe that shape."""
 _POINT_SIZE = 0.02, 0.2
-"""The radius of an electrode that is given as a point: of the vessel's radius, or if less, of the least spacing."""
+"""The radius of an electrode that is given as a point, as shares of the vessel's radius and of the least spacing.
+
+The smaller of the two radii counts.
+"""
 _COMMON_KEYS = ["name", "shape", "units", "background", "contact_impedance", "contact_reactance", "electrode"]
 _COMMON_KEYS += toml.BACKGROUND_KEYS
 _PLACEMENTS = ["center", "centers", "file", "ring"]
+"""The keys that place electrodes. An [[electrode]] table has exactly one."""
 _DIRECTIONS = {"counterclockwise": 1, "anticlockwise": 1, "clockwise": -1}
+"""The sign of the angle about the z axis, for each `direction` of a ring."""
 _SPACINGS = {"angle": False, "even": True}
+"""Whether each `spacing` of a ring means equal arcs of the wall, rather than equal angles."""
 _RAYS = 720
-"""The wall's length is measured between so many. That places an electrode to within a thousandth of it."""
+"""The number of chords by which the wall's circumference is measured.
+
+That places an electrode to within a thousandth of the circumference.
+"""
 
 
 @dataclass(frozen=True)
 class _Ring:
-    """`ring` electrodes from `angle` degrees on, at a `latitude` or at the heights `z` in turn.
+    """The keys of an [[electrode]] table that places a ring of electrodes.
 
-    They are equal angles apart, or with an even `spacing` equal arcs of the wall, as on a belt.
+    There are `ring` electrodes from `angle` degrees on, at a `latitude` in degrees or at the heights `z` in turn. They
+    are equal angles apart, or with an even `spacing` equal arcs of the wall, as on a belt.
     """
 
     ring: int
@@ -65,59 +76,91 @@ class _Ring:
         set_numbers(self, "latitude" if self.z is None else "z", np.shape(self.z or 0))
 
     def centers(self, vessel: Vessel) -> Array:
+        """The electrodes' centers (ring, 3) on the vessel's wall, in the vessel's unit of length."""
         if self.latitude is not None and not isinstance(vessel, Ball):
             raise InputError("only a ball has latitudes; give z")
         heights = vessel.outer_radius * np.sin(np.radians(self.latitude or 0)) if self.z is None else self.z
-        z, turn = np.resize(heights, self.ring), toml.choose("direction", self.direction, _DIRECTIONS)
+        z = np.resize(heights, self.ring)
+        sign = toml.choose("direction", self.direction, _DIRECTIONS)
         shares = np.arange(self.ring) / self.ring
 
         def around(turns: Array, levels: Array) -> Array:
-            return _on_wall(vessel, np.radians(self.angle) + turn * 2 * np.pi * turns, levels)
+            return _on_wall(vessel, np.radians(self.angle) + sign * 2 * np.pi * turns, levels)
 
-        for height in np.unique(z) if toml.choose("spacing", self.spacing, _SPACINGS) else ():
+        if toml.choose("spacing", self.spacing, _SPACINGS):
             turns = np.linspace(0, 1, _RAYS + 1)
-            steps = np.linalg.norm(np.diff(around(turns, np.full(len(turns), height)), axis=0), axis=1)
-            shares[z == height] = np.interp(shares[z == height] * steps.sum(), np.append(0, steps.cumsum()), turns)
+            for height in np.unique(z):
+                outline = around(turns, np.full(len(turns), height))
+                chords = np.linalg.norm(np.diff(outline, axis=0), axis=1)
+                level = z == height
+                shares[level] = np.interp(shares[level] * chords.sum(), np.append(0, chords.cumsum()), turns)
         return around(shares, z)
 
 
 @dataclass(frozen=True)
 class _Snap:
+    """The key `snap_distance` as a record, so that `toml.build` checks its type."""
+
     snap_distance: float | None = None
 
 
 def _on_wall(vessel: Vessel, angles: Array, z: Array) -> Array:
+    """The points (P, 3) of the wall at the azimuths `angles` (P,) in radians and the heights `z` (P,)."""
     outward = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     if isinstance(vessel, Surface):
-        return _cast(vessel, outward, z)
+        return _cast_rays(vessel, outward, z)
     outward /= vessel.level(outward)[:, None]
     if isinstance(vessel, Ball):
         outward *= np.sqrt(1 - np.minimum(np.abs(z) / vessel.radius, 1) ** 2)[:, None]
     return np.column_stack([outward[:, :2], z])
 
 
-def _cast(vessel: Surface, outward: Array, z: Array) -> Array:
-    """Where rays from the vessel's upright axis leave it for the last time."""
+def _cast_rays(vessel: Surface, outward: Array, z: Array) -> Array:
+    """The points (P, 3) where rays from the vessel's upright axis leave it for the last time.
+
+    The rays start at the heights `z` (P,), and have the horizontal unit directions `outward` (P, 3).
+    """
     steps = np.linspace(0, 1.01 * vessel.outer_radius, 200)
-    rays = np.insert(np.tile(vessel.center[:2], (len(z), 1)), 2, z, axis=1)[:, None] + steps[:, None] * outward[:, None]
+    origins = np.insert(np.tile(vessel.center[:2], (len(z), 1)), 2, z, axis=1)
+    rays = origins[:, None] + steps[:, None] * outward[:, None]
     levels = vessel.level(rays) - 1
-    if not (levels < 0).any(axis=1).all():
+    inside = levels < 0
+    if not inside.any(axis=1).all():
         raise InputError(
             "some rays from the middle of the vessel's box miss it at this z, which is a coordinate of its file; "
             "list the centers instead"
         )
-    last = np.arange(len(rays)), len(steps) - 1 - (levels < 0)[:, ::-1].argmax(axis=1)
-    inner, outer = levels[last], levels[last[0], last[1] + 1]
-    return rays[last] + (steps[1] * inner / (inner - outer))[:, None] * outward
+    ray = np.arange(len(rays))
+    last = len(steps) - 1 - inside[:, ::-1].argmax(axis=1)
+    inner, outer = levels[ray, last], levels[ray, last + 1]
+    return rays[ray, last] + (steps[1] * inner / (inner - outer))[:, None] * outward
 
 
 def load_tank(source: PathLike, folder: PathLike = ".") -> Tank:
-    """A built-in tank, or a TOML file or an EIDORS forward model in metres, relative to `folder`."""
+    """Read a tank: a vessel with its electrodes. The call does not communicate between ranks.
+
+    Parameters
+    ----------
+    source : str or path
+        The name of a built-in tank, a TOML tank file, or a `.mat` file with an EIDORS forward model in metres.
+    folder : str or path
+        The folder that a relative `source` starts from.
+
+    Returns
+    -------
+    Tank
+        The tank in SI units, whatever the units of its file.
+
+    Examples
+    --------
+    >>> tank = eit3d.load_tank("ball-32")
+    >>> len(tank.electrodes)
+    32
+    """
     path = locate("tank", source, Path(folder))
-    if path.suffix.lower() == ".mat":
-        with about(path):
-            return _meshed_tank({}, read_vessel(path, 1.0), 1.0, path)
     with about(path):
+        if path.suffix.lower() == ".mat":
+            return _meshed_tank({}, read_vessel(path, 1.0), 1.0, path)
         if path.suffix.lower() in (".stl", ".msh"):
             raise InputError('a mesh states no units; name it in a tank file, with shape = "mesh" and file = "…"')
         return tank_from_table(toml.read_toml(path), path)
@@ -136,14 +179,16 @@ def tank_from_table(table: toml.Table, path: Path) -> Tank:
     if kind is Surface:
         if "file" not in table:
             raise InputError("file is missing; name the vessel's .stl, .msh or EIDORS .mat file")
-        with about(named := path.parent / str(table["file"]).replace("\\", "/")):
-            given = read_vessel(named, metres, str(table.get("variable", "")))
-        return _meshed_tank(table, given, metres, path)
+        vessel_path = path.parent / str(table["file"]).replace("\\", "/")
+        with about(vessel_path):
+            vessel_file = read_vessel(vessel_path, metres, str(table.get("variable", "")))
+        return _meshed_tank(table, vessel_file, metres, path)
     vessel = toml.build(kind, table | {"center": ORIGIN})
-    return Tank(vessel.scaled(metres), _all_electrodes(table, vessel, metres, path.parent), **_facts(table, path))
+    return Tank(vessel.scaled(metres), _all_electrodes(table, vessel, metres, path.parent), **_properties(table, path))
 
 
-def _facts(table: toml.Table, path: Path) -> dict[str, Any]:
+def _properties(table: toml.Table, path: Path) -> dict[str, Any]:
+    """The arguments of `Tank` that do not concern its geometry: its name, its background and its contacts."""
     return {
         "name": str(table.get("name", path.stem)),
         "background": toml.value(table, "background"),
@@ -153,61 +198,79 @@ def _facts(table: toml.Table, path: Path) -> dict[str, Any]:
     }
 
 
-def _meshed_tank(table: toml.Table, given: VesselFile, metres: float, path: Path) -> Tank:
-    """Electrodes in the tank file replace the vessel's own and their stimulation, unless they only state contacts."""
-    surface, stimulation = given.surface, given.stimulation
+def _meshed_tank(table: toml.Table, vessel_file: VesselFile, metres: float, path: Path) -> Tank:
+    """The tank of a vessel that was read from a mesh file, with the `table` of the tank file at `path`.
+
+    Electrodes in the tank file replace those of the vessel's file and their stimulation, unless they only state contact
+    impedances. The table's unit of length is `metres` metres.
+    """
+    surface = vessel_file.surface
+    stimulation = vessel_file.stimulation
     entries = toml.as_list(table.get("electrode", []))
     only_contacts = all(
-        isinstance(each, dict) and toml.normalised(each).keys() == {"contact_impedance"} for each in entries
+        isinstance(entry, dict) and toml.normalised(entry).keys() == {"contact_impedance"} for entry in entries
     )
     if not only_contacts:
-        surface, stimulation = surface.without_patches(), None
+        surface = surface.without_patches()
+        stimulation = None
         electrodes = _all_electrodes(table, surface.scaled(1 / metres), metres, path.parent)
-    elif not (electrodes := electrodes_of(surface) or _discs(given.centers, surface)):
-        raise InputError("the vessel's file has no electrodes; place them with [[electrode]] tables")
-    elif entries:
-        own = [each for entry in entries for each in toml.as_list(*entry.values())]
-        electrodes = tuple(_with_contacts(list(electrodes), {"contact_impedance": own}))
+    else:
+        electrodes = electrodes_of(surface) or _discs(vessel_file.centers, surface)
+        if not electrodes:
+            raise InputError("the vessel's file has no electrodes; place them with [[electrode]] tables")
+        if entries:
+            impedances = [value for entry in entries for value in toml.as_list(*entry.values())]
+            electrodes = tuple(_with_contacts(list(electrodes), {"contact_impedance": impedances}))
     if stimulation and stimulation.drive.shape[1] != len(electrodes):
         raise InputError(
             f"its stimulation is for {stimulation.drive.shape[1]} electrodes, but it has {len(electrodes)}"
         )
     snap = toml.build(_Snap, table).snap_distance
-    contact = given.contact_impedance
-    facts = _facts(
-        {"contact_impedance": contact.real if contact and "contact_reactance" in table else contact} | table, path
-    )
-    facts["variable"] = str(table.get("variable", ""))
+    contact = vessel_file.contact_impedance
+    if contact and "contact_reactance" in table:
+        contact = contact.real
+    properties = _properties({"contact_impedance": contact} | table, path)
+    properties["variable"] = str(table.get("variable", ""))
     return Tank(
-        surface, electrodes, snap_distance=None if snap is None else metres * snap, stimulation=stimulation, **facts
+        surface,
+        electrodes,
+        snap_distance=None if snap is None else metres * snap,
+        stimulation=stimulation,
+        **properties,
     )
 
 
 def _discs(centers: Array, vessel: Surface) -> tuple[Electrode, ...]:
+    """Disc electrodes for those that are given as points, at `centers` (L, 3). `_POINT_SIZE` decides their radius."""
     spacing = np.linalg.norm(centers[:, None] - centers, axis=-1)
     radius = min(_POINT_SIZE[0] * vessel.outer_radius, _POINT_SIZE[1] * spacing[spacing > 0].min(initial=np.inf))
-    return tuple(Electrode(tuple(each), radius) for each in centers)
+    return tuple(Electrode(tuple(center), radius) for center in centers)
 
 
 def _all_electrodes(table: toml.Table, vessel: Vessel, metres: float, folder: Path) -> tuple[Electrode, ...]:
+    """The electrodes of all [[electrode]] tables, in metres. The `table` and the `vessel` are in units of `metres`."""
     electrodes: list[Electrode] = []
     for number, entry in enumerate(toml.as_list(table.get("electrode", [])), start=1):
         with about(f"[[electrode]] table {number}"):
             electrodes += _with_contacts(_electrodes(entry, vessel, metres, folder), toml.normalised(entry))
-    return tuple(scale_electrode(each, metres) for each in electrodes)
+    return tuple(scale_electrode(electrode, metres) for electrode in electrodes)
 
 
 def _with_contacts(electrodes: list[Electrode], table: toml.Table) -> list[Electrode]:
-    """One contact impedance serves for all of a table, and a list has one for each."""
+    """The electrodes with the `contact_impedance` of their table, which is one value for all or a
+    list with one each.
+    """
     values = toml.as_list(toml.value(table, "contact_impedance", [None]))
     if len(values) not in (1, len(electrodes)):
         raise InputError(f"contact_impedance has {len(values)} values for {len(electrodes)} electrodes")
-    return [replace(each, contact_impedance=value) for each, value in zip(electrodes, cycle(values))]
+    return [replace(electrode, contact_impedance=value) for electrode, value in zip(electrodes, cycle(values))]
 
 
 def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list[Electrode]:
-    if above := toml.normalised(entry).keys() & {*_COMMON_KEYS, "height"} - {"contact_impedance"}:
-        raise InputError(f"{min(above)} is the tank's; move it above the first [[electrode]]")
+    """The electrodes that one [[electrode]] table places, in the tank file's unit of `metres` metres."""
+    tank_keys = toml.normalised(entry).keys() & {*_COMMON_KEYS, "height"} - {"contact_impedance"}
+    if tank_keys:
+        raise InputError(f"{min(tank_keys)} is the tank's; move it above the first [[electrode]]")
     table = toml.normalised(
         entry, dict.fromkeys([*_PLACEMENTS, "radius", "size", "contact_impedance", *toml.field_names(_Ring)])
     )
@@ -215,34 +278,35 @@ def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list
     if len(table.keys() & set(_PLACEMENTS)) != 1:
         raise InputError(f"place the electrodes with exactly one of {', '.join(_PLACEMENTS)}")
     if "ring" in table:
-        places = [{"center": each} for each in toml.build(_Ring, table).centers(vessel).tolist()]
+        places = [{"center": center} for center in toml.build(_Ring, table).centers(vessel).tolist()]
     elif stray := table.keys() & set(toml.field_names(_Ring)):
         raise InputError(f"{min(stray)} belongs to a ring")
     elif "file" in table:
-        with about(path := folder / str(table["file"]).replace("\\", "/")):
+        path = folder / str(table["file"]).replace("\\", "/")
+        with about(path):
             places = read_electrodes(path, metres)
     else:
-        places = [
-            {"center": each} for each in (toml.as_list(table["centers"]) if "centers" in table else [table["center"]])
-        ]
+        centers = toml.as_list(table["centers"]) if "centers" in table else [table["center"]]
+        places = [{"center": center} for center in centers]
     size = {key: table[key] for key in ("radius", "size") if key in table}
-    points = isinstance(vessel, Surface) and not size and all(len(each) == 1 for each in places)
+    are_points = isinstance(vessel, Surface) and not size and all(len(place) == 1 for place in places)
+    if are_points:
+        size = {"radius": 1}  # `_discs` replaces it below.
     placed = [
-        toml.build(Electrode, each if len(each) > 1 else each | ({"radius": 1} if points else size))
-        for each in places[: MAX_ELECTRODES + 1]
+        toml.build(Electrode, place if len(place) > 1 else place | size) for place in places[: MAX_ELECTRODES + 1]
     ]
-    if points and isinstance(vessel, Surface):
-        return list(_discs(np.array([each.center for each in placed]).reshape(-1, 3), vessel))
+    if are_points and isinstance(vessel, Surface):
+        return list(_discs(np.array([electrode.center for electrode in placed]).reshape(-1, 3), vessel))
     return placed
 
 
 def tank_to_table(tank: Tank) -> toml.Table:
-    """The inverse of `tank_from_table`, in metres. A mesh must be saved beside it, as `VESSEL_FILE`."""
-    electrodes = [_stated(vars(each)) for each in tank.electrodes]
+    """A tank as the table that `tank_from_table` reads, in metres. A mesh must be saved beside it, as `VESSEL_FILE`."""
+    electrodes = [_stated(vars(electrode)) for electrode in tank.electrodes]
     if isinstance(tank.vessel, Surface):
         table: toml.Table = {"shape": "mesh", "file": VESSEL_FILE, "digest": tank.vessel.digest}
         if tank.vessel.patches is not None:
-            electrodes = [{"contact_impedance": each * (tank.contact or 1).real} for each in tank.contact_factors]
+            electrodes = [{"contact_impedance": factor * (tank.contact or 1).real} for factor in tank.contact_factors]
     else:
         vessel = shape_to_table(tank.vessel)
         table = {key: vessel[key] for key in ["shape", *_VESSELS[vessel["shape"]][1]]}
@@ -252,4 +316,5 @@ def tank_to_table(tank: Tank) -> toml.Table:
 
 
 def _stated(table: toml.Table) -> toml.Table:
+    """A table without its entries that are None."""
     return {key: value for key, value in table.items() if value is not None}

@@ -1,4 +1,4 @@
-"""Text, however people save it."""
+"""Reading text in any common encoding, spelling names one way, and naming the file in errors."""
 
 import os
 import re
@@ -13,11 +13,12 @@ type PathLike = str | os.PathLike[str]
 
 _NO_MEMORY = "out of memory while reading it; split it, or use a machine with more"
 _LOOKALIKES = str.maketrans("\u2212\uff0d\uff0e\u00a0\u202f", "--.  ", "\u200b\ufeff")
+"""A translation of typographic minus signs, points and spaces to ASCII. Zero-width characters are dropped."""
 
 
 @contextmanager
 def about(subject: object) -> Iterator[None]:
-    """Say which file, or which part of one, the errors of a block are about."""
+    """Put the `subject`, a file or a part of one, before the message of an input or memory error within the block."""
     try:
         yield
     except InputError as error:
@@ -34,7 +35,8 @@ def check_readable(path: Path, limit: int) -> None:
         path.open("rb").close()
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from None
-    if not (size := path.stat().st_size):
+    size = path.stat().st_size
+    if not size:
         raise InputError("the file is empty")
     if size > limit:
         raise InputError(f"its {size / 2**20:,.0f} MiB are more than the limit of {limit / 2**20:,.0f} MiB")
@@ -43,13 +45,14 @@ def check_readable(path: Path, limit: int) -> None:
 def read_text(path: Path, limit: int) -> str:
     """The text of a file of up to `limit` bytes, with every kind of line ending as a newline."""
     check_readable(path, limit)
-    if not (text := decoded(path.read_bytes())):
+    text = decoded(path.read_bytes())
+    if not text:
         raise InputError("an unknown format: this is not text in UTF-8, UTF-16, UTF-32 or Windows-1252")
     return re.sub("\r+\n?", "\n", text).removesuffix("\x1a")
 
 
 def plain_characters(text: str) -> str:
-    """Replace a word processor's minus signs and spaces."""
+    """A text with a word processor's minus signs, points and spaces replaced by those of ASCII."""
     return text if text.isascii() else text.translate(_LOOKALIKES)
 
 

@@ -22,11 +22,16 @@ from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array, by_parts
 
 _STL_TRIANGLE = np.dtype([("normal", "<f4", 3), ("corners", "<f4", (3, 3)), ("attribute", "<u2")])
+"""The record of a triangle in a binary STL file. The records follow a header of 80 bytes and their count."""
 
 
 @dataclass(frozen=True, eq=False)
 class VesselFile:
-    """A `surface`, and what else its file states. Electrodes are its patches, or else lie at `centers`, in metres."""
+    """A vessel's `surface`, and what else its file states.
+
+    The electrodes are the surface's patches, or else points at `centers` (L, 3) in metres. An EIDORS model may also
+    give the median `contact_impedance` in Ω m², and a `stimulation`.
+    """
 
     surface: Surface
     centers: Array = field(default_factory=lambda: np.zeros((0, 3)))
@@ -35,7 +40,10 @@ class VesselFile:
 
 
 def read_vessel(path: Path, metres: float, variable: str = "") -> VesselFile:
-    """A file whose unit of length is so many `metres`. A `variable` names one of several EIDORS models."""
+    """Read a vessel from an `.stl`, `.msh`, `.mat` or `.npz` file whose unit of length is `metres` metres.
+
+    A `variable` names one of several EIDORS models.
+    """
     check_readable(path, MAX_ARRAY_BYTES)
     match path.suffix.lower():
         case ".stl":
@@ -47,7 +55,8 @@ def read_vessel(path: Path, metres: float, variable: str = "") -> VesselFile:
             points, triangles, patches, groups, regions = read_wall(path)
             if sorted(groups) != list(range(1, len(groups) + 1)):
                 raise InputError("its electrodes' numbers must count up from 1, without gaps")
-            centers, regions = metres * np.array([*groups.values()]), regions and regions.scaled(metres)
+            centers = metres * np.array([*groups.values()])
+            regions = regions and regions.scaled(metres)
             return _with_electrodes(metres * points, triangles, patches, centers, regions)
         case ".mat":
             return _eidors_model(path, metres, variable)
@@ -64,7 +73,8 @@ def read_vessel(path: Path, metres: float, variable: str = "") -> VesselFile:
 def write_vessel(surface: Surface, path: Path) -> None:
     """Save a surface with its patches and its regions, in metres."""
     arrays = {"points": surface.points, "triangles": surface.triangles, "patches": surface.patches}
-    if regions := surface.regions:
+    regions = surface.regions
+    if regions:
         mesh = regions.mesh
         arrays |= {"nodes": mesh.points, "cells": mesh.cells.astype(np.int32)}
         arrays |= {"regions": np.array(regions.numbers, np.int32)[mesh.regions], "names": np.array(regions.names)}
@@ -72,6 +82,7 @@ def write_vessel(surface: Surface, path: Path) -> None:
 
 
 def _stored_regions(arrays: Variables, metres: float) -> Regions:
+    """The regions in the arrays of an `.npz` file, as `write_vessel` stores them, scaled to metres."""
     nodes, cells, tags, names = (arrays.get(name) for name in ("nodes", "cells", "regions", "names"))
     if (
         nodes is None
@@ -88,9 +99,12 @@ def _stored_regions(arrays: Variables, metres: float) -> Regions:
 
 
 def _stl_corners(path: Path) -> Array:
+    """The corners (3 T, 3) of the T triangles of a binary or text STL file, one triangle after another."""
     raw = path.read_bytes()
-    count, is_text = int.from_bytes(raw[80:84], "little"), b"endsolid" in raw[-1000:].lower().replace(b"\0", b"")
-    if (spare := len(raw) - 84 - _STL_TRIANGLE.itemsize * count) == 0 or (spare > 0 and count and not is_text):
+    count = int.from_bytes(raw[80:84], "little")
+    is_text = b"endsolid" in raw[-1000:].lower().replace(b"\0", b"")
+    spare = len(raw) - 84 - _STL_TRIANGLE.itemsize * count
+    if spare == 0 or (spare > 0 and count and not is_text):
         with np.errstate(invalid="ignore"):
             return np.frombuffer(raw, _STL_TRIANGLE, count, offset=84)["corners"].reshape(-1, 3).astype(float)
     damaged = InputError("not a whole STL file; it may be truncated")
@@ -98,7 +112,8 @@ def _stl_corners(path: Path) -> Array:
         raise damaged
     rows = re.findall(r"(?i)\bvertex\s+(\S+)\s+(\S+)\s+(\S+)", read_text(path, MAX_ARRAY_BYTES))
     try:
-        return np.array([[plain_numbers(each) for each in row] for row in rows], float).reshape(-1, 3, 3).reshape(-1, 3)
+        corners = np.array([list(map(plain_numbers, row)) for row in rows], float)
+        return corners.reshape(-1, 3, 3).reshape(-1, 3)  # The first fails unless the triangles are whole.
     except ValueError:
         raise damaged from None
 
@@ -106,50 +121,58 @@ def _stl_corners(path: Path) -> Array:
 def _with_electrodes(
     points: Array, triangles: Array, patches: Array, centers: Array, regions: Regions | None
 ) -> VesselFile:
-    """If some electrode has no triangle of the wall, all count as points at their `centers`.
+    """A vessel whose `patches` (T,) give the electrode of each triangle, counted from 1, or 0 for none.
 
-    The cells of a single region tell no more than the wall does, unless that has cavities, which may be hard to mesh.
+    If some electrode has no triangle of the wall, all count as points at their `centers` (L, 3). The cells of a single
+    region are dropped, since they tell no more than the wall does, unless that has cavities, which may be hard to mesh.
     """
     if regions:
         regions.check_conforming()
-    whole = len(np.unique(patches[patches > 0])) == len(centers)
-    surface = Surface(points, triangles, patches if whole else None, regions)
+    all_have_patches = len(np.unique(patches[patches > 0])) == len(centers)
+    surface = Surface(points, triangles, patches if all_have_patches else None, regions)
     if regions and len(regions.numbers) == 1 and not surface.has_cavities:
         surface = surface.without_regions()
-    return VesselFile(surface) if whole else VesselFile(surface, centers)
+    return VesselFile(surface) if all_have_patches else VesselFile(surface, centers)
 
 
 def _eidors_model(path: Path, metres: float, variable: str) -> VesselFile:
+    """The vessel of an EIDORS forward model, with its regions, electrodes, contact impedance and stimulation."""
     variables = archive.open_archive(path)
     name = model_name(variables, variable)
     points, cells = variables[f"{name}.nodes"], variables[f"{name}.elems"]
     if points.dtype.kind not in "fiu" or cells.shape[1:] != (4,):
         raise InputError(f"{name} must have numbers as its nodes, and tetrahedra as its elems")
-    cells, once = np.unique(np.sort(_indices(cells, len(points), f"{name}.elems"), axis=1), axis=0, return_index=True)
-    triangles, (tags, names) = outer_faces(cells), materials(variables, name)
-    regions = Regions.of(metres * points, cells, tags[once], names)
-    patches, centers, impedances = np.zeros(len(triangles), int), [], []
-    for number, each in enumerate(electrode_names(variables, name), start=1):
-        nodes = nodes_of(variables, each)
-        nodes = _indices(nodes if nodes.ndim == 2 else nodes[nodes != 0], len(points), each)  # Zeros are padding.
+    cells = _indices(cells, len(points), f"{name}.elems")
+    cells, distinct = np.unique(np.sort(cells, axis=1), axis=0, return_index=True)
+    triangles = outer_faces(cells)
+    tags, names = materials(variables, name)
+    regions = Regions.of(metres * points, cells, tags[distinct], names)
+    patches = np.zeros(len(triangles), int)
+    centers = []
+    impedances = []
+    for number, electrode in enumerate(electrode_names(variables, name), start=1):
+        nodes = nodes_of(variables, electrode)
+        nodes = _indices(nodes if nodes.ndim == 2 else nodes[nodes != 0], len(points), electrode)  # Zeros are padding.
         patches[among(triangles, nodes) if nodes.ndim == 2 else np.isin(triangles, nodes).all(axis=1)] = number
         centers.append(points[np.unique(nodes)].mean(axis=0))
-        contact = variables.get(f"{each}.z_contact")
+        contact = variables.get(f"{electrode}.z_contact")
         if contact is not None and contact.size == 1 and contact.dtype.kind in "fiuc":
             impedances.append(1.0 * contact.item())
-    found = _with_electrodes(metres * points, triangles, patches, metres * np.array(centers).reshape(-1, 3), regions)
+    vessel = _with_electrodes(metres * points, triangles, patches, metres * np.array(centers).reshape(-1, 3), regions)
     impedance = by_parts(np.median, np.array(impedances)).item() * metres**2 if impedances else 0.0
-    found = replace(found, contact_impedance=impedance if impedance.real > 0 else None)
-    if elements := eidors.structs(variables, "stim_pattern").get(f"{name}.stimulation"):
+    vessel = replace(vessel, contact_impedance=impedance if impedance.real > 0 else None)
+    elements = eidors.structs(variables, "stim_pattern").get(f"{name}.stimulation")
+    if elements:
         try:
             scheme = eidors.stimulation(variables, elements)
-            return replace(found, stimulation=Stimulation(scheme.drive, scheme.sense, scheme.provenance))
+            return replace(vessel, stimulation=Stimulation(scheme.drive, scheme.sense, scheme.provenance))
         except InputError as error:
             warn_about(path, f"only its geometry is used, since {message_of(error)}")
-    return found
+    return vessel
 
 
 def _indices(numbers: Array, count: int, name: str) -> Array:
+    """Indices from 0, for node `numbers` that must lie from 1 to `count`. Errors call the array `name`."""
     if not numbers.size or numbers.dtype.kind not in "fiu" or not ((numbers >= 1) & (numbers <= count)).all():
         raise InputError(f"{name} must list nodes from 1 to {count}")
     return numbers.astype(int) - 1

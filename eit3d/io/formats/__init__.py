@@ -1,4 +1,4 @@
-"""The table of data formats. Each module here is one row of it, and is a `Format`."""
+"""The data formats that eit3d reads. Each module of this package reads one, and satisfies the protocol `Format`."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,11 +18,13 @@ from eit3d.io.typed.table import NumberTable, read_table
 from eit3d.limits import MAX_ARRAY_BYTES, MAX_DATA_BYTES
 
 type Data = BoundaryData | Measurement
+"""Anything that a data file can hold."""
 DATA_KINDS = BoundaryData, ElectrodeData, Readings, BareReadings
+"""The classes of `Data`, for `isinstance`."""
 
 
 class SeveralRecordings(InputError):
-    """A file has several variables that could be the data, under these `names`."""
+    """The error for a file with several variables that could be the data, which have these `names`."""
 
     def __init__(self, names: list[str]) -> None:
         super().__init__(
@@ -36,9 +38,11 @@ class SeveralRecordings(InputError):
 
 @dataclass(frozen=True)
 class Source:
-    """A file with what the user has said about it, which may be that it serves `as_protocol` alone.
+    """A data file, with what the user has said about it.
 
-    Its content is read once, in whichever form the formats ask for. `tables` collects those that they make of it.
+    `frames`, `current_key`, `voltage_key`, `currents` and `frequency` are the keywords of `load_data`. With
+    `as_protocol`, only the file's drives and pairs are wanted. The content is read once, in whichever form the formats
+    ask for. `tables` collects the tables that they make of it, so that `eit3d info` can say how the columns were read.
     """
 
     path: Path
@@ -57,7 +61,7 @@ class Source:
 
     @cached_property
     def start(self) -> bytes:
-        """Enough of the file to tell its format."""
+        """The first bytes of the file, which are enough to tell its format."""
         with self.path.open("rb") as file:
             return file.read(8192)
 
@@ -97,7 +101,7 @@ class Format(Protocol):
     SUFFIXES: tuple[str, ...]
 
     def read(self, source: Source) -> Data:
-        """The data, or an `InputError`."""
+        """Read the file's data, or raise an `InputError`."""
 
 
 def formats() -> dict[str, Format]:

@@ -1,4 +1,8 @@
-"""The text files of crEITive, the program of the paper's authors."""
+"""The text files of crEITive, the program of the paper's authors.
+
+A `dnmap` holds the Dirichlet-to-Neumann map Λγ up to the degree N. A `qhat` file holds the scattering transform t on a
+grid of K³ frequencies ξ, from −M to M along each axis, where M is the truncation radius.
+"""
 
 import re
 from contextlib import suppress
@@ -23,7 +27,10 @@ _COMPLEX = "complex data has the word complex after N, and each entry as a real 
 
 
 def read(source: Source) -> BoundaryData:
-    """A line with N, then the point-cloud matrix of Λγ. After the word complex, each entry is two numbers."""
+    """Read a `dnmap`: a line with the degree N, then the point-cloud matrix of Λγ, of side 2(N+1)².
+
+    If the word complex follows N, each entry is two numbers.
+    """
     text = source.text
     header = re.search(r"(?im)^[ \t]*(\d{1,9})(?:[.,]0*(?:[ed]\+?0+)?)?[ \t;,]*(complex)?[ \t;,]*$", text[:10_000])
     if header is None:
@@ -47,6 +54,7 @@ def read(source: Source) -> BoundaryData:
 
 
 def _row(line: str, number: int, side: int) -> Array:
+    """Parse a `line` of exactly `side` numbers, between spaces, semicolons or commas. Errors cite its `number`."""
     if "(" in line or re.search(r"\d[ij]\b", line[:200]):
         raise InputError(_COMPLEX)
     # A row has side − 1 commas if they part its numbers. Any others are decimal marks.
@@ -65,7 +73,7 @@ def _row(line: str, number: int, side: int) -> Array:
 
 
 def _check_last_number(text: str) -> None:
-    """A file that was cut within its last number still has every cell, but that one has lost its exponent."""
+    """Refuse a file that was cut within its last number. It has every cell, but that one has lost its exponent."""
     *others, last = text[-200:].split()[-4:]
     exponent = re.compile(r".*[eEdD][-+]\d\d+")
     if text[-1] != "\n" and all(map(exponent.fullmatch, others)) and not exponent.fullmatch(last):
@@ -73,7 +81,7 @@ def _check_last_number(text: str) -> None:
 
 
 def write_dnmap(data: BoundaryData, path: Path) -> None:
-    """Save Λγ for background 1, which is all that the format can hold."""
+    """Write Λγ as a `dnmap`, for the background 1, which is all that the format can hold."""
     matrix = data.to_point_cloud()
     header = f"{data.degree} complex" if np.iscomplexobj(matrix) else str(data.degree)
     with replacing(path) as temporary:
@@ -81,7 +89,10 @@ def write_dnmap(data: BoundaryData, path: Path) -> None:
 
 
 def write_qhat(path: Path, axis: Array, values: Array, truncation_radius: float) -> None:
-    """A line with K and M, then ξ, Re t and Im t for each point of the cube `values` (K, K, K), z fastest."""
+    """Write a `qhat` file: a line with K and M, then ξ, Re t and Im t for each point of the grid, z fastest.
+
+    `values` (K, K, K) is the transform t, and `axis` (K,) has the grid's coordinates along each axis.
+    """
     xi = np.stack(np.meshgrid(axis, axis, axis, indexing="ij"), axis=-1).reshape(-1, 3)
     rows = np.column_stack([xi, values.real.ravel(), values.imag.ravel()])
     with replacing(path) as temporary:
@@ -89,8 +100,9 @@ def write_qhat(path: Path, axis: Array, values: Array, truncation_radius: float)
 
 
 def read_qhat(path: Path) -> tuple[float, Array]:
-    """M, and the cube of t that such a file has. Its rows may come in any order."""
-    lines = enumerate((text := read_text(path, MAX_DATA_BYTES)).splitlines(), start=1)
+    """The truncation radius M and the transform t (K, K, K) of a `qhat` file, whose rows may come in any order."""
+    text = read_text(path, MAX_DATA_BYTES)
+    lines = enumerate(text.splitlines(), start=1)
     rows = [(number, line) for number, line in lines if line.strip(" \t;,") and line.lstrip()[0] != "#"]
     try:
         size, radius = _row(rows[0][1].rstrip(" \t;,"), rows[0][0], 2)
@@ -107,7 +119,8 @@ def read_qhat(path: Path) -> tuple[float, Array]:
         if not np.isfinite(row).all():
             raise InputError(f"line {number} must hold five finite numbers: the three of xi, Re t and Im t")
     _check_last_number(text)
-    steps, cube = (table[:, :3] / radius + 1) * (size - 1) / 2, np.full((int(size),) * 3, np.nan, complex)
+    steps = (table[:, :3] / radius + 1) * (size - 1) / 2
+    cube = np.full((int(size),) * 3, np.nan, complex)
     places = np.rint(np.clip(steps, 0, size - 1)).astype(int)
     cube[*places.T] = table[:, 3] + 1j * table[:, 4]
     if np.abs(steps - places).max() > 0.01 or np.isnan(cube).any():

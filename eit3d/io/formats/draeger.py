@@ -15,21 +15,25 @@ TITLE = "Dräger"
 SUFFIXES = (".eit",)
 
 _FRAME_BYTES = {32: 5200, 51: 5495}
-"""By the version of the format."""
+"""The length of a frame in bytes, by the version of the format."""
 _READINGS, _QUADRATURE = 208, 322
-"""The in-phase parts come first, and the quadrature parts from that index on."""
+"""The number of readings, whose in-phase parts come first, and the index at which their quadrature parts begin."""
 _VOLTS = 9.8242e-4, -1.9607e-4
-"""For one unit of each part. Dräger does not publish them; this is EIDORS's estimate."""
+"""The volts for one unit of the in-phase and of the quadrature part.
+
+Dräger does not publish them; this is EIDORS's estimate.
+"""
 _DAY = 86_400
+"""The seconds in a day. A frame's time is a fraction of the day."""
 
 
 def recognises(source: Source) -> bool:
-    """Whether the software's name stands at the top."""
+    """Whether the name of Dräger's software stands at the top of the file."""
     return b"---Draeger EIT-Software" in source.start[:128]
 
 
 def read(source: Source) -> Readings:
-    """Magnitudes of an estimated gain, from the pair after each drive on."""
+    """Read magnitudes of an estimated gain, for adjacent drives and pairs. Each drive's list starts just after it."""
     version, header_bytes = struct.unpack_from("<2i", source.content)
     if version not in _FRAME_BYTES:
         raise InputError(f"an unknown format: Dräger's version {version}, where eit3d reads 32 and 51")
@@ -37,7 +41,8 @@ def read(source: Source) -> Readings:
     count, rest = divmod(len(source.content) - start, _FRAME_BYTES[version])
     check_end(source.path, count, rest > 0)
     frames = np.ndarray((count, 1 + _QUADRATURE + _READINGS), "<f8", source.content, start, (_FRAME_BYTES[version], 8))
-    days, numbers = frames[:, 0], frames[:, 1:].T
+    days = frames[:, 0]
+    numbers = frames[:, 1:].T
     if not ((days >= 0) & (days <= 1)).all():
         raise InputError("its frames do not begin with a time of day, so it is damaged, or of an unknown kind")
     header = source.content[:start].decode("latin-1")

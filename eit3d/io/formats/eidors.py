@@ -19,54 +19,70 @@ TITLE = "EIDORS"
 SUFFIXES = (".mat",)
 
 _IGNORED = "EIDORS's solver ignores a label such as mA"
+"""The part that both caveats on the unit of the currents have in common."""
 
 
 def recognises(source: Source) -> bool:
-    """Whether it has either kind of struct, and nothing says that other arrays are meant."""
+    """Whether the file has a stimulation or a data struct, and nothing says that other arrays are meant."""
     variables = source.variables
     names = set(map(plain_name, variables.entries))
-    own = source.current_key or {"drive", "currents", "current_patterns", "dtn_difference"} & names
-    return not own and bool(structs(variables, "stim_pattern") or structs(variables, "meas"))
+    has_other_arrays = source.current_key or {"drive", "currents", "current_patterns", "dtn_difference"} & names
+    return not has_other_arrays and bool(structs(variables, "stim_pattern") or structs(variables, "meas"))
 
 
 def read(source: Source) -> Readings | BareReadings:
-    """Readings if a stimulation suits the data, a bare vector if there is none, and without data the protocol."""
+    """Read the data as `Readings` if a stimulation suits its length, and otherwise as a bare vector.
+
+    A file without data gives its stimulation as a protocol, whose values are NaN.
+    """
     variables = source.variables
     schemes = {name: stimulation(variables, items) for name, items in structs(variables, "stim_pattern").items()}
-    candidates = _candidates(variables, {n for each in schemes.values() for n in lengths(each)})
+    candidates = _candidates(variables, {length for scheme in schemes.values() for length in lengths(scheme)})
     if source.as_protocol or not (candidates or source.voltage_key):
         if not schemes:
             raise InputError("it has no stimulation")
         return _only(schemes)
     names = _chosen(variables, candidates, source.voltage_key)
     frames = [as_values(variables[name]) for name in names]
-    frames = [each.reshape(-1, 1) if each.size == max(each.shape, default=1) else each for each in frames]
-    if len({each.shape[0] for each in frames}) > 1 or any(each.ndim != 2 for each in frames):
+    frames = [frame.reshape(-1, 1) if frame.size == max(frame.shape, default=1) else frame for frame in frames]
+    if len({frame.shape[0] for frame in frames}) > 1 or any(frame.ndim != 2 for frame in frames):
         raise InputError(f"{names[0]} must be readings x frames, with as many readings in each struct")
     values = np.hstack(frames) * variables.unit("V", VOLTAGE_UNITS)
     suited = {
-        name: replace(each, values=values[each.provenance["meas_select"]] if len(values) > len(each.drive) else values)
-        for name, each in schemes.items()
-        if len(values) in lengths(each)
+        name: replace(
+            scheme, values=values[scheme.provenance["meas_select"]] if len(values) > len(scheme.drive) else values
+        )
+        for name, scheme in schemes.items()
+        if len(values) in lengths(scheme)
     }
     if not suited:
         return with_frames(BareReadings(values), source.frames)
-    found = _only(suited)
-    return with_frames(replace(found, provenance=noted(found)), source.frames)
+    readings = _only(suited)
+    return with_frames(replace(readings, provenance=noted(readings)), source.frames)
 
 
 def structs(variables: Variables, *fields: str) -> dict[str, list[str]]:
-    """The structs that have one of some fields, each with the names of those of its elements that do, in order."""
-    found: dict[str, dict[int, str]] = {}
+    """The structs that have one of the `fields`, each with the names of its elements that do, in order.
+
+    An array of structs gives an entry such as `{"stim": ["stim(1)", "stim(2)"]}`.
+    """
+    elements_of: dict[str, dict[int, str]] = {}
     for element, _, field in (name.rpartition(".") for name in variables.entries):
-        if element and field in fields and (parts := re.fullmatch(r"(.*?)(?:\((\d+)\))?", element)):
-            found.setdefault(parts[1], {})[int(parts[2] or 1)] = element
-    return {name: [elements[each] for each in sorted(elements)] for name, elements in found.items()}
+        parts = element and field in fields and re.fullmatch(r"(.*?)(?:\((\d+)\))?", element)
+        if parts:
+            elements_of.setdefault(parts[1], {})[int(parts[2] or 1)] = element
+    return {name: [elements[number] for number in sorted(elements)] for name, elements in elements_of.items()}
 
 
 def stimulation(variables: Variables, elements: list[str]) -> Readings:
-    """The protocol of these elements of a struct, with its model's `meas_select` and any caveat in its provenance."""
-    if any(f"{each}.volt_pattern" in variables.entries and variables[f"{each}.volt_pattern"].size for each in elements):
+    """The protocol that the `elements` of an EIDORS stimulation describe, as readings whose values are NaN.
+
+    Its provenance has the model's `meas_select`, and any caveat on the unit of the currents.
+    """
+    if any(
+        f"{element}.volt_pattern" in variables.entries and variables[f"{element}.volt_pattern"].size
+        for element in elements
+    ):
         raise InputError(f"{elements[0]} drives voltages, so its currents are unknown")
     drives, senses = [], []
     for element in elements:
@@ -82,40 +98,52 @@ def stimulation(variables: Variables, elements: list[str]) -> Readings:
         drives += [drive.ravel()] * len(sense)
         senses += list(sense)
         check_size(max(len(drives), 1), drive.size)
-    if len({each.size for each in drives}) != 1:
+    if len({drive.size for drive in drives}) != 1:
         raise InputError(f"{elements[0]} and the patterns after it must measure on the same number of electrodes")
-    size, facts = variables.unit("A", re.escape(plain_name(f"{elements[0]}.stimulation"))), dict[str, Any]()
+    size = variables.unit("A", re.escape(plain_name(f"{elements[0]}.stimulation")))
+    provenance = dict[str, Any]()
     solved = (str(variables[name]) for name in variables.entries if name.endswith(".name"))
-    if size != 1 and any("solved by" in each for each in solved):
-        size, facts["caveat"] = 1.0, f"{_IGNORED}, and it simulated this data, so the currents are read as amperes"
+    if size != 1 and any("solved by" in label for label in solved):
+        size = 1.0
+        provenance["caveat"] = f"{_IGNORED}, and it simulated this data, so the currents are read as amperes"
     elif size != 1:
-        facts["caveat"] = (
+        provenance["caveat"] = (
             f"the currents are scaled as their label says, but {_IGNORED}; if it simulated this data, the background "
             f"is {1 / size:,.0f} times too low, and the label should be Amp"
         )
-    if (name := f"{elements[0].rpartition('.')[0]}.meas_select") in variables.entries:
+    name = f"{elements[0].rpartition('.')[0]}.meas_select"
+    if name in variables.entries:
         chosen = variables[name].ravel("F") != 0
-        facts |= {"meas_select": chosen.tolist()} if chosen.sum() == len(drives) < len(chosen) else {}
-    return Readings(size * np.array(drives), np.array(senses), np.full(len(drives), np.nan), provenance=facts)
+        if chosen.sum() == len(drives) < len(chosen):
+            provenance["meas_select"] = chosen.tolist()
+    return Readings(size * np.array(drives), np.array(senses), np.full(len(drives), np.nan), provenance=provenance)
 
 
 def _candidates(variables: Variables, lengths: set[int]) -> dict[str, list[str]]:
-    """Data structs, and plain arrays that are as long as a stimulation."""
-    found = {name: [f"{each}.meas" for each in elements] for name, elements in structs(variables, "meas").items()}
-    for name, each in variables.entries.items():
-        if "." not in name and each.numeric and {*each.shape[:1], math.prod(each.shape)} & lengths:
-            found[name] = [name]
-    return found
+    """The variables that could be the data, each with the names of the arrays that hold its frames.
+
+    They are the data structs, and the plain arrays that have one of the `lengths` of a stimulation.
+    """
+    candidates = {
+        name: [f"{element}.meas" for element in elements] for name, elements in structs(variables, "meas").items()
+    }
+    for name, entry in variables.entries.items():
+        if "." not in name and entry.numeric and {*entry.shape[:1], math.prod(entry.shape)} & lengths:
+            candidates[name] = [name]
+    return candidates
 
 
 def _chosen(variables: Variables, candidates: dict[str, list[str]], key: str | None) -> list[str]:
+    """The names of the arrays that hold the data: those that the user's `key` names, or those of the only candidate."""
     if key is None:
         if len(candidates) > 1:
             raise SeveralRecordings(list(candidates))
         return next(iter(candidates.values()))
-    if found := {name.lower(): each for name, each in candidates.items()}.get(key.lower().removesuffix(".meas")):
-        return found
-    if name := variables.find(f"{key}.meas", key):
+    names = {name.lower(): arrays for name, arrays in candidates.items()}.get(key.lower().removesuffix(".meas"))
+    if names:
+        return names
+    name = variables.find(f"{key}.meas", key)
+    if name:
         return [name]
     raise InputError(
         f"it has no {key}, only {listing(list(candidates or variables.entries))}; name one with --voltage-key"
@@ -123,8 +151,11 @@ def _chosen(variables: Variables, candidates: dict[str, list[str]], key: str | N
 
 
 def _only(schemes: dict[str, Readings]) -> Readings:
+    """The first of several stimulations, which must all have the same drives and senses."""
     first, *others = schemes.values()
-    if not all(np.array_equal(each.drive, first.drive) and np.array_equal(each.sense, first.sense) for each in others):
+    if not all(
+        np.array_equal(other.drive, first.drive) and np.array_equal(other.sense, first.sense) for other in others
+    ):
         raise InputError(
             f"it has several stimulations, {listing(list(schemes))}; save the one that is meant with the data"
         )

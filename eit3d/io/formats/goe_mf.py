@@ -18,21 +18,28 @@ TITLE = "Goe-MF II"
 SUFFIXES = (".get",)
 
 _FRAME, _READINGS, _DRIVES = 256, 208, 16
+"""The floats in a frame, the readings that it begins with, and the drives whose currents follow those."""
 _USUAL_RATE = 13
+"""The frame rate in Hz that a `.prl` file states even for a recording in the fast mode."""
 _AMPERES = 0.00512
-"""For one unit of the 16 numbers after the readings."""
+"""The amperes for one unit of the 16 currents that follow a frame's readings."""
 
 
 def recognises(source: Source) -> bool:
-    """Other instruments' `.get` files begin with text."""
+    """Whether the file begins with binary data. Other instruments' `.get` files begin with text."""
     return not re.fullmatch(rb"[ -~\s]{16}", source.start[:16])
 
 
 def read(source: Source) -> Readings:
-    """Magnitudes of unknown gain, from the pair after each drive on. Changes of the current are divided out."""
-    frames, pairs = float_frames(source.content, _FRAME), Layout(16, 16, 1, 1, rotating=True).pairs()
+    """Read magnitudes of unknown gain, for adjacent drives and pairs. Each drive's list starts with the pair after it.
+
+    Changes of the current are divided out.
+    """
+    frames = float_frames(source.content, _FRAME)
+    pairs = Layout(16, 16, 1, 1, rotating=True).pairs()
     check_end(source.path, frames.shape[1], 4 * frames.size < len(source.content))
-    currents, measured = _AMPERES * frames[_READINGS : _READINGS + _DRIVES], pairs[:, 2] > pairs[:, 0]
+    currents = _AMPERES * frames[_READINGS : _READINGS + _DRIVES]
+    measured = pairs[:, 2] > pairs[:, 0]
     if frames[:_READINGS][~measured].any():
         measured[:] = True
     else:  # The fast mode has no reciprocal readings, and states no current for its last drive, the 14th.
@@ -41,22 +48,25 @@ def read(source: Source) -> Readings:
     flowing = (currents > 1e-9) & (currents < 1)
     if flowing.mean() < 0.5:
         raise InputError("its frames state no currents, so it is not a file of the Goe-MF II")
-    typical, rate = float(np.median(currents[flowing])), _frame_rate(source.path)
-    facts = {}
+    median_current = float(np.median(currents[flowing]))
+    rate = _frame_rate(source.path)
+    provenance = {}
     if rate == _USUAL_RATE and not measured.all():
-        rate, facts = None, {"caveat": f"the .prl file says {_USUAL_RATE} Hz in the fast mode too, so that is not used"}
-    values = frames[:_READINGS][measured] * typical / np.where(flowing, currents, np.nan)
+        rate = None
+        provenance = {"caveat": f"the .prl file says {_USUAL_RATE} Hz in the fast mode too, so that is not used"}
+    values = frames[:_READINGS][measured] * median_current / np.where(flowing, currents, np.nan)
     times = np.arange(frames.shape[1]) / rate if rate else None
     readings = Readings.from_pairs(
-        pairs[measured], values, typical, times=times, relative=True, open_ended=False, provenance=facts
+        pairs[measured], values, median_current, times=times, relative=True, open_ended=False, provenance=provenance
     )
     return with_frames(readings, source.frames)
 
 
 def _frame_rate(path: Path) -> float | None:
-    """In Hz, from the `.prl` file of the same name."""
+    """The frame rate in Hz that the `.prl` file of the same name states, or None."""
     for beside in filter(Path.is_file, (path.with_suffix(".prl"), path.with_suffix(".PRL"))):
         with suppress(InputError):
-            if found := re.search(r"(?i)frame ?rate\D{0,20}(\d{1,6}(?:[.,]\d+)?)", read_text(beside, MAX_TEXT_BYTES)):
-                return float(found[1].replace(",", "."))
+            match = re.search(r"(?i)frame ?rate\D{0,20}(\d{1,6}(?:[.,]\d+)?)", read_text(beside, MAX_TEXT_BYTES))
+            if match:
+                return float(match[1].replace(",", "."))
     return None

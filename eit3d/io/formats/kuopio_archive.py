@@ -9,10 +9,10 @@ SUFFIXES = (".mat",)
 
 
 def recognises(source: Source) -> bool:
-    """Whether it has the archive's names for its patterns."""
+    """Whether the file has the archive's names for its patterns."""
     return {"CurrentPattern", "MeasPattern"} <= source.variables.entries.keys()
 
 
 def read(source: Source) -> Readings:
-    """`CurrentPattern` has a column of milliamperes for each drive, and `Uel` one of volts."""
+    """Read the archive's readings. `CurrentPattern` has a column of mA for each drive, and `Uel` one of volts."""
     return from_patterns(source, ("CurrentPattern",), "MeasPattern", ("Uel",))

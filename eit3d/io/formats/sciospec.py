@@ -1,4 +1,7 @@
-"""One frame of a Sciospec instrument: a header, then for each drive its electrodes and a line for each frequency."""
+"""Sciospec's `.eit` files, which hold one frame each.
+
+After a header, each drive has a line with its electrodes, and a line of complex voltages for each frequency.
+"""
 
 import re
 from contextlib import suppress
@@ -18,20 +21,20 @@ SUFFIXES = (".eit",)
 
 _DATE = r"\d{4}\.\d\d\.\d\d\.? \d\d:\d\d:\d\d"
 _LOWEST, _HIGHEST, _LOGARITHMIC, _FREQUENCIES, _AMPERES, _MODE, _BOUNDARY = 1, 2, 3, 4, 5, 10, 11
-"""Lines of the header, counted from that of the date."""
+"""The lines of the header that hold these settings, counted from the line of the date."""
 _STEPS = {2: 1, 3: 3, 4: 5}
-"""How far apart the electrodes of a channel are, in the differential modes: skip 0, 2 and 4."""
+"""How far apart the electrodes of a channel are, for each differential measure mode: skip 0, 2 and 4."""
 _GROUP = 16
-"""With the internal boundary, 1, those pairs wrap round within each so many channels."""
+"""The number of channels within which differential pairs wrap round, if the boundary is 1, the internal one."""
 
 
 def recognises(source: Source) -> bool:
-    """Whether the length of the header comes first, and a date soon after."""
+    """Whether the file begins with the length of its header, and has a date soon after."""
     return bool(re.match(rf"\s*\d+\s*\n(.*\n){{1,2}}{_DATE}", source.head))
 
 
 def read(source: Source) -> Readings:
-    """The connected channels at one frequency."""
+    """Read the complex voltages of the connected channels, at the source's frequency or else the lowest."""
     lines = source.text.rstrip().split("\n")
     length = int(numbers_in(lines[0], 1, 1)[0])
     date = next(index for index, line in enumerate(lines) if re.match(_DATE, line))
@@ -41,7 +44,8 @@ def read(source: Source) -> Readings:
     def setting(offset: int) -> float:
         return float(numbers_in(lines[date + offset], date + offset + 1, 1)[0]) if date + offset < length else 1.0
 
-    frequencies, mode = setting(_FREQUENCIES), setting(_MODE)
+    frequencies = setting(_FREQUENCIES)
+    mode = setting(_MODE)
     if frequencies < 1 or frequencies % 1 or (len(lines) - length) % (frequencies + 1):
         raise InputError(
             f"each drive needs a line of electrodes and {frequencies:g} of voltages; the file is truncated"
@@ -50,38 +54,47 @@ def read(source: Source) -> Readings:
         raise InputError(f"the measure mode {mode:g} is unknown")
     starts = range(length, len(lines), int(frequencies) + 1)
     drives = np.array([numbers_in(lines[index], index + 1, 2) for index in starts])
-    lowest, highest, count = setting(_LOWEST), setting(_HIGHEST), int(frequencies)
+    lowest = setting(_LOWEST)
+    highest = setting(_HIGHEST)
+    count = int(frequencies)
     logarithmic = setting(_LOGARITHMIC) and min(lowest, highest) > 0
     swept = np.geomspace(lowest, highest, count) if logarithmic else np.linspace(lowest, highest, count)
-    matching, facts = chosen_frequency(swept, source.frequency)
+    matching, provenance = chosen_frequency(swept, source.frequency)
     chosen = int(matching.argmax())
     width = len(lines[length + 1].split())
     rows = np.array([numbers_in(lines[index + 1 + chosen], index + 2 + chosen, width + width % 2) for index in starts])
-    recorded = _channels(lines[:length], "MeasurementChannelsIndependentFromInjectionPattern") or list(
-        range(1, width // 2 + 1)
-    )
-    used = _channels(lines[:length], "MeasurementChannels") or [each for each in recorded if each <= drives.max()]
-    if len(recorded) != width // 2:
+    header = lines[:length]
+    voltage_count = width // 2
+    recorded = _channels(header, "MeasurementChannelsIndependentFromInjectionPattern")
+    recorded = recorded or list(range(1, voltage_count + 1))
+    used = _channels(header, "MeasurementChannels") or [channel for channel in recorded if channel <= drives.max()]
+    if len(recorded) != voltage_count:
         recorded = used
-    if len(recorded) != width // 2 or not used or not set(used) <= set(recorded):
-        raise InputError(f"the header's channels are not those of the {width // 2} voltages in a line")
+    if len(recorded) != voltage_count or not used or not set(used) <= set(recorded):
+        raise InputError(f"the header's channels are not those of the {voltage_count} voltages in a line")
     check_size(len(drives) * len(used), max(used))
-    values = rows.view(complex)[:, [recorded.index(each) for each in used]]
+    values = rows.view(complex)[:, [recorded.index(channel) for channel in used]]
     _check_end(source, drives, len(used), lines[-1], width)
     senses = np.column_stack([used, np.zeros(len(used))])
-    groups = (senses[:, 0] - 1) // _GROUP * (mode > 1 and setting(_BOUNDARY) == 1)
-    for own in (groups == each for each in np.unique(groups) if mode > 1):
-        senses[own, 1] = np.roll(senses[own, 0], -_STEPS[int(mode)])
+    if mode > 1:
+        groups = (senses[:, 0] - 1) // _GROUP if setting(_BOUNDARY) == 1 else np.zeros(len(used))
+        for group in np.unique(groups):
+            members = groups == group
+            senses[members, 1] = np.roll(senses[members, 0], -_STEPS[int(mode)])
     pairs = np.hstack([np.repeat(drives, len(used), axis=0), np.tile(senses, (len(drives), 1))])
     readings = Readings.from_pairs(
-        pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), open_ended=False, provenance=facts
+        pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), open_ended=False, provenance=provenance
     )
     return with_frames(readings, source.frames)
 
 
 def _check_end(source: Source, drives: Array, channels: int, last: str, width: int) -> None:
-    """The drives usually go once round the channels, or half way if they are opposite, and each line is ended."""
-    count, doubt = len(drives), ""
+    """Warn of a file that looks truncated, by its `drives` (D, 2) or by its `last` line, which needs `width` numbers.
+
+    The drives usually go once round the channels, or half way if they are opposite, and each line is ended.
+    """
+    count = len(drives)
+    doubt = ""
     if (drives[:, 0] == 1 + np.arange(count)).all() and count < channels and (np.diff(drives) != count).any():
         doubt = f"its drives end at electrode {count} of {channels}"
     elif len(last.split()) < width or not source.text[-1].isspace():
@@ -91,10 +104,14 @@ def _check_end(source: Source, drives: Array, channels: int, last: str, width: i
 
 
 def _channels(header: list[str], title: str) -> list[int]:
-    return [int(each) for line in header if line.startswith(f"{title}:") for each in re.findall(r"[0-9]{1,9}", line)]
+    """The numbers of the channels that the header lists after this `title`."""
+    return [
+        int(number) for line in header if line.startswith(f"{title}:") for number in re.findall(r"[0-9]{1,9}", line)
+    ]
 
 
 def _time(line: str) -> list[float] | None:
+    """The POSIX time of a date's line, read as UTC, in a list of one. None if it is no valid date."""
     with suppress(ValueError):
         *whole, fraction = [*re.findall(r"[0-9]+", line), "0"][:7]
         return [datetime(*map(int, whole), tzinfo=UTC).timestamp() + float(f"0.{fraction}")]  # type: ignore[misc, arg-type]

@@ -12,15 +12,15 @@ TITLE = "Sheffield"
 SUFFIXES = (".raw",)
 
 _PROFILE = np.array([849, 213, 87, 45, 28, 21, 19])
-"""The instrument amplifies each pair by the inverse of this, from the one beside the drive to the opposite one. The
-figures are EIDORS's."""
+"""The inverse gains of the pairs, from the one beside the drive to the opposite one. The figures are EIDORS's."""
 
 
 def read(source: Source) -> Readings:
-    """Magnitudes of unknown gain. Each drive has the pairs after it, and their reciprocals are not measured."""
+    """Read magnitudes of unknown gain. Each drive has the pairs after it, and their reciprocals are not measured."""
     pairs = Layout(16, 16, 1, 1).pairs()
     pairs = pairs[pairs[:, 2] > pairs[:, 0]]
-    values, apart = float_frames(source.content, len(pairs)), pairs[:, 2] - pairs[:, 0]
+    values = float_frames(source.content, len(pairs))
+    apart = pairs[:, 2] - pairs[:, 0]
     if values.size and np.mean((values > 1e-6) & (values < 1e9)) < 0.75:
         raise InputError("an unknown format: its numbers are no magnitudes, as the Sheffield Mark 1's are")
     check_end(source.path, values.shape[1], 4 * values.size < len(source.content))

@@ -15,32 +15,38 @@ from eit3d.runtime.arrays import Array
 TITLE = "Swisstom"
 SUFFIXES = (".eit",)
 
-_VERSION_3, _LATER = struct.pack(">i", 3), (struct.pack("<i", 4), struct.pack("<i", 5))
+_VERSION_3, _LATER_VERSIONS = struct.pack(">i", 3), (struct.pack("<i", 4), struct.pack("<i", 5))
+"""The first four bytes of a file, which state its version. Version 3 is big-endian, and 4 and 5 little-endian."""
 _VOLTS = 2.048 / (2**20 * 360 * 1000)
-"""For one count. The true factor depends on the amplifiers' settings; this is EIDORS's estimate."""
+"""The volts for one count. The true factor depends on the amplifiers' settings; this is EIDORS's estimate."""
 _FRAME_HEADER = struct.Struct("<28x7i4x")
-"""It lists the sizes of seven blocks, of which the last has the readings."""
+"""The header of a frame. It lists the sizes in bytes of seven blocks, of which the last has the readings."""
 
 
 def recognises(source: Source) -> bool:
-    """Whether it begins with one of those versions."""
-    return source.start[:4] in (_VERSION_3, *_LATER) and len(source.start) > 2450
+    """Whether the file begins with a known version, and is long enough for a header."""
+    return source.start[:4] in (_VERSION_3, *_LATER_VERSIONS) and len(source.start) > 2450
 
 
 def read(source: Source) -> Readings:
-    """Complex readings of an estimated gain, in absolute order. Those on driven electrodes are not valid."""
+    """Read complex readings of an estimated gain. Each drive's list starts at electrode 1.
+
+    Readings on driven electrodes are not valid, and are left out.
+    """
     content = source.content
     if content[:4] == _VERSION_3:
         milliamperes, kilohertz, skip, count = struct.unpack_from(">2f4x2i", content, 2028)
-        start, amperes, hertz = 2136 + 4 * count, milliamperes / 1e3, kilohertz * 1e3
+        start = 2136 + 4 * count
+        amperes = milliamperes / 1e3
+        hertz = kilohertz * 1e3
     else:
-        (start,), (amperes, hertz, skip, count) = (
-            struct.unpack_from("<i", content, 4),
-            struct.unpack_from("<2f4xh2xh", content, 2432),
-        )
+        (start,) = struct.unpack_from("<i", content, 4)
+        amperes, hertz, skip, count = struct.unpack_from("<2f4xh2xh", content, 2432)
     if not (4 <= count <= 128 and 0 <= skip < count - 1 and start > 0):
         raise InputError(f"its header states {count} electrodes and a skip of {skip}, so it is damaged")
-    times, frames, records = list[float](), list[Array](), list(_records(content, start))
+    times = list[float]()
+    frames = list[Array]()
+    records = list(_records(content, start))
     for milliseconds, record, _ in records:
         if len(record) >= _FRAME_HEADER.size:
             *before, size = _FRAME_HEADER.unpack_from(record)
@@ -51,9 +57,10 @@ def read(source: Source) -> Readings:
             frames.append(np.frombuffer(record, "<i4", size // 4, first))
     check_end(source.path, len(frames), bool(records) and records[-1][2] < len(content))
     pairs = Layout(count, count, skip + 1, skip + 1, driven=True).pairs()
-    values = _VOLTS * np.array(frames, float).view(complex).T[~on_driven(pairs)]
+    valid = ~on_driven(pairs)
+    values = _VOLTS * np.array(frames, float).view(complex).T[valid]
     readings = Readings.from_pairs(
-        pairs[~on_driven(pairs)],
+        pairs[valid],
         values,
         amperes if 1e-6 < amperes < 0.1 else None,
         times=np.array(times) - times[0],
@@ -65,11 +72,15 @@ def read(source: Source) -> Readings:
 
 
 def _records(content: bytes, position: int) -> Iterator[tuple[int, memoryview, int]]:
-    """The time, the content and the end of each whole record. From version 4 on, events have no content."""
+    """The time in ms, the content and the end of each whole record, from the byte at `position` on.
+
+    From version 4 on a record may be an event, whose content is given as empty.
+    """
     prefix = struct.Struct(">qi" if content[:4] == _VERSION_3 else "<qii")
     while position + prefix.size <= len(content):
         time, *kind, length = prefix.unpack_from(content, position)
-        start, position = position + prefix.size, position + prefix.size + length
+        start = position + prefix.size
+        position = start + length
         if length < 0 or position > len(content):
             return
         yield time, memoryview(content)[start : start if any(kind) else position], position

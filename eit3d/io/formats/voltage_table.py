@@ -31,34 +31,39 @@ _INDICES = {
     "pattern": "(?:current_|drive_|injection_|stimulation_)?pattern",
     "frame": "frame",
 }
+"""Patterns of the titles of the columns that index a voltage, in the order of the voltages' axes."""
 
 
 def read(source: Source) -> Measurement:
-    """One table with a row for each voltage, two matrices, or else numbers alone."""
-    table, facts = source.table, dict[str, Any]()
+    """Read a table with a row for each voltage, a matrix of voltages beside one of currents, or else a bare vector."""
+    table = source.table
+    provenance = dict[str, Any]()
     if has_quantity(table, "current") and has_quantity(table, "voltage"):
-        table, facts = at_frequency(table, source.frequency)
+        table, provenance = at_frequency(table, source.frequency)
         currents, voltages = _from_readings(table)
     elif source.currents:
         currents, voltages = _from_matrices(table, source.currents, source.tables)
     else:
-        return with_frames(BareReadings.of(_bare(table)), source.frames)
+        return with_frames(BareReadings.of(_bare_vector(table)), source.frames)
     table.check_rest()
-    return measured(currents, picked(voltages, source.frames), provenance=facts)
+    return measured(currents, picked(voltages, source.frames), provenance=provenance)
 
 
 def write(data: ElectrodeData, path: Path) -> None:
-    """One row for each voltage."""
+    """Write electrode data as a table with a row for each electrode, pattern and frame."""
     currents = np.broadcast_to(data.currents[..., None], data.voltages.shape)
     columns = [*np.indices(currents.shape) + 1, currents, data.voltages]
     titles = "electrode", "pattern", "frame", "current", "voltage"
-    write_columns(path, {title: each.T.ravel() for title, each in zip(titles, columns, strict=True)})
+    write_columns(path, {title: column.T.ravel() for title, column in zip(titles, columns, strict=True)})
 
 
-def _bare(table: NumberTable) -> Array:
-    """A column of voltages, or numbers without titles whose first column may count the rows."""
+def _bare_vector(table: NumberTable) -> Array:
+    """The values of a bare vector: a column of voltages, or numbers without titles whose first
+    column may count rows.
+    """
     listed = {*"abmn"} & {*table.titles} or table.find("pattern") or table.find("electrode") or table.find("frame")
-    if not listed and (voltages := quantity(table, "voltage")) is not None:
+    voltages = None if listed else quantity(table, "voltage")
+    if voltages is not None:
         values = voltages * validity(table)
     elif len(table.titles) > 1:
         raise InputError(
@@ -68,21 +73,27 @@ def _bare(table: NumberTable) -> Array:
     else:
         columns = table.numeric
         first = table.texts(columns[0])
-        counted = len(columns) > 1 < len(first) and _counts([real_number(each) for each in first])
-        if counted:
+        if len(columns) > 1 and len(first) > 1 and _counts_up(list(map(real_number, first))):
             table.numbering(columns[0])
-        values = _measures(table, columns[counted:], "V")
+            columns = columns[1:]
+        values = _measures(table, columns, "V")
     table.check_rest()
     return values
 
 
-def _counts(numbers: list[float | None]) -> bool:
+def _counts_up(numbers: list[float | None]) -> bool:
+    """Whether each number is one more than the one before it."""
     return all(one is not None and other == one + 1 for one, other in pairwise(numbers))
 
 
 def _from_matrices(table: NumberTable, currents_path: Path, tables: list[NumberTable]) -> tuple[Array, Array]:
+    """The currents (L, patterns) in their own file, and the voltages (L, patterns, frames) that the `table` stacks.
+
+    L is the number of electrodes. The table of the currents is added to `tables`.
+    """
     with about(currents_path):
-        currents = _matrix(drives := read_table(currents_path, MAX_ARRAY_BYTES), "A")
+        drives = read_table(currents_path, MAX_ARRAY_BYTES)
+        currents = _matrix(drives, "A")
         drives.check_rest()
         tables.append(drives)
     voltages = _matrix(table, "V")
@@ -92,47 +103,64 @@ def _from_matrices(table: NumberTable, currents_path: Path, tables: list[NumberT
 
 
 def _matrix(table: NumberTable, base: str) -> Array:
-    """The numbers of a table, without the column that numbers its rows, if it has one. A unit there is that of all."""
-    titled, first = _numbering(table), table.texts(0)
-    is_counted = len(first) > 2 and all(map(str.isdecimal, first)) and _counts(list(map(real_number, first[:3])))
+    """The numbers of a table in the `base` unit, without the column that numbers its rows, if it has one.
+
+    A unit in that column's title is the unit of all columns that state none.
+    """
+    titled = _numbering(table)
+    first = table.texts(0)
+    is_counted = len(first) > 2 and all(map(str.isdecimal, first)) and _counts_up(list(map(real_number, first[:3])))
     if not (titled or is_counted or table.titles[:1] == [""]):
         return _measures(table, table.numeric, base)
-    numbers = table.numbering(index := titled[0] if titled else 0)
+    index = titled[0] if titled else 0
+    numbers = table.numbering(index)
     if not np.array_equal(numbers, np.resize(np.unique(numbers), len(numbers))):
         raise InputError("the electrodes must count up in each frame; sort the rows by number")
-    unit = _last_unit("".join(table.layout.titles[index : index + 1]), base)
-    return _measures(table, [each for each in table.numeric if each != index], base, unit)
+    unit = _last_unit(table.written_title(index), base)
+    return _measures(table, [other for other in table.numeric if other != index], base, unit)
 
 
 def _numbering(table: NumberTable) -> Column | None:
-    """Several titles that begin alike, such as "electrode pair 2", are those of patterns."""
-    if sum(bool(re.match("|".join(ELECTRODE_TITLES), each)) for each in table.titles) > 1:
-        return next(((index, "") for index, each in enumerate(table.titles) if each in ELECTRODE_TITLES), None)
+    """The column that numbers the electrodes of a matrix, or None.
+
+    Several titles that begin alike, such as "electrode pair 2", are those of patterns.
+    """
+    if sum(bool(re.match("|".join(ELECTRODE_TITLES), title)) for title in table.titles) > 1:
+        return next(((index, "") for index, title in enumerate(table.titles) if title in ELECTRODE_TITLES), None)
     return table.find(*ELECTRODE_TITLES, loose=True)
 
 
 def _measures(table: NumberTable, columns: list[int], base: str, common: str = "") -> Array:
-    """Of columns with any titles, which may end in their unit. Text between them is damage."""
+    """The values (rows, columns) of `columns` with any titles, in the `base` unit.
+
+    A title may end in its unit, and otherwise the `common` one holds. A column of text between the others is refused as
+    damage.
+    """
     if not columns:
         raise InputError("it has no column of values")
     between = [index for index in range(columns[0], columns[-1] + 1) if index not in table.read]
-    units = [_last_unit("".join(table.layout.titles[index : index + 1]), base) or common for index in between]
+    units = [_last_unit(table.written_title(index), base) or common for index in between]
     return table.measures(list(zip(between, units, strict=True)), base, imaginary=True)
 
 
 def _last_unit(title: str, base: str) -> str:
-    """In brackets, or a last word. A single letter would as well be a pattern's name, but then it changes nothing."""
+    """The unit that ends a title, in brackets or as its last word, or "" if it is no multiple of the `base` unit.
+
+    A single letter might as well be a pattern's name, but as a unit it changes nothing.
+    """
     endings = re.findall(r"[(\[]([^()\[\]]*)[)\]]$", title[-80:]) or [plain_title(title).rpartition("_")[2]]
     return endings[0] if size_of(endings[0], base) else ""
 
 
 def _from_readings(table: NumberTable) -> tuple[Array, Array]:
+    """The currents (L, patterns) and the voltages (L, patterns, frames) of a table with a row for each voltage."""
     indices = []
     for name, words in _INDICES.items():
-        found = table.find(words, loose=True, taken=table.read)
-        if not found and name != "frame":
+        index_column = table.find(words, loose=True, taken=table.read)
+        if not index_column and name != "frame":
             raise InputError(f"the column {name} is missing")
-        indices.append(np.unique(table.numbering(found[0]) if found else np.zeros(len(table)), return_inverse=True)[1])
+        numbers = table.numbering(index_column[0]) if index_column else np.zeros(len(table))
+        indices.append(np.unique(numbers, return_inverse=True)[1])
     shape = tuple(int(index.max()) + 1 for index in indices)
     if len(table) != math.prod(shape) or np.bincount(places := np.ravel_multi_index(indices, shape)).max() > 1:
         raise InputError(
@@ -141,7 +169,7 @@ def _from_readings(table: NumberTable) -> tuple[Array, Array]:
         )
     order = np.argsort(places)
     columns = [quantity(table, name) for name in ("current", "voltage")]
-    readings = [each[order].reshape(shape) for each in columns if each is not None]
+    readings = [column[order].reshape(shape) for column in columns if column is not None]
     if len(readings) < 2:
         raise InputError("the column voltage is missing")
     check_finite(readings[0], "the array of currents")

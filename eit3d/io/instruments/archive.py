@@ -18,7 +18,8 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import replacing
 from eit3d.version import FORMAT_VERSION
 
-_SPARSE = "drive", "sense", "cells", "regions"
+_COMPRESSED = "drive", "sense", "cells", "regions"
+"""The arrays that are compressed in an `.npz` file."""
 
 
 def open_archive(path: Path) -> Variables:
@@ -34,10 +35,12 @@ def open_archive(path: Path) -> Variables:
             with path.open("rb") as file:
                 return Variables(kind, {path.stem: _variable(file, partial(np.load, path, allow_pickle=False))})
         with zipfile.ZipFile(path) as archive:
-            members = [each for each in archive.namelist() if each.endswith(".npy")]
-            return Variables(
-                kind, {each[:-4]: _variable(archive.open(each), partial(_unzip, path, each)) for each in members}
-            )
+            entries = {
+                member[:-4]: _variable(archive.open(member), partial(_unzip, path, member))
+                for member in archive.namelist()
+                if member.endswith(".npy")
+            }
+            return Variables(kind, entries)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # NumPy, SciPy and h5py report damage through many unrelated classes.
@@ -45,6 +48,7 @@ def open_archive(path: Path) -> Variables:
 
 
 def _variable(file: IO[bytes], read: Any) -> Variable:
+    """The variable that the header of an open `.npy` file describes, and that `read` will load. The file is closed."""
     npy = np.lib.format
     with file:
         read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
@@ -58,7 +62,7 @@ def _unzip(path: Path, member: str) -> Array:
 
 
 def check_version(version: Any) -> None:
-    """Refuse a file from a later release."""
+    """Refuse a `format_version` that is no whole number from 1 on, or that is from a later release."""
     number = np.asarray(version)
     if number.size != 1 or number.dtype.kind not in "fiu" or not number.item() >= 1 or number.item() % 1:
         raise InputError(f"format_version must be a whole number from 1 on, not {number.tolist()!r}")
@@ -80,7 +84,8 @@ def write_arrays(path: Path, arrays: Mapping[str, Any], provenance: Mapping[str,
         else:  # The weights of readings are nearly all zeros, but measured values would take long and gain little.
             with zipfile.ZipFile(file, "w") as archive:
                 for name, value in stated.items():
-                    (member := zipfile.ZipInfo(f"{name}.npy")).compress_type = zipfile.ZIP_DEFLATED * (name in _SPARSE)
+                    member = zipfile.ZipInfo(f"{name}.npy")
+                    member.compress_type = zipfile.ZIP_DEFLATED if name in _COMPRESSED else zipfile.ZIP_STORED
                     with archive.open(member, "w", force_zip64=True) as stream:
                         np.lib.format.write_array(stream, np.asanyarray(value), allow_pickle=False)
 
@@ -97,8 +102,15 @@ def read_provenance(variables: Variables) -> dict[str, Any]:
 
 
 def read_scalar(variables: Variables, name: str, kinds: str = "") -> Any:
-    """A lone number, real or of other `kinds`, or None if there is none. One within a struct is another program's."""
-    found = [each for each in variables.entries if plain_name(each) == name]
-    if found and ((value := variables[found[0]]).size != 1 or value.dtype.kind not in f"fiub{kinds}"):
+    """The single number in the variable `name`, or None if the file has no such variable.
+
+    The number must be real, or of one of NumPy's further `kinds`, such as "c". A field of a struct does not count,
+    since it is another program's.
+    """
+    names = [entry for entry in variables.entries if plain_name(entry) == name]
+    if not names:
+        return None
+    value = variables[names[0]]
+    if value.size != 1 or value.dtype.kind not in f"fiub{kinds}":
         raise InputError(f"{name} must be one number")
-    return value.item() if found else None
+    return value.item()

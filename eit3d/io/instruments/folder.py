@@ -20,48 +20,62 @@ from eit3d.io.text import about
 
 
 def frame_files(folder: Path, suffixes: Collection[str], selection: str | None) -> dict[int, Path]:
-    """The files whose names end in a number, by that number, which is that of their frame."""
+    """The files of a folder's frames, by the number that ends each name, in ascending order.
+
+    Only files with one of the `suffixes` count. A `selection` such as "1-50,60" picks some by their numbers.
+    """
     try:
-        paths = [each for each in folder.iterdir() if each.suffix.lower() in suffixes and each.name[0] != "."]
+        paths = [path for path in folder.iterdir() if path.suffix.lower() in suffixes and path.name[0] != "."]
     except OSError as error:
         raise InputError(f"cannot be read ({error.strerror})") from None
-    names = {path: found for path in paths if (found := re.fullmatch(r"(.*?)([0-9]{1,15})", path.stem))}
+    names = {path: match for path in paths if (match := re.fullmatch(r"(.*?)([0-9]{1,15})", path.stem))}
     if not names:
         raise InputError(
             "not a file, nor a folder of frames, whose names end in their numbers, such as setup_00001.eit"
         )
-    series = Counter((found[1], path.suffix.lower()) for path, found in names.items())
+    series = Counter((match[1], path.suffix.lower()) for path, match in names.items())
     if len(series) > 1:
-        raise InputError(
-            f"it mixes the series {' and '.join(sorted(repr(f'{a}*{b}') for a, b in series)[:3])}; give each a folder"
-        )
-    files = dict(sorted((int(found[2]), path) for path, found in names.items()))
+        patterns = sorted(repr(f"{prefix}*{suffix}") for prefix, suffix in series)
+        raise InputError(f"it mixes the series {' and '.join(patterns[:3])}; give each a folder")
+    files = dict(sorted((int(match[2]), path) for path, match in names.items()))
     if len(files) < len(names):
         raise InputError("two of its files have the same number")
     numbers = np.array(list(files))
-    return {int(each): files[each] for each in numbers[frame_indices(selection, numbers) if selection else slice(None)]}
+    if selection:
+        numbers = numbers[frame_indices(selection, numbers)]
+    return {number: files[number] for number in numbers.tolist()}
 
 
 def stacked(paths: list[Path], read: Callable[[Path], Data]) -> Measurement:
-    """The frames of all files as one recording. A file may lack some readings, or have them in another order."""
-    whole, frames, times, is_matrix = None, [], [], True
+    """Join the frames of the files at `paths`, which `read` loads, into one recording.
+
+    A file may lack some readings, which are NaN in its frames, or have them in another order.
+    """
+    recording = None
+    frames = []
+    times = []
+    is_matrix = True
     for path in paths:
         with about(path.name):
-            if isinstance(data := read(path), BoundaryData):
+            data = read(path)
+            if isinstance(data, BoundaryData):
                 raise InputError("only electrode data has frames")
-            is_matrix, data = is_matrix and isinstance(data, ElectrodeData), as_frames(data)
-            if not (joint := aligned(whole or data, data)):
+            is_matrix = is_matrix and isinstance(data, ElectrodeData)
+            data = as_frames(data)
+            joint = aligned(recording or data, data)
+            if not joint:
                 raise InputError("its drives or pairs differ from most of the others; leave it out with --frames")
-            whole = joint[0]
+            recording = joint[0]
             frames.append(joint[1])
             times.append(getattr(data, "times", None))
             check_unpacked(len(frames) * joint[1].nbytes)
-    assert whole
-    values = np.hstack([np.pad(x, [(0, len(whole.values) - len(x)), (0, 0)], constant_values=np.nan) for x in frames])
-    if not isinstance(whole, Readings):
-        return replace(whole, values=values)
-    known = [each for each in times if each is not None]
-    whole = replace(
-        whole, values=values, times=np.concatenate(known) - known[0][0] if len(known) == len(times) else None
+    assert recording
+    values = np.hstack(
+        [np.pad(block, [(0, len(recording.values) - len(block)), (0, 0)], constant_values=np.nan) for block in frames]
     )
-    return (is_matrix and whole.as_matrix()) or whole
+    if not isinstance(recording, Readings):
+        return replace(recording, values=values)
+    known = [seconds for seconds in times if seconds is not None]
+    elapsed = np.concatenate(known) - known[0][0] if len(known) == len(times) else None
+    recording = replace(recording, values=values, times=elapsed)
+    return (is_matrix and recording.as_matrix()) or recording

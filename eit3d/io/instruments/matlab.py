@@ -23,26 +23,34 @@ from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 
 type _Entries = Iterator[tuple[str, Variable]]
+"""Variables with their full names, such as `model.stim(2).name`."""
 
 _DEEPEST = 6
+"""How many levels of nested structs and cells are taken apart."""
 _COMPRESSED = 15
+"""The data type miCOMPRESSED, which tags a compressed variable in a MAT file."""
 
 
 def matlab_variables(path: Path) -> dict[str, Variable]:
-    """All that a file holds."""
+    """All arrays of a `.mat` file, by full names such as `model.stim(2).name` or `names{3}`."""
     if h5py.is_hdf5(path):
         with h5py.File(path, locking=False) as file:
-            return {key: each for name in file if name[0] != "#" for key, each in _hdf5(path, name, file[name], 0)}
+            return {
+                key: variable for name in file if name[0] != "#" for key, variable in _hdf5(path, name, file[name], 0)
+            }
     with path.open("rb") as stream:
         if scipy.io.matlab.matfile_version(stream)[0] == 0:
-            return {key: each for name, value in _load(stream).items() for key, each in _parts(name, value, 0)}
+            return {key: variable for name, value in _load(stream).items() for key, variable in _parts(name, value, 0)}
         # One variable that SciPy cannot list must not hide the others, so each becomes a file of its own.
         return {
-            key: each for name, own in scipy.io.matlab.varmats_from_mat(stream) for key, each in _classic(name, own)
+            key: variable
+            for name, single in scipy.io.matlab.varmats_from_mat(stream)
+            for key, variable in _classic(name, single)
         }
 
 
 def _load(stream: Any) -> dict[str, Any]:
+    """The variables of a file before version 7.3, as SciPy loads them, without its entries on the header."""
     stream.seek(0)
     with warnings.catch_warnings(action="ignore"):
         return {
@@ -51,7 +59,12 @@ def _load(stream: Any) -> dict[str, Any]:
 
 
 def _classic(name: str, stream: BytesIO) -> _Entries:
-    shape, kind = (), "opaque"
+    """The arrays within the variable `name` of a file of version 5 to 7, which the `stream` holds alone.
+
+    A plain array is loaded on demand. A struct or a cell array is loaded now, unless it is too large.
+    """
+    shape = ()
+    kind = "opaque"
     with suppress(TypeError, ValueError):
         ((_, shape, kind),) = scipy.io.whosmat(stream)
     if not name or name.startswith("__") or kind in ("opaque", "function"):
@@ -65,13 +78,16 @@ def _classic(name: str, stream: BytesIO) -> _Entries:
 
 
 def _unpacked_size(stream: BytesIO) -> int:
-    """That of a file's one variable, counted no further than just past the limit."""
+    """The unpacked size in bytes of a file's one variable, counted no further than just past `MAX_ARRAY_BYTES`."""
     raw = stream.getvalue()[128:]
     if _COMPRESSED not in (raw[0], raw[3]):
         return len(raw)
-    size, pending, unpacker = 0, raw[8:], zlib.decompressobj()
+    size = 0
+    pending = raw[8:]
+    unpacker = zlib.decompressobj()
     while pending and size <= MAX_ARRAY_BYTES and not unpacker.eof:
-        size, pending = size + len(unpacker.decompress(pending, 2**24)), unpacker.unconsumed_tail
+        size += len(unpacker.decompress(pending, 2**24))
+        pending = unpacker.unconsumed_tail
     return size
 
 
@@ -80,6 +96,7 @@ def _dense(value: Any) -> Array:
 
 
 def _parts(name: str, value: Any, depth: int) -> _Entries:
+    """The arrays within a `value` that SciPy has loaded, which lies `depth` levels deep in structs and cells."""
     if scipy.sparse.issparse(value):
         yield name, Variable(value.shape, 8 * math.prod(value.shape), True, value.toarray)
     elif not isinstance(value, np.ndarray) or isinstance(value, scipy.io.matlab.MatlabOpaque) or depth > _DEEPEST:
@@ -96,11 +113,15 @@ def _parts(name: str, value: Any, depth: int) -> _Entries:
 
 
 def _field(name: str, number: int, count: int, field: str) -> str:
+    """The full name of a `field` of element `number`, in an array of `count` structs."""
     return f"{name}({number}).{field}" if count > 1 else f"{name}.{field}"
 
 
 def _hdf5(path: Path, name: str, item: Any, depth: int) -> _Entries:
-    """Version 7.3. MATLAB stores columns first, so the axes come out reversed."""
+    """The arrays within an HDF5 `item` of a version 7.3 file, which lies `depth` levels deep in structs and cells.
+
+    MATLAB stores columns first, so HDF5 has the axes reversed.
+    """
     kind = np.bytes_(item.attrs.get("MATLAB_class", b"")).decode()
     if depth > _DEEPEST or "MATLAB_object_decode" in item.attrs or item.attrs.get("MATLAB_empty", 0):
         return
@@ -134,7 +155,8 @@ def _read_dataset(path: Path, address: str, kind: str) -> Array:
 
 def _read_sparse(path: Path, address: str, shape: tuple[int, int]) -> Array:
     with h5py.File(path, locking=False) as file:
-        if "data" not in (group := file[address]):
+        group = file[address]
+        if "data" not in group:
             return np.zeros(shape)
         parts = _complex(group["data"][()]), group["ir"][()].astype(int), group["jc"][()].astype(int)
     matrix = scipy.sparse.csc_array(parts, shape)
@@ -143,4 +165,5 @@ def _read_sparse(path: Path, address: str, shape: tuple[int, int]) -> Array:
 
 
 def _complex(values: Array) -> Array:
+    """The values of an HDF5 dataset, with MATLAB's pairs of `real` and `imag` as complex numbers."""
     return values["real"] + 1j * values["imag"] if values.dtype.names == ("real", "imag") else values

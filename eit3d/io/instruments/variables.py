@@ -14,11 +14,15 @@ from eit3d.limits import MAX_ARRAY_BYTES
 from eit3d.runtime.arrays import Array
 
 CURRENT_UNITS, VOLTAGE_UNITS = r"(.*\.)?(currents?|drive)_units?", r"(.*\.)?(voltages?|readings?|meas)_units?"
+"""Patterns of the names of the text variables that state the unit of the currents and of the voltages."""
 
 
 @dataclass(frozen=True)
 class Variable:
-    """An array of this `shape`, which takes `size` bytes, and may be `numeric`."""
+    """An array that has not been loaded: its `shape`, its `size` in bytes, and whether it is `numeric`.
+
+    Calling `read` loads it.
+    """
 
     shape: tuple[int, ...]
     size: int
@@ -27,7 +31,7 @@ class Variable:
 
     @classmethod
     def of(cls, array: Array) -> "Variable":
-        """One that has been read already."""
+        """The variable for an array that is in memory already."""
         return cls(array.shape, array.nbytes, array.dtype.kind in "fiucb", lambda: array)
 
 
@@ -39,7 +43,10 @@ class Variables:
     entries: dict[str, Variable]
 
     def find(self, *keys: str) -> str | None:
-        """The name for the first of `keys` that is there: as it is, in any letter case, or as a field of one struct."""
+        """The full name of the first of the `keys` that the file has, or None.
+
+        A key matches as it is, in any letter case, or as a field of one struct.
+        """
         plain = {name: plain_name(name) for name in self.entries}
         for key in keys:
             wanted = plain_name(key)
@@ -61,21 +68,32 @@ class Variables:
             raise damaged(self.kind, error) from None
 
     def get(self, *keys: str) -> Array | None:
-        """The array for the first of `keys` that is there."""
-        return None if (name := self.find(*keys)) is None else self[name]
+        """The array for the first of the `keys` that the file has, or None."""
+        name = self.find(*keys)
+        return None if name is None else self[name]
 
     def pick(self, keys: tuple[str, ...], flag: str) -> Array:
-        """The same, or an error that lists what there is and points to the `flag`."""
-        if (array := self.get(*keys)) is None:
+        """The array for the first of the `keys` that the file has.
+
+        If it has none, the error lists its variables and points to the command line's `flag`.
+        """
+        array = self.get(*keys)
+        if array is None:
             raise InputError(f"it has no {' or '.join(keys)}, only {listing(list(self.entries))}; name one with {flag}")
         return array
 
     def unit(self, base: str, *names: str) -> float:
-        """The size of the unit in a text variable whose name matches one of the patterns `names`. Else 1."""
+        """The size, in the `base` unit, of the unit in a text variable whose name matches one of the patterns `names`.
+
+        It is 1 if there is none. A text that is not understood gets a warning.
+        """
         for name, entry in self.entries.items():
-            is_meant = not entry.numeric and any(re.fullmatch(each, plain_name(name)) for each in names)
-            if is_meant and (text := " ".join(map(str, self[name].ravel()[:8])).strip()):
-                if len(sizes := stated_sizes(text, base)) == 1 or size_of(text, base):
+            if entry.numeric or not any(re.fullmatch(pattern, plain_name(name)) for pattern in names):
+                continue
+            text = " ".join(map(str, self[name].ravel()[:8])).strip()
+            if text:
+                sizes = stated_sizes(text, base)
+                if len(sizes) == 1 or size_of(text, base):
                     return size_of(text, base) or sizes.pop()
                 if text.upper() != "SI" and (plain_name(name) not in ("unit", "units") or not is_unit(text)):
                     message = f"the variable {name} says {text[:80]!r}, but values are read as {base}"
@@ -84,7 +102,7 @@ class Variables:
 
 
 def listing(names: list[str]) -> str:
-    """Some names, for a message."""
+    """The first 16 `names` between commas, with a count of the others, for a message."""
     return verbatim(", ".join(names[:16])) + (f" and {len(names) - 16} more" if len(names) > 16 else "") or "nothing"
 
 

@@ -30,11 +30,13 @@ from eit3d.runtime.atomic import replacing
 from eit3d.version import FORMAT_VERSION
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
+"""The files of every result: the mesh with its fields, the scattering transform, and the summary."""
 OBJECTS, STUDY = "objects.toml", "study.pvd"
+"""The file of a result's fitted objects, and the file by which a study's directory is recognised."""
 
 
 def write_numbers(result: Reconstruction, directory: Path) -> None:
-    """Write the files into a directory that nobody reads yet."""
+    """Write all of a result's files but its pictures, into a directory that nobody reads yet."""
     _write_fields(result.mesh, fields_of(result), directory / FIELDS)
     archive.write_arrays(directory / SCATTERING, vars(result.scattering) | {"qhat": result.qhat}, {})
     write_tank(result.tank, directory)
@@ -43,7 +45,7 @@ def write_numbers(result: Reconstruction, directory: Path) -> None:
 
 
 def save_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None:
-    """Write a .vtu file, whole or not at all."""
+    """Write a mesh with `fields` at its points as a `.vtu` file, whole or not at all."""
     with replacing(path) as temporary:
         _write_fields(mesh, fields, temporary)
 
@@ -63,21 +65,24 @@ def _write_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None
 
 
 def _write_objects(summary: Summary, directory: Path) -> None:
-    def short(values: list[float]) -> str:
-        return ", ".join(f"{each:.2g}" for each in values)
+    """Write any fitted objects as a phantom file, with their standard errors in comments."""
 
-    if phantom := summary.fitted_phantom():
+    def short(values: list[float]) -> str:
+        return ", ".join(f"{value:.2g}" for value in values)
+
+    phantom = summary.fitted_phantom()
+    if phantom:
         comments = [
-            f"Standard errors: center {short(each.center_error)}; radii {short(each.radii_error)}; "
-            f"conductivity {each.conductivity_error:.2g}"
-            + ("" if each.susceptivity_error is None else f"; susceptivity {each.susceptivity_error:.2g}")
-            for each in summary.objects or []
+            f"Standard errors: center {short(fitted.center_error)}; radii {short(fitted.radii_error)}; "
+            f"conductivity {fitted.conductivity_error:.2g}"
+            + ("" if fitted.susceptivity_error is None else f"; susceptivity {fitted.susceptivity_error:.2g}")
+            for fitted in summary.objects or []
         ]
         (directory / OBJECTS).write_text(phantom_to_toml(phantom, comments), "utf-8")
 
 
 def write_tank(tank: Tank | None, directory: Path) -> None:
-    """Keep a vessel that the summary has no room for."""
+    """Write a tank's vessel as `VESSEL_FILE` if it is a mesh, which is too large for the summary."""
     if tank and isinstance(tank.vessel, Surface):
         write_vessel(tank.vessel, directory / VESSEL_FILE)
 
@@ -108,20 +113,38 @@ def write_table(
 
 
 def plain_json(value: Any) -> Any:
-    """`value` in JSON's own types, which have no NaN or infinity."""
+    """A `value` in JSON's own types. NaN and infinity become None, and objects of other types become text."""
     if isinstance(value, np.ndarray | np.generic):
         return plain_json(value.tolist())
     if isinstance(value, dict):
-        return {str(key): plain_json(each) for key, each in value.items()}
+        return {str(key): plain_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [plain_json(each) for each in value]
+        return [plain_json(entry) for entry in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     return value if isinstance(value, str | int | None) else str(value)
 
 
 def load_result(directory: PathLike) -> Reconstruction:
-    """Read a result directory."""
+    """Read a result directory. The call does not communicate between ranks.
+
+    Parameters
+    ----------
+    directory : str or path
+        A directory that `save_result` or the command line has written. For that of a series, use `load_series`.
+
+    Returns
+    -------
+    Reconstruction
+        The result, with its tank and its phantom. A phantom that was a function is not stored, and is None.
+
+    Examples
+    --------
+    >>> result = eit3d.run("concentric-ball", degree=4, mesh_size=0.4, grid=7)
+    >>> eit3d.save_result(result, "ball", plots=False)
+    >>> eit3d.load_result("ball").qhat.shape
+    (7, 7, 7)
+    """
     directory = Path(directory)
     with about(directory / SUMMARY):
         summary = read_summary(directory)
@@ -130,17 +153,20 @@ def load_result(directory: PathLike) -> Reconstruction:
                 "this is a series, and no single result; "
                 "use load_series, or open its series.html, or series.exo in ParaView"
             )
-        truth, tank = summary.get("truth"), summary.get("tank")
+        truth = summary.get("truth")
+        tank = summary.get("tank")
         phantom = phantom_from_table(truth) if truth and not summary.get("truth_has_function") else None
         tank = tank_from_table(tank, directory / SUMMARY) if tank else None
-        baseline = phantom_from_table(table) if (table := summary.get("baseline_phantom")) else None
+        baseline_table = summary.get("baseline_phantom")
+        baseline = phantom_from_table(baseline_table) if baseline_table else None
         phantom, baseline = (
-            each and replace(each, cells=tank.regions if tank else None) for each in (phantom, baseline)
+            stated and replace(stated, cells=tank.regions if tank else None) for stated in (phantom, baseline)
         )
     with about(directory / SCATTERING):
         keys = ["xi", "zeta", "t", "qhat"]
         arrays = archive.open_archive(directory / SCATTERING)
-        if missing := [key for key in keys if key not in arrays.entries]:
+        missing = [key for key in keys if key not in arrays.entries]
+        if missing:
             raise InputError(f"{missing[0]} is missing")
         xi, zeta, t, qhat = (arrays[key] for key in keys)
     with about(directory / FIELDS):
@@ -153,7 +179,7 @@ def load_result(directory: PathLike) -> Reconstruction:
 
 
 def read_summary(directory: Path) -> dict[str, Any]:
-    """The content of summary.json."""
+    """The content of a directory's summary.json, checked to be a summary that this release can read."""
     if (directory / STUDY).is_file() and not (directory / SUMMARY).exists():
         raise InputError("no such file, since this is a study; open its report.html, or give one of its cases/KEY")
     try:
@@ -175,16 +201,19 @@ def read_summary(directory: Path) -> dict[str, Any]:
 
 
 def _read_fields(path: Path) -> tuple[Mesh, dict[str, np.ndarray]]:
+    """The mesh of a `.vtu` file, without its regions, and the fields at its points by name."""
     from vtkmodules.util.numpy_support import vtk_to_numpy
     from vtkmodules.vtkCommonCore import vtkObject
     from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridReader
 
     check_readable(path, MAX_DATA_BYTES)
-    shown, reader = vtkObject.GetGlobalWarningDisplay(), vtkXMLUnstructuredGridReader(file_name=str(path))
+    shown = vtkObject.GetGlobalWarningDisplay()
+    reader = vtkXMLUnstructuredGridReader(file_name=str(path))
     vtkObject.GlobalWarningDisplayOff()
     try:
         reader.Update()
-        grid, data = reader.GetOutput(), reader.GetOutput().GetPointData()
+        grid = reader.GetOutput()
+        data = grid.GetPointData()
         names = {"conductivity", "potential", *map(data.GetArrayName, range(data.GetNumberOfArrays()))}
         fields = {name: vtk_to_numpy(data.GetArray(name)).copy() for name in names}
         points = vtk_to_numpy(grid.GetPoints().GetData()).copy()
@@ -198,6 +227,22 @@ def _read_fields(path: Path) -> tuple[Mesh, dict[str, np.ndarray]]:
 
 
 def save_qhat(result: Reconstruction, path: PathLike) -> None:
-    """Write the scattering transform in crEITive's `qhat` format."""
+    """Write a result's scattering transform in crEITive's `qhat` format.
+
+    The first line has the grid's size K and the truncation radius M. Each further line has a frequency ξ and the real
+    and imaginary parts of the transform t there. The call does not communicate, so under MPI make it on one rank.
+
+    Parameters
+    ----------
+    result : Reconstruction
+        The result whose `qhat` (K, K, K) is written.
+    path : str or path
+        The file, which is replaced whole or not at all. `load_scattering` reads it.
+
+    Examples
+    --------
+    >>> result = eit3d.run("concentric-ball", degree=4, mesh_size=0.4, grid=7)
+    >>> eit3d.save_qhat(result, "qhat.dat")
+    """
     grid = FrequencyGrid(result.truncation_radius, len(result.qhat))
     creitive.write_qhat(Path(path), grid.axis, result.qhat, grid.radius)

@@ -28,34 +28,43 @@ from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, joined, parts
 
 FIELDS, FEATURES, CURVE, PAGE = "series.exo", "features.csv", "curve.csv", "series.html"
+"""The files of a series: its images, the features of each frame, the curve of changes, and its web page."""
 SUSCEPTIVITY_FEATURES = "susceptivity_features.csv"
+"""The file of the features of the imaginary part, which only a complex series has."""
 
 
 def tables(is_complex: bool) -> list[str]:
     """The names of a series' CSV files."""
-    return [CURVE, FEATURES, SUSCEPTIVITY_FEATURES][: 2 + is_complex]
+    return [CURVE, FEATURES, SUSCEPTIVITY_FEATURES] if is_complex else [CURVE, FEATURES]
 
 
 @dataclass(frozen=True)
 class SeriesWriter:
-    """Appends to the open files of the `fields`, the `curve`, and the `features` of each part."""
+    """A writer that appends frames to the open files of a series.
+
+    `fields` is the Exodus file. `curve` is a CSV writer, and `features` has one for the real and any imaginary part.
+    """
 
     fields: IO[bytes]
     curve: Any
     features: list[Any]
 
     def add(self, numbers: Array, times: Array | None, frames: Frames, fields: list[Array]) -> None:
-        """The frames of these `numbers`, from 1, at any `times` in seconds. Their `fields` are γ, and any contrast."""
-        columns = [(numbers if times is None else times)[:, None], *(part for each in fields for part in parts(each))]
+        """Append the F `frames` with these `numbers` (F,), counted from 1, and any `times` (F,) in seconds.
+
+        `fields` has their admittivity (F, P) at the mesh's P points, and then any contrast.
+        """
+        columns = [(numbers if times is None else times)[:, None], *(part for field in fields for part in parts(field))]
         self.fields.write(np.concatenate(columns, axis=1, dtype=">f4").data)
         seconds = np.full(len(numbers), np.nan) if times is None else times
         if numbers[0] == 1:
             self.curve.writerow(["frame", "time", *frames.curve])
         rows = np.column_stack([seconds, *frames.curve.values()]).tolist()
-        for number, (time, *changes), both in zip(numbers.tolist(), rows, frames.features, strict=True):
+        for number, (time, *changes), by_part in zip(numbers.tolist(), rows, frames.features, strict=True):
             self.curve.writerow([number, *_cells(time, *changes)])
-            for table, found in zip(self.features, both, strict=False):
-                for rank, (position, *sizes) in enumerate((vars(each).values() for each in found or ()), start=1):
+            for table, features in zip(self.features, by_part, strict=False):
+                for rank, feature in enumerate(features or (), start=1):
+                    position, *sizes = vars(feature).values()
                     table.writerow([number, *_cells(time), rank, *_cells(*position, *sizes)])
 
 
@@ -63,9 +72,10 @@ class SeriesWriter:
 def series_writer(
     directory: Path, mesh: Mesh, count: int, is_complex: bool, with_contrast: bool
 ) -> Iterator[SeriesWriter]:
-    """For exactly `count` frames, in a directory that nobody reads yet."""
-    names = ["conductivity", "susceptivity"][: 1 + is_complex]
-    names += ["contrast", "imaginary_contrast"][: len(names) * with_contrast]
+    """Open the files of a series of exactly `count` frames, in a directory that nobody reads yet."""
+    names = ["conductivity", "susceptivity"] if is_complex else ["conductivity"]
+    if with_contrast:
+        names += ["contrast", "imaginary_contrast"] if is_complex else ["contrast"]
     _write_mesh(directory / FIELDS, mesh, names)
     with ExitStack() as stack:
         # SciPy would keep all frames in memory. In netCDF they follow the rest, and the header counts them.
@@ -82,11 +92,31 @@ def series_writer(
 
 
 def load_series(directory: PathLike) -> Series:
-    """Read a series' directory. Its images stay there, until `sample` asks for them."""
+    """Read the directory of a series. The call does not communicate between ranks.
+
+    Parameters
+    ----------
+    directory : str or path
+        A directory that `series` or the command line has written.
+
+    Returns
+    -------
+    Series
+        The summary, the `curve` and the `features`. The images stay in the directory until `sample` asks for them.
+
+    Examples
+    --------
+    >>> data = eit3d.forward("off-center-ball", tank="ball-32", mesh_size=0.4)
+    >>> empty = eit3d.forward("homogeneous", tank="ball-32", mesh_size=0.4)
+    >>> _ = eit3d.series(data, "recording", tank="ball-32", reference=empty, plots=False)
+    >>> eit3d.load_series("recording").sample([[0, 0, 0]]).shape
+    (1, 1)
+    """
     directory = Path(directory)
     with about(directory / SUMMARY):
         table = read_summary(directory)
-        if not ((summary := Summary.from_table(table)).series and summary.fit and table.get("tank")):
+        summary = Summary.from_table(table)
+        if not (summary.series and summary.fit and table.get("tank")):
             raise InputError("this is a single result, and no series; open it with load_result")
         vessel = tank_from_table(table["tank"], directory / SUMMARY).vessel
     curve, *features = (read_columns(directory / name) for name in tables(summary.is_complex))
@@ -98,15 +128,16 @@ def load_series(directory: PathLike) -> Series:
 
 
 def sampler(directory: Path, vessel: Shape, summary: Summary) -> Callable[[Any, str], Array]:
-    """What `Series.sample` calls, for the images that the directory has now."""
+    """The function behind `Series.sample`, for the images that the directory has now."""
     assert summary.fit and summary.series
-    with about(path := (directory / FIELDS).absolute()):
+    path = (directory / FIELDS).absolute()
+    with about(path):
         check_readable(path, sys.maxsize)
     return _Images(path, _stamp(path), vessel, summary.fit.frames, summary.series.doubtful_frames).sample
 
 
 def read_columns(path: Path) -> dict[str, Array]:
-    """One of the tables."""
+    """The columns of one of a series' CSV files, by title. `frame` and `feature` are integers."""
     with about(path):
         check_readable(path, sys.maxsize)
         try:
@@ -121,16 +152,22 @@ def read_columns(path: Path) -> dict[str, Array]:
 
 
 def _cells(*values: float) -> list[str]:
-    return [f"{each:.7g}" for each in values]
+    """Numbers as the cells of a CSV file, with seven digits."""
+    return [f"{value:.7g}" for value in values]
 
 
 def _stamp(path: Path) -> tuple[int, int]:
-    return (status := path.stat()).st_size, status.st_mtime_ns
+    """A file's size and time of modification, which tell whether it has been replaced."""
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 @dataclass(frozen=True)
 class _Images:
-    """Those of so many frames in a file, as long as that has this `stamp`. Release 2 kept the `doubtful` ones'."""
+    """The images of `count` frames in the Exodus file at `path`, which are valid while the file has this `stamp`.
+
+    `doubtful` numbers the frames, from 1, that are sampled as NaN. Files of release 2 have images for those too.
+    """
 
     path: Path
     stamp: tuple[int, int]
@@ -139,34 +176,32 @@ class _Images:
     doubtful: list[int]
 
     def sample(self, points: Any, field: str) -> Array:
+        """A `field` (count, ...) of all frames at `points` (..., 3) in metres. It is NaN outside the vessel."""
         with about(self.path):
             if not self.path.is_file() or _stamp(self.path) != self.stamp:
                 raise InputError("it has been moved or replaced since this series was opened; use load_series")
             mesh, names = _read_mesh(self.path, self.count)
         if field not in (*names, "admittivity"):
             raise unknown("field", field, [*names, "admittivity"])
-        chosen = [names.index(field)] if field in names else range(1 + ("susceptivity" in names))
+        chosen = [names.index(field)] if field in names else range(2 if "susceptivity" in names else 1)
         inside = sampled(self.vessel, lambda at: np.ones(len(at)), points) == 1
         matrix = mesh.interpolation(np.asarray(points, float)[inside], curved=True)
-        found = np.full((self.count, *inside.shape), np.nan, complex if len(chosen) > 1 else float)
-        size = 1 + len(names) * len(mesh.points)
+        samples = np.full((self.count, *inside.shape), np.nan, complex if len(chosen) > 1 else float)
+        record_size = 1 + len(names) * len(mesh.points)
         with self.path.open("rb") as file:
-            file.seek(-4 * size * self.count, 2)
+            file.seek(-4 * record_size * self.count, 2)
             for start in range(0, self.count, BATCH):
-                images = (
-                    np.fromfile(file, ">f4", size * BATCH)
-                    .reshape(-1, size)[:, 1:]
-                    .reshape(-1, len(names), len(mesh.points))
-                )
-                found[start : start + BATCH, inside] = joined(
-                    [matrix @ images[:, each].T.astype(float) for each in chosen]
-                ).T
-        found[np.array(self.doubtful, int) - 1] = np.nan
-        return found
+                # Each frame's record begins with its time.
+                records = np.fromfile(file, ">f4", record_size * BATCH).reshape(-1, record_size)
+                images = records[:, 1:].reshape(-1, len(names), len(mesh.points))
+                at_points = [matrix @ images[:, index].T.astype(float) for index in chosen]
+                samples[start : start + BATCH, inside] = joined(at_points).T
+        samples[np.array(self.doubtful, int) - 1] = np.nan
+        return samples
 
 
 def _read_mesh(path: Path, count: int) -> tuple[Mesh, list[str]]:
-    """With the names of the fields."""
+    """The mesh of an Exodus file, and the names of its fields. The file must have `count` frames."""
     from scipy.io import netcdf_file
 
     def read(file: netcdf_file) -> tuple[Array, Array, Array, int]:
@@ -182,15 +217,19 @@ def _read_mesh(path: Path, count: int) -> tuple[Mesh, list[str]]:
     if stored != count:
         raise InputError(f"not the {count} images of this series; it may be truncated")
     mesh = Mesh(points, cells, np.zeros(len(cells), int), np.zeros(len(points), int))
-    return mesh, [each.tobytes().rstrip(b"\0").decode() for each in names]
+    return mesh, [name.tobytes().rstrip(b"\0").decode() for name in names]
 
 
 def _write_mesh(path: Path, mesh: Mesh, names: list[str]) -> None:
-    """With one frame of zeros, which fixes the layout of all."""
+    """Write an Exodus file with the mesh, and one frame of zeros for the fields `names`, which
+    fixes the layout of all.
+    """
     from scipy.io import netcdf_file
 
     with netcdf_file(path, "w", version=2) as file:
-        file.title, file.floating_point_word_size, file.file_size = "eit3d series", 4, 1
+        file.title = "eit3d series"
+        file.floating_point_word_size = 4
+        file.file_size = 1
         file.api_version = file.version = np.float32(6.02)
         sizes = {"time_step": None, "len_string": 33, "len_name": 33, "len_line": 81, "four": 4, "num_dim": 3}
         sizes |= {
@@ -198,8 +237,10 @@ def _write_mesh(path: Path, mesh: Mesh, names: list[str]) -> None:
             "num_elem": len(mesh.cells),
             "num_el_blk": 1,
             "num_nod_var": len(names),
+            "num_el_in_blk1": len(mesh.cells),
+            "num_nod_per_el1": 10,
         }
-        for name, size in (sizes | {"num_el_in_blk1": len(mesh.cells), "num_nod_per_el1": 10}).items():
+        for name, size in sizes.items():
             file.createDimension(name, size)
 
         def variable(name: str, kind: str, dimensions: str, values: Any) -> Any:
@@ -213,9 +254,8 @@ def _write_mesh(path: Path, mesh: Mesh, names: list[str]) -> None:
         variable("eb_names", "c", "num_el_blk len_name", ["vessel"])
         variable("eb_status", "i", "num_el_blk", 1)
         variable("eb_prop1", "i", "num_el_blk", 1).name = "ID"
-        variable(
-            "connect1", "i", "num_el_in_blk1 num_nod_per_el1", mesh.right_handed_cells[:, VTK_ORDER] + 1
-        ).elem_type = "TETRA10"
+        cells = mesh.right_handed_cells[:, VTK_ORDER] + 1
+        variable("connect1", "i", "num_el_in_blk1 num_nod_per_el1", cells).elem_type = "TETRA10"
         variable("name_nod_var", "c", "num_nod_var len_name", names)
         variable("time_whole", "f", "time_step", [0])
         for number in range(1, len(names) + 1):

@@ -1,6 +1,7 @@
-"""A text as lines, and a line as cells.
+"""The layout of a table in a text: its delimiter, and which lines are its titles, its units, its rows or remarks.
 
-Which lines of a text are a table's titles, its units, its rows, or remarks on it.
+`lay_out` is the entry point. The functions before it split a text into lines and a line into cells. Those after it find
+the first row, the header and the units, and collect the rows into columns. No cell is converted to a number here.
 """
 
 import csv
@@ -19,29 +20,48 @@ from eit3d.limits import MAX_COLUMNS
 from eit3d.runtime.arrays import Array
 
 type Line = tuple[int, str]
-"""Its number and its text."""
+"""A line's number, from 1, and its text."""
+type _Rows = tuple[Array, list[Array]]
+"""A block of rows: the line number and the count of cells of each (rows, 2), and the columns of their cells."""
 
 COMMENT = re.compile(r"""\s*"?(?:#(?!N/A|[A-Z/0]+[!?])|%|//)+""")
-"""A spreadsheet's #N/A or #DIV/0! is a bad cell, and no comment."""
+"""The marker that begins a comment: #, % or //. A spreadsheet's #N/A or #DIV/0! is a bad cell, and no comment."""
 _BLANK = re.compile(r'[\s,;|"#%]*|\W*[-=*~]{3}\W*')
+"""A line without content: nothing but delimiters and markers, or a rule such as -----."""
 _QUOTED = r'(?<![^,;\t| \n])"(?:[^"\n]|""|\n(?![^"\n]*\d[,;\t| ]+[-+.]?\d)){1,2000}+"(?![^,;\t| \n])'
-"""A cell in quotes may go on in the next line, unless that has two numbers in a row."""
+"""A cell in quotes. It may go on in the next line, unless that has two numbers in a row."""
+
+ELECTRODE_TITLES = ("electrode", "number", "no", "nr", "id", "index", "channel")
+"""The titles of a column that numbers the electrodes."""
+_TITLES = {*ELECTRODE_TITLES, *"xyzabmnuvir", "c1", "c2", "p1", "p2", "pattern", "frame", "current", "voltage"}
+_TITLES |= {"resistance", "impedance", "re", "im", "real", "imag", "magnitude", "phase", "radius", "diameter"}
+"""The first words of the titles that eit3d's tables have."""
+_PROSE = {"and", "of", "the", "are", "coordinates", "positions"}
+"""Words that show a line to be a sentence, and no header."""
+_MAX_CELL = 100
+"""How many bytes of a cell are kept."""
+SAMPLE = 2000
+"""How many of the first rows are examined to tell what a column holds. As many remarks are examined."""
 
 
 def blocks_of(text: str) -> Iterator[Line]:
-    """Some thousand lines at a time, with the number of the first. None ends within quotes."""
+    """Split a text into blocks of 10,000 lines, each with the number of its first line.
+
+    A block that would end within quotes is joined to the next.
+    """
     number, block = 1, ""
-    for found in re.finditer(r"(?:.*+\n?){1,10000}+", text):
-        block += found[0]
-        if block and (block.count('"') % 2 == 0 or block != found[0] or found.end() == len(text)):
+    for match in re.finditer(r"(?:.*+\n?){1,10000}+", text):
+        block += match[0]
+        if block and (block.count('"') % 2 == 0 or block != match[0] or match.end() == len(text)):
             yield number, block
-            number, block = number + block.count("\n"), ""
+            number += block.count("\n")
+            block = ""
 
 
 def lines_of(number: int, text: str) -> Iterator[Line]:
-    """All but the empty ones and the rules, from that `number` on."""
-    for found in re.finditer(rf'(?:[^"\n]++|{_QUOTED}|")*+\n?' if '"' in text else r"[^\n]*\n?", text):
-        line = found[0].removesuffix("\n")
+    """The lines of a text, counted from `number`, without empty ones and rules. A quoted line break is a space."""
+    for match in re.finditer(rf'(?:[^"\n]++|{_QUOTED}|")*+\n?' if '"' in text else r"[^\n]*\n?", text):
+        line = match[0].removesuffix("\n")
         if len(line) > MAX_COLUMNS and (len(line) > 50 * MAX_COLUMNS or max(map(line.count, ",;\t|")) > MAX_COLUMNS):
             raise InputError(f"line {number} is longer than the limit of {MAX_COLUMNS:,} columns")
         if line[:1].isalnum() or re.search(r"\w", line) or not _BLANK.fullmatch(line[:1000]):
@@ -50,16 +70,22 @@ def lines_of(number: int, text: str) -> Iterator[Line]:
 
 
 def delimiter_of(lines: list[Line]) -> str:
-    """The first that sets numbers apart in most of the last lines. Beside any other, a comma is a decimal mark."""
+    """The delimiter of a table: the first of semicolon, tab, bar, comma and space that suits most of the last lines.
+
+    A delimiter suits a line if it sets a number apart. Beside any other delimiter, a comma is a decimal mark.
+    """
     last = [line[:2000] for _, line in lines if re.search(r"\d", line) and not COMMENT.match(line)][-20:]
-    counts = {x: sum(x in line + " " and any(map(is_number, cells_of(line, x))) for line in last) for x in ";\t|, "}
-    delimiter = next((each for each, count in counts.items() if 2 * count > max(counts.values())), " ")
+    counts = {
+        mark: sum(mark in line + " " and any(map(is_number, cells_of(line, mark))) for line in last)
+        for mark in ";\t|, "
+    }
+    delimiter = next((mark for mark, count in counts.items() if 2 * count > max(counts.values())), " ")
     spaced = all(re.search(r"\d +[-+]?\d", line) and not re.search(r", | ,|,\S*,", line) for line in last[-3:])
     return " " if delimiter == "," and spaced else delimiter
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
-    """Up to any comment at its end."""
+    """Split a line into stripped cells, up to any comment at its end. A space as `delimiter` means any white space."""
     if delimiter == " " and len(line) < 10_000 and ("(" in line or "[" in line or " in " in line):  # as in x (cm)
         line = re.sub(r"(?<=\w) (?=[(\[][^\d.+-].*?[)\]])| (?=in [^\d\s]+$)|(?<= in) (?=[^\d\s]+$)", "_", line)
     if '"' not in line:
@@ -76,43 +102,34 @@ def cells_of(line: str, delimiter: str) -> list[str]:
 
 
 def trimmed(row: list[str]) -> list[str]:
-    """Without the empty cells at its end."""
+    """A row without the empty cells at its end."""
     return row[: max((index + 1 for index, cell in enumerate(row) if cell), default=0)]
 
 
 def split_unit(cell: str) -> tuple[str, str]:
     """The number and the unit of a cell such as "5 mV". Any other cell has no unit."""
-    found = re.fullmatch(r"(.{0,80}[\d.)])\s*([^\W\d_]{1,20})", cell)
-    return (found[1], found[2]) if found and is_unit(found[2]) else (cell, "")
+    match = re.fullmatch(r"(.{0,80}[\d.)])\s*([^\W\d_]{1,20})", cell)
+    return (match[1], match[2]) if match and is_unit(match[2]) else (cell, "")
 
 
 @lru_cache(1024)
 def is_number(cell: str) -> bool:
-    """A real or a complex one, perhaps with a unit."""
+    """Whether a cell is a real number, perhaps with a unit, or a complex number."""
     return real_number(split_unit(cell)[0]) is not None or complex_number(cell) is not None
 
 
 def is_gap(cell: str) -> bool:
-    """Whether a program wrote it in place of a number."""
+    """Whether a cell is what a program writes in place of a missing number, such as NA or #DIV/0!."""
     return bool(re.fullmatch(r"NA|(?i:#?n/a)|#[A-Z/0]+[!?]", cell))
-
-
-ELECTRODE_TITLES = ("electrode", "number", "no", "nr", "id", "index", "channel")
-_TITLES = {*ELECTRODE_TITLES, *"xyzabmnuvir", "c1", "c2", "p1", "p2", "pattern", "frame", "current", "voltage"}
-_TITLES |= {"resistance", "impedance", "re", "im", "real", "imag", "magnitude", "phase", "radius", "diameter"}
-_PROSE = {"and", "of", "the", "are", "coordinates", "positions"}
-_MAX_CELL, SAMPLE = 100, 2000
-"""The bytes that are kept of a cell, and the rows that tell what a column holds."""
-
-type _Rows = tuple[Array, list[Array]]
-"""The number and the length of each (rows, 2), and their columns."""
 
 
 @dataclass
 class Layout:
-    """The `columns` of UTF-8 cells on some `lines`, with their `titles` and `units` as written, or "" for none.
+    """A table's cells and the text around them.
 
-    `remarks` are all other lines. Some of them are `strays`, which stand among the rows or look like one.
+    `columns` has an array of UTF-8 cells for each column, and `lines` the line number of each row. `titles` and `units`
+    are as written, or "" for a column that has none. Without a header, `titles` is empty. `remarks` are all other
+    lines. Some of them are also `strays`, which stand among the rows or look like one, and so may be damaged rows.
     """
 
     delimiter: str
@@ -125,136 +142,178 @@ class Layout:
 
 
 def lay_out(text: str, least: int) -> Layout:
-    """The first row has two numbers, or failing that the `least`."""
+    """Sort the lines of a text into a table's titles, units, rows and remarks.
+
+    The first row is a line with two numbers, or failing that with the `least` count of numbers.
+    """
     blocks = blocks_of(text)
     head = list(lines_of(*next(blocks, (1, ""))))
-    layout = Layout(delimiter := delimiter_of(head))
-    sample = trimmed(cells_of(head[first := _first_row(head, delimiter, least)][1], delimiter))
-    numeric = [index for index, each in enumerate(sample) if is_number(each)]
+    delimiter = delimiter_of(head)
+    layout = Layout(delimiter)
+    first = _first_row(head, delimiter, least)
+    sample = trimmed(cells_of(head[first][1], delimiter))
+    numeric = [index for index, cell in enumerate(sample) if is_number(cell)]
     above = [_cells_above(line, delimiter, len(sample), numeric[-1] + 1) for _, line in head[:first]]
     apart = [delimiter != " " and not COMMENT.match(line) for _, line in head[:first]]
-    place = _header(above, apart, len(sample), delimiter == " ")
-    layout.titles = [] if place is None else above[place]
+    header_index = _header_index(above, apart, len(sample), delimiter == " ")
+    layout.titles = [] if header_index is None else above[header_index]
     for index, ((number, line), row) in enumerate(zip(head, above, strict=False)):
-        below, is_wide = place is not None and index > place, len(cells_of(line, delimiter)) > 1
-        is_row = any(map(is_number, row)) and all(is_number(each) or is_gap(each) for each in row if each)
-        units = _units(row, len(layout.titles) or len(sample), apart[index], strictly=not (below and apart[index]))
-        if units and (below or index + 1 == (first if place is None else place)):
-            layout.units = [" ".join({*each} - {""}) for each in zip_longest(layout.units, units, fillvalue="")]
-        elif below and not re.search(r"\w", line) and {"a", "pattern"} & set(map(plain_title, layout.titles)):
+        is_below = header_index is not None and index > header_index
+        is_wide = len(cells_of(line, delimiter)) > 1
+        is_row = any(map(is_number, row)) and all(is_number(cell) or is_gap(cell) for cell in row if cell)
+        units = _row_of_units(
+            row, len(layout.titles) or len(sample), apart[index], strictly=not (is_below and apart[index])
+        )
+        if units and (is_below or index + 1 == (first if header_index is None else header_index)):
+            layout.units = [" ".join({*stacked} - {""}) for stacked in zip_longest(layout.units, units, fillvalue="")]
+        elif is_below and not re.search(r"\w", line) and {"a", "pattern"} & set(map(plain_title, layout.titles)):
             pass  # Dashes say that there are no units. Where the rows' order counts, they may be a lost row.
-        elif (below and is_wide) or (is_row and any(map(is_gap, row))):
+        elif (is_below and is_wide) or (is_row and any(map(is_gap, row))):
             continue
-        elif index != place:
-            is_lost = (is_row and below) or (place is None and (_is_sure(row) or (is_row and is_wide)))
+        elif index != header_index:
+            looks_tabular = _is_surely_header(row) or (is_row and is_wide)
+            is_lost = looks_tabular if header_index is None else is_row and is_below
             layout.remarks.append((number, line))
-            layout.strays += [(number, line)] * (is_lost and not COMMENT.match(line))
+            if is_lost and not COMMENT.match(line):
+                layout.strays.append((number, line))
         head[index] = number, ""
-    rest = (_plain_rows(*each, delimiter, numeric) or _rows(lines_of(*each), layout, numeric) for each in blocks)
-    _fill(layout, [_rows(head, layout, numeric), *rest])
+    rest = (_plain_rows(*block, delimiter, numeric) or _rows(lines_of(*block), layout, numeric) for block in blocks)
+    _fill_columns(layout, [_rows(head, layout, numeric), *rest])
     return layout
 
 
 def is_known(title: str) -> bool:
-    """Whether it begins like one that some table has."""
+    """Whether a title begins with a word that eit3d's tables use, in the singular or the plural."""
     return plain_title(title).partition("_")[0].removesuffix("s") in _TITLES
 
 
 def _first_row(lines: list[Line], delimiter: str, least: int) -> int:
     """The index of the first line that is mostly numbers. Those shortly before the titles are settings, and no rows."""
     rows = [[] if COMMENT.match(line) else trimmed(cells_of(line, delimiter)) for _, line in lines[:100]]
-    start = next((index for index, row in enumerate(rows[:-1]) if _is_sure(row)), 0)
+    start = next((index for index, row in enumerate(rows[:-1]) if _is_surely_header(row)), 0)
     counts = {}
     for index, (_, line) in enumerate(lines[start:], start):
         row = [] if COMMENT.match(line) else trimmed(cells_of(line, delimiter))
-        counts[index] = 0 if _counts_columns(row) else sum(map(is_number, row)), len(row)
-        if counts[index][0] >= 2 and 2 * counts[index][0] > sum(map(bool, row)):
+        count = 0 if _is_numbered_header(row) else sum(map(is_number, row))
+        counts[index] = count, len(row)
+        if count >= 2 and 2 * count > sum(map(bool, row)):
             return index
-    single, several = [k for k, each in counts.items() if each == (1, 1)], [k for k, n in counts.items() if n[0] >= 2]
+    single = [index for index, count_and_width in counts.items() if count_and_width == (1, 1)]
+    several = [index for index, (count, _) in counts.items() if count >= 2]
     choices = single if least == 1 and len(single) > len(several) else several
-    if not (choices := choices or [index for index, (count, _) in counts.items() if count >= least]):
+    choices = choices or [index for index, (count, _) in counts.items() if count >= least]
+    if not choices:
         raise InputError("no rows of numbers were found")
     return choices[0]
 
 
-def _is_sure(row: list[str]) -> bool:
-    known = {plain_title(each).partition("_")[0] for each in row if is_known(each)}
+def _is_surely_header(row: list[str]) -> bool:
+    """Whether a row is surely a header: it has no number, and three known titles or two that are most of its cells."""
+    known = {plain_title(cell).partition("_")[0] for cell in row if is_known(cell)}
     return (
         len(known) >= 2 and (len(known) >= 3 or 2 * len(known) > sum(map(bool, row))) and not any(map(is_number, row))
     )
 
 
-def _counts_columns(row: list[str]) -> bool:
-    """Whether it is the header of a matrix whose columns go by their numbers."""
+def _is_numbered_header(row: list[str]) -> bool:
+    """Whether a row is the header of a matrix whose columns are numbered from 0 or 1."""
     corner, *rest = row or [""]
-    counted = rest in ([str(each) for each in range(start, start + len(rest))] for start in (0, 1))
+    counted = rest in ([str(number) for number in range(start, start + len(rest))] for start in (0, 1))
     return counted and len(rest) > 1 and (not corner or plain_title(corner).removesuffix("s") in ELECTRODE_TITLES)
 
 
-def _header(above: list[list[str]], apart: list[bool], width: int, spaced: bool) -> int | None:
-    """The index of the line that is most like titles. Unknown ones are set `apart` as cells are, or are numbered."""
-    found = []
+def _header_index(above: list[list[str]], apart: list[bool], width: int, spaced: bool) -> int | None:
+    """The index of the line most like a header among those `above` the first row, or None if there is none.
+
+    The rows have `width` cells, and are `spaced` if their delimiter is white space. A line of unknown titles counts
+    only if they are numbered, or if it is set `apart` into cells by a visible delimiter, as the rows are.
+    """
+    ranked = []
     for index, (row, is_apart) in enumerate(zip(above, apart, strict=True)):
-        known, filled = sum(map(is_known, row)), sum(map(bool, row))
-        is_prose = (any(map(is_number, row)) and not _counts_columns(row)) or _PROSE & {*row}
-        if is_prose or (_units(row, len(row), True, strictly=False) and known < 3):
+        known = sum(map(is_known, row))
+        filled = sum(map(bool, row))
+        is_prose = (any(map(is_number, row)) and not _is_numbered_header(row)) or _PROSE & {*row}
+        if is_prose or (_row_of_units(row, len(row), True, strictly=False) and known < 3):
             continue
-        fits, is_numbered = len(row) == width, all(re.search(r"\D\d|[)\]]$", each) for each in row[1:])
-        if _is_sure(row) and (fits or is_apart or (known >= 3 and (known == filled < width or not spaced))):
-            found.append((2, len(row) >= width, is_apart, known, index))
+        fits = len(row) == width
+        is_numbered = all(re.search(r"\D\d|[)\]]$", cell) for cell in row[1:])
+        if _is_surely_header(row) and (fits or is_apart or (known >= 3 and (known == filled < width or not spaced))):
+            ranked.append((2, len(row) >= width, is_apart, known, index))
         elif (fits and is_numbered and width > 1) or (is_apart and (len(row) >= width or known >= 3)):
-            is_full = (filled >= min(3, width) or _counts_columns(row)) and (known > 0 or width > 1)
-            found += [(1, True, is_apart, known >= 3, index)] * (is_full or (width == 1 == known))
-    return max(found)[-1] if found else None
+            is_full = (filled >= min(3, width) or _is_numbered_header(row)) and (known > 0 or width > 1)
+            if is_full or width == 1 == known:
+                ranked.append((1, True, is_apart, known >= 3, index))
+    return max(ranked)[-1] if ranked else None
 
 
 def _cells_above(line: str, delimiter: str, width: int, numbers: int) -> list[str]:
-    """The cells of a line above rows that have this `width`, and so many up to their last number.
+    """Split a line that stands above the rows, which have `width` cells, and `numbers` cells up to their last number.
 
-    A comment often has another delimiter than they have. Titles between spaces may lack that of the rows' numbers.
+    A comment often has another delimiter than the rows. Titles between spaces may lack one for the column that numbers
+    the rows, which is then titled "#".
     """
-    if marker := COMMENT.match(line):
+    marker = COMMENT.match(line)
+    if marker:
         line = '"' * marker[0].count('"') + re.sub(r"(?i)^\s*(columns?|format|header)\s*:", "", line[marker.end() :])
-        delimiter = next((each for each in delimiter.strip(" ") + ";\t|," if each in line), " ")
+        delimiter = next((mark for mark in delimiter.strip(" ") + ";\t|," if mark in line), " ")
     row = trimmed(cells_of(line.strip(" "), delimiter))
     if marker and row and not row[0]:  # The # is a title itself.
         return ["#", *row[1:]]
-    return ["#", *row] if (marker or delimiter == " ") and len(row) + 1 == width == numbers and _is_sure(row) else row
+    lacks_first_title = (marker or delimiter == " ") and len(row) + 1 == width == numbers and _is_surely_header(row)
+    return ["#", *row] if lacks_first_title else row
 
 
-def _units(written: list[str], width: int, apart: bool, strictly: bool) -> list[str]:
-    """Each column's, if all words are units, or unless `strictly` half of them. A list in another shape is a remark."""
-    row = [each if plain_title(each) not in ("", "unit", "units", "no") else "" for each in written]
-    units, is_list = list(filter(is_unit, row)), len(row) != width and all(written[:1]) and (len(row) < 3 or not apart)
-    if is_list or not units or (2 - strictly) * len(units) < sum(map(bool, row)):
+def _row_of_units(written: list[str], width: int, apart: bool, strictly: bool) -> list[str]:
+    """The unit of each column if the `written` cells are a row of units, and otherwise an empty list.
+
+    All its words must be units, or half of them unless it is read `strictly`. A list of units that does not match the
+    table's `width` is a remark, unless it is long and set `apart` by the table's delimiter.
+    """
+    row = [cell if plain_title(cell) not in ("", "unit", "units", "no") else "" for cell in written]
+    units = list(filter(is_unit, row))
+    is_list = len(row) != width and all(written[:1]) and (len(row) < 3 or not apart)
+    if is_list or not units or (1 if strictly else 2) * len(units) < sum(map(bool, row)):
         return []
     # Beside units that change nothing, other words need not be meant as units.
-    return row if any(plain_title(each) not in ("a", "v") for each in units) else [x * is_unit(x) for x in row]
+    if any(plain_title(unit) not in ("a", "v") for unit in units):
+        return row
+    return [cell if is_unit(cell) else "" for cell in row]
 
 
 def _rows(lines: Iterable[Line], layout: Layout, numeric: list[int]) -> _Rows:
-    """Those with more numbers and gaps than text in the `numeric` columns. The other lines join the remarks."""
+    """Collect the lines that have more numbers and gaps than text in the `numeric` columns, as rows.
+
+    The other lines, and comments at the ends of rows, are added to the remarks of the `layout`.
+    """
     numbers, rows = [], []
-    for number, line in filter(lambda each: each[1], lines):
+    for number, line in filter(lambda numbered: numbered[1], lines):
         row = [] if COMMENT.match(line) else cells_of(line, layout.delimiter)
         votes = [row[k].isdecimal() or is_number(row[k]) or is_gap(row[k]) for k in numeric[:9] if any(row[k : k + 1])]
         if 2 * sum(votes) > len(votes):
             numbers.append((number, len(row)))
             rows.append(row)
-            layout.remarks += [(number, line.partition(" # ")[2])] * (" # " in line and '"' not in line)
+            if " # " in line and '"' not in line:
+                layout.remarks.append((number, line.partition(" # ")[2]))
         else:
             words = list(filter(plain_title, row))
             layout.remarks.append((number, line))
-            layout.strays += [(number, line)] * (bool(row) and not (words and all(map(is_unit, words))))
-    columns = ["\n".join(each).encode().split(b"\n") for each in zip_longest(*rows, fillvalue="")]
+            if row and not (words and all(map(is_unit, words))):
+                layout.strays.append((number, line))
+    columns = ["\n".join(cells).encode().split(b"\n") for cells in zip_longest(*rows, fillvalue="")]
     return np.array(numbers, int).reshape(-1, 2), list(map(_packed, columns))
 
 
 def _plain_rows(number: int, text: str, delimiter: str, numeric: list[int]) -> _Rows | None:
-    """The same far sooner, for lines without quotes or remarks that all have as many cells, and begin with a number."""
-    mark, lines = delimiter.strip(" ").encode() or None, text.encode().splitlines()
-    counts = {each.count(mark) + 1 if mark else len(each.split()) for each in lines}
-    if len(counts) > 1 or (width := min(counts)) <= numeric[-1] or re.search(r'["#%/(\[]', text) or width > MAX_COLUMNS:
+    """A fast form of `_rows` for a block of text that begins at line `number`, or None if it does not apply.
+
+    It applies to lines without quotes or remarks that all have as many cells, and whose first numeric column has a
+    number.
+    """
+    mark = delimiter.strip(" ").encode() or None
+    lines = text.encode().splitlines()
+    counts = {line.count(mark) + 1 if mark else len(line.split()) for line in lines}
+    width = min(counts)
+    if len(counts) > 1 or width <= numeric[-1] or re.search(r'["#%/(\[]', text) or width > MAX_COLUMNS:
         return None
     cells = (mark or b" ").join(lines).split(mark)
     columns: list[Array] = [np.strings.strip(_packed(cells[index::width])) for index in range(width)]
@@ -264,33 +323,49 @@ def _plain_rows(number: int, text: str, delimiter: str, numeric: list[int]) -> _
 
 
 def _packed(cells: list[bytes]) -> Array:
-    """Short texts take a tenth of the memory this way. No number is as long as the cells that are cut."""
+    """Cells as an array of fixed-width bytes, in which short texts take a tenth of the memory.
+
+    Cells are cut at `_MAX_CELL` bytes, which is longer than any number.
+    """
     return np.array(cells, f"S{min(max(1, max(map(len, cells))), _MAX_CELL)}")
 
 
-def _fill(layout: Layout, rows: list[_Rows]) -> None:
-    """Spreadsheets pad rows with empty cells, and people leave empty columns between others or notes off the end."""
+def _fill_columns(layout: Layout, rows: list[_Rows]) -> None:
+    """Join blocks of `rows` into the columns of the `layout`, and drop the columns that are empty.
+
+    Rows may differ in length, since spreadsheets pad them with empty cells, and people leave empty columns between
+    others or notes off the end. A row that lacks a number, or has one beyond the header, is refused.
+    """
     counts, blocks = zip(*rows, strict=True)
     layout.lines, lengths = np.vstack(counts).T
     if not len(lengths):
         raise InputError("no rows of numbers were found")
     columns = [
-        np.concatenate([np.zeros(len(n), "S1") if x is None else x for x, n in zip(parts, counts, strict=True)])
+        np.concatenate(
+            [
+                np.zeros(len(block_counts), "S1") if cells is None else cells
+                for cells, block_counts in zip(parts, counts, strict=True)
+            ]
+        )
         for parts in zip_longest(*blocks)
     ]
-    shortest, titled = lengths.min(), len(layout.titles) or len(columns)
+    shortest = lengths.min()
+    titled = len(layout.titles) or len(columns)
     for index in range(min(shortest, titled), len(columns)):
-        numbers = np.array([is_number(each.decode(errors="ignore")) for each in columns[index][:SAMPLE]])
+        numbers = np.array([is_number(cell.decode(errors="ignore")) for cell in columns[index][:SAMPLE]])
         if index >= titled and numbers.any():
-            row, expected = numbers.argmax(), f"the header has {titled}"
+            row = numbers.argmax()
+            expected = f"the header has {titled}"
+            if layout.delimiter == ",":
+                expected += "; with decimal commas, part the cells by semicolons, and drop any thousands separators"
         elif index >= shortest and 2 * numbers.sum() > len(numbers):
-            row, expected = lengths.argmin(), f"others have {index + 1}"
+            row = lengths.argmin()
+            expected = f"others have {index + 1}; is the file truncated?"
         else:
             continue
-        hint = "; with decimal commas, part the cells by semicolons, and drop any thousands separators"
-        hint = hint * (layout.delimiter == ",") if index >= titled else "; is the file truncated?"
-        raise InputError(f"line {layout.lines[row]} has {lengths[row]} cells, but {expected}{hint}")
-    used = [index for index, each in enumerate(columns) if each.astype(bool).any()]
-    titles, units = ([*each, *[""] * len(columns)] for each in (layout.titles, layout.units))
-    layout.columns, layout.units = [columns[index] for index in used], [units[index] for index in used]
+        raise InputError(f"line {layout.lines[row]} has {lengths[row]} cells, but {expected}")
+    used = [index for index, column in enumerate(columns) if column.astype(bool).any()]
+    titles, units = ([*labels, *[""] * len(columns)] for labels in (layout.titles, layout.units))
+    layout.columns = [columns[index] for index in used]
+    layout.units = [units[index] for index in used]
     layout.titles = [titles[index] for index in used if layout.titles]

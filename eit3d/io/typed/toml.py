@@ -1,6 +1,7 @@
-"""Tables from TOML files, and records from tables.
+"""TOML files as people type them: parsing that forgives slips, plain keys, and records built from tables.
 
-The imaginary parts in phantom and tank files: a susceptivity, or a relative permittivity at a frequency.
+Phantom and tank files share the rules for complex values, which are here too. An imaginary part is a susceptivity, a
+relative permittivity at a frequency, or part of a text such as "2+0.6i".
 """
 
 import math
@@ -19,31 +20,45 @@ from eit3d.io.typed.numerals import check_commas, complex_number
 from eit3d.limits import MAX_TEXT_BYTES
 
 type Table = dict[str, Any]
+"""A parsed TOML table."""
+
+KEYS = ["susceptivity", "permittivity"]
+"""The keys that can give the imaginary part of a material's admittivity."""
+ALIASES = {"relative_permittivity": "permittivity"}
+"""Other spellings of the `KEYS`."""
+BACKGROUND_KEYS = [*KEYS, "frequency"]
+"""The keys at the top of a file that give the imaginary part of the background."""
+BACKGROUND_ALIASES = ALIASES | {f"background_{key}": ALIASES.get(key, key) for key in [*KEYS, *ALIASES]}
+"""Other spellings of the `BACKGROUND_KEYS`, such as `background_susceptivity`."""
 
 _STRING_OR_COMMENT = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*'|[“„][^“”\n]*[“”]|#.*)""")
 _HIDDEN = "\0"
-"""It stands for a string or a comment while the rest is respelt."""
-_LONE = r"(=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*\0?)$"
-_LIST = r"\[[^][;]*;[^][]*\]"
+"""The character that stands for a string or a comment while the rest of the text is respelt."""
+_LONE_NUMBER = r"(=[ \t]*[+-]?\d+),(\d+(?:[eE][+-]?\d+)?[ \t]*\0?)$"
+"""A value that is one number with a decimal comma, as in `radius = 7,5`."""
+_SEMICOLON_LIST = r"\[[^][;]*;[^][]*\]"
+"""A list whose entries are parted by semicolons, as in `[7,5; 9]`."""
 _RESPELLINGS = (
     ("[“”„]", '"'),
-    (_LONE, r"\1.\2"),  # a decimal comma in a lone number
-    (_LIST, lambda found: found[0].replace(",", ".")),  # and in a list with semicolons
+    (_LONE_NUMBER, r"\1.\2"),  # a decimal comma in a lone number
+    (_SEMICOLON_LIST, lambda match: match[0].replace(",", ".")),  # and in a list with semicolons
     (r";", ","),
     (r"(?<![\w.])\.(?=\d)", "0."),
     (r"(?<=\d)\.(?!\d)", ".0"),
-    (r"(?i)\b(true|false)\b", lambda found: found[0].lower()),
+    (r"(?i)\b(true|false)\b", lambda match: match[0].lower()),
 )
+"""Patterns of forgivable slips with their replacements, in the order in which they are applied."""
 _HINTS = {
     r"\d[ ,.'’]\d{3}(?!\d)": "write numbers without thousands separators, and decimals with a point",
     r"\d ?(?![eE][-+]?\d)[^\W\d_]": "write numbers without their units",
     r"[=\[,] *(?!(?:true|false|inf|nan)\b)([^\W\d][^\s,;=\]}\0]*) *(?:[,;\]}\0]|$)": 'add quotes, as in "{}"',
     r"^\s*\[\s*(\w+)\s*\]": "write [[{}]] above each table of which there are several",
 }
+"""Advice on a line that cannot be parsed, by the pattern of its mistake. The last that matches is given."""
 
 
 def read_toml(path: Path) -> Table:
-    """A TOML file. Slips that can mean only one thing are forgiven."""
+    """Parse a TOML file. Slips that can mean only one thing, such as curly quotes or `True`, are forgiven."""
     text = read_text(path, MAX_TEXT_BYTES)
     try:
         return tomllib.loads(text)
@@ -55,35 +70,42 @@ def read_toml(path: Path) -> Table:
     for pattern, replacement in _RESPELLINGS:
         code = re.sub(pattern, replacement, code, flags=re.MULTILINE)
     parts[::2] = code.split(_HIDDEN)
-    parts[1::2] = [f'"{each[1:-1]}"' if each[0] in "“„" else each for each in parts[1::2]]
+    parts[1::2] = [f'"{part[1:-1]}"' if part[0] in "“„" else part for part in parts[1::2]]
     try:
         table = tomllib.loads("".join(parts))
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
-        hint = _hint(typed.rstrip().split("\n")[: int(place[1]) if place else None][-1][:1000])
-        hint = hint or ("write paths with forward slashes, and save it as UTF-8" if "\\" in text else "")
-        raise InputError(f"not valid TOML: {error}" + f"; {hint}" * bool(hint)) from None
+        lines_to_error = typed.rstrip().split("\n")[: int(place[1]) if place else None]
+        hint = _hint(lines_to_error[-1][:1000])
+        if not hint and "\\" in text:
+            hint = "write paths with forward slashes, and save it as UTF-8"
+        raise InputError(f"not valid TOML: {error}" + (f"; {hint}" if hint else "")) from None
     # Where a comma is taken for a decimal one, 1,000 may yet be a thousand. Other commas part the entries of lists.
-    check_commas(re.sub(f"({_LONE}|{_LIST})|,", lambda found: found[1] or " ", typed, flags=re.MULTILINE))
+    check_commas(
+        re.sub(f"({_LONE_NUMBER}|{_SEMICOLON_LIST})|,", lambda match: match[1] or " ", typed, flags=re.MULTILINE)
+    )
     return table
 
 
 def _hint(line: str) -> str:
-    """What is likely wrong with a line."""
-    found = ((re.search(pattern, line), hint) for pattern, hint in reversed(_HINTS.items()))
-    return next((hint.format(*match.groups()) for match, hint in found if match), "")
+    """Advice on what is likely wrong with a line, or "" if there is none."""
+    for pattern, hint in reversed(_HINTS.items()):
+        match = re.search(pattern, line)
+        if match:
+            return hint.format(*match.groups())
+    return ""
 
 
 def check_lists(path: Path) -> None:
     """Refuse a list such as [7,5, 8,5], whose spaces suggest that some commas were meant to be within numbers."""
     code = "…".join(_STRING_OR_COMMENT.split(read_text(path, MAX_TEXT_BYTES))[::2])
-    for each in re.findall(r"\[[^][;.]{1,1000}\]", code):
-        if re.search(r"\d,\d", each) and ", " in each:
-            raise InputError(f"in {each}, write decimals with a point, and a space after each comma between entries")
+    for listed in re.findall(r"\[[^][;.]{1,1000}\]", code):
+        if re.search(r"\d,\d", listed) and ", " in listed:
+            raise InputError(f"in {listed}, write decimals with a point, and a space after each comma between entries")
 
 
 def normalised(table: Any, known: Iterable[str] | None = None, aliases: Mapping[str, str] = {}) -> Table:
-    """The table with plain keys, each of which must be `known`."""
+    """A copy of a table with its keys spelt by `plain_name` and `aliases`. Keys that are not `known` are refused."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table of keys and values, not {table!r}")
     result: Table = {}
@@ -103,7 +125,7 @@ def as_list(value: Any) -> list[Any]:
 
 
 def choose[T](kind: str, name: Any, choices: Mapping[str, T]) -> T:
-    """Look up a name in any letter case."""
+    """Look up a `name` among the `choices`, in any letter case. Errors call it a `kind`, such as "shape"."""
     if name is None:
         raise InputError(f"{kind} is missing; use one of {', '.join(choices)}")
     if plain_name(str(name)) not in choices:
@@ -112,12 +134,12 @@ def choose[T](kind: str, name: Any, choices: Mapping[str, T]) -> T:
 
 
 def field_names(record: type) -> list[str]:
-    """The keys that a record takes."""
-    return [each.name for each in fields(record)]
+    """The names of a dataclass's fields, which are the keys that its table takes."""
+    return [field.name for field in fields(record)]
 
 
 def build[T](record: type[T], table: Table) -> T:
-    """A record from those entries of a table that are its fields, with their types checked."""
+    """Make the dataclass `record` from those entries of a table that are its fields, with their types checked."""
     from pydantic import ValidationError
 
     kind: type = record
@@ -144,24 +166,23 @@ def _validator(record: type) -> Any:
 
 
 def reject_booleans(value: Any, key: str = "") -> None:
-    """Python counts true as the number 1, which nobody who types it means."""
+    """Refuse true and false anywhere in a `value`. Python counts true as 1, which nobody who types it means."""
     if isinstance(value, bool):
         raise InputError(f"{key} cannot be {str(value).lower()}")
-    items = (
-        value.items() if isinstance(value, dict) else [(key, each) for each in value] if isinstance(value, list) else []
-    )
-    for name, each in items:
-        reject_booleans(each, name)
-
-
-KEYS = ["susceptivity", "permittivity"]
-ALIASES = {"relative_permittivity": "permittivity"}
-BACKGROUND_KEYS = [*KEYS, "frequency"]
-BACKGROUND_ALIASES = ALIASES | {f"background_{key}": ALIASES.get(key, key) for key in [*KEYS, *ALIASES]}
+    if isinstance(value, dict):
+        for name, entry in value.items():
+            reject_booleans(entry, name)
+    elif isinstance(value, list):
+        for entry in value:
+            reject_booleans(entry, key)
 
 
 def susceptivity(table: Table, frequency: Any) -> Any:
-    """That of a table, in a file that may state a `frequency`."""
+    """The susceptivity in S/m that a table gives, or 0 if it gives none.
+
+    A relative permittivity εr at the file's `frequency` f in Hz gives 2π f ε0 εr, where ε0 is the vacuum's
+    permittivity.
+    """
     if "permittivity" not in table:
         return table.get("susceptivity", 0.0)
     if "susceptivity" in table:
@@ -175,15 +196,21 @@ def susceptivity(table: Table, frequency: Any) -> Any:
 
 
 def value(table: Table, key: str, default: Any = None) -> Any:
-    """TOML has no complex numbers, but text such as "2+0.6i" can mean only one."""
+    """The entry of a table that holds a conductivity or a contact impedance, which may be complex.
+
+    TOML has no complex numbers, but text such as "2+0.6i" can mean only one, and is converted. A number with a unit is
+    refused, and so is an imaginary part that is given twice.
+    """
     entry = table.get(key, default)
     if isinstance(entry, str) and re.search(r"\d *[a-zµμ]?(S|Ω|[Oo]hm)", entry):
         unit = "Ω m²" if key == "contact_impedance" else "S/m"
         raise InputError(f"{key} must be a number in {unit}, without the unit, not {entry!r}")
-    if not (isinstance(entry, str) and (number := complex_number(entry.strip()))):
+    number = isinstance(entry, str) and complex_number(entry.strip())
+    if not number:
         return entry
-    if again := table.keys() & (["contact_reactance"] if key == "contact_impedance" else KEYS):
-        raise InputError(f"{key} is complex, so {min(again)} would give its imaginary part twice")
+    imaginary_keys = table.keys() & (["contact_reactance"] if key == "contact_impedance" else KEYS)
+    if imaginary_keys:
+        raise InputError(f"{key} is complex, so {min(imaginary_keys)} would give its imaginary part twice")
     return number
 
 
