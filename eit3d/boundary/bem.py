@@ -21,7 +21,7 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.data import operator_norm
 from eit3d.boundary.layers import Layers, is_concentric
 from eit3d.errors import InputError
-from eit3d.geometry.admittivity import over
+from eit3d.geometry.admittivity import relative_to
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.shapes import Ball, Ellipsoid, Shape, separation
 from eit3d.runtime.arrays import Array
@@ -115,7 +115,7 @@ class Scatterers:
             green[rows[i], rows[j]] = self._cached(self._between, shapes[i], shapes[j])
             green[rows[j], rows[i]] = green[rows[i], rows[j]].T
         contrasts = [
-            (over(inclusion.admittivity, background) - 1) * interior
+            (relative_to(inclusion.admittivity, background) - 1) * interior
             for inclusion, interior in zip(inclusions, interior_maps, strict=True)
         ]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from eit3d.boundary import harmonics
 from eit3d.errors import InputError
-from eit3d.geometry.admittivity import number, over, set_parts
+from eit3d.geometry.admittivity import number, relative_to, set_parts
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_DEGREE
 from eit3d.runtime.arrays import Array, as_floats
@@ -79,7 +79,7 @@ class BoundaryData:
     def with_background(self, background: complex) -> "BoundaryData":
         """Restate the same measurements relative to another `background`, which changes D and its noise level."""
         factor = background / self.background_admittivity
-        matrix = over(self.dtn, factor) - np.diag(harmonics.degrees(self.degree))
+        matrix = relative_to(self.dtn, factor) - np.diag(harmonics.degrees(self.degree))
         level = self.noise_level and self.noise_level / abs(factor)
         return BoundaryData(matrix, background.real, level, self.provenance, background.imag)
 

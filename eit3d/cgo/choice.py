@@ -12,7 +12,7 @@ from itertools import batched
 import numpy as np
 
 from eit3d.cgo.denoising import NoiseEstimate
-from eit3d.cgo.frequencies import imaginary_size
+from eit3d.cgo.frequencies import kappa_for
 from eit3d.cgo.scattering import BoundaryEquation
 from eit3d.geometry.shapes import frame_about
 from eit3d.runtime.arrays import Array
@@ -175,7 +175,7 @@ def _gain(profile: NoiseProfile, radius: float, settings: ReconstructionSettings
     size. The solve for the conductivity divides by about |ξ|² + π², where π² is the ball's lowest Dirichlet eigenvalue.
     """
     rho = np.linspace(0, radius, 100)
-    reach = 2 * imaginary_size(rho, radius, settings)
+    reach = 2 * kappa_for(rho, radius, settings)
     noise = np.exp(np.interp(reach, profile.radii, np.log(profile.noise + 1e-300), right=600))
     signal = np.interp(rho, profile.radii, profile.signal, left=0)
     return float(np.trapezoid((signal - noise / _TOLERATED_NOISE) * (rho / (rho**2 + np.pi**2)) ** 2, rho))
@@ -206,7 +206,7 @@ class Evidence:
     def profile(self, radius: float) -> NoiseProfile:
         """Measure signal and noise in t as far out as M = `radius` needs, or until noise takes over. Collective."""
         # The profile is for the smallest ζ, so it must reach the |ξ| whose smallest ζ is as large as any in use.
-        reach = min(2 * imaginary_size(np.array([radius]), radius, self.settings)[0], 40.0)
+        reach = min(2 * kappa_for(np.array([radius]), radius, self.settings)[0], 40.0)
         if not any(measured_reach >= reach for measured_reach in self._profiles):
             probe = replace(self.equation, c2=None, tolerance=1e-4)
             if self.equation.c2 and not self.equation.is_regular:

@@ -10,7 +10,7 @@ import numpy as np
 
 from eit3d.boundary import harmonics
 from eit3d.boundary.data import operator_norm
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 _ROUND_OFF = 1e-34
 """The least variance of an entry, which stands for round-off and keeps quotients finite."""
@@ -72,7 +72,7 @@ def estimate_noise(matrix: Array, stated_level: float | None) -> NoiseEstimate:
             sample = np.sqrt(2 * plateau) * np.pad(random.normal(size=part[1:, 1:].shape), (1, 0))
         variances.append(np.pad(part_variances[1:, 1:] + _ROUND_OFF, (1, 0)))
         samples.append(sample)
-    level = operator_norm(joined(samples))
+    level = operator_norm(from_parts(samples))
     if stated_level is None:
         return NoiseEstimate(np.array(variances), level, source, level)
     return NoiseEstimate(np.array(variances) * (stated_level / level) ** 2, stated_level, "the stated level", level)
@@ -141,13 +141,13 @@ def drawn_noise(
     return errors * np.sqrt(_per_entry((factors + factors.T) / 2))
 
 
-def of_low_rank(matrix: Array, noise: NoiseEstimate) -> tuple[Array, NoiseEstimate]:
+def truncate_eigenvalues(matrix: Array, noise: NoiseEstimate) -> tuple[Array, NoiseEstimate]:
     """Drop those eigenvalues of D = `matrix` that noise could make. Returns that D, and the noise that stays in it.
 
     A small change that lies deep has few eigenvalues, those of its first multipoles, while noise has all.
     """
     matrices, variances = zip(*map(_of_low_rank, parts(matrix), noise.variances), strict=True)
-    return joined(matrices), replace(noise, variances=np.array(variances))
+    return from_parts(matrices), replace(noise, variances=np.array(variances))
 
 
 def _of_low_rank(matrix: Array, variances: Array) -> tuple[Array, Array]:
@@ -217,7 +217,7 @@ def _per_entry(blocks: Array) -> Array:
     return blocks[n][:, n]
 
 
-def without_hidden_part(matrix: Array, noise: NoiseEstimate, stated: bool) -> tuple[Array, NoiseEstimate]:
+def drop_noisy_imaginary_part(matrix: Array, noise: NoiseEstimate, stated: bool) -> tuple[Array, NoiseEstimate]:
     """Drop the imaginary part of D = `matrix` if it is noise alone, and return the matrix with its noise.
 
     If the noise level was `stated`, it was that of both parts, and the real part keeps its share of it.

@@ -71,7 +71,7 @@ class FrequencyGrid:
         return cube
 
 
-def imaginary_size(xi_norm: Array, truncation_radius: float, settings: ReconstructionSettings) -> Array:
+def kappa_for(xi_norm: Array, truncation_radius: float, settings: ReconstructionSettings) -> Array:
     """The size κ = |Im ζ| = |ζ|/√2 for each |ξ| in `xi_norm`, under the settings' rule for ζ.
 
     A ζ exists only if κ ≥ |ξ|/2. So where the power rule gives less than M/2, κ is raised to that.

@@ -1,8 +1,8 @@
 """The function σ = log √γ from its truncated transform, without the ringing of the sharp cut at |ξ| = M.
 
 The ringing does harm in two places. At the wall, where the data is most sensitive, it outweighs the objects' own
-signal, and `confined` removes it. At the centre of an object it adds up to 1.7 times the log-contrast, so that a
-contrast of 4 reads 10, and `levelled` removes that. Neither step is in the paper.
+signal, and `fade_at_wall` removes it. At the centre of an object it adds up to 1.7 times the log-contrast, so that a
+contrast of 4 reads 10, and `limit_overshoot` removes that. Neither step is in the paper.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy
 
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import GridFunction, along_axes, fourier_sum, hartley_waves
-from eit3d.runtime.arrays import Array, joined
+from eit3d.runtime.arrays import Array, from_parts
 
 _FADING_RADIUS = 0.65
 """The radius from which σ fades to 0 at the sphere."""
@@ -35,7 +35,7 @@ _UNBIASED_RANGE = -2.0, 2.5
 """The range of Re σ in which t is trusted. Beyond it an object shrinks as M grows, and its peak runs away."""
 
 
-def confined(
+def fade_at_wall(
     grid: FrequencyGrid, transform: Array, radius: float, axis: Array, is_complex: bool = False
 ) -> GridFunction:
     """Compute a σ that vanishes at the sphere, and still has its `transform` σ̂ (P,) well below M = `radius`.
@@ -44,8 +44,8 @@ def confined(
     gradients find such that the fading leaves the low frequencies nearly as given. The result is on the cube of `axis`.
     """
     if is_complex:
-        both_parts = [confined(grid, transform / unit, radius, axis).values for unit in (1, 1j)]
-        return GridFunction(joined(both_parts), axis[-1])
+        both_parts = [fade_at_wall(grid, transform / unit, radius, axis).values for unit in (1, 1j)]
+        return GridFunction(from_parts(both_parts), axis[-1])
     fading = _fading(_COARSE) * ((_COARSE[1] - _COARSE[0]) * grid.spacing / (2 * np.pi)) ** 3
     band = grid.fill((grid.norms > 0) & (grid.norms <= _RESTORED * radius)).real
     waves = hartley_waves(grid, _COARSE)
@@ -75,7 +75,7 @@ def faded(values: Array, axis: Array) -> Array:
     return _fading(axis) * values
 
 
-def levelled(sigma: GridFunction, damped: bool) -> GridFunction:
+def limit_overshoot(sigma: GridFunction, damped: bool) -> GridFunction:
     """Bend the peaks of σ down to the plateau that they stand on, which keeps the order of all values.
 
     A transform that is `damped` before M does not add up to such peaks, and only the highest ceiling applies.
@@ -105,16 +105,18 @@ def _soft_clipped(values: Array, damped: bool, highest: float) -> Array:
 
 
 def is_sound(sigma: GridFunction) -> bool:
-    """Whether σ, before it is levelled, is weak enough for its t to be trusted."""
+    """Whether σ, before its overshoot is limited, is weak enough for its t to be trusted."""
     real, imaginary = sigma.values.real, np.abs(sigma.values.imag)
     lowest, highest = _UNBIASED_RANGE
     return bool(lowest <= real.min() and real.max() <= highest and imaginary.max() <= -lowest)
 
 
-def sound_radius(grid: FrequencyGrid, transform: Array, is_complex: bool = False) -> float:
+def unbiased_radius(grid: FrequencyGrid, transform: Array, is_complex: bool = False) -> float:
     """Lower M from the grid's radius by 5% at a time until the `transform` σ̂ gives a σ that `is_sound`, or M ≤ 2."""
     radius = 0.95 * grid.radius
-    while radius > 2 and not is_sound(confined(grid, transform * (grid.norms <= radius), radius, _COARSE, is_complex)):
+    while radius > 2 and not is_sound(
+        fade_at_wall(grid, transform * (grid.norms <= radius), radius, _COARSE, is_complex)
+    ):
         radius *= 0.95
     return radius
 

@@ -27,8 +27,8 @@ from eit3d.boundary.harmonics import in_frame
 from eit3d.cgo import faddeev
 from eit3d.cgo.woodbury import MirroredResponse, solve, times
 from eit3d.errors import ComputationError
-from eit3d.runtime.arrays import Array, joined, parts, squared
-from eit3d.runtime.parallel import Comm, shared_errors, total
+from eit3d.runtime.arrays import Array, from_parts, parts, squared
+from eit3d.runtime.parallel import Comm, shared_errors, sum_over_ranks
 from eit3d.runtime.threads import in_threads
 
 _SKEW = np.array([1, np.pi, np.e])
@@ -108,9 +108,9 @@ class BoundaryEquation:
                 in_threads(evaluate_batch, batches[::-1][comm.rank :: comm.size], "Scattering")
             except np.linalg.LinAlgError:
                 raise ComputationError("the boundary integral equation is singular; add --pseudoinverse") from None
-        results = total(comm, results)[copies]
+        results = sum_over_ranks(comm, results)[copies]
         results[conjugated] = results[conjugated].conj()
-        return Evaluation(results[:, 0], results[:, 1].real, results[:, 2], int(total(comm, clamped).sum()))
+        return Evaluation(results[:, 0], results[:, 1].real, results[:, 2], int(sum_over_ranks(comm, clamped).sum()))
 
     def _distinct(self, xi: Array, zeta: Array) -> tuple[Array, Array, Array, Array]:
         """Drop the pairs (ξ, ζ) whose t follows from another's. For real D, t(−ξ, −conj ζ) = conj t(ξ, ζ).
@@ -238,9 +238,9 @@ class BoundaryEquation:
         rank = u.shape[1]
         columns = np.hstack([u, np.ascontiguousarray(e).view(float)])
         products = [part[: len(e), : len(e)] @ columns for part in self._response_parts]  # one over each large matrix
-        response_u = joined([product[:, :rank] for product in products])
-        response_e = joined([np.ascontiguousarray(product[:, rank:]).view(complex) for product in products])
-        core = np.eye(rank) + joined([v.T @ product[:, :rank] for product in products])
+        response_u = from_parts([product[:, :rank] for product in products])
+        response_e = from_parts([np.ascontiguousarray(product[:, rank:]).view(complex) for product in products])
+        core = np.eye(rank) + from_parts([v.T @ product[:, :rank] for product in products])
         try:
             if floor and not self._inverse_bound(u, np.linalg.solve(core, v.T @ response)) < 1 / floor:
                 return None

@@ -72,7 +72,7 @@ _NEAR = 0.125
 
 
 @dataclass(frozen=True, eq=False)
-class Extension:
+class TotalVariationFit:
     """The state of the total-variation fit of one real part of σ, which is `values` (n, n, n) on [−1, 1]³.
 
     It is fitted to the `measured` transform σ̂ (P,) on a `grid`, which is trusted up to |ξ| = `radius`. The dual
@@ -89,7 +89,7 @@ class Extension:
     unit: complex
 
     @classmethod
-    def begun(cls, grid: FrequencyGrid, radius: float, transform: Array, unit: complex) -> "Extension":
+    def begun(cls, grid: FrequencyGrid, radius: float, transform: Array, unit: complex) -> "TotalVariationFit":
         """Start a fit at the low-pass image of the part of the `transform` σ̂ along a `unit`, on coarse voxels.
 
         The upwind variation tells up from down, so the sign of an imaginary unit is chosen to make the peak positive.
@@ -104,7 +104,7 @@ class Extension:
         """The coordinates (n,) of the voxels along each axis."""
         return np.linspace(-1, 1, len(self.values))
 
-    def on(self, axis: Array) -> "Extension":
+    def on(self, axis: Array) -> "TotalVariationFit":
         """Interpolate the fit to the voxels of another `axis`. The duals are flows over the step, so they rescale."""
         if len(axis) == len(self.values):
             return self
@@ -112,7 +112,7 @@ class Extension:
         duals = np.array([along_axes(dual, interpolation).ravel() for dual in self.duals]) * len(axis) / len(self.axis)
         return replace(self, values=along_axes(self.values, interpolation) * _inside(len(axis)), duals=duals)
 
-    def toward(self, measured: Array, steps: int) -> "Extension":
+    def toward(self, measured: Array, steps: int) -> "TotalVariationFit":
         """Take a number of primal-dual `steps` toward the `measured` transform σ̂ (P,), and return the new state."""
         grid, radius, axis, values = self.grid, self.radius, self.axis, self.values
         duals = self.duals.copy()
@@ -196,7 +196,7 @@ class Extension:
         return np.linalg.norm(np.gradient(self.values, self.axis[1] - self.axis[0]), axis=0) / (self.peak or 1)
 
 
-def extended(grid: FrequencyGrid, transform: Array, is_complex: bool, damped: bool) -> tuple[Extension, ...]:
+def extended(grid: FrequencyGrid, transform: Array, is_complex: bool, damped: bool) -> tuple[TotalVariationFit, ...]:
     """Fit the real and any imaginary part of σ to the `transform` −t/|ξ|² (P,), and return one fit for each.
 
     A transform that is `damped` before M, as that of electrode data is, is trusted only up to where the damping begins.
@@ -205,7 +205,7 @@ def extended(grid: FrequencyGrid, transform: Array, is_complex: bool, damped: bo
     second_order = SecondOrder(grid)
     measured = transform
     radius = _undamped_radius(grid, transform) if damped else grid.radius
-    fits = [Extension.begun(grid, radius, transform, unit) for unit in units]
+    fits = [TotalVariationFit.begun(grid, radius, transform, unit) for unit in units]
     for index, (axis, steps) in enumerate(_ROUNDS):
         if index:
             measured = transform + second_order(np.sum([fit.unit * fit.values for fit in fits], axis=0))

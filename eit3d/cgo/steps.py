@@ -9,7 +9,7 @@ import numpy as np
 from eit3d.cgo import ringing
 from eit3d.cgo.inversion import GridFunction, space_axis
 from eit3d.cgo.potential import calderon_contrast, is_from_sigma, potential, potential_of, sigma_transform
-from eit3d.cgo.sharpening import AXIS, Extension, extended
+from eit3d.cgo.sharpening import AXIS, TotalVariationFit, extended
 from eit3d.cgo.transform import Transform
 from eit3d.geometry.phantom import Phantom
 from eit3d.runtime.arrays import Array
@@ -31,7 +31,7 @@ class Potential:
     is_sound: bool = True
     contrast: GridFunction | None = None
     sharpening: float = 0.0
-    fits: tuple[Extension, ...] = ()
+    fits: tuple[TotalVariationFit, ...] = ()
 
     def with_sigma(self, sigma: GridFunction) -> "Potential":
         """A copy whose q is Δσ + |∇σ|² for this `sigma`."""
@@ -68,9 +68,9 @@ def plain_potential(
     if not is_from_sigma(settings):
         return replace(plain, at=potential(transform, settings, prior))
     grid, values = sigma_transform(transform, settings, prior)
-    sigma = ringing.confined(grid, values, transform.grid.radius, space_axis(grid, True), transform.is_complex)
+    sigma = ringing.fade_at_wall(grid, values, transform.grid.radius, space_axis(grid, True), transform.is_complex)
     plain = replace(plain, is_sound=bool(prior) or ringing.is_sound(sigma))
-    return plain.with_sigma(ringing.levelled(sigma, is_damped))
+    return plain.with_sigma(ringing.limit_overshoot(sigma, is_damped))
 
 
 def sharpened_potential(plain: Potential, settings: ReconstructionSettings, is_damped: bool) -> Potential:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from eit3d.cgo.denoising import NoiseEstimate, shrink
-from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_size, planar_frequencies
+from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, kappa_for, planar_frequencies
 from eit3d.cgo.scattering import BoundaryEquation, Scattering
 from eit3d.errors import ComputationError, InputError
 from eit3d.limits import MAX_KAPPA
-from eit3d.runtime.arrays import Array, by_parts, joined, parts
+from eit3d.runtime.arrays import Array, by_parts, from_parts, parts
 from eit3d.runtime.parallel import Comm
 from eit3d.settings import ReconstructionSettings
 
@@ -74,7 +74,7 @@ def boundary_equation(matrix: Array, noise: NoiseEstimate, settings: Reconstruct
         variances = (variances + variances.mT) / 4
     if settings.shrink:
         matrices, errors = zip(*map(shrink, parts(matrix), variances), strict=True)
-        matrix, variances = joined(matrices), np.array(errors)
+        matrix, variances = from_parts(matrices), np.array(errors)
     return BoundaryEquation(
         matrix,
         "exp" if settings.method == "calderon" else settings.method,
@@ -96,7 +96,7 @@ def sample_transform(
     equation: BoundaryEquation, grid: FrequencyGrid, settings: ReconstructionSettings, comm: Comm
 ) -> Transform:
     """Evaluate t on a `grid` for each direction of ζ, and average with weights inverse to the variances. Collective."""
-    kappa = imaginary_size(grid.norms, grid.radius, settings)
+    kappa = kappa_for(grid.norms, grid.radius, settings)
     if kappa.max() > MAX_KAPPA:
         raise InputError(f"|zeta| = {np.sqrt(2) * kappa.max():.3g} is too large to compute with; lower --truncation")
     turns = np.pi * np.arange(settings.directions) / settings.directions

@@ -23,7 +23,7 @@ import scipy
 
 from eit3d.boundary import harmonics
 from eit3d.cgo.faddeev import direction_of, radial_factor, turned_harmonics
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 _BITS = np.array([4, 2, 1])
 """The bits for x, y and z: set in a class that is odd along that axis, and in a reflection that reverses it."""
@@ -103,7 +103,7 @@ class MirroredResponse:
 
         weights = _weights(plane)[np.array([reflections, reflections ^ 7])]
         sums = weights.reshape(-1, 9 * count) @ halves.reshape(len(blocks), 9 * count, width**2)
-        direct, transposed = joined(sums).reshape(*weights.shape[:-1], width, width)
+        direct, transposed = from_parts(sums).reshape(*weights.shape[:-1], width, width)
         cores = np.add(direct.transpose(0, 1, 3, 2, 4), transposed.transpose(0, 2, 4, 1, 3), order="C")
         return cores.reshape(len(reflections), count * width, count * width)
 

@@ -18,7 +18,7 @@ from eit3d.io.formats import Data, Source
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.results.result_files import STUDY, SUMMARY, load_result, read_summary, save_qhat
 from eit3d.io.tank_file import load_tank
-from eit3d.io.text import about
+from eit3d.io.text import errors_about
 from eit3d.pipeline import experiment, inspection, output, simulation, steps
 from eit3d.pipeline.folders import Kind, check_folder, check_writable
 from eit3d.pipeline.inputs import as_handling, as_phantom, as_tank
@@ -26,7 +26,7 @@ from eit3d.pipeline.plotting import plot
 from eit3d.result.reconstruction import Reconstruction, amended
 from eit3d.result.summary import Origin, Summary
 from eit3d.runtime.atomic import replacing
-from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
+from eit3d.runtime.parallel import Comm, on_root, self_comm, shared_errors
 from eit3d.runtime.progress import progress_bars, status
 from eit3d.settings import FREQUENCY, ReconstructionSettings
 
@@ -134,21 +134,21 @@ def _reconstruct(args: Namespace, options: Options, comm: Comm) -> None:
 
 
 def _series(args: Namespace, options: Options, comm: Comm) -> None:
-    from eit3d.pipeline.imager import measurement
-    from eit3d.pipeline.series import Wanted, write_series
+    from eit3d.pipeline.imager import require_electrode_data
+    from eit3d.pipeline.series import SeriesOptions, write_series
 
     handling = as_handling(comm=comm, **_handling(args))
     tank = as_tank(args.tank, comm)
     recordings = None
     with shared_errors(comm):
         if comm.rank == 0:
-            data = _load(args, alone())
-            reference = _load_reference(args, frequency_of(data), alone())
-            recordings = measurement(data), measurement(reference) if reference else None
+            data = _load(args, self_comm())
+            reference = _load_reference(args, frequency_of(data), self_comm())
+            recordings = require_electrode_data(data), require_electrode_data(reference) if reference else None
     is_own_reference = not (args.reference or args.reference_key or args.reference_frequency)
     settings = ReconstructionSettings.create(options)
     baseline = as_phantom(args.baseline, comm, tank) if args.baseline else None
-    wanted = Wanted(args.output, args.full, not args.no_plots, args.frames, args.frame_rate)
+    wanted = SeriesOptions(args.output, args.full, not args.no_plots, args.frames, args.frame_rate)
     series = write_series(recordings, is_own_reference, handling, tank, baseline, settings, wanted, comm)
     on_root(comm, lambda: reports.print_result(Summary.from_table(series.summary), args.output))
 
@@ -184,7 +184,7 @@ def _print_builtins() -> None:
 
 def _print_stored(directory: Path) -> None:
     """Print the summary and the warnings of the result in a `directory`."""
-    with about(directory / SUMMARY):
+    with errors_about(directory / SUMMARY):
         summary = Summary.from_table(read_summary(directory))
     reports.print_result(summary)
     reports.print_descriptions(
@@ -212,12 +212,12 @@ def _show(args: Namespace, _: Options, comm: Comm) -> None:
         with status("Drawing"), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")  # of a name that the font lacks
             if kind == "phantom":
-                tank = as_tank(args.tank, alone())
+                tank = as_tank(args.tank, self_comm())
                 figure = plot(load_phantom(args.data, tank=tank), tank=tank)
             elif kind == "tank":
                 figure = plot(load_tank(args.data or args.tank))
             else:
-                figure = plot(_load(args, alone()))
+                figure = plot(_load(args, self_comm()))
                 figure.suptitle(args.data[-80:], parse_math=False)
             with replacing(args.output) as temporary:
                 figure.savefig(temporary)

@@ -71,7 +71,7 @@ _CHECKS = (
         "rendering",
         "import eit3d, vtkmodules; from eit3d.viz import scene\n"
         "trial = scene.Scene(1, 1, (4, 0, 0), (0, 0, 0))\n"
-        "trial.views[0].add_surface(scene.skin_of(eit3d.Ball((0, 0, 0), 1)), 'red', 1)\n"
+        "trial.views[0].add_surface(scene.surface_of(eit3d.Ball((0, 0, 0), 1)), 'red', 1)\n"
         "assert trial.image()[360, 380, 1] < 100, 'the picture lacks its ball'\nprint(f'VTK {vtkmodules.__version__}')",
         f"sudo apt-get install {RENDERING_PACKAGES}",
     ),

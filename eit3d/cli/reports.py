@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.table import Table
 
 from eit3d.boundary.data import BoundaryData, operator_norm
-from eit3d.electrodes.description import described, frequency_rows
-from eit3d.geometry.admittivity import number, written
+from eit3d.electrodes.description import describe_measurement, frequency_rows
+from eit3d.geometry.admittivity import format_complex, number
 from eit3d.io.formats import Data
 from eit3d.io.results import series_files
 from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SUMMARY
@@ -38,7 +38,7 @@ def print_data(data: Data, path: Path) -> None:
             ("norm of D", f"{operator_norm(data.dtn_difference):.6g}"),
         ]
     else:
-        rows = described(data)
+        rows = describe_measurement(data)
     report = data.provenance.get("forward")
     if "noise" not in data.provenance and isinstance(report, dict):
         if "unknowns" in report:
@@ -69,14 +69,14 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
         if alpha:
             rows.append(("alpha", f"{alpha:.2g}"))
         if not fit.relative:
-            rows.append(("fitted background", f"{written(summary.background_admittivity, 4)} S/m"))
+            rows.append(("fitted background", f"{format_complex(summary.background_admittivity, 4)} S/m"))
         if fit.contact_impedance:
             impedance = number(fit.contact_impedance, fit.contact_reactance)
-            rows.append(("fitted contact impedance", f"{written(impedance, 3)} Ω m²"))
+            rows.append(("fitted contact impedance", f"{format_complex(impedance, 3)} Ω m²"))
     baseline = summary.baseline_facts
     if baseline:
         values = (
-            f"{name} {written(number(value, (baseline.baseline_susceptivity or {}).get(name)), 3)}"
+            f"{name} {format_complex(number(value, (baseline.baseline_susceptivity or {}).get(name)), 3)}"
             for name, value in baseline.baseline_conductivities.items()
         )
         fitted = summary.settings.get("fit", "")

@@ -6,7 +6,7 @@ import numpy as np
 
 from eit3d.direct.problem import Problem, forward_model
 from eit3d.fem.forward import Forward
-from eit3d.geometry.admittivity import passive
+from eit3d.geometry.admittivity import clip_phase
 from eit3d.geometry.field import Field
 from eit3d.geometry.mesh import Mesh
 from eit3d.limits import MAX_CONTRAST
@@ -20,7 +20,7 @@ _BAD_EXCESS = 0.8
 
 Sound images of the manual's simulations and recordings stay below it.
 """
-FAIR = 0.2
+FAIR_MISFIT = 0.2
 """The relative misfit up to which an image needs no second look."""
 _WORSE_FACTOR = 2.0
 """The factor by which one image's misfit must exceed another's to count as clearly worse."""
@@ -64,7 +64,7 @@ class Agreement:
 
     def beside(self, linear: "Agreement") -> list[str]:
         """A warning if the `linear` image that the CGO steps began with explains the data clearly better."""
-        if self.misfit <= _WORSE_FACTOR * linear.misfit or self.excess <= FAIR:
+        if self.misfit <= _WORSE_FACTOR * linear.misfit or self.excess <= FAIR_MISFIT:
             return []
         return [
             f"{BAD_IMAGE} beside the linear one: data_misfit is {self.misfit:.2f}, from {linear.misfit:.2f}. The CGO "
@@ -104,5 +104,5 @@ class Check:
         magnitudes = np.abs(conductivity) if np.iscomplexobj(conductivity) else conductivity
         values = np.clip(magnitudes, 1 / MAX_CONTRAST, MAX_CONTRAST)
         if np.iscomplexobj(conductivity):
-            values = passive(values * np.exp(1j * np.angle(conductivity)))
+            values = clip_phase(values * np.exp(1j * np.angle(conductivity)))
         return Agreement.of(self.misfits, self.model.predict(Field(mesh, values)))

@@ -23,13 +23,13 @@ from eit3d.cgo.denoising import NoiseEstimate, block_means, estimate_noise, hold
 from eit3d.electrodes.tank_fit import SPREAD
 from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE, MODEL_LIMIT
 from eit3d.fem.baseline_fields import baseline_fields
-from eit3d.geometry.admittivity import over
+from eit3d.geometry.admittivity import relative_to
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Ball
 from eit3d.linear.estimate import SIGNIFICANT
-from eit3d.runtime.arrays import Array, joined, parts, squared
+from eit3d.runtime.arrays import Array, from_parts, parts, squared
 from eit3d.runtime.parallel import Comm, on_root
 
 _FEM_DEGREE = 25
@@ -107,7 +107,7 @@ def peel(
     change = maps[0] - (maps[1] if reference else map_of(phantom))
     error_sizes = on_root(comm, partial(fit_coefficients, change, [], np.zeros(0)))[0]
     change = change - np.tensordot(error_sizes, mesh_errors, 1)
-    change = over(change, phantom.background_admittivity)
+    change = relative_to(change, phantom.background_admittivity)
     layers = Layers.of(_as_balls(phantom), degree)
     if is_exact:
         p_by_degree = layers.transmission * np.sqrt(phantom.relative(np.zeros((1, 3))))
@@ -151,7 +151,7 @@ def _contrast_data(
         for part, variance in zip(parts(matrix), variances, strict=True)
     ]
     low = slice(harmonics.count(_REFLECTED_DEGREE))
-    signal = joined(damped)[low, low]
+    signal = from_parts(damped)[low, low]
     matrix[low, low] += np.linalg.solve(np.eye(len(signal)) - signal * reflection[low], signal) - signal
     return matrix, replace(noise, variances=variances)
 

@@ -195,7 +195,7 @@ def _sigma(grid: FrequencyGrid, transform: Array, settings: ReconstructionSettin
     """σ = log √γ at some `points`, from its Fourier `transform` on the `grid`. σ must be small."""
     transform = transform * (grid.norms > 0)
     if is_from_sigma(settings) and settings.method != "calderon":
-        return ringing.confined(grid, transform, grid.radius, _AXIS)(points)
+        return ringing.fade_at_wall(grid, transform, grid.radius, _AXIS)(points)
     return GridFunction(fourier_sum(grid, transform, _AXIS), 1)(points)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from eit3d.boundary import harmonics
 from eit3d.cgo import choice
-from eit3d.cgo.denoising import NoiseEstimate, no_noise, of_low_rank
+from eit3d.cgo.denoising import NoiseEstimate, no_noise, truncate_eigenvalues
 from eit3d.fem.forward import BallForward, Forward, TankForward, baseline_model
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.baseline import Baseline
@@ -19,7 +19,7 @@ from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Plane, Shape
 from eit3d.linear.estimate import LinearEstimate, LinearSystem
 from eit3d.linear.features import SignificanceTest
-from eit3d.linear.fit import Blank
+from eit3d.linear.fit import BlankReason
 from eit3d.linear.image import LinearImage
 from eit3d.linear.misfit import BoundaryMisfit, Misfits
 from eit3d.linear.priors import Tapered
@@ -50,7 +50,7 @@ class BallData:
     def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
         """The matrix D that the scattering transform is computed from, and its noise. Collective."""
         if self.low_rank:
-            return on_root(comm, partial(of_low_rank, self.matrix, self.noise))
+            return on_root(comm, partial(truncate_eigenvalues, self.matrix, self.noise))
         return self.matrix, self.noise
 
     def misfits(self, degree: int, mesh_share: float = 0.0) -> Misfits:
@@ -76,7 +76,7 @@ class TankData:
     contact: float
     estimates: tuple[LinearEstimate, ...] = ()
     plane: Plane | None = None
-    blank: Blank | None = None
+    blank: BlankReason | None = None
 
     LARGEST_RADIUS = 16.0
     """The largest automatic truncation radius M. More costs much time, and adds little to what electrodes resolve."""

@@ -90,7 +90,7 @@ def _without_defect(candidate: Candidate, equation: BoundaryEquation) -> Candida
         radius = 0.9 * candidate.radius if candidate.radius > 2 else 0.0
         if radius and defect == RUNAWAY:
             grid, values = sigma_transform(candidate.potential.transform, setup.settings, None)
-            radius = ringing.sound_radius(grid, values, equation.is_complex)
+            radius = ringing.unbiased_radius(grid, values, equation.is_complex)
         candidate = _candidate(setup, equation, Choice(round(radius, 2), f"with a larger M, {defect}"))
     return candidate
 

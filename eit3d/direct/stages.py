@@ -11,7 +11,7 @@ import numpy as np
 from eit3d.cgo.choice import NO_SIGNAL, NoiseProfile
 from eit3d.cgo.steps import Potential
 from eit3d.cgo.transform import Transform
-from eit3d.direct.check import FAIR, Agreement
+from eit3d.direct.check import FAIR_MISFIT, Agreement
 from eit3d.direct.images import Candidate, Image, Setup
 from eit3d.direct.problem import TankData
 from eit3d.direct.search import Truncated, truncated_transform
@@ -87,7 +87,7 @@ def chosen_potential(setup: Setup, truncated: Truncated) -> Candidate:
     if not share:
         return plain
     blended = sharp if share == 1 else Candidate(plain.potential.toward(sharp.potential, share), setup)
-    is_acceptable = blended.agreement.misfit < np.clip(2 * _misfit(plain), FAIR, 1)
+    is_acceptable = blended.agreement.misfit < np.clip(2 * _misfit(plain), FAIR_MISFIT, 1)
     return blended if is_acceptable else plain
 
 
@@ -126,7 +126,13 @@ def direct_image(truncated: Truncated, chosen: Candidate) -> DirectImage:
         doubts = [f"no object is shown, because {data.blank.reason}"] if data.blank.is_doubtful else []
 
     linear_agreement = None
-    if linear and chosen.radius and setup.settings.truncation == "auto" and agreement and agreement.misfit > FAIR:
+    if (
+        linear
+        and chosen.radius
+        and setup.settings.truncation == "auto"
+        and agreement
+        and agreement.misfit > FAIR_MISFIT
+    ):
         linear_agreement = setup.agreement(setup.confined(linear.conductivity(setup.points)))
     plain = image
     if potential.sharpening:

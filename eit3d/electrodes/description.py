@@ -17,7 +17,7 @@ type Rows = list[tuple[str, str]]
 """The rows of a table, each a label and its text."""
 
 
-def described(data: Measurement) -> Rows:
+def describe_measurement(data: Measurement) -> Rows:
     """Describe a measurement's sizes, its protocol and the kind of its values, as rows of a label and a text."""
     if isinstance(data, BareReadings):
         return [

@@ -21,11 +21,11 @@ from eit3d.electrodes.calibration import (
     with_stated_contact,
 )
 from eit3d.electrodes.data import ElectrodeData, mean_frame, rms
-from eit3d.electrodes.faults import listed
+from eit3d.electrodes.faults import name_numbers
 from eit3d.electrodes.ordering import renumber, turned_by
 from eit3d.electrodes.outages import DropoutDetector
 from eit3d.electrodes.phases import Phases, mixing_warnings
-from eit3d.electrodes.preparation import Findings, Handling, as_readings, signed
+from eit3d.electrodes.preparation import Findings, ReadingOptions, as_readings, signed
 from eit3d.electrodes.protocols import prescribed, ring_size
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.electrodes.recording import Recording
@@ -141,7 +141,7 @@ class Diagnosis:
 def diagnose(
     data: Measurement,
     reference: Measurement | None,
-    handling: Handling,
+    handling: ReadingOptions,
     tank: Tank | None,
     model: TankModel | None,
     rescale: bool = True,
@@ -241,7 +241,7 @@ def _without_stray_frames(readings: Readings, name: str, findings: Findings) -> 
     compared = np.diff(values.real, axis=0) if against_ground else values.real
     stray = faults.stray_frames(compared)
     if stray.any():
-        which = listed(np.flatnonzero(stray) + 1, "frame")
+        which = name_numbers(np.flatnonzero(stray) + 1, "frame")
         findings.warnings.append(
             f"of the {name}'s {len(stray)} frames, the mean leaves out {which}, as far from the others"
         )
@@ -285,7 +285,7 @@ def _without_excluded(recording: Recording, exclude: tuple[int, ...], name: str)
     count = recording.count
     beyond = [electrode for electrode in exclude if electrode > count]
     if beyond:
-        raise InputError(f"--exclude names {listed(beyond)}, but there are only {count}")
+        raise InputError(f"--exclude names {name_numbers(beyond)}, but there are only {count}")
     columns = np.array(exclude, int) - 1
     recording = recording[~recording.roles[..., columns].any(axis=(0, 2))]
     _check_enough(recording, name)
@@ -412,7 +412,7 @@ def _check_coverage(recording: Recording, readings: Readings, tank: Tank, findin
     used = recording.pairs.weights.any(axis=0)
     idle = readings.sense.any(axis=0) & ~recording.roles[1].any(axis=0) if used.all() else ~used
     if idle.any():
-        which = listed(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
+        which = name_numbers(np.flatnonzero(idle) + 1) if idle.mean() < 0.5 else f"{idle.sum()} of the electrodes"
         findings.note(f"no reading senses on {which}" if used.all() else f"no sound reading uses {which}")
     plane = tank.plane_of(used)
     if plane is not None:

@@ -117,7 +117,7 @@ def find_faults(recording: Recording, expected: Array, sizes: Array) -> list[Fau
         faults.append(Fault(chosen, f"has damaged {_drive_names(recording, chosen)}"))
     wild = search.wild()
     if wild.any():
-        faults.append(Fault(wild, f"has wild readings, such as that of {described(recording, wild.argmax())}"))
+        faults.append(Fault(wild, f"has wild readings, such as that of {name_reading(recording, wild.argmax())}"))
     return faults
 
 
@@ -128,15 +128,15 @@ def subjects(recording: Recording) -> Iterator[tuple[str, Array, Array]]:
     count for an electrode. Patterns that are used fewer than three times are skipped.
     """
     for index, (drive, sense) in enumerate(zip(*np.ascontiguousarray(recording.roles.mT), strict=True)):
-        yield listed([index + 1]), drive & ~recording.wide, sense
+        yield name_numbers([index + 1]), drive & ~recording.wide, sense
     drives, senses = recording.patterns
     numbers, firsts, counts = np.unique(recording.patterns, return_index=True, return_counts=True)
     for number, first in zip(numbers[counts >= 3], firsts[counts >= 3], strict=True):
         weights = recording.roles[divmod(first, len(recording))]
-        yield f"the pair of {listed(np.flatnonzero(weights) + 1)}", drives == number, senses == number
+        yield f"the pair of {name_numbers(np.flatnonzero(weights) + 1)}", drives == number, senses == number
 
 
-def listed(numbers: Iterable[int], noun: str = "electrode", most: int | None = None) -> str:
+def name_numbers(numbers: Iterable[int], noun: str = "electrode", most: int | None = None) -> str:
     """Name some numbers with their `noun`, as in "electrodes 3, 7 and 9 to 16".
 
     Only the first `most` runs of consecutive numbers are written out. The rest are counted, as in "and 5 more".
@@ -153,18 +153,18 @@ def listed(numbers: Iterable[int], noun: str = "electrode", most: int | None = N
     return f"{noun}{'s' if len(ordered) > 1 else ''} {text}"
 
 
-def described(recording: Recording, index: int | np.intp) -> str:
+def name_reading(recording: Recording, index: int | np.intp) -> str:
     """Name one reading of a recording, as in "drive 2 (through electrodes 2 and 3) on electrodes 5 and 6"."""
     drive = _drive_names(recording, np.arange(len(recording)) == index)
-    return f"{drive} on {listed(np.flatnonzero(recording.roles[1, index]) + 1)}"
+    return f"{drive} on {name_numbers(np.flatnonzero(recording.roles[1, index]) + 1)}"
 
 
 def _drive_names(recording: Recording, chosen: Array) -> str:
     """Name the drives of the `chosen` readings: by their numbers in the file, by their electrodes, or by both."""
-    electrodes = listed(np.flatnonzero(recording.roles[0, chosen].any(axis=0)) + 1)
+    electrodes = name_numbers(np.flatnonzero(recording.roles[0, chosen].any(axis=0)) + 1)
     if not recording.numbers[chosen].all():
         return f"drives through {electrodes}"
-    drives = listed(recording.numbers[chosen], "drive")
+    drives = name_numbers(recording.numbers[chosen], "drive")
     return drives if recording.wide[chosen].any() else f"{drives} (through {electrodes})"
 
 

@@ -1,7 +1,7 @@
 """The order of the values in a bare vector, and the order of the electrodes on the tank.
 
-A bare vector does not say which drive and which pair each value belongs to. `decide` tries the usual layouts of a named
-protocol, and `laid_out` attaches the drives and pairs.
+A bare vector does not say which drive and which pair each value belongs to. `choose_layout` tries the usual layouts of
+a named protocol, and `laid_out` attaches the drives and pairs.
 
 Electrodes may be connected in the wrong order. `renumber` tries the usual mistakes on the empty tank's model. A
 laboratory tank misses its model by about as much as a misnumbered ring adds, so each trial is judged only by the
@@ -19,7 +19,7 @@ import numpy as np
 
 from eit3d.electrodes.calibration import common_phase, fit_gain
 from eit3d.electrodes.data import mean_frame
-from eit3d.electrodes.faults import listed
+from eit3d.electrodes.faults import name_numbers
 from eit3d.electrodes.protocols import Layout, Protocol, layouts, on_driven
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.electrodes.recording import Recording
@@ -46,7 +46,7 @@ _MAX_BELT_ELECTRODES = 64
 """The most electrodes for which runs of swapped pairs are tried, as on a belt of two rows. It bounds the time."""
 
 
-def decide(bare: BareReadings, name: str, resistance: Array | None, ring: int | None) -> tuple[Layout, str]:
+def choose_layout(bare: BareReadings, name: str, resistance: Array | None, ring: int | None) -> tuple[Layout, str]:
     """Choose the layout of the protocol `name` that explains a bare vector, and return it with a doubt or "".
 
     The layouts are compared with the empty tank's `resistance` matrix (L, L), or by reciprocity if that is None. `ring`
@@ -127,7 +127,7 @@ def lengths(protocol: Readings) -> set[int]:
     return {len(protocol.drive), len(protocol.provenance.get("meas_select", protocol.drive))}
 
 
-def noted(protocol: Readings) -> dict[str, Any]:
+def inherited_provenance(protocol: Readings) -> dict[str, Any]:
     """The entries of a protocol's provenance that values read with it inherit, which is only its "caveat"."""
     return {key: value for key, value in protocol.provenance.items() if key == "caveat"}
 
@@ -146,7 +146,7 @@ def laid_out(bare: BareReadings, protocol: Layout | Protocol) -> Readings:
     chosen = np.array(protocol.provenance["meas_select"] if len(bare.values) > len(protocol.drive) else True)
     rows = np.cumsum(np.broadcast_to(chosen, len(bare.values))) - 1  # The others stay in their places, as gaps.
     values = np.where(chosen[..., None], bare.values, np.nan)
-    facts["provenance"] = noted(protocol) | {**bare.provenance}
+    facts["provenance"] = inherited_provenance(protocol) | {**bare.provenance}
     return replace(protocol, drive=protocol.drive[rows], sense=protocol.sense[rows], values=values, times=None, **facts)
 
 
@@ -270,7 +270,7 @@ def _trials(count: int, ring: int, suspects: Array) -> Iterator[tuple[Array, str
     )
     blocks = blocks[::-1] + [identity[start : start + 8] for start in range(0, count - 7, 8) if ring != 8] + [identity]
     for block in blocks:
-        names = listed(block + 1)
+        names = name_numbers(block + 1)
         for shift in sorted(range(-(len(block) // 2), (len(block) + 1) // 2), key=abs):
             trial = identity.copy()
             if shift:
@@ -287,7 +287,7 @@ def _trials(count: int, ring: int, suspects: Array) -> Iterator[tuple[Array, str
             trial = identity.copy()
             trial[start:stop] ^= 1
             if 2 < stop - start < count:
-                yield trial, f"{listed(identity[start:stop] + 1)} seem to be swapped in pairs"
+                yield trial, f"{name_numbers(identity[start:stop] + 1)} seem to be swapped in pairs"
     if ring < count:
         yield identity.reshape(-1, ring).T.ravel(), "the electrodes seem to be numbered from ring to ring, in a zigzag"
     elif count % 2 == 0:

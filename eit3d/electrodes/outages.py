@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank, calibrate
-from eit3d.electrodes.faults import DEVIATION, POSSIBLE_RATIOS, described, listed, subjects
+from eit3d.electrodes.faults import DEVIATION, POSSIBLE_RATIOS, name_numbers, name_reading, subjects
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tolerances import DRIFT, MOST
 from eit3d.runtime.arrays import Array
@@ -59,7 +59,7 @@ def spread_over(count: int, most: int = 2 * BATCH) -> Array:
 
 def some_frames(indices: Array) -> str:
     """Name the frames with these `indices` from 0 by their numbers from 1, as in "frames 3 and 7 to 9"."""
-    return listed(indices + 1, "frame", _RUNS)
+    return name_numbers(indices + 1, "frame", _RUNS)
 
 
 def warnings_of(outages: list[Outage], name: str) -> list[str]:
@@ -227,7 +227,7 @@ class DropoutDetector:
         if number < len(self._groups):
             return self._groups[number]
         index = self._informative[number - len(self._groups)]
-        return described(self.recording, index), np.arange(len(self.recording)) == index
+        return name_reading(self.recording, index), np.arange(len(self.recording)) == index
 
     def _faults(self, ratios: Array, first: int) -> Iterator[tuple[int, Array, Array, Array]]:
         """Yield each group that has symptoms in a batch of `ratios` (T, frames), from the column `first` on.

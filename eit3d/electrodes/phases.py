@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank, calibrate, common_phase
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tolerances import DRIFT, SLIGHT_PHASE
@@ -40,7 +40,9 @@ class Phases:
     real_channel: bool = False
 
     @classmethod
-    def of(cls, readings: dict[str, Readings], empty: EmptyTank | None, handling: Handling, rescale: bool) -> "Phases":
+    def of(
+        cls, readings: dict[str, Readings], empty: EmptyTank | None, handling: ReadingOptions, rescale: bool
+    ) -> "Phases":
         """Estimate the phases of the data and of any reference.
 
         The data gets the reference's phase, unless `rescale` allows it another and nearly all its readings are shifted.

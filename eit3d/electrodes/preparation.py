@@ -6,9 +6,9 @@ import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.data import ElectrodeData, mean_frame
-from eit3d.electrodes.ordering import decide, laid_out
+from eit3d.electrodes.ordering import choose_layout, laid_out
 from eit3d.electrodes.patterns import Patterns
-from eit3d.electrodes.protocols import Protocol, driven_at, fitted
+from eit3d.electrodes.protocols import Protocol, driven_at, padded_to_tank
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.electrodes.tolerances import MODEL_LIMIT, MOST
 from eit3d.errors import InputError
@@ -16,7 +16,7 @@ from eit3d.geometry.tank import Tank
 
 
 @dataclass(frozen=True, eq=False)
-class Handling:
+class ReadingOptions:
     """The user's options on how to read measurements. The record is true if any of the first three or `phase` is set.
 
     Attributes
@@ -62,14 +62,16 @@ class Findings:
             self.notes.append(text)
 
 
-def check_measurements(data: Measurement | None, reference: Measurement | None, handling: Handling, tank: Tank) -> None:
+def check_measurements(
+    data: Measurement | None, reference: Measurement | None, handling: ReadingOptions, tank: Tank
+) -> None:
     """Refuse measurements that plainly cannot be from this tank, before the time is spent to build its model."""
     for name, measurement in {"data": data, "reference": reference}.items():
         if isinstance(measurement, BareReadings) and not (handling.protocol or tank.stimulation):
             raise measurement.unexplained()
         frames = as_frames(measurement) if measurement else None
         if isinstance(frames, Readings):
-            fitted(frames, len(tank.electrodes), name)
+            padded_to_tank(frames, len(tank.electrodes), name)
         is_real_matrix = isinstance(measurement, ElectrodeData) and np.isrealobj(measurement.voltages)
         if is_real_matrix and np.median(np.diag(measurement.resistance())) <= 0:  # type: ignore[union-attr]
             raise InputError(
@@ -79,7 +81,7 @@ def check_measurements(data: Measurement | None, reference: Measurement | None, 
 
 def as_readings(
     measurements: dict[str, Measurement],
-    handling: Handling,
+    handling: ReadingOptions,
     empty: EmptyTank | None,
     ring: int | None,
     findings: Findings,
@@ -99,7 +101,7 @@ def as_readings(
     if bare and protocol is None:
         raise bare[0].unexplained()
     if isinstance(protocol, str):
-        layout, doubt = decide(bare[-1], protocol, empty.resistance if empty else None, ring)
+        layout, doubt = choose_layout(bare[-1], protocol, empty.resistance if empty else None, ring)
         if doubt and not (handling.difference or len(measurements) > 1):
             raise InputError(doubt)
         if doubt:
@@ -118,7 +120,7 @@ def as_readings(
         if isinstance(caveat, str):
             findings.note(caveat)
         if empty:
-            readings[name] = fitted(readings[name], len(empty.resistance), name)
+            readings[name] = padded_to_tank(readings[name], len(empty.resistance), name)
     return readings
 
 

@@ -148,7 +148,7 @@ def scheme(protocol: Protocol, tank: Tank, current: float | None = None) -> Read
             raise InputError(f"the tank's {count} electrodes are too few for the protocol {protocol}")
         protocol = Readings.from_pairs(pairs, np.full(len(pairs), np.nan))
     current = current or (DEFAULT_CURRENT if protocol.relative else None)
-    readings = fitted(driven_at(protocol, current), count, "protocol")
+    readings = padded_to_tank(driven_at(protocol, current), count, "protocol")
     return Readings(readings.drive, readings.sense, np.full(len(readings.drive), np.nan))
 
 
@@ -165,7 +165,7 @@ def driven_at(readings: Readings, current: float | None) -> Readings:
     return replace(readings, drive=current * readings.drive / np.median(amounts), relative=False)
 
 
-def fitted(readings: Readings, count: int, name: str) -> Readings:
+def padded_to_tank(readings: Readings, count: int, name: str) -> Readings:
     """Pad `open_ended` readings with unused electrodes up to a tank's `count`, and refuse any other mismatch.
 
     The error calls the readings by their `name`.
@@ -195,7 +195,7 @@ def aligned(
     if np.array_equal(known.drive, other.drive) and np.array_equal(known.sense, other.sense):
         return known, other.values
     count = max(known.electrode_count, other.electrode_count)
-    known, other = fitted(known, count, "earlier data"), fitted(other, count, "file")
+    known, other = padded_to_tank(known, count, "earlier data"), padded_to_tank(other, count, "file")
     places = {label: row for row, label in enumerate(_labels(known))}
     rows = np.array([places.setdefault(label, len(places)) for label in _labels(other)])
     is_new = rows >= len(known.drive)
@@ -221,7 +221,7 @@ def values_as(readings: Readings, other: Readings) -> Array:
 
     The weights of each may differ by a factor. Its sign is always applied, and its size if both have a known gain.
     """
-    readings = fitted(readings, other.electrode_count, "record")
+    readings = padded_to_tank(readings, other.electrode_count, "record")
     factors = np.ones(len(other.drive))
     if len(readings.drive) != len(other.drive):
         raise InputError(f"the record has {len(readings.drive)} readings, but the imager is for {len(other.drive)}")

@@ -13,7 +13,7 @@ from eit3d.electrodes.patterns import Patterns
 from eit3d.errors import Eit3dWarning, InputError
 from eit3d.geometry.shapes import set_numbers
 from eit3d.limits import MAX_ELECTRODES, MAX_READINGS, OVERLOAD
-from eit3d.runtime.arrays import Array, plainest
+from eit3d.runtime.arrays import Array, real_if_possible
 from eit3d.settings import NoiseSettings
 
 LEAST_READINGS = 40
@@ -329,7 +329,7 @@ def perturb_readings(data: Readings, settings: NoiseSettings) -> Readings:
 
 def _real_array(values: Any, name: str) -> Array:
     """The values as an array of real floats that are finite and not huge. An error calls them by their `name`."""
-    array = plainest(np.asarray(values))
+    array = real_if_possible(np.asarray(values))
     if array.dtype.kind not in "fiub":
         raise InputError(f"the {name} must be real numbers, not {array.dtype}")
     check_finite(np.atleast_1d(array), f"the array of {name}")

@@ -18,7 +18,7 @@ from eit3d.settings import ERRORS, error_sizes
 
 
 @dataclass(frozen=True, eq=False)
-class WrongTank:
+class PerturbedTank:
     """A `tank` whose electrodes have other places and contact impedances than the `nominal` one's.
 
     `strain` (3, 3) is the deformation of its vessel, an ovality in the horizontal plane. It is not applied to `tank`.

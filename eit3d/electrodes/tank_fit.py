@@ -13,7 +13,7 @@ import scipy
 from eit3d.electrodes.calibration import Calibration, EmptyTank
 from eit3d.electrodes.data import invert_on_zero_sums, rms
 from eit3d.electrodes.diagnosis import Diagnosis
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tank_model import STRIDE
 from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE, MODEL_LIMIT
@@ -154,7 +154,7 @@ class TankFit:
 
 
 def fitted_background(
-    diagnosis: Diagnosis, handling: Handling, tank: Tank, explained: bool = False
+    diagnosis: Diagnosis, handling: ReadingOptions, tank: Tank, explained: bool = False
 ) -> tuple[complex | None, float]:
     """The background's admittivity in S/m, or None if the gain is unknown, and the instrument's phase in degrees.
 

@@ -13,7 +13,7 @@ import numpy as np
 from eit3d.electrodes.outages import BATCH, Outage, spread_over
 from eit3d.electrodes.preparation import Findings
 from eit3d.electrodes.readings import BareReadings, Readings
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 _WILD = 40
 """The distance from a reading's median, in median absolute deviations, at which a value is wild. It equals 27 standard
@@ -67,7 +67,7 @@ class TimeSeries:
         """
         sample = np.ma.masked_invalid(self.at(spread_over(self.count)))
         sample[:, ~sample.filled(0).any(axis=0)] = np.ma.masked
-        medians = joined([np.ma.median(part, axis=1, keepdims=True) for part in parts(sample)])
+        medians = from_parts([np.ma.median(part, axis=1, keepdims=True) for part in parts(sample)])
         spread = np.ma.median(abs(sample - medians), axis=1, keepdims=True)
         limit = (_WILD * spread + abs(medians) + np.ma.median(abs(medians))).filled(np.inf)
         medians = np.ma.filled(medians, 0)
@@ -80,7 +80,7 @@ class TimeSeries:
             return replace(self.frames, values=mean, times=None)
         return replace(self.frames, values=mean)
 
-    def spared_by(self, outage: Outage) -> Array:
+    def mean_outside(self, outage: Outage) -> Array:
         """The mean of the frames outside an `outage`, twice (R, 2): whole, and with NaN in the outage's rows."""
         spared = np.setdiff1d(range(self.count), outage.frames)
         sums, counts = np.zeros(len(self.frames.values), self.frames.values.dtype), np.zeros(len(self.frames.values))

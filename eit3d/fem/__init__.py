@@ -7,7 +7,7 @@ import os
 import sys
 
 from eit3d.fem.versions import keep_warnings_visible
-from eit3d.runtime.parallel import Comm, alone
+from eit3d.runtime.parallel import Comm, self_comm
 
 keep_warnings_visible()
 
@@ -31,7 +31,7 @@ def prepare(comm: Comm) -> None:
     if comm.size < MPI.COMM_WORLD.size or any(started):
         import petsc4py
 
-        petsc4py.init(comm=alone())
+        petsc4py.init(comm=self_comm())
     elif comm.size > 1:  # From here on, each rank may import DOLFINx when it likes.
         import petsc4py.PETSc
 

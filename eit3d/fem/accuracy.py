@@ -25,7 +25,7 @@ _LARGE_ERROR = 0.03
 """The error, relative to the signal, from which data without any noise gets a warning."""
 
 
-def by_size(is_fourth_order: bool) -> float:
+def richardson_factor(is_fourth_order: bool) -> float:
     """Richardson's factor: a solve's error over its difference from a solve with cells `COARSER` times as wide.
 
     Flat faces along a jump make the error of second order in the cell size. It `is_fourth_order` without such faces, or
@@ -34,7 +34,7 @@ def by_size(is_fourth_order: bool) -> float:
     return 1 / (COARSER ** (4 if is_fourth_order else 2) - 1)
 
 
-def estimated(error: float, signal: float, faceting: float = 0.0, unit: float = 1.0) -> dict[str, float]:
+def error_report(error: float, signal: float, faceting: float = 0.0, unit: float = 1.0) -> dict[str, float]:
     """The entries of a forward report that describe the discretisation error.
 
     `error` and `signal` are the norms of the estimated error and of the change that the conductivity makes. `faceting`
@@ -45,7 +45,7 @@ def estimated(error: float, signal: float, faceting: float = 0.0, unit: float = 
     return {"error_estimate": relative, "error_level": relative * signal / unit, "faceting": faceting}
 
 
-def doubts(provenance: Mapping[str, Any]) -> list[str]:
+def accuracy_warnings(provenance: Mapping[str, Any]) -> list[str]:
     """The warning, if any, about the discretisation error of simulated data with this `provenance`.
 
     There is one if the error exceeds both the added noise and what any mesh may have, or if it is large in data without

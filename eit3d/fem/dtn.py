@@ -21,9 +21,9 @@ from eit3d.boundary import harmonics
 from eit3d.fem.recipe import check_memory
 from eit3d.fem.solvers import assembled, blocks, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.field import Conductivity, Sided
+from eit3d.geometry.field import Conductivity, PhantomOnCutMesh
 from eit3d.runtime.arrays import Array, by_parts, parts
-from eit3d.runtime.parallel import on_root, total
+from eit3d.runtime.parallel import on_root, sum_over_ranks
 
 type Rows = Any
 """A selection of this rank's dofs: an array of indices, or a slice."""
@@ -75,17 +75,19 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     check_memory(comm, space.size, np.iscomplexobj(gamma), support_size * count)
     rows = rows if len(rows) < 0.7 * len(points) else slice(None)  # Picking most rows costs more than it saves.
     contrast = contrast[rows][:, rows]
-    is_layered = isinstance(conductivity, Sided) and conductivity.is_layered
+    is_layered = isinstance(conductivity, PhantomOnCutMesh) and conductivity.is_layered
     discrete = _discrete_harmonics(space, coefficient, degree, rows) if is_layered else None
     fields = _harmonics(points[rows], degree) if discrete is None else discrete
     if count <= _MAX_UNREDUCED:
         loads = contrast @ fields
         columns = np.negative(loads, order="F")
         scattered = _solve(space, coefficient, gamma, rows, columns, with_fields)
-        matrix = total(comm, loads.T @ (fields + columns))
+        matrix = sum_over_ranks(comm, loads.T @ (fields + columns))
         return Scattered((matrix + matrix.T) / 2, scattered)
 
-    energies = {sign: total(comm, _energy(term[rows][:, rows], fields)) for sign, term in contrast_terms.items()}
+    energies = {
+        sign: sum_over_ranks(comm, _energy(term[rows][:, rows], fields)) for sign, term in contrast_terms.items()
+    }
     patterns = on_root(comm, lambda: _dominant_patterns(np.sum(list(energies.values()), axis=0)))
     columns = contrast @ (fields @ patterns)
     del (
@@ -94,7 +96,7 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     )  # H would take more room beside the factors than anything else, and is quick to make again.
     scattered = _solve(space, coefficient, gamma, rows, columns, with_fields)
     fields = _harmonics(points[rows], degree) if discrete is None else discrete
-    product = total(comm, by_parts(fields.T.dot, contrast @ columns))
+    product = sum_over_ranks(comm, by_parts(fields.T.dot, contrast @ columns))
 
     # G = (CH)ᵀA⁻¹(CH) is known on the patterns V. Nyström's GV (VᵀGV)⁺ VᵀG is the Galerkin solution in their fields.
     left, values, right = np.linalg.svd(patterns.T @ product, hermitian=np.isrealobj(product))

@@ -26,8 +26,8 @@ from eit3d.fem.solvers import blocks, from_rows, solving
 from eit3d.fem.space import Space
 from eit3d.geometry.baseline import Medium
 from eit3d.geometry.field import Conductivity
-from eit3d.runtime.arrays import Array, joined, parts
-from eit3d.runtime.parallel import total
+from eit3d.runtime.arrays import Array, from_parts, parts
+from eit3d.runtime.parallel import sum_over_ranks
 
 
 class ElectrodeProblem:
@@ -70,7 +70,7 @@ class ElectrodeProblem:
         for part in parts(gamma):
             coefficient.x.array[:] = part
             stiffness.append(space.matrices(energy))
-        self.stiffness, self._stiffness_rows = (joined(matrices) for matrices in zip(*stiffness, strict=True))
+        self.stiffness, self._stiffness_rows = (from_parts(matrices) for matrices in zip(*stiffness, strict=True))
         self.mass, self._mass_rows = space.matrices(compile_form(space.comm, u * v * ds))
         self.sources = self.stiffness @ self.indicators
 
@@ -107,4 +107,4 @@ class ElectrodeProblem:
         Y is the same on every rank. The potentials (dofs, L) are at this rank's dofs.
         """
         potentials = self.potentials(self.corrections(contact))
-        return total(self.space.comm, self.sources.T @ potentials), potentials
+        return sum_over_ranks(self.space.comm, self.sources.T @ potentials), potentials

@@ -22,19 +22,19 @@ from eit3d.errors import ComputationError, verbatim
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.atomic import locked, replacing
 from eit3d.runtime.cache import cache_directory
-from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors
+from eit3d.runtime.parallel import Comm, on_root, self_comm, shared_errors
 
 
 def compile_form(comm: Comm, form: ufl.Form) -> Any:
     """Compile a form as `dolfinx.fem.form` does, but in eit3d's cache. Collective."""
-    compile_alone = partial(fem.compile_form, alone(), form, {"scalar_type": np.float64})
+    compile_alone = partial(fem.compile_form, self_comm(), form, {"scalar_type": np.float64})
     return _compiled(comm, compile_alone, partial(fem.form, form))
 
 
 def compile_expression(comm: Comm, expression: Any, points: Array) -> Any:
     """Compile a `dolfinx.fem.Expression` at `points` of the reference cell, in eit3d's cache. Collective."""
     build = partial(fem.Expression, expression, points)
-    return _compiled(comm, partial(build, alone()), partial(build, comm))
+    return _compiled(comm, partial(build, self_comm()), partial(build, comm))
 
 
 def _compiled(comm: Comm, compile_alone: Callable[..., Any], load: Callable[..., Any]) -> Any:

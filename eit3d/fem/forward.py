@@ -25,7 +25,7 @@ from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.cache import Arrays, cached
-from eit3d.runtime.parallel import Comm, total
+from eit3d.runtime.parallel import Comm, sum_over_ranks
 from eit3d.settings import ForwardSettings
 
 if TYPE_CHECKING:
@@ -187,7 +187,7 @@ class TankForward(Forward):
             values = basis(points)
             nonzero = np.unique(values.indices)
             jacobian[:, nonzero] += patterns.jacobian(gradients) @ (weights[:, None] * values[:, nonzero].toarray())
-        return total(self.comm, jacobian)
+        return sum_over_ranks(self.comm, jacobian)
 
 
 def baseline_model(

@@ -16,7 +16,7 @@ from eit3d.runtime.arrays import Array, as_floats
 from eit3d.runtime.parallel import Comm, shared_errors
 
 
-def gathered(function: Any) -> MeshFunction:
+def gather_function(function: Any) -> MeshFunction:
     """Copy a conductivity that is a DOLFINx function, with its whole mesh, to every rank.
 
     The function must be scalar, in a Lagrange space on tetrahedra, and finite with a positive real part. The copy's
@@ -63,7 +63,7 @@ def gathered(function: Any) -> MeshFunction:
     return MeshFunction(mesh, as_floats(values), basis, not element.discontinuous)
 
 
-def on_own_mesh(mesh: Mesh, values: Array, comm: Comm, name: str) -> fem.Function:
+def to_quadratic_function(mesh: Mesh, values: Array, comm: Comm, name: str) -> fem.Function:
     """The quadratic DOLFINx function with these `values` (P,) at the points of a quadratic `mesh`."""
     space = Space.on(mesh, 2, comm)
     function = fem.Function(space.functions, name=name)

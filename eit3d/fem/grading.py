@@ -28,7 +28,7 @@ def grade(recipe: MeshRecipe, interfaces: list[list[int]], rims: int | None) -> 
         elif surfaces:
             distance = f"F{distance_field('SurfacesList', surfaces)}"
         else:
-            skins = [shape.skin(1500) for shape in shapes]
+            skins = [shape.surface_points(1500) for shape in shapes]
             points = [part for skin in skins for part in (skin[0], skin[np.abs(skin).max(axis=1) < 1.1])]
             distance = f"F{distance_from(np.vstack(points))}"
         # High degrees reach only the outer parts of an inclusion, so cells there are smaller.

@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.cutting import cut, following, refined
+from eit3d.geometry.cutting import cut, cut_along_shapes, refine_at_surface
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.field import Sided
+from eit3d.geometry.field import PhantomOnCutMesh
 from eit3d.geometry.mesh import FACE_NODES, Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.regions import Regions
@@ -36,29 +36,29 @@ def mesh_of(recipe: MeshRecipe, comm: Comm) -> Mesh:
 
     def generate() -> Arrays:
         if recipe.cells:
-            mesh = _with_electrodes(own_cells(recipe.cells), recipe)
+            mesh = _with_electrodes(vessel_mesh(recipe.cells), recipe)
         else:
             from eit3d.fem import meshing
 
             mesh = meshing.generate(recipe)
-        mesh = along(mesh, recipe.shapes, recipe)[0] if recipe.loose else mesh
+        mesh = split_along(mesh, recipe.shapes, recipe)[0] if recipe.loose else mesh
         return {name: getattr(mesh, name) for name in ("points", "cells", "regions", "electrodes")}
 
     return Mesh(**cached(comm, "meshes", (recipe,), lambda: on_root(comm, generate)))
 
 
-def own_cells(regions: Regions) -> Mesh:
+def vessel_mesh(regions: Regions) -> Mesh:
     """The mesh that came with a vessel, with its regions numbered −1, −2, … to tell them from inclusions."""
     return replace(regions.mesh, regions=-1 - regions.cells.regions)
 
 
-def along(mesh: Mesh, shapes: Sequence[Shape], recipe: MeshRecipe) -> tuple[Mesh, Array]:
+def split_along(mesh: Mesh, shapes: Sequence[Shape], recipe: MeshRecipe) -> tuple[Mesh, Array]:
     """Split the cells of a mesh along the surfaces of some `shapes`, which become its regions 1, 2, ….
 
     Cells there are first refined to the size that the `recipe` has at inclusions. The second result gives, for each new
     cell, the old cell that it lies in.
     """
-    return following(mesh, shapes, [_LONGEST_EDGE * recipe.size_at(shape) for shape in shapes])
+    return cut_along_shapes(mesh, shapes, [_LONGEST_EDGE * recipe.size_at(shape) for shape in shapes])
 
 
 def _with_electrodes(mesh: Mesh, recipe: MeshRecipe) -> Mesh:
@@ -81,7 +81,7 @@ def _with_electrodes(mesh: Mesh, recipe: MeshRecipe) -> Mesh:
 
     if wall.patches is None:
         width = min(solid.half_widths.min() for solid in solids)
-        mesh = refined(mesh, mesh.regions, lambda points: levels(points)[0], width, width / 3)[0]
+        mesh = refine_at_surface(mesh, mesh.regions, lambda points: levels(points)[0], width, width / 3)[0]
         mesh, _, inside = cut(mesh, lambda points: levels(points)[0])
     cells, faces = mesh.boundary_sides
     nodes = mesh.cells[cells[:, None], FACE_NODES[faces]]
@@ -93,7 +93,7 @@ def _with_electrodes(mesh: Mesh, recipe: MeshRecipe) -> Mesh:
 
 
 @dataclass(frozen=True, eq=False)
-class Followed:
+class AdaptedMesh:
     """A mesh that is adapted to a conductivity function: refined where that is steep, and cut where it jumps.
 
     `mesh` is the adapted mesh of the `recipe`, and `conductivity` is the phantom as a forward model takes it there.
@@ -101,20 +101,20 @@ class Followed:
 
     recipe: MeshRecipe
     mesh: Mesh
-    conductivity: Sided
+    conductivity: PhantomOnCutMesh
 
     @classmethod
     def of(
         cls, phantom: Phantom, variations: Variations, mesh_size: float, tank: Tank | None, comm: Comm
-    ) -> "Followed":
+    ) -> "AdaptedMesh":
         """Adapt a mesh to a phantom within the unit ball, whose function has these `variations`. Collective."""
         recipe = MeshRecipe.for_phantom(phantom, mesh_size, tank)
         factor = mesh_size / ForwardSettings().mesh_size
         if variations.is_piecewise_constant and variations.jump.any():
             recipe = replace(recipe, largest_size=mesh_size)
         most_cells = _MOST_CELLS / min(factor, 1) ** 3
-        mesh, at_jumps = comm.bcast(variations.followed_by(mesh_of(recipe, comm), factor, most_cells))
-        return cls(recipe, mesh, Sided(phantom, at_jumps, variations.is_layered, variations.is_rough))
+        mesh, at_jumps = comm.bcast(variations.adapt_mesh(mesh_of(recipe, comm), factor, most_cells))
+        return cls(recipe, mesh, PhantomOnCutMesh(phantom, at_jumps, variations.is_layered, variations.is_rough))
 
 
 def variations_of(phantom: Phantom, tank: Tank | None, comm: Comm) -> Variations:

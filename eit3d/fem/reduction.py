@@ -23,7 +23,7 @@ from eit3d.geometry.deformation import Deformations
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.tank import Tank
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.parallel import on_root, total
+from eit3d.runtime.parallel import on_root, sum_over_ranks
 
 _SNAPSHOT_CONTACTS = (4e-4, 8e-3, 0.2)
 """The values of β whose solutions span those for the whole of `CONTACT_RANGE`. Derivatives are at the middle one."""
@@ -51,7 +51,7 @@ def derivatives(
     """
     space, comm = problem.space, problem.space.comm
     count = len(tank.electrodes)
-    resistance = invert_on_zero_sums(total(comm, problem.sources.T @ potentials))
+    resistance = invert_on_zero_sums(sum_over_ranks(comm, problem.sources.T @ potentials))
 
     # The vessel's modes of deformation, from faces of the wall that each stand for an equal area.
     corners = space.mesh.points[space.mesh.boundary_faces]
@@ -90,7 +90,7 @@ def derivatives(
         if sum(products.size for _, products in pending) > _MAX_PENDING:
             moments += _moments(pending)
     moments += _moments(pending)
-    moments = total(comm, moments).reshape(-1, 3, count, 3, count).transpose(0, 1, 3, 2, 4)
+    moments = sum_over_ranks(comm, moments).reshape(-1, 3, count, 3, count).transpose(0, 1, 3, 2, 4)
     by_shape = np.tensordot(_equivalent_conductivity(modes.gradients), moments, 3)
     by_slope = np.tensordot(Deformations.basis(np.eye(3))[:, 1:4], np.trace(moments[1:4], axis1=1, axis2=2), 1)
 
@@ -100,10 +100,10 @@ def derivatives(
     contacts = np.array(
         [drops[electrodes == index].T @ contact_currents[electrodes == index] for index in range(count)]
     )
-    contacts = total(comm, contacts)
+    contacts = sum_over_ranks(comm, contacts)
     currents = (np.eye(count) - 1 / count) / (1 - 1 / count)
     uneven = contacts - np.einsum("lll,la,lb->lab", contacts, currents, currents)
-    falls = [fall.astype(np.float32) for fall in (total(comm, by_place), by_shape, uneven, by_slope)]
+    falls = [fall.astype(np.float32) for fall in (sum_over_ranks(comm, by_place), by_shape, uneven, by_slope)]
     centers, frames = (np.array(by_electrode) for by_electrode in zip(*map(tank.wall_frame, range(count)), strict=True))
     geometry = [centers, frames[:, :2], slides[:, 1], modes.displacements(centers)]
     return Derivatives(*falls, *geometry)
@@ -172,8 +172,8 @@ def reduce_model(problem: ElectrodeProblem, tank: Tank, baseline: Baseline | Non
         problem.corrections(contact, changes if contact == typical_contact else []) for contact in _SNAPSHOT_CONTACTS
     ]
 
-    energies = np.array([total(comm, _gram(matrix, problem.indicators, snapshots)) for matrix in stiffnesses])
-    masses = total(comm, _gram(problem.mass, problem.indicators, snapshots))
+    energies = np.array([sum_over_ranks(comm, _gram(matrix, problem.indicators, snapshots)) for matrix in stiffnesses])
+    masses = sum_over_ranks(comm, _gram(problem.mass, problem.indicators, snapshots))
     modes, mass = on_root(comm, lambda: diagonalising(energies.sum(axis=0)[count:, count:], masses[count:, count:]))
     basis = scipy.linalg.block_diag(np.eye(count), modes)
     energies = basis.T @ energies @ basis

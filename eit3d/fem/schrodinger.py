@@ -45,7 +45,7 @@ from eit3d.fem.solvers import (
 from eit3d.fem.space import Space
 from eit3d.geometry.mesh import Mesh
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.parallel import Comm, total
+from eit3d.runtime.parallel import Comm, sum_over_ranks
 
 _MAX_CLAMPED = 256
 """The most eigenvalues that are searched for below the pseudoinverse's floor, before the search fails."""
@@ -167,7 +167,7 @@ class SchrodingerProblem:
         if z is None:
             return -np.inf, 0.0
         squares = self._integrals(self.space.with_ghosts(z[:, None])[:, 0])
-        integral, squared = total(self.space.comm, np.array([ones @ z, squares @ z]))
+        integral, squared = sum_over_ranks(self.space.comm, np.array([ones @ z, squares @ z]))
         highest = max(self.space.comm.allgather(z.max(initial=0)))
         return (1 / highest, integral / squared) if integral > 0 else (-np.inf, 0.0)
 
@@ -194,10 +194,10 @@ class SchrodingerProblem:
             values, vectors, weighted = _eigenpairs_within(operator, mass, floor)
         # Solve only for what is orthogonal to the clamped eigenfunctions, so that an exact zero does no harm.
         comm = self.space.comm
-        coefficients = total(comm, vectors.T @ load)
+        coefficients = sum_over_ranks(comm, vectors.T @ load)
         with factorised(operator, definite=False) as solve:
             w = solve((load - weighted @ coefficients)[:, None])[:, 0]
-        return w + vectors @ (coefficients * values / floor**2 - total(comm, weighted.T @ w)), len(values)
+        return w + vectors @ (coefficients * values / floor**2 - sum_over_ranks(comm, weighted.T @ w)), len(values)
 
 
 def schrodinger_problem(recipe: MeshRecipe, comm: Comm) -> SchrodingerProblem:

@@ -26,7 +26,7 @@ from eit3d.errors import ComputationError
 from eit3d.runtime import resources
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.interrupts import interruptible
-from eit3d.runtime.parallel import Comm, alone, shared_errors
+from eit3d.runtime.parallel import Comm, self_comm, shared_errors
 from eit3d.runtime.progress import track
 
 _BLOCK_WIDTHS = 32, 128
@@ -164,7 +164,7 @@ def _solving(matrix: Any, comm: Comm, **options: Any) -> Iterator[Callable[[Arra
 
     with ExitStack() as stack:
         with shared_errors(comm):
-            serial_matrix = stack.enter_context(destroying(from_rows(whole, alone())))
+            serial_matrix = stack.enter_context(destroying(from_rows(whole, self_comm())))
             serial_matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
             solve = stack.enter_context(factorised(serial_matrix, **options))
         yield solve_shared

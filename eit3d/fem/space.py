@@ -17,14 +17,14 @@ from dolfinx.io.utils import cell_perm_gmsh
 
 from eit3d.fem.forms import compile_expression, compile_form
 from eit3d.fem.versions import basis_gradients, coordinate_map, geometry_nodes
-from eit3d.geometry.admittivity import over
+from eit3d.geometry.admittivity import relative_to
 from eit3d.geometry.baseline import Medium
-from eit3d.geometry.field import Conductivity, Field, OnCells, Sided
+from eit3d.geometry.field import Conductivity, Field, OnCells, PhantomOnCutMesh
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.limits import check_unknowns
 from eit3d.runtime.arrays import Array, by_parts
-from eit3d.runtime.parallel import Comm, shared_errors, total
+from eit3d.runtime.parallel import Comm, shared_errors, sum_over_ranks
 
 _BATCH = 64
 """The number of cells in each batch that `Space.at_quadrature` yields."""
@@ -104,7 +104,7 @@ class Space:
         """
         everywhere = np.zeros((len(self.mesh.points), *values.shape[1:]), values.dtype)
         everywhere[self.node_numbers()[: self.owned]] = values[: self.owned]
-        return total(self.comm, everywhere)
+        return sum_over_ranks(self.comm, everywhere)
 
     def stiffness(self, coefficient: Any, sparse: bool = False) -> Any:
         """The compiled form ∫ coefficient ∇u·∇v. Collective.
@@ -144,11 +144,13 @@ class Space:
     def _coefficient(self, source: Conductivity) -> tuple[fem.Function, Array]:
         """An unfilled coefficient function that suits a kind of conductivity, and γ's values at its dofs."""
         if isinstance(source, Phantom) and source.piecewise_constant:
-            source = OnCells(over(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)])
+            source = OnCells(
+                relative_to(source.part_values, source.background_admittivity)[source.part_of(self.mesh.regions)]
+            )
         if isinstance(source, OnCells):
             gamma = fem.Function(fem.functionspace(self.domain, ("DG", 0)))
             return gamma, self.by_cell(gamma, source.values)
-        if isinstance(source, Sided):
+        if isinstance(source, PhantomOnCutMesh):
             # A face is flat, so a quadrature point may lie beyond the jump. Cells at a jump take their median value.
             gamma, values = self._coefficient(source.phantom)
             dofs = gamma.function_space.dofmap.list[source.cells[self.domain.topology.original_cell_index]]
@@ -199,8 +201,8 @@ class Space:
             matrix = scipy.sparse.csr_array((at_points.ravel(), tuple(indices)), matrix.shape)
         products = [matrix @ block for block in blocks]
         gradients = np.hstack([block.toarray() if scipy.sparse.issparse(block) else block for block in products])
-        counts = total(self.comm, np.bincount(hit_points, minlength=len(points)).astype(float))
-        return total(self.comm, gradients.reshape(len(points), 3, -1)) / np.maximum(counts, 1)[:, None, None]
+        counts = sum_over_ranks(self.comm, np.bincount(hit_points, minlength=len(points)).astype(float))
+        return sum_over_ranks(self.comm, gradients.reshape(len(points), 3, -1)) / np.maximum(counts, 1)[:, None, None]
 
     def at_quadrature(
         self, columns: Array, scales: Array | None = None, degree: int | None = None

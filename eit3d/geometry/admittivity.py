@@ -38,7 +38,7 @@ def number(real: float, imaginary: float | None) -> complex:
     return complex(real, imaginary) if imaginary else real
 
 
-def over(values: Any, background: complex) -> Any:
+def relative_to(values: Any, background: complex) -> Any:
     """The ratios `values` / `background`, which are real if all values have the background's phase."""
     ratios = values / background
     return ratios.real if np.all(np.abs(ratios.imag) <= _ROUND_OFF * np.abs(ratios.real)) else ratios
@@ -51,7 +51,7 @@ def logarithm(ratios: Array) -> Array:
     return np.log(np.maximum(ratios, 1e-12))
 
 
-def passive(values: Any, background: complex = 1.0) -> Any:
+def clip_phase(values: Any, background: complex = 1.0) -> Any:
     """Clip the phases of complex admittivities so that their real parts are positive. Real `values` are unchanged.
 
     The moduli are kept. The limit is `_LARGEST_PHASE`, or halfway from the `background`'s phase to π/2 if that is more.
@@ -63,7 +63,7 @@ def passive(values: Any, background: complex = 1.0) -> Any:
     return values * np.exp(1j * (np.clip(angles, -limit, limit) - angles))
 
 
-def written(value: complex, digits: int = 6) -> str:
+def format_complex(value: complex, digits: int = 6) -> str:
     """Format a real or complex value with that many significant `digits`, as in "2" or "2 + 0.6i"."""
     imaginary = f" {'-' if value.imag < 0 else '+'} {abs(value.imag):.{digits}g}i" if value.imag else ""
     return f"{value.real:.{digits}g}{imaginary}"

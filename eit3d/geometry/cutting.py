@@ -21,7 +21,7 @@ SNAP = 0.02
 """The fraction of an edge within which a crossing snaps to the edge's end, since a cut there would make thin cells."""
 
 
-def halved(mesh: Mesh) -> tuple[Mesh, "scipy.sparse.csr_array"]:
+def refine_uniformly(mesh: Mesh) -> tuple[Mesh, "scipy.sparse.csr_array"]:
     """Refine a quadratic mesh uniformly, by cutting each cell into eight.
 
     Returns the fine mesh, which has no electrodes, and the matrix (fine points, coarse points) that carries a quadratic
@@ -48,7 +48,7 @@ def _eighths() -> Array:
     return np.where(inverted[..., None], cells[..., [1, 0, 2, 3]], cells)
 
 
-def following(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None = None) -> tuple[Mesh, Array]:
+def cut_along_shapes(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None = None) -> tuple[Mesh, Array]:
     """Cut a mesh along the surfaces of `shapes`, so that its region k is the k-th shape, counted from 1.
 
     The later shape wins, and cells outside all shapes keep their regions. A `Bump` has no jump, and gets no cut and no
@@ -59,14 +59,14 @@ def following(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None
     parents = np.arange(len(mesh.cells))
     for index, shape in enumerate(shapes):
         if sizes:
-            mesh, parents = refined(mesh, parents, shape.level, shape.half_widths.min(), sizes[index])
+            mesh, parents = refine_at_surface(mesh, parents, shape.level, shape.half_widths.min(), sizes[index])
         if not isinstance(shape, Bump):
             mesh, cut_from, inside = cut(mesh, shape.level)
             mesh, parents = replace(mesh, regions=np.where(inside, index + 1, mesh.regions)), parents[cut_from]
     return mesh, parents
 
 
-def refined(mesh: Mesh, parents: Array, level: Level, width: float, size: float) -> tuple[Mesh, Array]:
+def refine_at_surface(mesh: Mesh, parents: Array, level: Level, width: float, size: float) -> tuple[Mesh, Array]:
     """Bisect the edges near the surface `level` = 1 until none of them is longer than `size`.
 
     The level must change by at most 1 over the distance `width`. `parents` has a label for each cell, which its

@@ -26,7 +26,7 @@ class Field:
 
 
 @dataclass(frozen=True, eq=False)
-class Sided:
+class PhantomOnCutMesh:
     """A `phantom` that is given as a function, on a mesh that has been cut along the function's jumps.
 
     `cells` (C,) marks the cells that touch a jump. Their faces are flat and may reach across it, so each takes only the
@@ -46,5 +46,5 @@ class OnCells:
     values: Array
 
 
-type Conductivity = Phantom | Field | Sided | OnCells | Callable[[Array], Array]
+type Conductivity = Phantom | Field | PhantomOnCutMesh | OnCells | Callable[[Array], Array]
 """The conductivity of a forward model. A function maps points (P, 3) to γ / background: (P,), or tensors (P, 3, 3)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from eit3d.errors import InputError, unknown, verbatim
-from eit3d.geometry.admittivity import number, over, set_parts, written
+from eit3d.geometry.admittivity import format_complex, number, relative_to, set_parts
 from eit3d.geometry.regions import Regions
 from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Bump, Ellipsoid, Shape, separation, unit
 from eit3d.limits import MAX_CONTRAST, MAX_INCLUSIONS
@@ -159,14 +159,14 @@ class Phantom(Pictured):
                     f"the boundary, and must stay below {1 - _CLEARANCE}; move its center inward or shrink it"
                 )
         if self.function and not np.allclose(self.relative(domain.outline()), 1, rtol=1e-3, atol=0):
-            background = written(self.background_admittivity)
+            background = format_complex(self.background_admittivity)
             raise InputError(f"the conductivity function must equal the background, {background}, on the boundary")
 
     def check_meets(self, vessel: Shape) -> None:
         """Refuse an inclusion that lies wholly outside a tank. Whatever crosses its wall is cut off there."""
         for index, inclusion in enumerate(self.inclusions):
             shape = inclusion.shape
-            within = shape.center + (shape.skin(200) - shape.center) * np.linspace(0, 1, 6)[:, None, None]
+            within = shape.center + (shape.surface_points(200) - shape.center) * np.linspace(0, 1, 6)[:, None, None]
             if not ((vessel.level(within) < 1).any() or (shape.level(vessel.outline()) < 1).any()):
                 raise InputError(f"{verbatim(self.label(index))} lies outside the tank; check its center and the units")
 
@@ -243,7 +243,7 @@ class Phantom(Pictured):
 
     def relative(self, points: Array) -> Array:
         """The ratio γ / background at `points` (..., 3), which is real if all values have the background's phase."""
-        return over(self.admittivity(points), self.background_admittivity)
+        return relative_to(self.admittivity(points), self.background_admittivity)
 
     def admittivity(self, points: Array) -> Array:
         """Evaluate the admittivity γ = conductivity + i susceptivity.
@@ -302,7 +302,7 @@ class Phantom(Pictured):
         """A copy with these `values` of its parts, any function multiplied by `factor`, and lengths by `length`."""
         function = self.function
         count = len(self.inclusions)
-        background, *values = (over(value, 1) for value in values)
+        background, *values = (relative_to(value, 1) for value in values)
         invalid = [index for index, value in enumerate(values) if value.real <= 0]
         if invalid:
             name = self.label(invalid[0]) if invalid[0] < count else f"region {self.regions[invalid[0] - count][0]}"

@@ -145,7 +145,7 @@ class Shape(ABC):
         """Move `points` (P, 3) that lie near the surface onto it, along rays from the centre."""
         return self.center + (points - self.center) / self.level(points)[:, None]
 
-    def skin(self, count: int) -> Array:
+    def surface_points(self, count: int) -> Array:
         """Spread `count` points (count, 3) over the surface."""
         return self.onto_surface(self.center + (spiral(count) * self.half_widths) @ self.frame)
 

@@ -100,7 +100,7 @@ class Variations:
         """Whether the function jumps, or is too steep for the edges of a mesh that is not refined."""
         return bool((self.jump | (self.lengths < _LONGEST)).any())
 
-    def followed_by(self, mesh: Mesh, factor: float, most_cells: float) -> tuple[Mesh, Array]:
+    def adapt_mesh(self, mesh: Mesh, factor: float, most_cells: float) -> tuple[Mesh, Array]:
         """Refine a `mesh` to edges of `factor` times the `lengths`, and cut its cells along the jumps.
 
         Refinement stops before it would exceed `most_cells`, and the cut is left out if it would exceed `_CUT_BUDGET`

@@ -15,12 +15,12 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.protocols import Protocol, protocol_name
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError, unknown, verbatim, warn_about
-from eit3d.geometry.admittivity import written
+from eit3d.geometry.admittivity import format_complex
 from eit3d.io.formats import Data, Format, Source, creitive, formats, pair_table, voltage_table
 from eit3d.io.instruments import archive
 from eit3d.io.instruments.folder import frame_files, stacked
 from eit3d.io.instruments.frames import chosen_frequency, is_near
-from eit3d.io.text import PathLike, about, check_readable
+from eit3d.io.text import PathLike, check_readable, errors_about
 from eit3d.limits import MAX_DATA_BYTES
 from eit3d.runtime.progress import status
 from eit3d.settings import FREQUENCY
@@ -68,7 +68,7 @@ def load_data(
     array([[0.5]])
     """
     source = Source(Path(path), frames, current_key, voltage_key, Path(currents) if currents else None)
-    with about(source.path), status("Reading the data"):
+    with errors_about(source.path), status("Reading the data"):
         if frequency is not None:
             source = replace(source, frequency=FREQUENCY.check("frequency", frequency))
         return read_source(source)[0]
@@ -151,7 +151,7 @@ def load_protocol(source: Protocol | PathLike, folder: Path = Path()) -> Protoco
     path = folder / source
     if not path.exists() and not path.suffix:
         raise InputError(f"{unknown('protocol', str(source), ['adjacent', 'opposite', 'skip-N'])} (or give a file)")
-    with about(path):
+    with errors_about(path):
         data = read_source(Source(path, as_protocol=True))[0]
         if isinstance(data, BoundaryData | BareReadings):
             raise InputError("it does not list drives and pairs, as a table with the columns a, b, m and n does")
@@ -194,7 +194,7 @@ def save_data(data: Data, path: PathLike) -> None:
     check_data_suffix(path, not isinstance(data, BoundaryData))
     if isinstance(data, BoundaryData) and path.suffix.lower() == ".dat":
         if data.background_admittivity != 1:
-            background = written(data.background_admittivity)
+            background = format_complex(data.background_admittivity)
             warn_about(path, f"a dnmap has background 1, so it holds the conductivity divided by {background}")
         creitive.write_dnmap(data, path)
     elif path.suffix.lower() != ".csv":

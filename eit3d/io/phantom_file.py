@@ -13,7 +13,7 @@ from eit3d.geometry.shapes import SHAPES, UNIT_BALL, Ball, Shape
 from eit3d.geometry.tank import Tank
 from eit3d.io.builtin import locate
 from eit3d.io.eidors_model import image_values
-from eit3d.io.text import PathLike, about
+from eit3d.io.text import PathLike, errors_about
 from eit3d.io.typed import toml
 from eit3d.io.typed.units import size_of
 
@@ -47,7 +47,7 @@ def load_phantom(source: PathLike, folder: PathLike = ".", *, tank: Tank | None 
     if match:
         return random_phantom(int(match[2]), wide=bool(match[1]))
     path = locate("phantom", source, Path(folder))
-    with about(path):
+    with errors_about(path):
         if path.suffix.lower() == ".mat":
             values = image_values(path, tank)
             return Phantom((), next(iter(values.values())), path.stem, regions=values)  # type: ignore[arg-type]
@@ -69,7 +69,7 @@ def phantom_from_table(table: toml.Table, default_name: str = "") -> Phantom:
     frequency = table.get("frequency")
     inclusions = []
     for number, entry in enumerate(toml.as_list(table.get("inclusion", [])), start=1):
-        with about(f"inclusion {number}"):
+        with errors_about(f"inclusion {number}"):
             inclusions.append(_inclusion(entry, frequency))
     units = _units(str(table["units"])) if "units" in table else None
     real = toml.value(table, "background", 1.0)
@@ -87,7 +87,7 @@ def _regions(table: Any, frequency: Any) -> tuple[tuple[str, complex], ...]:
         raise InputError("regions must be one table, [regions], with lines such as skull = 0.018")
     regions = []
     for name, entry in table.items():
-        with about(f"region {name}"):
+        with errors_about(f"region {name}"):
             entry = entry if isinstance(entry, dict) else {"conductivity": entry}
             material = toml.normalised(entry, ["conductivity", *toml.KEYS], toml.ALIASES)
             inclusion = Inclusion(

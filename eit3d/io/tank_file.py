@@ -13,7 +13,7 @@ from eit3d.geometry.surface import Surface
 from eit3d.geometry.tank import Electrode, Tank, Vessel, electrodes_of, scale_electrode
 from eit3d.io.builtin import locate
 from eit3d.io.phantom_file import shape_to_table
-from eit3d.io.text import PathLike, about
+from eit3d.io.text import PathLike, errors_about
 from eit3d.io.typed import toml
 from eit3d.io.typed.electrode_table import read_electrodes
 from eit3d.io.typed.units import unit_size
@@ -158,7 +158,7 @@ def load_tank(source: PathLike, folder: PathLike = ".") -> Tank:
     32
     """
     path = locate("tank", source, Path(folder))
-    with about(path):
+    with errors_about(path):
         if path.suffix.lower() == ".mat":
             return _meshed_tank({}, read_vessel(path, 1.0), 1.0, path)
         if path.suffix.lower() in (".stl", ".msh"):
@@ -180,7 +180,7 @@ def tank_from_table(table: toml.Table, path: Path) -> Tank:
         if "file" not in table:
             raise InputError("file is missing; name the vessel's .stl, .msh or EIDORS .mat file")
         vessel_path = path.parent / str(table["file"]).replace("\\", "/")
-        with about(vessel_path):
+        with errors_about(vessel_path):
             vessel_file = read_vessel(vessel_path, metres, str(table.get("variable", "")))
         return _meshed_tank(table, vessel_file, metres, path)
     vessel = toml.build(kind, table | {"center": ORIGIN})
@@ -251,7 +251,7 @@ def _all_electrodes(table: toml.Table, vessel: Vessel, metres: float, folder: Pa
     """The electrodes of all [[electrode]] tables, in metres. The `table` and the `vessel` are in units of `metres`."""
     electrodes: list[Electrode] = []
     for number, entry in enumerate(toml.as_list(table.get("electrode", [])), start=1):
-        with about(f"[[electrode]] table {number}"):
+        with errors_about(f"[[electrode]] table {number}"):
             electrodes += _with_contacts(_electrodes(entry, vessel, metres, folder), toml.normalised(entry))
     return tuple(scale_electrode(electrode, metres) for electrode in electrodes)
 
@@ -283,7 +283,7 @@ def _electrodes(entry: Any, vessel: Vessel, metres: float, folder: Path) -> list
         raise InputError(f"{min(stray)} belongs to a ring")
     elif "file" in table:
         path = folder / str(table["file"]).replace("\\", "/")
-        with about(path):
+        with errors_about(path):
             places = read_electrodes(path, metres)
     else:
         centers = toml.as_list(table["centers"]) if "centers" in table else [table["center"]]

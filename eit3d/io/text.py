@@ -17,7 +17,7 @@ _LOOKALIKES = str.maketrans("\u2212\uff0d\uff0e\u00a0\u202f", "--.  ", "\u200b\u
 
 
 @contextmanager
-def about(subject: object) -> Iterator[None]:
+def errors_about(subject: object) -> Iterator[None]:
     """Put the `subject`, a file or a part of one, before the message of an input or memory error within the block."""
     try:
         yield

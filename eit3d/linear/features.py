@@ -24,7 +24,7 @@ _MAX_FEATURES = 12
 """The most features that are reported for one image."""
 _FOOT = 0.25
 """The share of its peak down to which a feature's template follows the image."""
-LISTED = 4.5
+LEAST_SIGNIFICANCE = 4.5
 """The least significance of a feature that is listed, in standard deviations. Chance reaches it in under one of a
 hundred images with a thousand independent spots."""
 _TEMPLATE_PARAMETERS = 4
@@ -174,8 +174,9 @@ def _by_elimination(
 ) -> Array:
     """The significances (F, ·) of each frame's `features`, by backward elimination.
 
-    The weakest feature is dropped, and leaves its part of the image to its neighbours, until all reach `LISTED`. A
-    dropped one keeps its last significance. The three arrays are as in `SignificanceTest.frames`.
+    The weakest feature is dropped, and leaves its part of the image to its neighbours, until all reach
+    `LEAST_SIGNIFICANCE`. A dropped one keeps its last significance. The three arrays are as in
+    `SignificanceTest.frames`.
     """
     system = estimate.system
     counts = np.array([len(listed) for listed in features])
@@ -193,7 +194,7 @@ def _by_elimination(
         columns = estimate.as_completed(columns.reshape(*ranks.shape, -1), missing[frames])
         freedom = np.maximum(system.misfit.freedom - missing[frames].sum(axis=1, keepdims=True), 1)
         significances[frames[:, None], ranks] = scores = _significances(estimate, columns, data[frames], freedom)
-        weak = scores.min(axis=1) < LISTED
+        weak = scores.min(axis=1) < LEAST_SIGNIFICANCE
         kept[frames[weak], ranks[weak, scores[weak].argmin(axis=1)]] = False
     return significances
 

@@ -1,7 +1,7 @@
 """The result of the linear fit in a tank: an estimate for each part of the readings, which then serves any frame.
 
-`LinearFit` holds a `Part` for the real and any imaginary part. `FittedUnknowns` and `Blank` report what the fit has
-found beside its image, in numbers and in words. R counts readings, F frames, K singular values and L electrodes.
+`LinearFit` holds a `Part` for the real and any imaginary part. `FittedUnknowns` and `BlankReason` report what the fit
+has found beside its image, in numbers and in words. R counts readings, F frames, K singular values and L electrodes.
 """
 
 from dataclasses import dataclass, replace
@@ -21,7 +21,7 @@ from eit3d.linear.estimate import SIGNIFICANT, LinearEstimate
 from eit3d.linear.image import LinearImage
 from eit3d.linear.misfit import Misfits
 from eit3d.linear.nuisances import Nuisances
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 _STRETCHES = 5
 """The number of stretches into which a time series is cut, to look for a drift between their means."""
@@ -138,7 +138,7 @@ class LinearFit:
         """The linear image of the example, which is complex if there are two parts."""
         comparison, estimate = self.leading.comparison, self.leading.estimate
         pairs = zip(self.parts, parts(comparison.changes(comparison.example)), strict=False)
-        change = joined([part.estimate.solve(part.whitened(changes))[:, 0] for part, changes in pairs])
+        change = from_parts([part.estimate.solve(part.whitened(changes))[:, 0] for part, changes in pairs])
         return LinearImage(estimate.system.samples, change, estimate.prior, comparison.LOGARITHMIC)
 
     def changes(self, frames: Array) -> Array:
@@ -273,14 +273,14 @@ def _lengths(shifts: list[list[float]] | None) -> str:
 
 
 @dataclass(frozen=True)
-class Blank:
+class BlankReason:
     """The `reason` why an image is blank, for the user. It `is_doubtful` if errors may be hiding an object."""
 
     reason: str
     is_doubtful: bool
 
     @classmethod
-    def of(cls, part: Part) -> "Blank | None":
+    def of(cls, part: Part) -> "BlankReason | None":
         """Explain the blank image of the readings' real `part`. None if they hold nothing but their noise."""
         comparison, misfit = part.comparison, part.estimate.system.misfit
         relative_residuals = np.abs(misfit.residuals()) * misfit.deviations / comparison.sizes

@@ -14,7 +14,7 @@ import numpy as np
 
 from eit3d.electrodes.diagnosis import Diagnosis, diagnose
 from eit3d.electrodes.outages import Outage, warnings_of
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.readings import Measurement, as_frames
 from eit3d.electrodes.tank_fit import SPREAD, fit_factors, fitted_background
 from eit3d.electrodes.tank_model import TankModel
@@ -61,7 +61,7 @@ class LinearFitter:
 
     data: Measurement | TimeSeries | None
     reference: Measurement | None
-    handling: Handling
+    handling: ReadingOptions
     tank: Tank
     model: TankModel
     settings: ReconstructionSettings
@@ -219,7 +219,7 @@ class LinearFitter:
         for outage in series.outages:
             if self.reference or not outage.subject:
                 continue
-            whole, rest = comparison.values(series.spared_by(outage)).T[..., None]
+            whole, rest = comparison.values(series.mean_outside(outage)).T[..., None]
             moved = comparison.baseline + whole - comparison.completed(rest, predicted)
             comparison = replace(comparison, baseline=np.where(np.isnan(moved), comparison.baseline, moved))
         return comparison, lambda frames: comparison.completed(comparison.values(frames), predicted)

@@ -22,7 +22,7 @@ from eit3d.cgo.inversion import LowPass
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.samples import Samples
 from eit3d.linear.priors import Prior
-from eit3d.runtime.arrays import Array, by_parts, joined, parts
+from eit3d.runtime.arrays import Array, by_parts, from_parts, parts
 
 DEGREE = 22
 """The highest degree of the harmonics in D. Those beyond it hardly meet the waves of the largest truncation radius M.
@@ -90,7 +90,7 @@ class LinearImage:
         values = harmonics.solid_harmonics(points, DEGREE - 1)
 
         def gram(change: Array) -> Array:
-            return joined([values * (integration @ part) @ values.T for part in parts(change)])
+            return from_parts([values * (integration @ part) @ values.T for part in parts(change)])
 
         grams = [gram(self.change)] * 3
         if len(self.open_axes) == 1:

@@ -11,13 +11,13 @@ import numpy as np
 
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.diagnosis import Diagnosis
-from eit3d.electrodes.faults import described, listed
+from eit3d.electrodes.faults import name_numbers, name_reading
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tolerances import ASYMMETRY, MODEL_LIMIT
 from eit3d.linear.comparison import Comparison, mean_of_equals
 from eit3d.linear.misfit import DataMisfit
-from eit3d.runtime.arrays import Array, joined
+from eit3d.runtime.arrays import Array, from_parts
 
 _OUTLIER_RATIO = 4.0
 """The least ratio of an outlier's residual to those of the other readings."""
@@ -98,12 +98,12 @@ class Ratios(Comparison):
         levels = [np.quantile(misses[uses], 0.4) if 8 <= uses.sum() < len(uses) / 2 else 0 for uses in readings.uses.T]
         worst = int(np.argmax(levels))
         wrong = readings.uses[:, worst]
-        name = f"at {listed([worst + 1])}"
+        name = f"at {name_numbers([worst + 1])}"
         if not (max(levels) > _OUTLIER_SHARE and max(levels) > _OUTLIER_RATIO * np.quantile(misses[~wrong], 0.75)):
             errors = np.abs(residuals)
             limit = max(_OUTLIER_RATIO * np.sort(errors)[-5:][0], errors.max() / 2)
             wrong = (errors > limit) & (misses > _OUTLIER_SHARE)
-            name = f"of {described(readings, wrong.argmax())}"
+            name = f"of {name_reading(readings, wrong.argmax())}"
         if not wrong.any():
             return None
         diagnosis = self.diagnosis
@@ -236,4 +236,4 @@ class Admittances(Comparison):
         falls = falls.T.reshape(shape)
         real = ratio @ (falls.real + falls.real.mT) / 2
         imaginary = [ratio @ falls.imag @ ratio.mT] if np.iscomplexobj(falls) else []
-        return joined([real, *imaginary]).reshape(len(falls), -1).T
+        return from_parts([real, *imaginary]).reshape(len(falls), -1).T

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from eit3d.errors import InputError
-from eit3d.fem.meshes import own_cells
+from eit3d.fem.meshes import vessel_mesh
 from eit3d.geometry.baseline import Baseline
-from eit3d.geometry.cutting import following
+from eit3d.geometry.cutting import cut_along_shapes
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
@@ -21,7 +21,7 @@ from eit3d.geometry.tank import Tank
 from eit3d.io.phantom_file import phantom_from_table
 from eit3d.result.reconstruction import Fields
 from eit3d.result.summary import BaselineFacts, Summary
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 
 def as_baseline(phantom: Phantom | None, within: str | None, domain: Domain) -> Baseline | None:
@@ -105,7 +105,7 @@ def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple
 
     def interpolated(values: Array) -> Array:
         """The `values` of the old mesh at the points of the new one, kept within their range."""
-        return joined([np.clip(interpolation @ part, part.min(), part.max()) for part in parts(values)])
+        return from_parts([np.clip(interpolation @ part, part.min(), part.max()) for part in parts(values)])
 
     def contrast_of(values: Array) -> Array:
         return mesh.kept_positive(np.where(may_change, interpolated(values / background), 1))
@@ -137,7 +137,7 @@ def _mesh_by_parts(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh
     Returns a mesh on which each piece has points of its own, and for each point the index of its part and that of its
     object, which is 0 outside all objects. A phantom of regions brings its own mesh, which replaces the given one.
     """
-    mesh = own_cells(phantom.cells) if phantom.regions and phantom.cells else replace(mesh, regions=0 * mesh.regions)
+    mesh = vessel_mesh(phantom.cells) if phantom.regions and phantom.cells else replace(mesh, regions=0 * mesh.regions)
     mesh = _cut_along(mesh, phantom)[0]
     cell_parts = phantom.part_of(mesh.regions)
     part_count = len(phantom.part_values)
@@ -153,4 +153,4 @@ def _cut_along(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
     Returns the new mesh, and for each of its cells the old cell that it lies in.
     """
     shapes = [inclusion.shape for inclusion in phantom.inclusions]
-    return following(mesh, shapes, [0.7 * float(np.cbrt(shape.half_widths.prod())) for shape in shapes])
+    return cut_along_shapes(mesh, shapes, [0.7 * float(np.cbrt(shape.half_widths.prod())) for shape in shapes])

@@ -18,11 +18,11 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.pipeline.baselines import on_baseline, placed
 from eit3d.refine.refinement import Failure, Refined
 from eit3d.result import measures
-from eit3d.result.features import INSIGNIFICANT, Features, features_of, listed, searched
+from eit3d.result.features import INSIGNIFICANT, Features, features_of, search_support, significant_features
 from eit3d.result.measures import Errors
 from eit3d.result.reconstruction import Fields, Reconstruction
 from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 from eit3d.runtime.parallel import on_root
 from eit3d.runtime.progress import timed
 from eit3d.version import versions
@@ -141,11 +141,11 @@ def _with_features(summary: Summary, mesh: Mesh, ratios: Array, setup: Setup) ->
 
     def search() -> tuple[bool, Features]:
         """Whether the image has any extremes, and the significant ones of its real and its imaginary part."""
-        support, onto_support = searched(mesh, domain, summary.plane(domain.tank))
+        support, onto_support = search_support(mesh, domain, summary.plane(domain.tank))
         (extremes,) = features_of(support, onto_support(summary.in_units(ratios, mesh))[None], background)
         if not any(extremes):
             return False, extremes
-        return True, listed([extremes], significance_test(setup.problem), background, domain)[0]
+        return True, significant_features([extremes], significance_test(setup.problem), background, domain)[0]
 
     has_extremes, (real, imaginary) = on_root(setup.comm, search)
     if has_extremes and not (real or imaginary):
@@ -184,7 +184,7 @@ def _refined_fields(refined: Refined, direct: Fields, summary: Summary, domain: 
     """The refined conductivity, with the direct image and its potential carried over to the same mesh."""
     mesh, conductivity = _in_domain(refined.conductivity, refined.mesh, summary, domain)
     real, *imaginary = (np.clip(refined.carried @ part, part.min(), part.max()) for part in parts(direct.conductivity))
-    direct_conductivity = joined([mesh.kept_positive(real), *imaginary])
+    direct_conductivity = from_parts([mesh.kept_positive(real), *imaginary])
     return Fields(mesh, conductivity, refined.carried @ direct.potential, direct_conductivity=direct_conductivity)
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from eit3d.declaration import with_options
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.fem import accuracy
@@ -68,9 +68,9 @@ class Experiment:
     def perform(self, simulate: Callable[[Phantom, Comm], Data], comm: Comm) -> Reconstruction:
         """Take the data from `simulate`, add noise to it, and reconstruct. Collective."""
         data, reference, seconds = self.measure(simulate, comm)
-        doubts = accuracy.doubts(data.provenance)
+        doubts = accuracy.accuracy_warnings(data.provenance)
         announce(doubts, comm)
-        handling = Handling(phase=0.0 if self.tank else None)  # A simulated instrument adds no phase.
+        handling = ReadingOptions(phase=0.0 if self.tank else None)  # A simulated instrument adds no phase.
         t = transform_with(
             self.reconstruction,
             data,

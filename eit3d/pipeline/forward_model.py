@@ -20,9 +20,9 @@ from eit3d.electrodes.readings import Readings
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT
 from eit3d.errors import InputError, verbatim
 from eit3d.fem.forward import TankForward, baseline_model
-from eit3d.fem.meshes import Followed, variations_of
+from eit3d.fem.meshes import AdaptedMesh, variations_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.admittivity import over
+from eit3d.geometry.admittivity import relative_to
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.field import Conductivity
 from eit3d.geometry.phantom import Phantom
@@ -273,7 +273,7 @@ class ForwardModel:
 
     def _contact(self, background: complex) -> complex:
         """The dimensionless contact impedance β: the tank's times the `background` over its radius, or the default."""
-        return over(self.tank.contact * background, self.tank.radius) if self.tank.contact else DEFAULT_CONTACT
+        return relative_to(self.tank.contact * background, self.tank.radius) if self.tank.contact else DEFAULT_CONTACT
 
     def _model_for(self, phantom: Phantom, contact: complex) -> TankForward:
         """A model on a mesh that follows the inclusions of a `phantom` within the unit ball."""
@@ -324,7 +324,7 @@ class ForwardModel:
         variations = variations_of(phantom, self.tank, self._comm) if phantom.function else None
         if not (variations and variations.is_rough):
             return None
-        followed = Followed.of(phantom, variations, self._settings.mesh_size, self.tank, self._comm)
+        followed = AdaptedMesh.of(phantom, variations, self._settings.mesh_size, self.tank, self._comm)
         model = TankForward(followed.recipe, self._comm, contact, own_mesh=followed.mesh)
         return self._configured(model), followed.conductivity
 
@@ -341,5 +341,6 @@ class ForwardModel:
         if not (np.isfinite(values) & (values.real > 0)).all():
             raise InputError("the conductivity must be positive and finite everywhere, in its real part")
         return lambda points: (
-            self._samples.interpolation(points) @ over(as_floats(values) / self._baseline_ratios, self._background)
+            self._samples.interpolation(points)
+            @ relative_to(as_floats(values) / self._baseline_ratios, self._background)
         )

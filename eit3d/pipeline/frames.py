@@ -14,18 +14,18 @@ from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.direct.images import Setup
 from eit3d.direct.problem import Problem, TankData
 from eit3d.direct.stages import run_stages
-from eit3d.geometry.admittivity import passive
+from eit3d.geometry.admittivity import clip_phase
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.samples import OnSamples, Support
 from eit3d.linear.features import SignificanceTest
 from eit3d.linear.fit import Solution
 from eit3d.linear.image import conductivity_of
 from eit3d.pipeline.imager import Imager
-from eit3d.result.features import features_of, listed, searched
+from eit3d.result.features import features_of, search_support, significant_features
 from eit3d.result.series import Frames, curve_of
 from eit3d.result.summary import Summary
-from eit3d.runtime.arrays import Array, joined
-from eit3d.runtime.parallel import alone
+from eit3d.runtime.arrays import Array, from_parts
+from eit3d.runtime.parallel import self_comm
 from eit3d.settings import ReconstructionSettings
 
 
@@ -52,7 +52,7 @@ class FrameImager:
         samples = self._data.image.samples
         background = self.summary.background_admittivity
         on_mesh, on_samples, *in_plane = (
-            passive(background * conductivity_of(_filtered_images(matrices, solutions)), background)
+            clip_phase(background * conductivity_of(_filtered_images(matrices, solutions)), background)
             for matrices in self._low_passes
         )
         curve = curve_of(on_samples, samples.volumes, unexplained, in_plane[0] if in_plane else None, background)
@@ -63,7 +63,7 @@ class FrameImager:
     def changes(self, solutions: list[Solution]) -> Array:
         """The δγ (F, P) at the samples that the full method starts from, without the smoothing of a linear image."""
         pairs = zip(solutions, self._data.estimates, strict=True)
-        return joined([solution.coefficients.T @ estimate.basis.T for solution, estimate in pairs])
+        return from_parts([solution.coefficients.T @ estimate.basis.T for solution, estimate in pairs])
 
     def full_image(self, change: Array) -> tuple[Array, Array, bool]:
         """Run the whole method on one frame's δγ, its `change`, on this rank alone.
@@ -75,7 +75,7 @@ class FrameImager:
         problem = replace(self.problem, data=replace(self._data, image=linear))
         inversion = self.summary.inversion
         settings = replace(self.settings, truncation=inversion.truncation or "auto")
-        direct = run_stages(Setup(problem, settings, None, alone(), inversion.sharpening))
+        direct = run_stages(Setup(problem, settings, None, self_comm(), inversion.sharpening))
         image, plain = (
             self.summary.in_units(ratios, self.mesh) for ratios in (direct.image.conductivity, direct.plain)
         )
@@ -103,7 +103,7 @@ class FrameImager:
         ]
         background = self.summary.background_admittivity
         test = SignificanceTest(self._data.estimates, linear)
-        features = listed(features_of(support, values, background), test, background, self.problem.domain)
+        features = significant_features(features_of(support, values, background), test, background, self.problem.domain)
         return Frames(images, features, curve)
 
     @property
@@ -114,7 +114,7 @@ class FrameImager:
     @cached_property
     def _feature_support(self) -> tuple[Support, Callable[[Array], Array]]:
         """Where features are sought, on the mesh or in the electrodes' plane, and the map from the mesh to there."""
-        return searched(self.mesh, self.problem.domain, self.summary.plane(self.problem.domain.tank))
+        return search_support(self.mesh, self.problem.domain, self.summary.plane(self.problem.domain.tank))
 
     @cached_property
     def _low_passes(self) -> list[list[Array]]:
@@ -140,4 +140,4 @@ class FrameImager:
 def _filtered_images(matrices: list[Array], solutions: list[Solution]) -> Array:
     """The images (F, P) that one matrix for each part makes of that part's coefficients."""
     pairs = zip(matrices, solutions, strict=True)
-    return joined([solution.coefficients.T.astype(np.float32) @ matrix.T for matrix, solution in pairs])
+    return from_parts([solution.coefficients.T.astype(np.float32) @ matrix.T for matrix, solution in pairs])

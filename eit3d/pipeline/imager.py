@@ -17,7 +17,7 @@ from eit3d.electrodes.protocols import values_as
 from eit3d.electrodes.readings import Measurement, Readings, as_frames, as_values
 from eit3d.electrodes.time_series import TimeSeries
 from eit3d.errors import Eit3dWarning, InputError
-from eit3d.geometry.admittivity import passive
+from eit3d.geometry.admittivity import clip_phase
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.tank import Tank
@@ -36,7 +36,7 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.problem import fitter_on
-from eit3d.runtime.arrays import Array, joined
+from eit3d.runtime.arrays import Array, from_parts
 from eit3d.runtime.parallel import Comm, shared_errors, world
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ReconstructionSettings
@@ -116,14 +116,14 @@ class Imager:
             raise InputError("an Imager needs the tank that the reference was measured in")
         anatomy = None if baseline is None else as_phantom(baseline, comm, vessel)
         stated = as_baseline(anatomy, settings.within, Domain(vessel))
-        empty = measurement(as_data(reference, comm, bare=True))
+        empty = require_electrode_data(as_data(reference, comm, bare=True))
         data: Measurement | TimeSeries | None = None
         if isinstance(example, np.ndarray | list | tuple):
             layout = as_frames(empty)
             untimed = replace(layout, times=None) if isinstance(layout, Readings) else layout
             data = TimeSeries(replace(untimed, values=_frames(example, len(layout.values))), own=False)
         elif example is not None:
-            data = measurement(as_data(example, comm))
+            data = require_electrode_data(as_data(example, comm))
         check_measurements(data.frames if isinstance(data, TimeSeries) else data, empty, handling, vessel)
         fem.prepare(comm)
         with shared_cores(comm):
@@ -177,8 +177,8 @@ class Imager:
             values = values_as(as_frames(values), expected)  # type: ignore[arg-type]
         frames = _frames(values, len(expected.values))
         solutions = self.fit.solve(frames)
-        images = conductivity_of(joined(self.changes(solutions)).T)
-        images = passive(self.baseline[:, None] * images, self.background)
+        images = conductivity_of(from_parts(self.changes(solutions)).T)
+        images = clip_phase(self.baseline[:, None] * images, self.background)
 
         real = solutions[0]
         is_faulty, is_suspect = self._dropouts.screen(frames)
@@ -210,7 +210,7 @@ class Imager:
         return self.fit.diagnosis.dropout_detector("data", self.fit.diagnosis.readings["data"].values)
 
 
-def measurement(data: BoundaryData | Measurement) -> Measurement:
+def require_electrode_data(data: BoundaryData | Measurement) -> Measurement:
     """Pass on electrode `data`, and refuse a Dirichlet-to-Neumann map, which has no frames."""
     if isinstance(data, BoundaryData):
         raise InputError("this needs electrode data, but it is a Dirichlet-to-Neumann map")

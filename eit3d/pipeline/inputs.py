@@ -12,7 +12,7 @@ import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.protocols import Protocol, prescribed, scheme
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.errors import Eit3dWarning, InputError
@@ -68,9 +68,9 @@ def _of_dolfinx(source: object, comm: Comm, tank: Tank | None) -> Phantom:
     The function's mesh must fill the unit ball or the `tank`. In a tank it is in metres, and its values are in S/m.
     """
     fem.prepare(comm)
-    from eit3d.fem.functions import gathered
+    from eit3d.fem.functions import gather_function
 
-    function, shape = gathered(source), tank.vessel if tank else UNIT_BALL
+    function, shape = gather_function(source), tank.vessel if tank else UNIT_BALL
     function.check_fills(shape, "the tank, in metres" if tank else "the unit ball")
     background = by_parts(np.median, function(shape.outline())).item()
     return Phantom(
@@ -93,9 +93,9 @@ def as_handling(
     real: bool,
     comm: Comm,
     phase: float | None = None,
-) -> Handling:
-    """Check the arguments that say how to read measurements, and gather them in a `Handling`."""
-    return Handling(
+) -> ReadingOptions:
+    """Check the arguments that say how to read measurements, and gather them in a `ReadingOptions`."""
+    return ReadingOptions(
         None if protocol is None else on_root(comm, lambda: load_protocol(protocol)),
         None if current is None else CURRENT.check("current", current),
         electrode_numbers(() if exclude is None else exclude),

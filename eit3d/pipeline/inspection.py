@@ -14,17 +14,17 @@ import numpy as np
 
 from eit3d import fem
 from eit3d.boundary.data import BoundaryData, operator_norm
-from eit3d.electrodes.description import Rows, described
+from eit3d.electrodes.description import Rows, describe_measurement
 from eit3d.electrodes.diagnosis import diagnose, reciprocity_error
 from eit3d.electrodes.outages import warnings_of
-from eit3d.electrodes.preparation import Findings, Handling
+from eit3d.electrodes.preparation import Findings, ReadingOptions
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.electrodes.tank_fit import fitted_background
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.electrodes.time_series import TimeSeries
 from eit3d.errors import Eit3dWarning, InputError, message_of, unknown
 from eit3d.fem.forward import tank_model
-from eit3d.geometry.admittivity import written
+from eit3d.geometry.admittivity import format_complex
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Vector
@@ -38,7 +38,7 @@ from eit3d.io.formats.eidors import structs
 from eit3d.io.instruments.archive import open_archive
 from eit3d.io.phantom_file import load_phantom, shape_to_table
 from eit3d.io.tank_file import load_tank, tank_to_table
-from eit3d.io.text import about, plain_name
+from eit3d.io.text import errors_about, plain_name
 from eit3d.io.typed import toml
 from eit3d.pipeline.baselines import as_baseline, tank_on
 from eit3d.runtime.parallel import Comm, on_root
@@ -72,7 +72,7 @@ def describe_setup(name: str, kind: str, tank: Tank | None) -> list[Description]
 def describe_data(
     source: Source,
     reference: Data | None,
-    handling: Handling,
+    handling: ReadingOptions,
     tank: Tank | None,
     comm: Comm,
     baseline: Phantom | None = None,
@@ -103,7 +103,7 @@ def _recordings(source: Source) -> list[tuple[str, Data, Rows]]:
         data, kind = read_source(single)
         return data, [("format", kind)] + [("columns", table.account()) for table in single.tables if table.read]
 
-    with about(source.path):
+    with errors_about(source.path):
         try:
             return [(str(source.path), *read(source))]
         except SeveralRecordings as several:
@@ -117,7 +117,7 @@ def _examined(
     data: Data,
     rows: Rows,
     reference: Measurement | None,
-    handling: Handling,
+    handling: ReadingOptions,
     tank: Tank | None,
     model: TankModel | None,
     one_of_several: bool,
@@ -138,13 +138,13 @@ def _examined(
     if isinstance(data, BareReadings) and not (handling.protocol or (tank and tank.stimulation)):
         return Description(
             title,
-            rows + described(data),
+            rows + describe_measurement(data),
             Findings(notes=["give --protocol, and --tank if you can, to check the values"]),
         )
     if isinstance(data, Readings) and np.isnan(data.values).all():
-        return Description(title, rows + described(data))
+        return Description(title, rows + describe_measurement(data))
     try:
-        with about(title):
+        with errors_about(title):
             examine = partial(diagnose, reference=reference, handling=replace(handling, difference=bool(tank)))
             diagnosis = examine(data, tank=tank, model=model)
             time_series = TimeSeries(as_frames(data))
@@ -158,8 +158,10 @@ def _examined(
     except InputError as error:
         if isinstance(data, BareReadings) and not one_of_several:
             raise
-        return Description(title, rows + described(data), Findings([message_of(error).removeprefix(f"{title}: ")]))
-    rows += described(diagnosis.readings["data"] if isinstance(data, BareReadings) else data)
+        return Description(
+            title, rows + describe_measurement(data), Findings([message_of(error).removeprefix(f"{title}: ")])
+        )
+    rows += describe_measurement(diagnosis.readings["data"] if isinstance(data, BareReadings) else data)
     sound = diagnosis.sound["data"]
     asymmetry = reciprocity_error(sound)
     if asymmetry is not None:
@@ -168,7 +170,7 @@ def _examined(
         rows.append(("model misfit", f"{diagnosis.calibration.misfit:.1%}"))
         background = fitted_background(diagnosis, handling, tank)[0]
         if background:
-            rows.append(("fitted background", f"{written(background, 4)} S/m"))
+            rows.append(("fitted background", f"{format_complex(background, 4)} S/m"))
     return Description(title, rows, diagnosis.findings)
 
 
@@ -177,7 +179,7 @@ def kind_of(name: str) -> str:
     path = Path(name)
     plain = plain_name(name).replace("_", "-")
     if path.suffix.lower() == ".toml":
-        with about(name), warnings.catch_warnings(action="ignore"):  # Warnings come when the file is loaded.
+        with errors_about(name), warnings.catch_warnings(action="ignore"):  # Warnings come when the file is loaded.
             keys = toml.normalised(toml.read_toml(path)).keys()
         if keys & {"shape", "electrode", "electrodes"}:
             return "tank"
@@ -229,9 +231,9 @@ def tank_rows(tank: Tank) -> Rows:
     shape = tank_to_table(tank)["shape"].replace("_", " ")
     rows = [("tank", f"{shape} of {size} cm, centred on {_place(tank.vessel.center)}")]
     if tank.background_admittivity:
-        rows.append(("background", f"{written(tank.background_admittivity, 6)} S/m"))
+        rows.append(("background", f"{format_complex(tank.background_admittivity, 6)} S/m"))
     if tank.contact:
-        rows.append(("contact impedance", f"{written(tank.contact, 6)} Ω m²"))
+        rows.append(("contact impedance", f"{format_complex(tank.contact, 6)} Ω m²"))
     if tank.stimulation:
         rows.append(("stimulation", f"{len(tank.stimulation.drive)} readings"))
     if isinstance(tank.vessel, Surface) and tank.vessel.has_cavities:
@@ -257,14 +259,14 @@ def phantom_rows(phantom: Phantom) -> Rows:
     unit = " S/m" if phantom.units or phantom.regions else ""
     rows = [
         ("phantom", f"in {phantom.units or 'radii of the domain'}"),
-        ("background", written(phantom.background_admittivity, 6) + unit),
+        ("background", format_complex(phantom.background_admittivity, 6) + unit),
     ]
-    rows += [(f"region {name}", written(value, 6) + unit) for name, value in phantom.regions]
+    rows += [(f"region {name}", format_complex(value, 6) + unit) for name, value in phantom.regions]
     for index, inclusion in enumerate(phantom.inclusions):
         table = shape_to_table(inclusion.shape)
         shape = table.pop("shape").replace("_", " ")
         sizes = ", ".join(f"{key} {_listed(value)}" for key, value in table.items())
-        rows.append((phantom.label(index), f"{shape} of {written(inclusion.admittivity, 6)}{unit}, {sizes}"))
+        rows.append((phantom.label(index), f"{shape} of {format_complex(inclusion.admittivity, 6)}{unit}, {sizes}"))
     return rows
 
 

@@ -73,7 +73,7 @@ def _write(result: Reconstruction, directory: Path, plots: bool, cores: set[int]
 def _fill_stage(result: Reconstruction, stage: Path, plots: bool, cores: set[int]) -> None:
     """Write the numbers and any pictures into the `stage`, then the summary again, with times and failures."""
     start = time.perf_counter()
-    result_files.write_numbers(result, stage)
+    result_files.write_result_files(result, stage)
     summary = summary_of(result)
     written = time.perf_counter()
     seconds = summary.seconds | {"files": written - start}

@@ -12,7 +12,7 @@ from eit3d.io.text import PathLike
 from eit3d.pipeline.inputs import TankLike, as_tank
 from eit3d.pipeline.output import redraw
 from eit3d.result.reconstruction import Cuts, Reconstruction
-from eit3d.runtime.parallel import alone
+from eit3d.runtime.parallel import self_comm
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +74,7 @@ def plot(
 
         if isinstance(subject, Tank):
             return draw_preview(None, subject, planes)
-        return draw_preview(subject, None if tank is None else as_tank(tank, alone()), planes)
+        return draw_preview(subject, None if tank is None else as_tank(tank, self_comm()), planes)
     if planes:
         raise InputError("x=, y= and z= go with a result, a phantom or a tank; load_result gives that of a directory")
     if isinstance(subject, str | os.PathLike):

@@ -12,23 +12,23 @@ from typing import Any
 import numpy as np
 
 from eit3d.boundary.data import BoundaryData
-from eit3d.cgo.denoising import NoiseEstimate, estimate_noise, without_hidden_part
+from eit3d.cgo.denoising import NoiseEstimate, drop_noisy_imaginary_part, estimate_noise
 from eit3d.direct.peeling import map_shows_layer, peel, wall_factor
 from eit3d.direct.problem import BallData, Problem, TankData
-from eit3d.electrodes.preparation import Handling, check_measurements
+from eit3d.electrodes.preparation import ReadingOptions, check_measurements
 from eit3d.electrodes.readings import Measurement
 from eit3d.electrodes.tank_fit import LAYER, TankFit
 from eit3d.electrodes.time_series import TimeSeries
 from eit3d.errors import InputError
 from eit3d.fem.forward import tank_model
-from eit3d.geometry.admittivity import written
+from eit3d.geometry.admittivity import format_complex
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
 from eit3d.linear import image
-from eit3d.linear.fit import Blank, FittedUnknowns, LinearFit
+from eit3d.linear.fit import BlankReason, FittedUnknowns, LinearFit
 from eit3d.linear.fitter import LinearFitter, fitted_model
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
 from eit3d.result.summary import NoiseFacts, Summary
@@ -43,7 +43,7 @@ def pose(
     domain: Domain,
     settings: ReconstructionSettings,
     comm: Comm,
-    handling: Handling = Handling(),  # noqa: B008
+    handling: ReadingOptions = ReadingOptions(),  # noqa: B008
     anatomy: Phantom | None = None,
 ) -> tuple[Problem, Summary]:
     """The problem that some `data` and any `reference` set, and the summary of what is known so far. Collective.
@@ -138,7 +138,7 @@ def _as_uniform_ball(data: BoundaryData, settings: ReconstructionSettings) -> _U
     noise = estimate_noise(data.dtn_difference, level)
     factor = 1 if settings.fits("baseline") is False else wall_factor(data, noise, settings.fit == "auto")
     if factor != 1:
-        notes.append(f"the background is fitted, and is {written(factor, 4)} times the stated one")
+        notes.append(f"the background is fitted, and is {format_complex(factor, 4)} times the stated one")
         data = data.with_background(factor * data.background_admittivity)
         noise = estimate_noise(data.dtn_difference, level and level / abs(factor))
     has_layer = map_shows_layer(data.dtn_difference, noise)
@@ -150,7 +150,7 @@ def _ball_data(data: BoundaryData, noise: NoiseEstimate, shrink: bool) -> tuple[
     """The `BallData` of a map, and its summary. With `shrink`, an imaginary part that is only noise is dropped."""
     matrix = data.dtn_difference
     if shrink:
-        matrix, noise = without_hidden_part(matrix, noise, noise.source == "the stated level")
+        matrix, noise = drop_noisy_imaginary_part(matrix, noise, noise.source == "the stated level")
     is_dropped = np.isrealobj(matrix) and np.iscomplexobj(data.dtn_difference)
     return BallData(matrix, noise), Summary(
         degree=data.degree,
@@ -167,7 +167,7 @@ def _ball_data(data: BoundaryData, noise: NoiseEstimate, shrink: bool) -> tuple[
 def fitter_on(
     baseline: Baseline | None,
     recordings: tuple[Measurement | TimeSeries | None, Measurement | None],
-    handling: Handling,
+    handling: ReadingOptions,
     tank: Tank,
     settings: ReconstructionSettings,
     comm: Comm,
@@ -236,7 +236,7 @@ def _problem_of_fit(fit: LinearFit, tank: Tank, provenance: Mapping[str, Any]) -
     constant_axis = blind_axis if empty.model.is_constant_along(blind_axis) else None
     real = fit.parts[0]
     unknowns = FittedUnknowns.of(real, tank.radius)
-    blank = Blank.of(real)
+    blank = BlankReason.of(real)
     notes = unknowns.notes(real.nuisances.certain, diagnosis.is_absolute) if unknowns else []
     domain = Domain(tank)
     electrodes_plane = diagnosis.plane and domain.within(diagnosis.plane)

@@ -16,7 +16,7 @@ from eit3d.declaration import with_options
 from eit3d.direct.images import Setup
 from eit3d.direct.stages import run_stages
 from eit3d.electrodes.outages import BATCH
-from eit3d.electrodes.preparation import Findings, Handling, check_measurements
+from eit3d.electrodes.preparation import Findings, ReadingOptions, check_measurements
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings, as_frames
 from eit3d.electrodes.time_series import TimeSeries, elapsed
 from eit3d.errors import InputError
@@ -24,14 +24,14 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.formats import Data
-from eit3d.io.instruments.frames import frame_numbers, with_frames
+from eit3d.io.instruments.frames import frame_numbers, select_frames
 from eit3d.io.text import PathLike
 from eit3d.linear.fit import Solution
 from eit3d.pipeline.baselines import as_baseline, tank_on, with_baseline
 from eit3d.pipeline.builder import direct_summary
 from eit3d.pipeline.folders import check_folder
 from eit3d.pipeline.frames import FrameImager
-from eit3d.pipeline.imager import Imager, measurement
+from eit3d.pipeline.imager import Imager, require_electrode_data
 from eit3d.pipeline.inputs import (
     DataLike,
     PhantomLike,
@@ -45,10 +45,10 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
-from eit3d.pipeline.series_record import SeriesRecord
+from eit3d.pipeline.series_record import SeriesWriter
 from eit3d.result.series import Frames, Series
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.parallel import Comm, alone, on_root, shared_errors, world
+from eit3d.runtime.parallel import Comm, on_root, self_comm, shared_errors, world
 from eit3d.runtime.progress import progress_bars, status, timed, track
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import FRAME_RATE, ReconstructionSettings
@@ -65,7 +65,7 @@ _DRIFT = (
 
 
 @dataclass(frozen=True)
-class Wanted:
+class SeriesOptions:
     """The arguments that only a series has, beyond those of a single reconstruction. `series` describes each."""
 
     directory: Path
@@ -150,29 +150,31 @@ def series(
     vessel = as_tank(tank, comm)
 
     def picked(recording: Data, selection: str | None) -> Readings | BareReadings:
-        return with_frames(as_frames(measurement(recording)), selection)  # type: ignore[type-var]
+        return select_frames(as_frames(require_electrode_data(recording)), selection)  # type: ignore[type-var]
 
     def load() -> tuple[Measurement, Measurement | None]:
-        recording = as_data(data, alone(), bare=True)
-        reference_recording = recording if reference is None else as_reference(reference, recording, alone(), bare=True)
+        recording = as_data(data, self_comm(), bare=True)
+        reference_recording = (
+            recording if reference is None else as_reference(reference, recording, self_comm(), bare=True)
+        )
         has_reference = reference is not None or reference_frames
         return picked(recording, frames), picked(reference_recording, reference_frames) if has_reference else None
 
     with shared_errors(comm):
         recordings = load() if comm.rank == 0 else None
     anatomy = None if baseline is None else as_phantom(baseline, comm, vessel)
-    wanted = Wanted(Path(directory), full, plots, frames, frame_rate)
+    wanted = SeriesOptions(Path(directory), full, plots, frames, frame_rate)
     return write_series(recordings, reference is None, handling, vessel, anatomy, settings, wanted, comm)
 
 
 def write_series(
     recordings: tuple[Measurement, Measurement | None] | None,
     own_reference: bool,
-    handling: Handling,
+    handling: ReadingOptions,
     tank: Tank | None,
     anatomy: Phantom | None,
     settings: ReconstructionSettings,
-    wanted: Wanted,
+    wanted: SeriesOptions,
     comm: Comm,
 ) -> Series:
     """Do the work of `series`, for arguments that are records already. Collective.
@@ -220,7 +222,7 @@ def write_series(
                 drift = fit.drift()
                 if drift:
                     findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
-                record = SeriesRecord(imaging, count, times, wanted.directory, stack)
+                record = SeriesWriter(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:
                     record.animate_through(direct.image.conductivity)
         with status("Imaging the frames"):

@@ -14,7 +14,7 @@ from eit3d.boundary.noise import perturb
 from eit3d.declaration import with_options
 from eit3d.electrodes.data import ElectrodeData, perturb_voltages, simulated_data
 from eit3d.electrodes.readings import BareReadings, Readings, as_frames, perturb_readings, read_from
-from eit3d.electrodes.tank_errors import WrongTank, check_errors, with_gains
+from eit3d.electrodes.tank_errors import PerturbedTank, check_errors, with_gains
 from eit3d.errors import InputError, verbatim
 from eit3d.fem import accuracy
 from eit3d.fem.accuracy import region_names
@@ -40,7 +40,7 @@ from eit3d.pipeline.inputs import (
 )
 from eit3d.pipeline.solving import by_boundary_integrals, by_finite_elements, resistance_of
 from eit3d.runtime.atomic import replacing
-from eit3d.runtime.parallel import Comm, alone, on_root, world
+from eit3d.runtime.parallel import Comm, on_root, self_comm, world
 from eit3d.runtime.progress import status, timed
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ForwardSettings, NoiseSettings
@@ -144,7 +144,7 @@ def forward(
     scheme = as_scheme(protocol, current, tank, comm)
     seed = NoiseSettings.create({"seed": seed}).seed
     data = complete_data(phantom, tank, mesh, settings, seed, comm)
-    announce(accuracy.doubts(data.provenance), comm)
+    announce(accuracy.accuracy_warnings(data.provenance), comm)
     return as_read(data, scheme, settings, seed)
 
 
@@ -174,10 +174,12 @@ def complete_data(
     with shared_cores(comm):
         if tank:
             with timed(report["seconds"], "forward"):
-                wrong_tank = WrongTank.drawn(tank, tank.fill(phantom).background_admittivity, settings.errors, seed)
+                perturbed_tank = PerturbedTank.drawn(
+                    tank, tank.fill(phantom).background_admittivity, settings.errors, seed
+                )
                 if settings.errors:
-                    provenance["errors"] = wrong_tank.to_table() | {"seed": seed}
-                return simulated_data(resistance_of(phantom, wrong_tank, settings, comm, report), provenance)
+                    provenance["errors"] = perturbed_tank.to_table() | {"seed": seed}
+                return simulated_data(resistance_of(phantom, perturbed_tank, settings, comm, report), provenance)
         solve = by_boundary_integrals if settings.solver == "bem" else by_finite_elements
         matrix = solve(in_ball, settings, mesh, comm, report)
     announce(report["warnings"], comm)
@@ -236,14 +238,14 @@ def add_noise(data: DataLike, noise: float | None = None, **options: Any) -> Dat
     settings = NoiseSettings.create({"noise": noise, **options})
     if settings.noise is None and settings.snr is None:
         raise InputError("give --noise or --snr")
-    data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, alone())
+    data = data if isinstance(data, BoundaryData | ElectrodeData | Readings) else as_data(data, self_comm())
     if isinstance(data, BareReadings):
         raise data.unexplained()
     if options.get("seed") is None:
         settings = replace(settings, seed=_seed_of(data))
     noisy = with_noise(data, settings)
-    if not accuracy.doubts(data.provenance):  # Then `forward` has not warned.
-        announce(accuracy.doubts(noisy.provenance), alone())
+    if not accuracy.accuracy_warnings(data.provenance):  # Then `forward` has not warned.
+        announce(accuracy.accuracy_warnings(noisy.provenance), self_comm())
     return noisy
 
 

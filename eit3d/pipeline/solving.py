@@ -12,18 +12,18 @@ import numpy as np
 
 from eit3d.boundary.bem import spectral_dtn_difference
 from eit3d.boundary.data import operator_norm
-from eit3d.electrodes.tank_errors import WrongTank
+from eit3d.electrodes.tank_errors import PerturbedTank
 from eit3d.fem import accuracy
 from eit3d.fem.accuracy import compare_regions, region_names
 from eit3d.fem.forward import BallForward
-from eit3d.fem.meshes import Followed, mesh_of, variations_of
+from eit3d.fem.meshes import AdaptedMesh, mesh_of, variations_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.field import Conductivity, OnCells, Sided
+from eit3d.geometry.field import Conductivity, OnCells, PhantomOnCutMesh
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.mesh_function import MeshFunction, faceting
 from eit3d.geometry.phantom import Phantom
-from eit3d.io.text import PathLike, about, check_readable
+from eit3d.io.text import PathLike, check_readable, errors_about
 from eit3d.limits import MAX_DATA_BYTES
 from eit3d.pipeline.forward_model import ForwardModel
 from eit3d.runtime.arrays import Array
@@ -33,7 +33,7 @@ from eit3d.settings import ForwardSettings
 
 
 def resistance_of(
-    phantom: Phantom, wrong_tank: WrongTank, settings: ForwardSettings, comm: Comm, report: dict[str, Any]
+    phantom: Phantom, perturbed_tank: PerturbedTank, settings: ForwardSettings, comm: Comm, report: dict[str, Any]
 ) -> Array:
     """The resistance matrix (L, L) in ohms of a tank with its drawn errors and a `phantom` in it.
 
@@ -42,7 +42,7 @@ def resistance_of(
 
     def model_of(size: float) -> ForwardModel:
         return ForwardModel(
-            wrong_tank.tank, mesh_size=min(size, 0.5), order=settings.order, strain=wrong_tank.strain, comm=comm
+            perturbed_tank.tank, mesh_size=min(size, 0.5), order=settings.order, strain=perturbed_tank.strain, comm=comm
         )
 
     model = model_of(settings.mesh_size)
@@ -50,16 +50,16 @@ def resistance_of(
     function = phantom.function
     if not function:
         return resistance
-    variations = variations_of(Domain(wrong_tank.tank).in_unit_ball(phantom), wrong_tank.tank, comm)
+    variations = variations_of(Domain(perturbed_tank.tank).in_unit_ball(phantom), perturbed_tank.tank, comm)
     if variations.is_rough:
         empty = replace(phantom, function=None, inclusions=())
         coarse = model_of(accuracy.COARSER * settings.mesh_size)
         change = resistance - model.resistance(empty)
         difference = change - coarse.resistance(phantom) + coarse.resistance(empty)
-        error = accuracy.by_size(variations.is_layered) * difference
+        error = accuracy.richardson_factor(variations.is_layered) * difference
         missed = function.faceting(phantom.background_admittivity) if isinstance(function, MeshFunction) else 0.0
         error_norm, signal, whole = (float(np.linalg.norm(matrix)) for matrix in (error, change, resistance))
-        report |= accuracy.estimated(error_norm, signal, missed, whole)
+        report |= accuracy.error_report(error_norm, signal, missed, whole)
     return resistance
 
 
@@ -106,7 +106,7 @@ def by_finite_elements(
     elif path:
         missed = _faceting(model.mesh, phantom)
     if phantom.function or missed:
-        report |= accuracy.estimated(error, operator_norm(matrix), missed)
+        report |= accuracy.error_report(error, operator_norm(matrix), missed)
     report |= {"order": model.order, "unknowns": model.space.size}
     return matrix
 
@@ -122,7 +122,7 @@ def _ball_model(
     size = coarseness * settings.mesh_size
     order = settings.order or BallForward.ORDER
     if phantom.function and not mesh:
-        followed = Followed.of(phantom, variations_of(phantom, None, comm), size, None, comm)
+        followed = AdaptedMesh.of(phantom, variations_of(phantom, None, comm), size, None, comm)
         order = settings.order or (2 if followed.conductivity.cells.any() else order)  # Flat faces allow no better.
         model = BallForward(followed.recipe, comm, settings.degree, order=order, own_mesh=followed.mesh)
         return model, followed.conductivity
@@ -138,8 +138,8 @@ def _error_of(
     That is on a coarser mesh if the mesh was generated, and on a user's own mesh with elements of another order.
     """
     cut_error = 0.0
-    if isinstance(conductivity, Sided):
-        share = accuracy.by_size(conductivity.is_layered or not conductivity.is_rough)
+    if isinstance(conductivity, PhantomOnCutMesh):
+        share = accuracy.richardson_factor(conductivity.is_layered or not conductivity.is_rough)
         cut_error = accuracy.CUT * operator_norm(matrix) * conductivity.cells.any()
         second_model, conductivity = _ball_model(phantom, settings, None, model.comm, accuracy.COARSER)
     elif model.order > 1:
@@ -160,6 +160,6 @@ def _faceting(mesh: Mesh, phantom: Phantom) -> float:
 def _read_mesh(path: Path, phantom: Phantom) -> Mesh:
     from eit3d.fem.mesh_file import read_mesh
 
-    with about(path):
+    with errors_about(path):
         check_readable(path, MAX_DATA_BYTES)
         return read_mesh(path, region_names(phantom))

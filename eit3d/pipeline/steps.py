@@ -22,7 +22,7 @@ from eit3d.direct.precision import precision_of
 from eit3d.direct.problem import Problem
 from eit3d.direct.search import Truncated, truncated_transform
 from eit3d.direct.stages import chosen_potential, direct_image
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.errors import InputError, unknown
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.phantom import Phantom
@@ -194,7 +194,7 @@ def transform_with(
     prior: Phantom | None,
     truth: Phantom | None,
     comm: Comm,
-    handling: Handling = Handling(),  # noqa: B008
+    handling: ReadingOptions = ReadingOptions(),  # noqa: B008
     baseline: Phantom | None = None,
 ) -> ScatteringTransform:
     """Do the work of `scattering_transform`, for arguments that are records already. Collective."""

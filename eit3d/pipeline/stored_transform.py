@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from eit3d import fem
-from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, imaginary_size
+from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, kappa_for
 from eit3d.cgo.scattering import Scattering
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
@@ -16,7 +16,7 @@ from eit3d.fem.forward import tank_model
 from eit3d.geometry.domain import Domain
 from eit3d.io.formats import creitive
 from eit3d.io.results.result_files import SCATTERING, load_result
-from eit3d.io.text import PathLike, about
+from eit3d.io.text import PathLike, errors_about
 from eit3d.pipeline.baselines import as_baseline
 from eit3d.pipeline.builder import Truth
 from eit3d.pipeline.steps import ScatteringTransform, StageState, transform_of
@@ -66,14 +66,14 @@ def load_scattering(path: PathLike, *, comm: Comm | None = None, **options: Any)
         folder = path.parent if path.name == SCATTERING else path
         result = on_root(comm, lambda: load_result(folder))
         return transform_of(_state_of_result(result, folder, overrides, comm))
-    with about(path):
+    with errors_about(path):
         radius, cube = on_root(comm, lambda: creitive.read_qhat(path))
     implied = ReconstructionSettings.implied_by(overrides)
     settings = ReconstructionSettings.create(
         {"zeta": "fixed"} | implied | overrides | {"truncation": radius, "grid": len(cube)}
     )
     grid = FrequencyGrid(radius, len(cube))
-    zeta = complex_frequencies(grid.points, imaginary_size(grid.norms, radius, settings))
+    zeta = complex_frequencies(grid.points, kappa_for(grid.norms, radius, settings))
     pairs = Scattering(grid.points, zeta, cube[grid.inside])
     transform = Transform(grid, pairs.t, pairs, 0, reason="the file has it")
     setup = Setup(Problem(Domain()), settings, None, comm)

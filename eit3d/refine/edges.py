@@ -17,7 +17,7 @@ from eit3d.linear.misfit import Misfits, noise_variance
 from eit3d.refine.gauss_newton import gauss_newton
 from eit3d.refine.variation import Variation
 from eit3d.refine.voxels import Decomposition, Unknowns
-from eit3d.runtime.arrays import Array, by_parts, joined, parts
+from eit3d.runtime.arrays import Array, by_parts, from_parts, parts
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import progress_bars, track
 
@@ -151,7 +151,7 @@ class _Objective:
             self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
         aim = self._base + self._variation.minimizer(values - self._base, *problem, _ITERATIONS)
         limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
-        aim = joined([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), limits, strict=False)])
+        aim = from_parts([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), limits, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
 
 

@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from eit3d.geometry.admittivity import number, passive
+from eit3d.geometry.admittivity import clip_phase, number
 from eit3d.geometry.phantom import Inclusion
 from eit3d.geometry.shapes import Ball, Ellipsoid, Shape
 from eit3d.runtime.arrays import Array
@@ -59,7 +59,7 @@ class FittedObject:
         slopes = np.zeros((3, PARAMETER_COUNT))
         slopes[:, SIZE], slopes[:, SHAPE] = 1, np.einsum("ka,sab,kb->ks", axes, _SHAPE_BASIS, axes)
         errors = np.sqrt(np.diag(covariance))
-        value = complex(passive(background * contrast_of(parameters), background))
+        value = complex(clip_phase(background * contrast_of(parameters), background))
         value_slopes = np.array([[value.real, -value.imag], [value.imag, value.real]])
         contrast_covariance = covariance[np.ix_([CONTRAST, PHASE], [CONTRAST, PHASE])]
         real_error, imaginary_error = np.diag(value_slopes @ contrast_covariance @ value_slopes.T) ** 0.5

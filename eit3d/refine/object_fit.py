@@ -194,7 +194,7 @@ class Fitter:
         return self._reaches[shape]
 
     def _outline(self, shape: Shape) -> Array:
-        return shape.skin(150)
+        return shape.surface_points(150)
 
     @cached_property
     def _reaches(self) -> dict[Shape, float]:

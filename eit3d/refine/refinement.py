@@ -16,10 +16,10 @@ from eit3d.direct.problem import BallData, Problem, TankData, forward_model, tan
 from eit3d.direct.stages import DirectImage
 from eit3d.errors import ComputationError, InputError, message_of
 from eit3d.fem.forward import Forward, TankForward
-from eit3d.fem.meshes import along, mesh_of
+from eit3d.fem.meshes import mesh_of, split_along
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import logarithm
-from eit3d.geometry.cutting import halved
+from eit3d.geometry.cutting import refine_uniformly
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
 from eit3d.geometry.samples import OnMesh
@@ -90,7 +90,7 @@ def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
     start = direct.mesh.interpolation(unknowns.points[unknowns.local]) @ logarithm(direct.image.conductivity)
     misfits, has_edges = problem.data.misfits(edges.DEGREE, edges.MESH_ERROR), direct.potential.sharpening > 0.5
     fitted = edges.fit_edges(unknowns.gathered(start), has_edges, unknowns, misfits, comm)
-    fine, carried = halved(direct.mesh)
+    fine, carried = refine_uniformly(direct.mesh)
     values = fine.kept_positive(fitted.conductivity(fine.points))
     agreement = _agreement(setup, model.up_to(Check.DEGREE).predict(fitted.conductivity))
     return Refined(fine, carried, values, agreement, fitted.steps, fitted.warnings)
@@ -150,7 +150,7 @@ def _exact_change_in_tank(problem: Problem, data: TankData, plain: Forward, incl
     phantom = Phantom(tuple(inclusions), units="m")
     recipe = tank_recipe(problem.domain, [inclusion.shape for inclusion in inclusions])
     if isinstance(plain, TankForward) and plain.medium:
-        mesh, cells = along(plain.mesh, recipe.shapes, recipe)
+        mesh, cells = split_along(plain.mesh, recipe.shapes, recipe)
         return replace(plain, recipe=recipe, own_mesh=mesh, medium=plain.medium.of_cells(cells)).predict(phantom)
     if recipe.is_quick_to_follow:
         with suppress(ComputationError):  # Now and then Gmsh fails at an ellipsoid.
@@ -172,5 +172,5 @@ def _with_sharp_edges(
             mesh, regions = mesh_of(recipe, setup.comm).split_by_region()
             values = np.array([1, *(inclusion.admittivity for inclusion in phantom.inclusions)])[regions]
             return mesh, direct.mesh.interpolation(mesh.points), values
-    mesh, carried = halved(direct.mesh)
+    mesh, carried = refine_uniformly(direct.mesh)
     return mesh, carried, mesh.kept_positive(phantom.admittivity(mesh.points))

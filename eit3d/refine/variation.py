@@ -9,7 +9,7 @@ import scipy
 
 from eit3d.geometry.samples import Voxels
 from eit3d.refine.voxels import Decomposition
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 from eit3d.runtime.parallel import Comm, gathered, share_of
 
 _STEP = 0.02
@@ -68,7 +68,7 @@ class Variation:
             trial *= _RELAXATION * bounds / np.maximum(_lengths(trial), bounds)
             dual *= 1 - _RELAXATION
             dual += trial
-        return joined([gathered(self.comm, part, count).astype(float) for part in moved])
+        return from_parts([gathered(self.comm, part, count).astype(float) for part in moved])
 
     def with_spatial_weight(self, spatial_weight: Array) -> "Variation":
         """The variation with another weight. Its first minimisation starts from this one's dual field."""

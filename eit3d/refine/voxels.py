@@ -19,7 +19,7 @@ from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import Shape
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
-from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, total
+from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, sum_over_ranks
 
 _VOXELS = 64**3
 """The number of voxels in the domain's bounding box. Each is about a quarter of a cell of the model wide."""
@@ -47,7 +47,7 @@ class Decomposition:
 
     def coefficients(self, image: Array) -> Array:
         """The coefficients of an image along the right singular vectors. Collective."""
-        return total(self.comm, (self._transposed @ image) @ self.vectors)
+        return sum_over_ranks(self.comm, (self._transposed @ image) @ self.vectors)
 
     def image(self, coefficients: Array) -> Array:
         """The image that has these `coefficients` along the right singular vectors."""
@@ -123,7 +123,7 @@ class Unknowns:
         comm, (near, interpolation) = self.model.comm, self._interpolation
         reduced = misfit.reduced(gradients[np.random.default_rng(0).permutation(len(gradients))[:_PIVOTS]])
         transposed = np.ascontiguousarray(reduced.jacobian(gradients[near]).T)
-        squares = total(comm, transposed.T @ ((interpolation.T @ interpolation).tocsr() @ transposed))
+        squares = sum_over_ranks(comm, transposed.T @ ((interpolation.T @ interpolation).tocsr() @ transposed))
         squares, left = on_root(comm, partial(np.linalg.eigh, squares))
         kept = np.flatnonzero(squares > 1e-13 * squares[-1])[::-1]
         values, left = np.sqrt(squares[kept]), left[:, kept]

@@ -11,7 +11,7 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.samples import OnMesh, OnSamples, Samples, Support
 from eit3d.geometry.shapes import Plane
-from eit3d.linear.features import LISTED, Feature, SignificanceTest, find_features
+from eit3d.linear.features import LEAST_SIGNIFICANCE, Feature, SignificanceTest, find_features
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
@@ -70,10 +70,13 @@ def features_of(support: Support, images: Array, background: complex) -> list[Fe
     return features
 
 
-def listed(features: list[Features], judge: SignificanceTest, background: complex, domain: Domain) -> list[Features]:
+def significant_features(
+    features: list[Features], judge: SignificanceTest, background: complex, domain: Domain
+) -> list[Features]:
     """Keep the significant ones of each frame's `features`, and move them from the unit ball into the `domain`.
 
-    `judge` gives each its significance, which must reach `LISTED`. Positions and diameters get the domain's units.
+    `judge` gives each its significance, which must reach `LEAST_SIGNIFICANCE`. Positions and diameters get the domain's
+    units.
     """
     center, radius = domain.center.tolist(), domain.radius
 
@@ -82,7 +85,7 @@ def listed(features: list[Features], judge: SignificanceTest, background: comple
         return [
             replace(feature, position=place, diameter=radius * feature.diameter, significance=significance)
             for feature, place, significance in zip(candidates, places, significances.tolist(), strict=False)
-            if significance >= LISTED
+            if significance >= LEAST_SIGNIFICANCE
         ]
 
     def as_contrast(feature: SusceptivityFeature) -> Feature:
@@ -102,7 +105,7 @@ def listed(features: list[Features], judge: SignificanceTest, background: comple
     ]
 
 
-def searched(mesh: Mesh, domain: Domain, plane: Plane | None) -> tuple[Support, Callable[[Array], Array]]:
+def search_support(mesh: Mesh, domain: Domain, plane: Plane | None) -> tuple[Support, Callable[[Array], Array]]:
     """The points at which features are sought, and the map that takes values at the points of the `mesh` to them.
 
     The mesh lies within the unit ball, and usually its own points serve. Electrodes in one `plane` tell little of

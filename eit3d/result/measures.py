@@ -95,7 +95,7 @@ def _without_new(truth: Phantom, before: Phantom) -> Phantom:
     """
 
     def is_known(shape: Shape) -> bool:
-        return any(np.allclose(inclusion.shape.level(shape.skin(20)), 1) for inclusion in before.inclusions)
+        return any(np.allclose(inclusion.shape.level(shape.surface_points(20)), 1) for inclusion in before.inclusions)
 
     return replace(
         truth, inclusions=tuple(inclusion for inclusion in truth.inclusions if is_known(inclusion.shape)), units="m"

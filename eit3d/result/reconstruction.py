@@ -311,7 +311,7 @@ class Reconstruction(Pictured):
             raise unknown("field", field, fields)
         comm = space.mesh.comm if hasattr(space, "mesh") else world(comm)
         fem.prepare(comm)
-        from eit3d.fem.functions import interpolated, on_own_mesh
+        from eit3d.fem.functions import interpolated, to_quadratic_function
 
         def values(points: Array) -> Array:
             far = self.domain.level(points) > _BEYOND
@@ -324,7 +324,7 @@ class Reconstruction(Pictured):
             return self.mesh.interpolation(points, curved=True) @ fields[field]
 
         if space is None:
-            return on_own_mesh(self.mesh, fields[field], comm, field)
+            return to_quadratic_function(self.mesh, fields[field], comm, field)
         return interpolated(values, space, self.mesh, comm, field)
 
     def to_pyvista(self) -> "pyvista.UnstructuredGrid":

@@ -13,7 +13,7 @@ from eit3d.cgo.choice import NoiseProfile
 from eit3d.direct.check import BAD_IMAGE, BAD_OBJECTS
 from eit3d.direct.images import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
-from eit3d.geometry.admittivity import passive
+from eit3d.geometry.admittivity import clip_phase
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Plane
@@ -184,7 +184,7 @@ class Summary:
 
         Complex values are adjusted so that their real part stays positive.
         """
-        values = passive(self.background_admittivity * ratios, self.background_admittivity)
+        values = clip_phase(self.background_admittivity * ratios, self.background_admittivity)
         return mesh.kept_positive(values.real) + 1j * values.imag if self.is_complex else values
 
     def plane(self, tank: Tank | None) -> Plane | None:

@@ -15,14 +15,14 @@ def parts(values: Array) -> list[Array]:
     return [values.real, values.imag] if np.iscomplexobj(values) else [values]
 
 
-def joined(both: Sequence[Array] | Array) -> Array:
+def from_parts(both: Sequence[Array] | Array) -> Array:
     """Join a real and an imaginary part into one array, or return a lone real part. This undoes `parts`."""
     return both[0] + 1j * both[1] if len(both) > 1 else both[0]
 
 
 def by_parts(function: Callable[[Array], Array], values: Array) -> Array:
     """Apply a `function` of real arrays to the real and any imaginary part of `values`, and join the results."""
-    return joined([function(part) for part in parts(values)])
+    return from_parts([function(part) for part in parts(values)])
 
 
 def has_imaginary(values: Array) -> bool:
@@ -30,14 +30,14 @@ def has_imaginary(values: Array) -> bool:
     return np.iscomplexobj(values) and bool(np.nan_to_num(values.imag).any())
 
 
-def plainest(values: Array) -> Array:
+def real_if_possible(values: Array) -> Array:
     """Return the real part of complex `values` if they have no imaginary part, and else the values themselves."""
     return values.real.copy() if np.iscomplexobj(values) and not has_imaginary(values) else values
 
 
 def as_floats(values: Array) -> Array:
     """Copy `values` to double precision, as real numbers if they have no imaginary part."""
-    return plainest(values.astype(complex if np.iscomplexobj(values) else float))
+    return real_if_possible(values.astype(complex if np.iscomplexobj(values) else float))
 
 
 def squared(values: Array) -> Array:
@@ -47,4 +47,4 @@ def squared(values: Array) -> Array:
 
 def gaussian(random: np.random.Generator, like: Array) -> Array:
     """Draw white noise with the shape of the array `like`, and a variance of 1 in each part that this has."""
-    return joined([random.standard_normal(like.shape) for _ in parts(like)])
+    return from_parts([random.standard_normal(like.shape) for _ in parts(like)])

@@ -76,7 +76,7 @@ def _is_wheel_over_ethernet() -> bool:
     return any(distributions(name="mpich"))
 
 
-def alone() -> Comm:
+def self_comm() -> Comm:
     """The communicator of this rank by itself."""
     from mpi4py import MPI
 
@@ -135,7 +135,7 @@ def wait_until(ready: Callable[[], object], patience: float = float("inf")) -> b
     return True
 
 
-def total(comm: Comm, values: Any) -> Any:
+def sum_over_ranks(comm: Comm, values: Any) -> Any:
     """The sum of a NumPy array over the ranks, identical on all of them. Collective."""
     if comm.size == 1:
         return values

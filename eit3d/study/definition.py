@@ -21,7 +21,7 @@ from eit3d.io.builtin import locate
 from eit3d.io.data_file import load_protocol
 from eit3d.io.phantom_file import load_phantom
 from eit3d.io.tank_file import load_tank
-from eit3d.io.text import PathLike, about, check_readable
+from eit3d.io.text import PathLike, check_readable, errors_about
 from eit3d.io.typed import toml
 from eit3d.limits import MAX_CASES, MAX_DATA_BYTES
 from eit3d.pipeline.baselines import as_baseline
@@ -96,7 +96,7 @@ def show(value: Any) -> str:
 def load_study(source: PathLike) -> Study:
     """Read and check a built-in study or a TOML file. The paths in a file are relative to that file."""
     path = locate("study", source)
-    with about(path):
+    with errors_about(path):
         table = toml.normalised(toml.read_toml(path), ["name", "ranks_per_case", "phantoms", "seeds", *_AXES], _PLURALS)
         if "phantom" not in table:
             raise InputError('phantoms is missing; list some, as in phantoms = ["heart-lungs"]')
@@ -157,7 +157,7 @@ def _axis(name: str, entries: list[Any], folder: Path) -> list[_Value]:
 
 def _load_mesh(name: str, folder: Path) -> MeshFile:
     path = (folder / name).absolute()
-    with about(path):
+    with errors_about(path):
         check_readable(path, MAX_DATA_BYTES)
     with path.open("rb") as file:
         return MeshFile(path, hashlib.file_digest(file, "sha256").hexdigest())
@@ -193,7 +193,7 @@ def _cases(axes: list[list[_Value]]) -> list[Case]:
         if not baseline and has_baselines:  # Beside cases with a baseline, this one has nothing to be confined to.
             arguments.pop("within", None)
             choices.pop("within", None)
-        with about(f"a case of {choices['phantom']}"):
+        with errors_about(f"a case of {choices['phantom']}"):
             path, digest = (mesh.path, mesh.digest) if mesh else (None, None)
             case = Case(
                 phantom,

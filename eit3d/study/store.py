@@ -10,7 +10,7 @@ import numpy as np
 
 from eit3d.io.instruments.archive import check_version
 from eit3d.io.results import result_files
-from eit3d.io.text import about
+from eit3d.io.text import errors_about
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array
@@ -80,7 +80,7 @@ class Store:
             whole = all((folder / name).stat().st_size == size for name, size in sizes.items())
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        with about(folder / _RECORD):
+        with errors_about(folder / _RECORD):
             check_version(version)
         if not whole:
             return None
@@ -101,17 +101,17 @@ class Store:
     def save(self, case: Case, result: Reconstruction, seconds: float) -> None:
         """Store a finished case by writing a temporary folder and renaming it. On failure an earlier result stays."""
         from eit3d.viz.figure import Scale
-        from eit3d.viz.sections import telling_section
+        from eit3d.viz.sections import most_informative_section
 
         stage = self.folder(case).with_name(f".partial-{secrets.token_hex(6)}")
         earlier = stage.with_suffix(".earlier")
         stage.mkdir()
         try:
-            result_files.write_numbers(result, stage)
+            result_files.write_result_files(result, stage)
             shown = as_pictured(result)
             truth = shown.phantom or case.phantom
             summary = summary_of(shown)
-            section = telling_section(shown, axis=2, pixels=150, by_truth=True)
+            section = most_informative_section(shown, axis=2, pixels=150, by_truth=True)
             values = section.of_phantom(truth), section.of_result(shown)
             pairs = list(zip(values, (truth.background_admittivity, summary.background_admittivity), strict=True))
             images = [np.clip(image.real / background.real, 1e-3, 1e3) for image, background in pairs]

@@ -178,7 +178,7 @@ def _surface_triangles(shape: Shape) -> Array:
     """The corners (T, 3, 3) of triangles that cover a shape's surface."""
     if isinstance(shape, Surface):
         return shape.points[shape.triangles]
-    hull = ConvexHull(np.vstack([shape.farthest(spiral(400)), shape.skin(400)]), qhull_options="QJ")
+    hull = ConvexHull(np.vstack([shape.farthest(spiral(400)), shape.surface_points(400)]), qhull_options="QJ")
     return hull.points[hull.simplices]
 
 

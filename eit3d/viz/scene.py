@@ -1,7 +1,7 @@
 """Rendering in three dimensions with plain VTK, and the surfaces and lines that are rendered.
 
 A `Scene` is a grid of `View`s with one camera. The functions below it make and measure the `vtkPolyData` that views
-take. A *skin* is such a surface of triangles. PyVista is not used, since it would take longer to load than a scene
+take. PyVista is not used, since it would take longer to load than a scene
 takes to render.
 """
 
@@ -137,7 +137,7 @@ def _rgb(color: str) -> tuple[float, ...]:
     return tuple(channel / 255 for channel in ImageColor.getrgb(color))
 
 
-def skin_of(shape: Shape) -> Any:
+def surface_of(shape: Shape) -> Any:
     """A shape's surface, as triangles."""
     if isinstance(shape, Surface):
         return vtkPolyData(points=_points(shape.points), polys=_cells(shape.triangles))
@@ -147,22 +147,23 @@ def skin_of(shape: Shape) -> Any:
         unit = sources.vtkCylinderSource(radius=1, height=2, resolution=64)
     else:
         unit = sources.vtkSphereSource(radius=1, theta_resolution=64, phi_resolution=48)
-    skin = (unit >> filters.vtkCleanPolyData() >> filters.vtkTriangleFilter())()
-    upright = np.roll(_coordinates(skin), isinstance(shape, Cylinder | EllipticCylinder), axis=1)  # VTK's lies along y.
+    surface = (unit >> filters.vtkCleanPolyData() >> filters.vtkTriangleFilter())()
+    # VTK's cylinder lies along y.
+    upright = np.roll(_coordinates(surface), isinstance(shape, Cylinder | EllipticCylinder), axis=1)
     rays = (upright * shape.half_widths) @ shape.frame
-    skin.SetPoints(_points(shape.center + rays / np.maximum(shape.level(shape.center + rays), 1e-9)[:, None]))
-    return skin
+    surface.SetPoints(_points(shape.center + rays / np.maximum(shape.level(shape.center + rays), 1e-9)[:, None]))
+    return surface
 
 
-def within(skin: Any, domain: Shape) -> Any:
+def clipped_to(surface: Any, domain: Shape) -> Any:
     """The part of a surface of triangles that lies within a `domain`, clipped at its wall."""
-    if (domain.level(_coordinates(skin)) <= 1).all():
-        return skin
+    if (domain.level(_coordinates(surface)) <= 1).all():
+        return surface
     from vtkmodules.vtkFiltersModeling import vtkAdaptiveSubdivisionFilter
 
-    skin = vtkAdaptiveSubdivisionFilter(maximum_edge_length=0.03 * domain.outer_radius)(skin)
-    skin.GetPointData().SetScalars(numpy_to_vtk(domain.level(_coordinates(skin)), deep=True))
-    kept, _ = filters.vtkClipPolyData(value=1.001, inside_out=True)(skin)
+    surface = vtkAdaptiveSubdivisionFilter(maximum_edge_length=0.03 * domain.outer_radius)(surface)
+    surface.GetPointData().SetScalars(numpy_to_vtk(domain.level(_coordinates(surface)), deep=True))
+    kept, _ = filters.vtkClipPolyData(value=1.001, inside_out=True)(surface)
     return filters.vtkTriangleFilter()(kept)
 
 
@@ -174,14 +175,14 @@ def isosurface(mesh: Mesh, values: Array, level: float) -> Any:
     return (vtk_grid(mesh, {"values": values}) >> contour >> smoothing)()
 
 
-def area_of(skin: Any) -> float:
+def area_of(surface: Any) -> float:
     """The area of a surface of triangles."""
-    return filters.vtkMassProperties(input_data=skin).GetSurfaceArea()
+    return filters.vtkMassProperties(input_data=surface).GetSurfaceArea()
 
 
-def edges_of(skin: Any) -> Any:
+def edges_of(surface: Any) -> Any:
     """The sharp edges of a surface, as lines: those at which it bends by more than 60 degrees."""
-    return filters.vtkFeatureEdges(feature_angle=60, boundary_edges=False)(skin)
+    return filters.vtkFeatureEdges(feature_angle=60, boundary_edges=False)(surface)
 
 
 def loops(outlines: Sequence[Array]) -> Any:
@@ -192,8 +193,8 @@ def loops(outlines: Sequence[Array]) -> Any:
     return vtkPolyData(points=_points(np.vstack(outlines)), lines=_cells(pairs))
 
 
-def _coordinates(skin: Any) -> Array:
-    return vtk_to_numpy(skin.GetPoints().GetData())
+def _coordinates(surface: Any) -> Array:
+    return vtk_to_numpy(surface.GetPoints().GetData())
 
 
 def _points(places: Array) -> Any:

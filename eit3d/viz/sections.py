@@ -123,13 +123,13 @@ def default_sections(
 
     They are the electrodes' plane if there is one. Otherwise a tank gets three through each of the `features`, leaving
     out a section if an earlier one already cuts the middle of its feature. Without a tank or features there is one
-    `telling_section` for each axis.
+    `most_informative_section` for each axis.
     """
     plane = summary_of(result).plane(result.tank)
     if plane:
         return [Section(result.domain, *plane, pixels)]
     if not (result.tank and features):
-        return [telling_section(result, axis, pixels) for axis in (2, 1, 0)]
+        return [most_informative_section(result, axis, pixels) for axis in (2, 1, 0)]
     sections: list[Section] = []
     for feature, axis in product(features, (2, 1, 0)):
         new = section_through(result.tank, feature.position, axis, pixels)
@@ -139,7 +139,7 @@ def default_sections(
     return sections
 
 
-def telling_section(result: Reconstruction, axis: int, pixels: int = 240, by_truth: bool = False) -> Section:
+def most_informative_section(result: Reconstruction, axis: int, pixels: int = 240, by_truth: bool = False) -> Section:
     """The section at right angles to `axis` that shows most of a result.
 
     It goes through a tank's strongest feature, or else cuts most of the phantom, or else goes through the largest

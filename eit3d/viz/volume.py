@@ -18,7 +18,7 @@ from eit3d.geometry.shapes import unit
 from eit3d.io.results.result_files import load_result
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of, whole_field
 from eit3d.viz.figure import Scale, caption, labelled, scales_of
-from eit3d.viz.scene import Scene, View, area_of, edges_of, isosurface, loops, skin_of, within
+from eit3d.viz.scene import Scene, View, area_of, clipped_to, edges_of, isosurface, loops, surface_of
 
 type Legend = list[tuple[str, str]]
 """Lines of text, each with its colour."""
@@ -68,7 +68,7 @@ def _add_field(view: View, result: Reconstruction, scale: Scale, values: Any, ph
             continue
         color = _COLORS[scale.imaginary].get(int(np.sign(change)), "white")
         view.add_surface(
-            within(skin_of(inclusion.shape), result.domain), color, 0.3 if encloses_another else 1.0, _GLOSS
+            clipped_to(surface_of(inclusion.shape), result.domain), color, 0.3 if encloses_another else 1.0, _GLOSS
         )
         values_by_color.setdefault(color, set()).add(
             inclusion.susceptivity if scale.imaginary else inclusion.conductivity
@@ -96,7 +96,7 @@ def _add_isosurfaces(view: View, result: Reconstruction, contrast: Any, scale: S
             levels.append(sign * max(peak / 5, 0.01))
         for level, faint in zip(levels, (False, True), strict=False):
             skin = isosurface(result.mesh, contrast, level)
-            large = area_of(skin) > 0.35 * area_of(skin_of(result.domain))  # It would hide whatever lies within.
+            large = area_of(skin) > 0.35 * area_of(surface_of(result.domain))  # It would hide whatever lies within.
             view.add_surface(skin, color, 0.3 if faint else 0.35 if large else 1.0, _GLOSS)
             value = f"{'above' if sign > 0 else 'below'} {scale.value(level):.3g}"
             prefix = "faint: " if faint else ""
@@ -106,11 +106,11 @@ def _add_isosurfaces(view: View, result: Reconstruction, contrast: Any, scale: S
 
 def _add_domain(view: View, result: Reconstruction) -> None:
     """Add the translucent wall with its sharp edges, any baseline's inclusions, and the electrodes' outlines."""
-    wall = skin_of(result.domain)
+    wall = surface_of(result.domain)
     view.add_surface(wall, "lightgray", 0.12)
     view.add_lines(edges_of(wall), "gray")
     for inclusion in result.baseline_phantom.inclusions if result.baseline_phantom else ():
-        view.add_surface(skin_of(inclusion.shape), "gray", 0.06)
+        view.add_surface(surface_of(inclusion.shape), "gray", 0.06)
     if result.tank:
         view.add_lines(loops(result.tank.outlines), "goldenrod", 0.6, 1.5)
 

@@ -20,16 +20,16 @@ SQUARES = AXIS[:, None, None] ** 2 + AXIS[:, None] ** 2 + AXIS**2
 def test_a_confined_image_keeps_its_low_frequencies():
     grid = FrequencyGrid(11, 12)
     exact = fourier_transform(grid, 1.0 * (SQUARES < 0.5**2), AXIS)
-    sigma, low = ringing.confined(grid, exact, 11, AXIS).values, grid.norms < 5
+    sigma, low = ringing.fade_at_wall(grid, exact, 11, AXIS).values, grid.norms < 5
     assert not sigma[SQUARES >= 1].any()
     np.testing.assert_allclose(fourier_transform(grid, sigma, AXIS)[low], exact[low], atol=0.02 * np.abs(exact).max())
 
 
 def test_levelling_keeps_the_order_and_leaves_weak_images_alone():
     weak = GridFunction(0.3 * np.exp(-8 * SQUARES), 1.0)
-    np.testing.assert_array_equal(ringing.levelled(weak, damped=False).values, weak.values)
+    np.testing.assert_array_equal(ringing.limit_overshoot(weak, damped=False).values, weak.values)
     for damped in (False, True):
-        line = ringing.levelled(GridFunction(-30 * weak.values, 1.0), damped).values[32, 32, 32:]
+        line = ringing.limit_overshoot(GridFunction(-30 * weak.values, 1.0), damped).values[32, 32, 32:]
         assert (np.diff(line) > 0).all() and np.exp(2 * line[0]) == pytest.approx(1 / 20, rel=0.01)
 
 

@@ -12,8 +12,8 @@ from support import BALL_IN_RINGS, as_read, ball, off_by, quietly
 import eit3d
 from eit3d import Readings
 from eit3d.electrodes.diagnosis import diagnose
-from eit3d.electrodes.faults import listed
-from eit3d.electrodes.preparation import Handling
+from eit3d.electrodes.faults import name_numbers
+from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.protocols import Layout, scheme
 from eit3d.electrodes.readings import read_from
 from eit3d.fem.forward import tank_model
@@ -27,7 +27,7 @@ LINEAR = {"method": "linear", "image_mesh_size": 0.2}
 def examine(rings, comm):
     tank = eit3d.load_tank(rings)
     model = tank_model(tank, comm)
-    return lambda data, reference=None: diagnose(data, reference, Handling(), tank, model).findings.warnings
+    return lambda data, reference=None: diagnose(data, reference, ReadingOptions(), tank, model).findings.warnings
 
 
 def changed(readings, rows, change):
@@ -94,7 +94,9 @@ def test_a_glitch(in_rings, rings, protocol):
     data, reference = as_read(in_rings, rings, protocol)
     row = np.argsort(np.abs(data.values[:, 0]))[700]
     result = quietly(changed(data, row, lambda v: 2 * v), reference=reference, tank=rings, **LINEAR)
-    assert len(result.warnings) == 1 and f"on {listed(np.flatnonzero(data.sense[row]) + 1)};" in result.warnings[0]
+    assert (
+        len(result.warnings) == 1 and f"on {name_numbers(np.flatnonzero(data.sense[row]) + 1)};" in result.warnings[0]
+    )
     assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1
 
 

@@ -9,7 +9,7 @@ from support import BALL_IN_RINGS, as_read, off_by, quietly
 import eit3d
 from eit3d import InputError, Readings
 from eit3d.electrodes.calibration import EmptyTank
-from eit3d.electrodes.ordering import decide
+from eit3d.electrodes.ordering import choose_layout
 from eit3d.electrodes.protocols import Layout, layouts, on_driven, scheme
 from eit3d.electrodes.readings import BareReadings, read_from
 from eit3d.electrodes.recording import Recording
@@ -113,7 +113,9 @@ def test_the_model_decides_each_layout_or_refuses(in_rings, rings, comm, name, m
         values = read_from(in_rings[0], Readings.from_pairs(pairs, np.zeros(len(pairs)))).values[:, 0]
         values = np.where(on_driven(pairs), 7, -300 * values) * random.normal(1, 0.03, len(pairs))
         try:
-            found, doubt = decide(BareReadings.of(np.abs(values) if magnitudes else values), name, resistance, 16)
+            found, doubt = choose_layout(
+                BareReadings.of(np.abs(values) if magnitudes else values), name, resistance, 16
+            )
         except InputError as error:
             assert "cannot tell" in str(error)
         else:

@@ -8,7 +8,7 @@ import pytest
 import eit3d
 from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.patterns import Patterns
-from eit3d.electrodes.tank_errors import WrongTank
+from eit3d.electrodes.tank_errors import PerturbedTank
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.deformation import Deformations
 
@@ -42,7 +42,7 @@ def missed(found, wanted):
 
 
 def test_electrodes_that_slide_by_2_mm(tank, empty):
-    wrong = WrongTank.drawn(tank, 1, "electrodes=0.002", 0)
+    wrong = PerturbedTank.drawn(tank, 1, "electrodes=0.002", 0)
     shifts = np.array(wrong.to_table()["electrode_shifts"]) / tank.radius
     places, wanted = np.einsum("lka,la->lk", empty.derivatives.directions, shifts), fall(tank, wrong.tank)
     first_order = read(tank, np.tensordot(places, empty.derivatives.places, 2))

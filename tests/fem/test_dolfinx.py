@@ -13,7 +13,7 @@ from support import FAST, ROOT, ball, cli, gap
 
 import eit3d
 from eit3d.fem.forms import compile_form
-from eit3d.fem.functions import gathered
+from eit3d.fem.functions import gather_function
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.fem.space import Space
@@ -79,7 +79,7 @@ def test_a_function_in_a_tank(tank_file, comm):
 
 
 def test_a_coarse_mesh_fills_its_domain_and_no_other(comm):
-    function = gathered(on_cells(ball(radius=0.1), comm))
+    function = gather_function(on_cells(ball(radius=0.1), comm))
     function.check_fills(eit3d.Ball((0, 0, 0), 1), "the ball")
     for other in eit3d.Box((0, 0, 0), (2, 2, 2)), eit3d.Cylinder((0, 0, 0), 1, 2):
         with pytest.raises(eit3d.InputError, match="must fill the tank"):

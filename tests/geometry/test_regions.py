@@ -9,7 +9,7 @@ from scipy.io import savemat
 from support import FAST, ball, cli, quietly
 
 import eit3d
-from eit3d.geometry.cutting import following
+from eit3d.geometry.cutting import cut_along_shapes
 from eit3d.geometry.regions import Regions
 
 COUNT, SIDE = 6, 0.12
@@ -145,7 +145,7 @@ def test_split_cells_conform_and_hold_the_volumes_of_their_shapes():
     points, cells, places = cube()
     mesh = Regions.of(points, cells, 0 * places[:, 0], {}).mesh
     shapes = eit3d.Ball((0.05, 0.06, 0.06), 0.04), eit3d.Ellipsoid((0.055, 0.06, 0.06), (0.01, 0.02, 0.025))
-    found, parents = following(mesh, shapes, [0.02, 0.008])
+    found, parents = cut_along_shapes(mesh, shapes, [0.02, 0.008])
     volumes = found.quadrature[1].reshape(len(found.cells), -1).sum(axis=1)
     outer, inner = (4 / 3 * np.pi * each.half_widths.prod() for each in shapes)
     assert np.bincount(found.regions, volumes)[1:] == pytest.approx([outer - inner, inner], rel=0.01)

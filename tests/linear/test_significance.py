@@ -7,7 +7,7 @@ from linear.dense_model import POINTS, PRIOR, DenseModel
 
 from eit3d.linear.estimate import ALPHAS
 from eit3d.linear.evidence import _Model
-from eit3d.linear.features import LISTED, Feature, SignificanceTest
+from eit3d.linear.features import LEAST_SIGNIFICANCE, Feature, SignificanceTest
 
 SPOTS = [0, 23]
 FEATURES = [Feature(POINTS[spot].tolist(), 0.1, contrast) for spot, contrast in zip(SPOTS, (2, 0.5), strict=True)]
@@ -55,14 +55,14 @@ def significances_of(model, unit=1 + 0j, sign=1):
 def test_a_significance_is_the_amplitude_over_its_deviation(count, diffuse, noise):
     model = with_features([8, 6], count, diffuse, noise)
     expected = dense_significances(model, TEMPLATES)
-    assert expected.min() > LISTED
+    assert expected.min() > LEAST_SIGNIFICANCE
     np.testing.assert_allclose(significances_of(model), expected, rtol=1e-6)
 
 
 def test_a_feature_that_is_not_in_the_data_is_dropped_and_the_other_is_tested_alone():
     model = with_features([8, 0])
     together, alone = dense_significances(model, TEMPLATES), dense_significances(model, TEMPLATES[:, :1])
-    assert together[1] < LISTED < alone[0]
+    assert together[1] < LEAST_SIGNIFICANCE < alone[0]
     np.testing.assert_allclose(significances_of(model), [alone[0], max(together[1], 0)], rtol=1e-6)
 
 

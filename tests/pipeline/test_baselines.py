@@ -10,7 +10,7 @@ import eit3d
 from eit3d import Ball, Inclusion, Phantom
 from eit3d.boundary import harmonics
 from eit3d.boundary.layers import Layers
-from eit3d.cgo.denoising import estimate_noise, of_low_rank
+from eit3d.cgo.denoising import estimate_noise, truncate_eigenvalues
 from eit3d.direct.peeling import peel
 from eit3d.geometry.baseline import Baseline
 
@@ -108,14 +108,14 @@ def test_a_reference_cancels_what_the_baseline_lacks():
 def test_low_rank_keeps_an_object_and_drops_most_noise():
     exact = eit3d.forward(ball(PLACE, 0.2), solver="bem", degree=14)
     noisy = eit3d.add_noise(exact, 2e-3).dtn_difference
-    found, noise = of_low_rank(noisy, estimate_noise(noisy, None))
+    found, noise = truncate_eigenvalues(noisy, estimate_noise(noisy, None))
     errors = [np.linalg.norm(each - exact.dtn_difference) for each in (found, (noisy + noisy.T) / 2)]
     n = harmonics.degrees(14)
     assert errors[0] < errors[1] / 3 and errors[0] == pytest.approx(
         (noise.variances[0][n][:, n].sum() / 2) ** 0.5, rel=0.5
     )
     alone = noisy - exact.dtn_difference
-    assert not of_low_rank(alone, estimate_noise(alone, None))[0].any()
+    assert not truncate_eigenvalues(alone, estimate_noise(alone, None))[0].any()
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import eit3d
 from eit3d.direct.problem import forward_model
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.cutting import halved
+from eit3d.geometry.cutting import refine_uniformly
 from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.refine import edges
@@ -116,7 +116,7 @@ def test_ranks_share_the_voxels_without_changing_the_image(small, tmp_path):
 
 def test_halving_cells_keeps_the_domain_and_carries_quadratics_exactly(comm):
     mesh = mesh_of(MeshRecipe.uniform(UNIT_BALL, 0.4), comm)
-    fine, carried = halved(mesh)
+    fine, carried = refine_uniformly(mesh)
     assert len(fine.cells) == 8 * len(mesh.cells) and len(fine.boundary_faces) == 4 * len(mesh.boundary_faces)
     assert (np.linalg.det(np.diff(fine.points[fine.cells[:, :4]], axis=1)) > 0).all()
     values = np.random.default_rng(0).normal(size=len(mesh.points))

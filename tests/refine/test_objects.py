@@ -28,7 +28,7 @@ def test_ten_numbers_hold_an_ellipsoid(comm):
     numbers = ellipsoids.parameters_of(
         np.array(TILTED.center), TILTED.frame.T * TILTED.half_widths**2 @ TILTED.frame, 3
     )
-    np.testing.assert_allclose(ellipsoids.shape_of(numbers).level(TILTED.skin(50)), 1)
+    np.testing.assert_allclose(ellipsoids.shape_of(numbers).level(TILTED.surface_points(50)), 1)
 
 
 @pytest.mark.slow
@@ -39,7 +39,7 @@ def test_objects_are_found_and_written_as_a_phantom(tmp_path):
     found = sorted(result.objects.inclusions, key=lambda each: each.conductivity)
     for each, true in zip(found, phantom.inclusions, strict=True):
         assert type(each.shape) is type(true.shape) and each.conductivity == pytest.approx(true.conductivity, rel=0.04)
-        np.testing.assert_allclose(each.shape.level(true.shape.skin(50)), 1, atol=0.03)
+        np.testing.assert_allclose(each.shape.level(true.shape.surface_points(50)), 1, atol=0.03)
     assert (
         len(np.unique(result.conductivity)) == 3 and (np.ptp(result.conductivity[result.mesh.cells], axis=1) == 0).all()
     )

@@ -133,7 +133,7 @@ def test_the_wheels_mpi_avoids_ucx_between_nodes_on_ethernet(monkeypatch, tmp_pa
     monkeypatch.setattr("importlib.metadata.distributions", lambda name: [name])
     if fast:
         (tmp_path / "mlx5_0").mkdir()
-    parallel.world(parallel.alone())
+    parallel.world(parallel.self_comm())
     assert os.environ.get("MPIR_CVAR_CH4_NETMOD", "") == expected
 
 

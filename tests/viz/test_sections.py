@@ -5,7 +5,7 @@ import pytest
 from support import FAST, ball
 
 import eit3d
-from eit3d.viz.sections import Section, telling_section
+from eit3d.viz.sections import Section, most_informative_section
 from eit3d.viz.slices import draw_slices
 
 
@@ -29,7 +29,7 @@ def test_a_section_samples_the_field(result, axis):
 def test_sections_pass_through_the_inclusion(result):
     for shown in (result, replace(result, phantom=None)):
         np.testing.assert_allclose(
-            [telling_section(shown, axis).offset for axis in range(3)], [0.3, 0.1, -0.2], atol=0.15
+            [most_informative_section(shown, axis).offset for axis in range(3)], [0.3, 0.1, -0.2], atol=0.15
         )
 
 

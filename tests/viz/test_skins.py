@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import eit3d
-from eit3d.viz.scene import area_of, skin_of, within
+from eit3d.viz.scene import area_of, clipped_to, surface_of
 
 
 @pytest.mark.parametrize(
@@ -16,7 +16,7 @@ from eit3d.viz.scene import area_of, skin_of, within
     ],
 )
 def test_a_shape(shape, area, height):
-    skin = skin_of(shape)
+    skin = surface_of(shape)
     assert area_of(skin) == pytest.approx(area, rel=0.005)
     assert skin.GetBounds()[4:] == pytest.approx((3 - height / 2, 3 + height / 2))
 
@@ -27,4 +27,4 @@ def test_a_shape(shape, area, height):
     ids=["a rod through both lids", "half a ball"],
 )
 def test_what_the_wall_leaves(shape, area):
-    assert area_of(within(skin_of(shape), eit3d.Cylinder((0, 0, 0), 1, 1))) == pytest.approx(area, rel=0.01)
+    assert area_of(clipped_to(surface_of(shape), eit3d.Cylinder((0, 0, 0), 1, 1))) == pytest.approx(area, rel=0.01)

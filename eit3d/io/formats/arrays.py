@@ -10,7 +10,7 @@ from eit3d.electrodes.readings import LEAST_READINGS, BareReadings, Readings, as
 from eit3d.errors import InputError
 from eit3d.io.formats import Data, SeveralRecordings, Source
 from eit3d.io.instruments import archive
-from eit3d.io.instruments.frames import chosen_frequency, picked, with_frames
+from eit3d.io.instruments.frames import chosen_frequency, picked, select_frames
 from eit3d.io.instruments.variables import CURRENT_UNITS, VOLTAGE_UNITS, Variables, listing
 from eit3d.runtime.arrays import Array
 
@@ -40,7 +40,7 @@ def read(source: Source) -> Data:
         data.check_is_difference()
         return data
     if variables.find("drive") and variables.find("sense"):
-        return with_frames(_readings(variables, source, facts), source.frames)
+        return select_frames(_readings(variables, source, facts), source.frames)
     current_keys = (source.current_key,) if source.current_key else CURRENT_KEYS
     if source.current_key or variables.find(*current_keys):
         voltages = _values((key,) if key else VOLTAGE_KEYS, source, facts)
@@ -49,7 +49,7 @@ def read(source: Source) -> Data:
     key = key or variables.find("readings") or _only_vector(variables)
     values = _values((key,), source, facts)
     is_stated = key == "readings" and values.ndim == 2 and (len(values) >= LEAST_READINGS or len(values.T) == 1)
-    return with_frames((BareReadings if is_stated else BareReadings.of)(as_values(values), **facts), source.frames)
+    return select_frames((BareReadings if is_stated else BareReadings.of)(as_values(values), **facts), source.frames)
 
 
 def _readings(variables: Variables, source: Source, facts: dict[str, Any]) -> Readings:

@@ -9,7 +9,7 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import check_end, with_frames
+from eit3d.io.instruments.frames import check_end, select_frames
 
 TITLE = "Dräger"
 SUFFIXES = (".eit",)
@@ -59,4 +59,4 @@ def read(source: Source) -> Readings:
         open_ended=False,
         provenance=frequency,
     )
-    return with_frames(readings, source.frames)
+    return select_frames(readings, source.frames)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from eit3d.electrodes.ordering import lengths, noted
+from eit3d.electrodes.ordering import inherited_provenance, lengths
 from eit3d.electrodes.readings import BareReadings, Readings, as_values, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import SeveralRecordings, Source
-from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frames import select_frames
 from eit3d.io.instruments.variables import VOLTAGE_UNITS, Variables, listing
 from eit3d.io.text import plain_name
 
@@ -56,9 +56,9 @@ def read(source: Source) -> Readings | BareReadings:
         if len(values) in lengths(scheme)
     }
     if not suited:
-        return with_frames(BareReadings(values), source.frames)
+        return select_frames(BareReadings(values), source.frames)
     readings = _only(suited)
-    return with_frames(replace(readings, provenance=noted(readings)), source.frames)
+    return select_frames(replace(readings, provenance=inherited_provenance(readings)), source.frames)
 
 
 def structs(variables: Variables, *fields: str) -> dict[str, list[str]]:

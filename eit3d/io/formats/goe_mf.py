@@ -10,7 +10,7 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import check_end, float_frames, with_frames
+from eit3d.io.instruments.frames import check_end, float_frames, select_frames
 from eit3d.io.text import read_text
 from eit3d.limits import MAX_TEXT_BYTES
 
@@ -59,7 +59,7 @@ def read(source: Source) -> Readings:
     readings = Readings.from_pairs(
         pairs[measured], values, median_current, times=times, relative=True, open_ended=False, provenance=provenance
     )
-    return with_frames(readings, source.frames)
+    return select_frames(readings, source.frames)
 
 
 def _frame_rate(path: Path) -> float | None:

@@ -5,7 +5,7 @@ import numpy as np
 from eit3d.electrodes.readings import Readings, as_values, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frames import select_frames
 
 TITLE = "Kuopio Tomography Challenge"
 SUFFIXES = (".mat",)
@@ -48,4 +48,4 @@ def from_patterns(source: Source, drives: tuple[str, ...], pairs: str, voltages:
         )
     drive = np.repeat(1e-3 * currents.T, senses.shape[1], axis=0)
     sense = np.tile(senses.T, (currents.shape[1], 1))
-    return with_frames(Readings(drive, sense, values.reshape(count, -1, order="F")), source.frames)
+    return select_frames(Readings(drive, sense, values.reshape(count, -1, order="F")), source.frames)

@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from eit3d.electrodes.protocols import fitted
+from eit3d.electrodes.protocols import padded_to_tank
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError, verbatim, warn_about
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frames import select_frames
 from eit3d.io.typed.numerals import real_number
 from eit3d.io.typed.quantities import at_frequency, by_unit_alone, quantity, seconds, validity
 from eit3d.io.typed.table import NumberTable, write_columns
@@ -82,7 +82,7 @@ def read(source: Source) -> Readings:
     values = np.full((len(first_rows), len(numbers)), np.nan, voltage.dtype)
     values[reading_of_row, frames] = voltage
     readings = Readings.from_pairs(pairs[first_rows], values, amperes, times=times, provenance=provenance)
-    return with_frames(readings, source.frames, numbers)
+    return select_frames(readings, source.frames, numbers)
 
 
 def _electrode_columns(table: NumberTable) -> list[int]:
@@ -130,7 +130,7 @@ def write(readings: Readings, path: Path) -> None:
     pairs = np.column_stack(ends) + 1
     amperes = readings.drive.max(axis=1)
     pairs[readings.sense.min(axis=1) >= 0, 3] = 0
-    rebuilt = fitted(Readings.from_pairs(pairs, readings.values, amperes), readings.electrode_count, "data")
+    rebuilt = padded_to_tank(Readings.from_pairs(pairs, readings.values, amperes), readings.electrode_count, "data")
     if not (np.array_equal(rebuilt.drive, readings.drive) and np.array_equal(rebuilt.sense, readings.sense)):
         raise InputError(
             f"{verbatim(path)}: a table holds pairs of electrodes, but these are patterns; use .npz or .mat"

@@ -12,8 +12,8 @@ import numpy as np
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError, warn_about
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
-from eit3d.io.text import about, read_text
+from eit3d.io.instruments.frames import select_frames
+from eit3d.io.text import errors_about, read_text
 from eit3d.io.typed.numerals import check_commas, numbers_in
 from eit3d.limits import MAX_TEXT_BYTES
 from eit3d.runtime.arrays import Array
@@ -52,7 +52,7 @@ def read(source: Source) -> Readings:
         readings = Readings.from_pairs(pairs, rest[:, 0], 1.0)
     else:
         readings = Readings.from_pairs(pairs, np.full(len(pairs), np.nan))
-    return with_frames(readings, source.frames)
+    return select_frames(readings, source.frames)
 
 
 def _electrode_numbers(labels: Array, path: Path) -> Array:
@@ -62,7 +62,7 @@ def _electrode_numbers(labels: Array, path: Path) -> Array:
     lists no such labels, all must be on one string, and keep their numbers on it.
     """
     listed = path.with_name("elec.csv")
-    with about(listed):
+    with errors_about(listed):
         text = read_text(listed, MAX_TEXT_BYTES) if listed.is_file() else ""
         rows = [row for row in csv.reader(text.replace(";", ",").split("\n"), skipinitialspace=True) if row]
         column = rows[0].index("label") if rows and "label" in rows[0] else 0

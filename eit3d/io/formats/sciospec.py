@@ -12,7 +12,7 @@ import numpy as np
 from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError, warn_about
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import chosen_frequency, with_frames
+from eit3d.io.instruments.frames import chosen_frequency, select_frames
 from eit3d.io.typed.numerals import numbers_in
 from eit3d.runtime.arrays import Array
 
@@ -85,7 +85,7 @@ def read(source: Source) -> Readings:
     readings = Readings.from_pairs(
         pairs, values.ravel(), setting(_AMPERES), times=_time(lines[date]), open_ended=False, provenance=provenance
     )
-    return with_frames(readings, source.frames)
+    return select_frames(readings, source.frames)
 
 
 def _check_end(source: Source, drives: Array, channels: int, last: str, width: int) -> None:

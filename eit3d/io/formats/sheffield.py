@@ -6,7 +6,7 @@ from eit3d.electrodes.protocols import Layout
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import check_end, float_frames, with_frames
+from eit3d.io.instruments.frames import check_end, float_frames, select_frames
 
 TITLE = "Sheffield"
 SUFFIXES = (".raw",)
@@ -25,4 +25,4 @@ def read(source: Source) -> Readings:
         raise InputError("an unknown format: its numbers are no magnitudes, as the Sheffield Mark 1's are")
     check_end(source.path, values.shape[1], 4 * values.size < len(source.content))
     gains = _PROFILE[np.minimum(apart, 16 - apart) - 2]
-    return with_frames(Readings.from_pairs(pairs, gains[:, None] * values, open_ended=False), source.frames)
+    return select_frames(Readings.from_pairs(pairs, gains[:, None] * values, open_ended=False), source.frames)

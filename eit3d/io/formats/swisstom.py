@@ -9,7 +9,7 @@ from eit3d.electrodes.protocols import Layout, on_driven
 from eit3d.electrodes.readings import Readings
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import check_end, with_frames
+from eit3d.io.instruments.frames import check_end, select_frames
 from eit3d.runtime.arrays import Array
 
 TITLE = "Swisstom"
@@ -68,7 +68,7 @@ def read(source: Source) -> Readings:
         open_ended=False,
         provenance={"frequency": float(hertz)} if 1e3 <= hertz < 1e7 else {},
     )
-    return with_frames(readings, source.frames)
+    return select_frames(readings, source.frames)
 
 
 def _records(content: bytes, position: int) -> Iterator[tuple[int, memoryview, int]]:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from eit3d.electrodes.protocols import fitted
+from eit3d.electrodes.protocols import padded_to_tank
 from eit3d.electrodes.readings import Readings, check_size
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import with_frames
+from eit3d.io.instruments.frames import select_frames
 from eit3d.io.typed.layout import lay_out
 from eit3d.io.typed.numerals import numbers_in
 from eit3d.io.typed.quantities import validity
@@ -87,8 +87,8 @@ def read(source: Source) -> Readings:
     values, current = _values(columns, len(pairs))
     values = values * validity(table)
     table.check_rest()
-    readings = fitted(Readings.from_pairs(pairs, values, current), sensors, "list of readings")
-    return with_frames(replace(readings, open_ended=False), source.frames)
+    readings = padded_to_tank(Readings.from_pairs(pairs, values, current), sensors, "list of readings")
+    return select_frames(replace(readings, open_ended=False), source.frames)
 
 
 def _values(columns: dict[str, Array], count: int) -> tuple[Array, Array | None]:

@@ -13,8 +13,8 @@ from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.readings import BareReadings, Measurement, measured
 from eit3d.errors import InputError
 from eit3d.io.formats import Source
-from eit3d.io.instruments.frames import picked, with_frames
-from eit3d.io.text import about
+from eit3d.io.instruments.frames import picked, select_frames
+from eit3d.io.text import errors_about
 from eit3d.io.typed.layout import ELECTRODE_TITLES
 from eit3d.io.typed.numerals import real_number
 from eit3d.io.typed.quantities import at_frequency, has_quantity, quantity, validity
@@ -44,7 +44,7 @@ def read(source: Source) -> Measurement:
     elif source.currents:
         currents, voltages = _from_matrices(table, source.currents, source.tables)
     else:
-        return with_frames(BareReadings.of(_bare_vector(table)), source.frames)
+        return select_frames(BareReadings.of(_bare_vector(table)), source.frames)
     table.check_rest()
     return measured(currents, picked(voltages, source.frames), provenance=provenance)
 
@@ -91,7 +91,7 @@ def _from_matrices(table: NumberTable, currents_path: Path, tables: list[NumberT
 
     L is the number of electrodes. The table of the currents is added to `tables`.
     """
-    with about(currents_path):
+    with errors_about(currents_path):
         drives = read_table(currents_path, MAX_ARRAY_BYTES)
         currents = _matrix(drives, "A")
         drives.check_rest()

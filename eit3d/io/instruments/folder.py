@@ -16,7 +16,7 @@ from eit3d.errors import InputError
 from eit3d.io.formats import Data
 from eit3d.io.instruments.frames import frame_indices
 from eit3d.io.instruments.variables import check_unpacked
-from eit3d.io.text import about
+from eit3d.io.text import errors_about
 
 
 def frame_files(folder: Path, suffixes: Collection[str], selection: str | None) -> dict[int, Path]:
@@ -56,7 +56,7 @@ def stacked(paths: list[Path], read: Callable[[Path], Data]) -> Measurement:
     times = []
     is_matrix = True
     for path in paths:
-        with about(path.name):
+        with errors_about(path.name):
             data = read(path)
             if isinstance(data, BoundaryData):
                 raise InputError("only electrode data has frames")

@@ -74,7 +74,7 @@ def picked(voltages: Array, selection: str | None) -> Array:
     return voltages[:, :, frame_indices(selection, 1 + np.arange(voltages.shape[2]))]
 
 
-def with_frames[T: (Readings, BareReadings)](data: T, selection: str | None, numbers: Array | None = None) -> T:
+def select_frames[T: (Readings, BareReadings)](data: T, selection: str | None, numbers: Array | None = None) -> T:
     """Readings with only the frames that a `selection` names. Frames count from 1, unless they have `numbers`."""
     if not selection:
         return data

@@ -20,7 +20,7 @@ from eit3d.io.formats import creitive
 from eit3d.io.instruments import archive
 from eit3d.io.phantom_file import phantom_from_table, phantom_to_table, phantom_to_toml
 from eit3d.io.tank_file import VESSEL_FILE, tank_from_table, tank_to_table
-from eit3d.io.text import PathLike, about, check_readable, read_text
+from eit3d.io.text import PathLike, check_readable, errors_about, read_text
 from eit3d.io.vessel_file import write_vessel
 from eit3d.limits import MAX_DATA_BYTES, MAX_TEXT_BYTES
 from eit3d.result.reconstruction import FIELD_NAMES, Reconstruction, fields_of, summary_of, with_exact_truth
@@ -35,7 +35,7 @@ OBJECTS, STUDY = "objects.toml", "study.pvd"
 """The file of a result's fitted objects, and the file by which a study's directory is recognised."""
 
 
-def write_numbers(result: Reconstruction, directory: Path) -> None:
+def write_result_files(result: Reconstruction, directory: Path) -> None:
     """Write all of a result's files but its pictures, into a directory that nobody reads yet."""
     _write_fields(result.mesh, fields_of(result), directory / FIELDS)
     archive.write_arrays(directory / SCATTERING, vars(result.scattering) | {"qhat": result.qhat}, {})
@@ -146,7 +146,7 @@ def load_result(directory: PathLike) -> Reconstruction:
     (7, 7, 7)
     """
     directory = Path(directory)
-    with about(directory / SUMMARY):
+    with errors_about(directory / SUMMARY):
         summary = read_summary(directory)
         if Summary.from_table(summary).series:
             raise InputError(
@@ -162,14 +162,14 @@ def load_result(directory: PathLike) -> Reconstruction:
         phantom, baseline = (
             stated and replace(stated, cells=tank.regions if tank else None) for stated in (phantom, baseline)
         )
-    with about(directory / SCATTERING):
+    with errors_about(directory / SCATTERING):
         keys = ["xi", "zeta", "t", "qhat"]
         arrays = archive.open_archive(directory / SCATTERING)
         missing = [key for key in keys if key not in arrays.entries]
         if missing:
             raise InputError(f"{missing[0]} is missing")
         xi, zeta, t, qhat = (arrays[key] for key in keys)
-    with about(directory / FIELDS):
+    with errors_about(directory / FIELDS):
         mesh, fields = _read_fields(directory / FIELDS)
     stored: dict[str, Any] = {name: fields.get(name) for name in FIELD_NAMES} | {"baseline_phantom": baseline}
     scattering = Scattering(xi, zeta, t)

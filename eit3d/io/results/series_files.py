@@ -21,11 +21,11 @@ from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.shapes import Shape
 from eit3d.io.results.result_files import SUMMARY, read_summary
 from eit3d.io.tank_file import tank_from_table
-from eit3d.io.text import PathLike, about, check_readable
+from eit3d.io.text import PathLike, check_readable, errors_about
 from eit3d.result.sampling import VTK_ORDER, sampled
 from eit3d.result.series import Frames, Series
 from eit3d.result.summary import Summary
-from eit3d.runtime.arrays import Array, joined, parts
+from eit3d.runtime.arrays import Array, from_parts, parts
 
 FIELDS, FEATURES, CURVE, PAGE = "series.exo", "features.csv", "curve.csv", "series.html"
 """The files of a series: its images, the features of each frame, the curve of changes, and its web page."""
@@ -113,7 +113,7 @@ def load_series(directory: PathLike) -> Series:
     (1, 1)
     """
     directory = Path(directory)
-    with about(directory / SUMMARY):
+    with errors_about(directory / SUMMARY):
         table = read_summary(directory)
         summary = Summary.from_table(table)
         if not (summary.series and summary.fit and table.get("tank")):
@@ -131,14 +131,14 @@ def sampler(directory: Path, vessel: Shape, summary: Summary) -> Callable[[Any, 
     """The function behind `Series.sample`, for the images that the directory has now."""
     assert summary.fit and summary.series
     path = (directory / FIELDS).absolute()
-    with about(path):
+    with errors_about(path):
         check_readable(path, sys.maxsize)
     return _Images(path, _stamp(path), vessel, summary.fit.frames, summary.series.doubtful_frames).sample
 
 
 def read_columns(path: Path) -> dict[str, Array]:
     """The columns of one of a series' CSV files, by title. `frame` and `feature` are integers."""
-    with about(path):
+    with errors_about(path):
         check_readable(path, sys.maxsize)
         try:
             with path.open(encoding="utf-8-sig") as file, catch_warnings(action="ignore"):  # It may have no rows.
@@ -177,7 +177,7 @@ class _Images:
 
     def sample(self, points: Any, field: str) -> Array:
         """A `field` (count, ...) of all frames at `points` (..., 3) in metres. It is NaN outside the vessel."""
-        with about(self.path):
+        with errors_about(self.path):
             if not self.path.is_file() or _stamp(self.path) != self.stamp:
                 raise InputError("it has been moved or replaced since this series was opened; use load_series")
             mesh, names = _read_mesh(self.path, self.count)
@@ -195,7 +195,7 @@ class _Images:
                 records = np.fromfile(file, ">f4", record_size * BATCH).reshape(-1, record_size)
                 images = records[:, 1:].reshape(-1, len(names), len(mesh.points))
                 at_points = [matrix @ images[:, index].T.astype(float) for index in chosen]
-                samples[start : start + BATCH, inside] = joined(at_points).T
+                samples[start : start + BATCH, inside] = from_parts(at_points).T
         samples[np.array(self.doubtful, int) - 1] = np.nan
         return samples
 

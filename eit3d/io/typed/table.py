@@ -91,8 +91,8 @@ class NumberTable:
         """The column whose title matches one of the patterns `names`, or None. Columns that are `taken` are passed
         over.
 
-        A unit may follow the name, and so may any words if the match is `loose`. The plainest title wins, and a tie is
-        refused.
+        A unit may follow the name, and so may any words if the match is `loose`. The real_if_possible title wins, and a
+        tie is refused.
         """
         filler = "number|no|nr|id|index" if loose else "position|pos|coordinate|coord|value"
         pattern = re.compile(rf"(?:{'|'.join(names)})(s)?(?:_(?:{filler}))?(?:_(\w+))?")
