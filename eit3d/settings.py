@@ -179,7 +179,7 @@ class ReconstructionSettings(Settings):
     )
     alpha: float | None = option(
         None,
-        "its weight, such as 1e-3; a larger one is smoother (default: the likeliest)",
+        "the weight of that prior, such as 1e-3; a larger one is smoother (default: the likeliest)",
         float,
         1e-12,
         1e6,
@@ -209,7 +209,7 @@ class ReconstructionSettings(Settings):
         1 / (3 * math.sqrt(2)), "K1 of the power rule for |zeta|", float, 1e-6, 1e3, metavar="K1", group="theory"
     )
     zeta_exponent: float = option(
-        1.5, "P of that rule, and of the theory's rule for M", float, 0.1, 10, metavar="P", group="theory"
+        1.5, "P of the power rule, and of the theory's rule for M", float, 0.1, 10, metavar="P", group="theory"
     )
     zeta_offset: float = option(0.0, "K2 of the power rule", float, 0, 100, metavar="K2", group="theory")
     window: str = option("sharp", "cut t off at M, or fade it out toward M", words=("sharp", "smooth"))
@@ -226,7 +226,9 @@ class ReconstructionSettings(Settings):
     fine_grid: bool = option(True, "interpolate q from a fine grid, which keeps its contrast", bool)
     dering: bool = option(True, "remove the ringing at the wall and within strong objects", bool)
     sharpen: bool = option(True, "extend t beyond M by least total variation, as far as the data bears it out", bool)
-    pseudoinverse: bool = option(False, "use inverses that exist for any data: its Method 3", bool, group="theory")
+    pseudoinverse: bool = option(
+        False, "use inverses that exist for any data: the paper's Method 3", bool, group="theory"
+    )
     c2: float = option(1.0, "a smaller value clamps more of the equation for t", float, 1e-100, 1e100, group="theory")
     c4: float = option(
         1.0, "eigenvalues of -Laplace + q within 1/(2 C4) of 0 are clamped", float, 1e-4, 1e12, group="theory"

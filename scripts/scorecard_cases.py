@@ -231,13 +231,18 @@ def ring_tank(vessel: Any, widths: Sequence[float], count: int, heights: Sequenc
     return Tank(vessel, tuple(Electrode(center, **electrode) for center in centers), 0.3, 0.004)
 
 
-def under_scalp(seed: int) -> Score:
-    """Score a simulated ball within the scanned scalp of a newborn, with the scan's electrodes and protocol."""
-    wall, electrodes = RECORDINGS / "scalp" / "NNscalp.STL", RECORDINGS / "scalp" / "NNelecposorig.txt"
+def meshed_tank(wall: Path, units: str, electrodes: Path, radius: float | None = None) -> Tank:
+    """Load a tank from the file of its `wall` and the table of its `electrodes`."""
+    size = f"radius = {radius}" if radius else ""
     with TemporaryDirectory() as folder:
         path = Path(folder) / "tank.toml"
-        path.write_text(f"shape = 'mesh'\nunits = 'mm'\nfile = '{wall}'\n[[electrode]]\nfile = '{electrodes}'")
-        tank = eit3d.load_tank(path)
+        path.write_text(f"shape='mesh'\nunits='{units}'\nfile='{wall}'\n[[electrode]]\nfile='{electrodes}'\n{size}")
+        return eit3d.load_tank(path)
+
+
+def under_scalp(seed: int) -> Score:
+    """Score a simulated ball within the scanned scalp of a newborn, with the scan's electrodes and protocol."""
+    tank = meshed_tank(RECORDINGS / "scalp" / "NNscalp.STL", "mm", RECORDINGS / "scalp" / "NNelecposorig.txt")
     phantom = round_objects([(100 * np.array(tank.vessel.center) + [2, -1, 1.5], 1.2, 0.2)])
     options = {"protocol": RECORDINGS / "scalp" / "NN_Prt_full.txt", "snr": 1e4, "mesh_size": 0.3}
     return score(image_of(eit3d.run(phantom, tank=tank, seed=seed, comm=ALONE, **options)), truth_of(phantom))
@@ -280,6 +285,17 @@ def tank_cases(seed: int) -> Iterator[Case]:
     sphere = round_objects([((-4, 5, 3), 2.6, 8)], 0.024)
     yield case("box/difference", sphere, "act5-box", snr=1e3)
     yield case("box/absolute", sphere, "act5-box", absolute=True)
+    yield case("chest/heart-lungs", eit3d.load_phantom("chest-heart-lungs"), "chest", protocol="skip-4")
+
+    rod = round_objects([((4, 3), 2, 0.05)], 0.3, rods=True)
+    for count, exclude in (8, ()), (24, range(9, 17)):
+        dish = ring_tank(Cylinder((0, 0, 0), 0.1, 0.02), (0.1, 0.1), count, (0,), size=(0.004, 0.02))
+        yield case(f"dish-{count}/rod", rod, dish, protocol="adjacent", flat=True, exclude=exclude)
+    tall = ring_tank(Cylinder((0, 0, 0), 0.1, 0.24), (0.1, 0.1), 16, (-0.03, 0.03), radius=0.005)
+    yield case("tall/absolute", round_objects([((3, -2, 1), 2, 5)], 0.3), tall, protocol="adjacent", absolute=True)
+    belt = ring_tank(eit3d.EllipticCylinder((0, 0, 0), (0.17, 0.12), 0.3), (0.17, 0.12), 16, (0,), radius=0.01)
+    lungs = [Inclusion(eit3d.Ellipsoid((x, 0, 0), (0.055, 0.075, 0.09)), 0.21) for x in (0.075, -0.075)]
+    yield case("belt/lungs", Phantom(lungs, 0.3, units="m"), belt, protocol="adjacent", flat=True)
     yield Case("tank/scalp/ball", partial(under_scalp, seed), needs=RECORDINGS / "scalp")
 
 
@@ -455,6 +471,12 @@ def kuopio_truth(path: Path) -> Truth:
     return Truth(targets, partial(look_up, contrasts[classes]), flat=True)
 
 
+def wetted_column(folder: Path) -> Score:
+    """Score water that has seeped into the top of a column of soil. Only that place is known."""
+    tank = meshed_tank(folder / "mesh.msh", "m", folder / "elec.csv", 0.002)
+    return recorded(folder, "dataset025.dat", "dataset002.dat", places_of(balls(((0, 0, 43), 8, 2))), tank=tank)
+
+
 def recorded_cases() -> Iterator[Case]:
     """List the public recordings, which are the same for both sets of seeds."""
 
@@ -516,6 +538,8 @@ def recorded_cases() -> Iterator[Case]:
     organs = discs(((0, -7.5), 2.5, 0.75 / 0.424), ((7.5, 0), 2.5, 0.24 / 0.424), ((-7.5, 0), 2.5, 0.24 / 0.424))
     yield case("rpi/agar", "phantom.npz", "saline.npz", places_of(organs))
     yield case("rpi/agar-edges", "phantom.npz", "saline.npz", places_of(organs), refine="edges")
+
+    yield Case("recorded/column/25", partial(wetted_column, RECORDINGS / "column"), needs=RECORDINGS / "column")
 
     rings = {
         "round_glass": [((-1.17, 0.79), 1.74, INSULATOR)],

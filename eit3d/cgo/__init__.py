@@ -5,7 +5,7 @@ doi:10.3934/ipi.2022002. This package does steps 1 and 2 of its Methods 2 and 3,
 of the unit ball, and the modules share these symbols:
 
     γ         the conductivity over its background
-    σ, q      log √γ, and the potential Δ√γ / √γ = Δσ + |∇σ|²
+    σ, q      log √γ, and the potential Δ√γ / √γ = Δσ + |∇σ|². So σ is not the conductivity
     D, N      the data Λγ − Λ1, as a matrix ((N+1)², (N+1)²) in the real spherical harmonics up to degree N
     ξ, M, K   a real frequency, the truncation radius up to which those are kept, and their number along each axis
     ζ, κ      a complex frequency with ζ·ζ = (ξ + ζ)·(ξ + ζ) = 0, and the length of its imaginary part

@@ -1,4 +1,4 @@
-"""The choice of the truncation radius M from the data alone, and the `Evidence` that a rule for M may look at.
+"""The choice of the truncation radius M from the data alone, and the `TruncationInputs` that a rule for M may look at.
 
 In theory the scattering transform t(ξ, ζ) hardly depends on the direction of ζ, while the effect of every kind of error
 in the data D does, and grows like e^{|ξ|}. So a few pairs (ξ, ζ) on each sphere |ξ| = ρ tell signal from noise, and M
@@ -188,7 +188,7 @@ def _frames() -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class TruncationInputs:
     """The data and its analysis, from which a rule chooses the truncation radius.
 
     `matrix` is D before denoising, and `noise` the estimate of its noise. `equation` is the boundary integral equation

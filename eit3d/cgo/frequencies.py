@@ -102,7 +102,7 @@ def complex_frequencies(xi: Array, kappa: Array | float, turn: float = 0.0) -> A
 
     It is ζ = −ξ/2 + √(κ² − |ξ|²/4) e_θ + iκ e_φ, turned about ξ by `turn` radians. Then ζ·ζ = (ξ + ζ)·(ξ + ζ) = 0, so
     that ζ lies in the paper's set V_ξ, and |ζ| = √2 κ. θ and φ are the spherical angles of ξ, and 0 where they are
-    undefined. Without a turn this is crEITive's choice, and all ξ of one azimuth share Im ζ.
+    undefined. Without a turn this is the choice of the paper's program, crEITive, and all ξ of one azimuth share Im ζ.
     """
     x, y, z = xi.T + 0.0  # adding 0 turns −0 into 0, which arctan2 tells apart
     polar, azimuth = np.arctan2(np.hypot(x, y), z), np.arctan2(y, x)

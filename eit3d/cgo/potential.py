@@ -2,7 +2,8 @@
 
 With σ = log √γ, the potential is q = Δσ + |∇σ|². For large ζ, t tends to the transform of all of q. For the smallest ζ,
 which amplifies noise least, t is close to the transform of Δσ alone, and the gradient term has to be added from
-σ̂ = −t/|ξ|². For a complex σ, |∇σ|² stands for ∇σ·∇σ.
+σ̂ = −t/|ξ|². This is Calderón's formula, which t becomes to first order at |ζ| = |ξ|/√2. For a complex σ, |∇σ|² stands
+for ∇σ·∇σ. By default q is not summed from t by `potential`, but made from a σ without ringing: see `is_from_sigma`.
 """
 
 import numpy as np

@@ -12,8 +12,8 @@ share:
     (I + Vᵀ T U) c = Vᵀ T e,        t = e′ᵀ T (e − U c).
 
 The paper's Method 3 replaces B⁻¹ by the α-pseudoinverse B† = h(B*B) B*, with the adjoint taken in H^{1/2} and
-h(s) = 1 / max(s, r²/4). So a singular value σ is inverted if it exceeds the floor r/2 of `singular_value_floor`, and
-otherwise becomes σ / (r/2)², which is continuous in B.
+h(s) = 1 / max(s, r²/4). So a singular value b is inverted if it exceeds the floor r/2 of `singular_value_floor`, and
+otherwise becomes b / (r/2)², which is continuous in B.
 """
 
 from dataclasses import dataclass, replace

@@ -57,8 +57,9 @@ def plain_potential(
 ) -> Potential:
     """The potential of a truncated `transform`, without sharpening. A `prior` phantom extends t beyond M.
 
-    The transform of electrode data `is_damped` before M already. Only Calderón's method needs the Dirichlet-to-Neumann
-    difference `matrix`, for its value at ξ = 0.
+    By default t is read as the transform of Δσ, σ is freed of its ringing, and q is made from σ. With the paper's
+    preset, q is the inverse transform of t. The t of electrodes `is_damped`: it decays well below |ξ| = M. Only
+    Calderón's method needs the Dirichlet-to-Neumann difference `matrix`, for its value at ξ = 0.
     """
     plain = Potential(transform)
     if not transform.grid.radius:

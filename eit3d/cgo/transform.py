@@ -53,7 +53,8 @@ class Transform:
         count = len(self.values)
         weights = 1 / np.bincount(places, minlength=count)[places]
         if np.array_equal(pairs.xi, self.pairs.xi):
-            # Files hold only the averages. These are the most even weights that give them, and for two the only ones.
+            # The pairs' weights are not stored, so take those nearest to equal that reproduce the `values`. With two
+            # pairs for each ξ they are unique.
             means = _sums(places, weights * self.pairs.t, count)
             deviations = self.pairs.t - means[places]
             spreads = _sums(places, abs(deviations) ** 2 + 1e-20 * abs(self.pairs.t) ** 2 + 1e-200, count)

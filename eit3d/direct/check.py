@@ -34,7 +34,8 @@ class Agreement:
 
     `misfit` is the norm of the residual over the norm of the measured change: 0 for a perfect fit, and 1 for a blank
     image. `excess` is the same ratio corrected for noise, that is, without the part of either norm that the data's
-    errors may account for.
+    errors may account for. The prediction is made on a coarse mesh, and for a Dirichlet-to-Neumann map it covers only
+    the degrees up to `Check.DEGREE`.
     """
 
     misfit: float

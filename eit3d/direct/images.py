@@ -97,7 +97,7 @@ class Setup:
 
     @property
     def is_damped(self) -> bool:
-        """Whether t is damped before M already, as it is if it comes from the linear image of electrodes."""
+        """Whether t decays well below |ξ| = M, as it does if it comes from the smooth linear image of electrodes."""
         return bool(self.problem.domain.tank)
 
     @property
@@ -215,7 +215,9 @@ class Candidate:
     def preview(self) -> Image:
         """The image e^{2σ}, which needs no solve and differs from the `image` only by the solver's error.
 
-        Where there is no such shortcut, this is the `image` itself. The preview's potential is not filled in.
+        Previews serve to compare candidates. The result is still the Schrödinger solution, so that every method, a
+        given q and the pseudoinverse share one last step, which also gives the lowest eigenvalue. Where there is no
+        such shortcut, this is the `image` itself. The preview's potential is not filled in.
         """
         if not (self._has_preview and self.potential.sigma):
             return self.image

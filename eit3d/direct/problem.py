@@ -82,7 +82,10 @@ class TankData:
     """The largest automatic truncation radius M. More costs much time, and adds little to what electrodes resolve."""
 
     def boundary_data(self, comm: Comm) -> tuple[Array, NoiseEstimate]:
-        """The matrix D that the linear image gives a ball around the tank. Its noise is damped already. Collective."""
+        """D = Λγ − Λ1 of a ball that encloses the tank, to first order in the linear image δγ. Collective.
+
+        Its noise counts as 0, since the linear image is regularized already.
+        """
         matrix = on_root(comm, self.image.dtn_difference)
         return matrix, no_noise(matrix, self.noise_level)
 

@@ -7,7 +7,7 @@ object is hollow, and while that improves a poor agreement with the data.
 from dataclasses import dataclass, replace
 
 from eit3d.cgo import ringing
-from eit3d.cgo.choice import Choice, Evidence, NoiseProfile, is_too_large
+from eit3d.cgo.choice import Choice, NoiseProfile, TruncationInputs, is_too_large
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.potential import sigma_transform
 from eit3d.cgo.rules import rule
@@ -49,15 +49,15 @@ def truncated_transform(setup: Setup) -> Truncated:
     matrix, noise = data.boundary_data(setup.comm)
     with timed(setup.seconds, "choice"):
         equation = boundary_equation(matrix, noise, settings)
-        evidence = Evidence(matrix, noise, equation, settings, data.LARGEST_RADIUS, setup.comm)
+        inputs = TruncationInputs(matrix, noise, equation, settings, data.LARGEST_RADIUS, setup.comm)
         if isinstance(settings.truncation, str):
             truncation_rule = rule(settings.truncation)
-            chosen = truncation_rule.choose(evidence)
+            chosen = truncation_rule.choose(inputs)
             is_adaptive = truncation_rule.ADAPTIVE
         else:
             chosen = Choice(settings.truncation, "it was given")
             is_adaptive = False
-        profile = evidence.profile(chosen.radius)
+        profile = inputs.profile(chosen.radius)
     is_noisy = not is_adaptive and matrix.any() and is_too_large(profile, chosen.radius, settings)
     candidate = _candidate(setup, equation, chosen, "noise outweighs the signal" if is_noisy else None)
     if is_adaptive:

@@ -74,7 +74,11 @@ def run_stages(setup: Setup) -> DirectImage:
 
 
 def chosen_potential(setup: Setup, truncated: Truncated) -> Candidate:
-    """The potential of a transform, sharpened as far as the data bears that out. Collective."""
+    """The potential of a transform, sharpened as far as the data bears that out. Collective.
+
+    The share of the sharpening is also limited for strong conductors, by the `trust` in the fit of σ's real part. It is
+    dropped if it leaves a poor misfit that is twice the plain image's.
+    """
     if not truncated.transform.grid.radius:
         return Candidate(Potential(truncated.transform), setup)
     plain = truncated.plain or Candidate.of(truncated.transform, setup)
@@ -95,7 +99,8 @@ def _supported_share(plain: Candidate, sharp: Candidate) -> float:
     """The share of the sharpening, from 0 to 1, that the misfits of the two images speak for."""
     if plain.setup.is_damped:
         return float(np.interp(_misfit(sharp) / _misfit(plain), _SHARP_OVER_PLAIN, (1, 0)))
-    # Plateaus cut off the tails of a smooth conductivity. Those lie nearest to the wall, so the data misses them.
+    # A piecewise constant image lacks the tails of a smooth object. Those lie nearest to the wall, so its misfit rises,
+    # which tells smooth objects from sharp ones.
     flat_misfit = _misfit(replace(sharp, potential=sharp.potential.piecewise_constant))
     share = float(np.interp(flat_misfit / _misfit(plain), _FLAT_OVER_PLAIN, (1, 0)))
     if share == 1:

@@ -265,7 +265,7 @@ def _in_pairs(recordings: dict[str, Recording]) -> dict[str, Recording]:
     unmatched = any(np.mean(data.matches(recording) < 0) > 0.5 for recording in recordings.values() if len(data))
     if not (unmatched or any(recording.wide.any() for recording in recordings.values())):
         return recordings
-    # A reading that bridges driven electrodes was made for one drive alone.
+    # Only a sensing pattern that is read under all drives can be recombined. One that bridges driven electrodes is not.
     common = {
         name: recording[np.bincount(recording.patterns[1])[recording.patterns[1]] >= recording.count - 1]
         for name, recording in recordings.items()

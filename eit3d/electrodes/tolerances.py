@@ -9,8 +9,10 @@ twice the noise of an instrument at 60 dB.
 """
 DRIFT = 0.05
 """The largest drift of the gain and of the liquid, as a relative change or in radians. Saline's conductivity gains 2%
-for each degree. It is also the relative change of readings that an object typically causes.
+for each degree.
 """
+TYPICAL_CHANGE = 0.05
+"""The relative change of readings that an object typically causes, for weights that must suit any frame."""
 SLIGHT_PHASE = 0.1
 """The phase in radians that counts as negligible. Complex values within this of one line lie on it, and values within
 this of opposing their currents have a wrong sign and no phase.

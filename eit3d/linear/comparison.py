@@ -1,10 +1,10 @@
-"""The change of an instrument's values from a baseline, and the model of its errors, which together make a data misfit.
+"""The change of an instrument's values from a reference, and the model of its errors. Together they are a misfit.
 
-The baseline is the reference recording, or else the model of the tank, empty or with its known anatomy. The data and
-the baseline are scaled to a tank of radius 1 and background 1. Their change is taken in coordinates in which its errors
-are nearly independent, and in which it is nearly linear in δγ. `transforms` has the two kinds of coordinates.
+The reference is a recording, or for an absolute image the tank's model, empty or with its known anatomy. The data and
+the reference are scaled to a tank of radius 1 and background 1. Their change is taken in coordinates in which its
+errors are nearly independent, and in which it is nearly linear in δγ. `transforms` has the two kinds of coordinates.
 
-A change has the sign of baseline − data, since a rise of the conductivity makes the resistances fall. N counts values,
+A change has the sign of reference − data, since a rise of the conductivity makes the resistances fall. N counts values,
 R the readings that are left when equal values are merged, F frames, P samples and L electrodes.
 """
 
@@ -20,7 +20,7 @@ from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import groups
-from eit3d.electrodes.tolerances import DRIFT, LEAST_CHANGE
+from eit3d.electrodes.tolerances import LEAST_CHANGE, TYPICAL_CHANGE
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array, by_parts
 
@@ -32,7 +32,7 @@ type ErrorModel = Literal["nonlinear", "linear_with_second_order", "linear_witho
   proportion to that change, and for the term of second order that the linearization drops.
 - "linear_without_second_order" lacks that term. It serves admittances under a prior with closed walls, since their
   nonlinearity lies at the electrodes.
-- "linear_typical" is for the linearized model of a change of the typical size `DRIFT`, and so suits any frame.
+- "linear_typical" is for the linearized model of a change of the typical size `TYPICAL_CHANGE`, and so suits any frame.
 """
 
 _LEAST_MODEL_ERROR = 0.003
@@ -48,7 +48,7 @@ changes little more, so neither a model nor a reference is taken to do better.""
 _NORMAL_MAD = 0.6745
 """The median absolute value of a normal error, over its standard deviation."""
 _ABSOLUTE_ERROR = 0.1
-"""The least share of the typical change that an absolute image misses. The evidence tells if it is more."""
+"""The least share of the typical change that an absolute image misses. The marginal likelihood tells if it is more."""
 _SECOND_ORDER = 0.3
 """The multiple of the square of a relative change that the linearized model misses. Set by trial on strong balls."""
 
@@ -72,13 +72,13 @@ class Explained:
 
 @dataclass(frozen=True, eq=False)
 class Comparison(ABC):
-    """The comparison of one frame of the data with its baseline, and all that is known of their errors.
+    """The comparison of one frame of the data with its reference, and all that is known of their errors.
 
-    `example` (N, 1) holds the frame's values and `baseline` (N, 1) those that it is compared with. Both come from the
+    `example` (N, 1) holds the frame's values and `reference` (N, 1) those that it is compared with. Both come from the
     recordings of the `diagnosis`. Repeated and reciprocal values share their model's error, so `merging` (R, N) takes
     their mean. Those means are the readings of the `patterns`.
 
-    `variances` (2, 2, N) are those of the noise, for the data and the baseline and then for the real and the imaginary
+    `variances` (2, 2, N) are those of the noise, for the data and the reference and then for the real and the imaginary
     part, or 0 if unknown. `white` (N,) are the variances that white noise on the instrument's values would cause, up to
     a factor. `expected` (R,) are the empty tank's readings in the model, and `sizes` (R,) are the positive scales
     against which changes and errors are measured.
@@ -88,7 +88,7 @@ class Comparison(ABC):
     patterns: Patterns
     merging: "scipy.sparse.csr_array"
     example: Array
-    baseline: Array
+    reference: Array
     variances: Array
     white: Array
     expected: Array
@@ -105,7 +105,7 @@ class Comparison(ABC):
 
     @abstractmethod
     def _corrected(self, falls: Array, values: Array) -> Array:
-        """The `falls` (N, F) from the baseline to some real `values`, less most of their nonlinearity."""
+        """The `falls` (N, F) from the reference to some real `values`, less most of their nonlinearity."""
 
     @abstractmethod
     def _values_of(self, resistance: Array) -> Array:
@@ -117,7 +117,7 @@ class Comparison(ABC):
         `linear` tells whether it is for the linearized model, as in `changes`.
         """
         resistance = self.diagnosis.empty_tank.resistance
-        model = replace(self, baseline=self._values_of(resistance))
+        model = replace(self, reference=self._values_of(resistance))
         return model.changes(self._values_of(resistance - fall), linear)[:, 0]
 
     def jacobian(self) -> Array:
@@ -157,13 +157,13 @@ class Comparison(ABC):
         return np.nan_to_num(1 / self.sizes @ np.abs(changes.imag if imaginary else changes.real) / len(changes))
 
     def changes(self, values: Array, linear: bool = True) -> Array:
-        """The readings (R, F) of the change from the baseline to some `values` (N, F).
+        """The readings (R, F) of the change from the reference to some `values` (N, F).
 
         For the `linear` model they are corrected for their nonlinearity. For the nonlinear model the correction is
-        taken at the baseline, so they are linear in the values. A reading is NaN only if all of its values are.
+        taken at the reference, so they are linear in the values. A reading is NaN only if all of its values are.
         """
-        falls = (self.baseline if np.iscomplexobj(values) else self.baseline.real) - values
-        changes = self._corrected(falls, values.real if linear else self.baseline.real)
+        falls = (self.reference if np.iscomplexobj(values) else self.reference.real) - values
+        changes = self._corrected(falls, values.real if linear else self.reference.real)
         known = ~np.isnan(changes)
         if known.all():
             return self.merging @ changes
@@ -179,9 +179,9 @@ class Comparison(ABC):
         if not missing.any():
             return values
         changes = (self.merging > 0).T @ by_parts(predicted, self.changes(values))
-        filled = baseline = self.baseline if np.iscomplexobj(values) else self.baseline.real
+        filled = reference = self.reference if np.iscomplexobj(values) else self.reference.real
         for _ in range(3):
-            filled = baseline - changes / self._corrected(np.ones(values.shape), filled.real)
+            filled = reference - changes / self._corrected(np.ones(values.shape), filled.real)
         return np.where(missing & ~missing.all(axis=0), filled, values)
 
     def misfit(
@@ -241,9 +241,9 @@ class Comparison(ABC):
         data, reference = self.variances[:, int(imaginary)]
         noise = data if self.diagnosis.is_absolute else np.maximum(data, reference) + reference
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
-            falls = self._corrected(self.baseline - self.example, self.example.real)
+            falls = self._corrected(self.reference - self.example, self.example.real)
             cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and error_model != "linear_typical")
-            noise = self._noise_from_repeats(part(falls if cancels else 2**0.5 * self.baseline))
+            noise = self._noise_from_repeats(part(falls if cancels else 2**0.5 * self.reference))
         return self.merging**2 @ noise
 
     def _model_variances(
@@ -259,7 +259,7 @@ class Comparison(ABC):
         share = min(diagnosis.calibration.misfit, _MOST_MODEL_ERROR)
         is_uniform = diagnosis.empty_tank.model.is_uniform
         relative = part / self.sizes
-        rms_change = DRIFT if error_model == "linear_typical" else max(rms(relative), LEAST_CHANGE)
+        rms_change = TYPICAL_CHANGE if error_model == "linear_typical" else max(rms(relative), LEAST_CHANGE)
         relative_error: Array | float = max(_LEAST_LINEAR_ERROR, share) * self.LINEAR_ERROR * rms_change
         if diagnosis.is_absolute and is_uniform:
             relative_error = max(_ABSOLUTE_ERROR * np.median(np.abs(relative)) / _NORMAL_MAD, LEAST_CHANGE)
@@ -282,7 +282,7 @@ class Comparison(ABC):
         return one * np.minimum(np.abs(other) / self.sizes, 1)
 
     def _gap_changes(self) -> list[Array]:
-        """The directions (R,) of the nonlinear model's correlated errors, one for each narrow gap."""
+        """The directions (R,) of the nonlinear model's correlated errors, from narrow gaps between electrodes."""
         return []
 
     def _noise_from_repeats(self, values: Array) -> Array:

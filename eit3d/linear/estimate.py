@@ -2,7 +2,8 @@
 
 The whitened data is y = A z + e. The errors e are white with a variance v, and the unknowns z are white with the
 variance v / λ. The posterior mean minimises |y − A z|² + λ |z|². The regularization parameter α is λ over the largest
-eigenvalue of AᵀA, and so does not depend on the units of y or z. The evidence is the marginal likelihood of y.
+eigenvalue of AᵀA, and so does not depend on the units of y or z. The evidence is the marginal likelihood of y. This α
+is not that of the paper, which is 1/M.
 
 `Tikhonov` does that algebra for any A. `LinearSystem` sets A = J B and δγ = B z, for the whitened Jacobian J and a
 factor B of the prior's covariance, and chooses α and the prior by their evidence. `LinearEstimate` is the result. R
@@ -146,7 +147,7 @@ class LinearSystem:
         tikhonov = Tikhonov.of(self.jacobian[rows], factor)
         freedom = min(self.misfit.freedom, len(data))
         scores = tikhonov.negative_log_evidence(data, ALPHAS, freedom)
-        # Errors beyond the stated ones are a claim too. Or else a few readings would always pass for noise.
+        # A noise variance above the stated one pays the same penalty as an image, or few readings would pass for noise.
         *priced, blank = tikhonov.negative_log_evidence(data, np.append(ALPHAS, np.inf), freedom, SIGNIFICANT**2)
         likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
         return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
@@ -158,7 +159,7 @@ class LinearSystem:
         reaches one. The thousand readings with the largest rows of the Jacobian decide. Objects may be rods along the
         open axis, unless they are taken to lie in a `slab` about a plane.
         """
-        if len(always) > 1:  # A slender column has too little of its ends to close.
+        if len(always) > 1:  # A column that is thin along two axes is too small for a taper along the third.
             return self.estimate(Tapered())
         rows = np.sort(np.argsort(-np.einsum("rp,rp->r", self.jacobian, self.jacobian), kind="stable")[:1000])
         lids = tuple(sorted({*always, 2}))

@@ -44,16 +44,23 @@ class Part:
     typical: int
 
     @property
-    def shares(self) -> tuple[float, float]:
-        """The rms of the example's change and the rms of its residuals, both relative to the readings' sizes."""
-        scales = self.estimate.system.misfit.deviations / self.comparison.sizes
-        return rms(scales * self.estimate.system.misfit.residuals()), rms(scales * self.estimate.residuals)
+    def relative_change(self) -> float:
+        """The rms of the fitted frame's change, relative to the readings' sizes."""
+        return self._relative_rms(self.estimate.system.misfit.residuals())
+
+    @property
+    def relative_residual(self) -> float:
+        """The rms of what the estimate leaves of that change, relative to the readings' sizes."""
+        return self._relative_rms(self.estimate.residuals)
+
+    def _relative_rms(self, whitened: Array) -> float:
+        return rms(self.estimate.system.misfit.deviations / self.comparison.sizes * whitened)
 
     def whitened(self, changes: Array) -> Array:
-        """Whiten the `changes` (R, F) of some frames, after filling their gaps and taking off the nuisances' curvature.
+        """Whiten the `changes` (R, F) of some frames, after filling their gaps and removing a term of second order.
 
-        The curvature was found for the example. It grows as the square of a frame's share of the example's geometric
-        change, and that share is limited to ±2.
+        That term is the nuisances' `curvature`, and was found for the example. It grows as the square of a frame's
+        share of the example's geometric change, and that share is limited to ±2.
         """
         changes = self.estimate.completed(changes)
         misfit = self.estimate.system.misfit
@@ -196,7 +203,7 @@ class LinearFit:
             for index, part in enumerate(self.parts)
         ]
         if len(misfits) > 1:  # Errors of the imaginary part that nothing has stated must not outweigh the real part.
-            unexplained = (part.shares[1] / max(part.shares[0], 1e-300) for part in self.parts)
+            unexplained = (part.relative_residual / max(part.relative_change, 1e-300) for part in self.parts)
             real, imaginary = (
                 rms(misfit.residuals()) * share for misfit, share in zip(misfits, unexplained, strict=True)
             )

@@ -3,6 +3,10 @@
 `LinearFitter` diagnoses the readings, chooses their comparison and the prior, leaves out outages and outliers, and fits
 the nuisances. Before that, `fitted_model` gives the tank's model, on a baseline whose conductivities may be fitted to
 the readings.
+
+The *example* is the one frame to which α, the prior and the nuisances are fitted: the data, or a series' strongest
+lasting change. A wall is *open* if the prior lets δγ be other than 0 there. The real and the imaginary *channel* are an
+instrument's in-phase and quadrature outputs.
 """
 
 from collections.abc import Callable
@@ -19,7 +23,7 @@ from eit3d.electrodes.readings import Measurement, as_frames
 from eit3d.electrodes.tank_fit import SPREAD, fit_factors, fitted_background
 from eit3d.electrodes.tank_model import TankModel
 from eit3d.electrodes.time_series import TimeSeries
-from eit3d.electrodes.tolerances import CLEARLY, DRIFT
+from eit3d.electrodes.tolerances import CLEARLY, TYPICAL_CHANGE
 from eit3d.fem.forward import tank_model
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.domain import Domain
@@ -95,19 +99,19 @@ class LinearFitter:
     def _fit(self) -> LinearFit:
         """Fit the readings with their phase removed, or the real channel alone if that is explained better.
 
-        Removing the phase turns the errors of a poor imaginary channel into the real part. So the phase is not
+        Rotating by the phase mixes the errors of the quadrature channel into the real part. So the phase is not
         corrected if that channel is noisy.
         """
         fit = self._best_fit()
-        changed, missed = fit.parts[0].shares
+        changed, missed = fit.parts[0].relative_change, fit.parts[0].relative_residual
         sound = fit.is_complex and missed <= _POOR_SHARE * changed
         if not sound and _MIXING[0] < abs(np.sin(fit.diagnosis.phases.common)) < _MIXING[1]:
             real_only = replace(self, handling=replace(self.handling, real_channel=True))._best_fit()
-            if real_only.leading.shares[1] < missed / (1 + fit.is_complex):
+            if real_only.leading.relative_residual < missed / (1 + fit.is_complex):
                 fit = real_only
                 fit.diagnosis.findings.warnings.append(_LEFT_OUT)
         parts = tuple(map(self._for_any_frame, fit.parts)) if self._is_general else fit.parts
-        changed, missed = fit.leading.shares
+        changed, missed = fit.leading.relative_change, fit.leading.relative_residual
         background = fitted_background(fit.diagnosis, self.handling, self.tank, explained=2 * missed**2 <= changed**2)
         return LinearFit(parts, fit.is_complex, *background, self._time_series)
 
@@ -130,13 +134,13 @@ class LinearFitter:
     def _for_any_frame(self, part: Part) -> Part:
         """Estimate a `part` anew with the weights of a typical change, so that α means the same for every frame.
 
-        If no α is given, it is the one for images that vary by `DRIFT`.
+        If no α is given, it is the one for images that vary by `TYPICAL_CHANGE`.
         """
         system = self._system(part.comparison, part.estimate.system.misfit.imaginary, "linear_typical", part.nuisances)
         estimate = system.estimate(part.estimate.prior, self.settings.alpha)
         if not self.settings.alpha:  # One frame is noisier than the reference's mean.
             frames = part.comparison.diagnosis.readings["data"].values.shape[1]
-            estimate = estimate.expecting(DRIFT, variance=(1 + frames) / 2)
+            estimate = estimate.expecting(TYPICAL_CHANGE, variance=(1 + frames) / 2)
         return replace(part, estimate=estimate)
 
     def _best_fit(self) -> LinearFit:
@@ -146,12 +150,13 @@ class LinearFitter:
         """
         for comparison in self._comparisons():
             real = self._part(comparison, imaginary=False)
+            # Ratios are kept only if their image needs all walls open, as when an object touches an electrode.
             if len(real.estimate.prior.open_axes) == 3:
                 break
         alternative = comparison.alternative()
         if alternative:
             other = self._part(alternative, False, real.estimate.prior)
-            if other.shares[1] < CLEARLY * real.shares[1]:
+            if other.relative_residual < CLEARLY * real.relative_residual:
                 comparison = other.comparison
                 real = self._part(comparison, imaginary=False)
         for _ in range(2):
@@ -164,7 +169,9 @@ class LinearFitter:
             return LinearFit((real,))
         findings = comparison.diagnosis.findings
         imaginary = self._with_nuisances(self._part(comparison, True, real.estimate.prior), real.estimate.prior)
-        if imaginary.shares[1] > max(_POOR_RATIO * real.shares[1], _POOR_SHARE * imaginary.shares[0], _POOR_RMS):
+        if imaginary.relative_residual > max(
+            _POOR_RATIO * real.relative_residual, _POOR_SHARE * imaginary.relative_change, _POOR_RMS
+        ):
             findings.warnings.append(_LEFT_OUT)
             return LinearFit((real,))
         if imaginary.estimate.alpha == np.inf and not self._is_general:
@@ -189,7 +196,7 @@ class LinearFitter:
         usual = Admittances.of(diagnosis, matrices["data"], matrices.get("reference"))
         diagonals = [np.diag(matrix.resistance()).real for matrix in matrices.values()]
         ratios = diagonals[0] / diagonals[-1]
-        touched = np.abs(ratios / np.median(ratios) - 1).max() > DRIFT
+        touched = np.abs(ratios / np.median(ratios) - 1).max() > TYPICAL_CHANGE
         return [Ratios.of(diagnosis), usual] if touched and not diagnosis.sound["data"].driven.any() else [usual]
 
     def _part(self, comparison: Comparison, imaginary: bool, prior: Prior | None = None) -> Part:
@@ -215,13 +222,13 @@ class LinearFitter:
         if not series.has_gaps:
             return comparison, comparison.values
         system = self._system(comparison, False, "linear_typical", Nuisances())
-        predicted = system.estimate(Tapered(correlated=True)).expecting(DRIFT, variance=1).completed
+        predicted = system.estimate(Tapered(correlated=True)).expecting(TYPICAL_CHANGE, variance=1).completed
         for outage in series.outages:
             if self.reference or not outage.subject:
                 continue
             whole, rest = comparison.values(series.mean_outside(outage)).T[..., None]
-            moved = comparison.baseline + whole - comparison.completed(rest, predicted)
-            comparison = replace(comparison, baseline=np.where(np.isnan(moved), comparison.baseline, moved))
+            moved = comparison.reference + whole - comparison.completed(rest, predicted)
+            comparison = replace(comparison, reference=np.where(np.isnan(moved), comparison.reference, moved))
         return comparison, lambda frames: comparison.completed(comparison.values(frames), predicted)
 
     def _with_nuisances(self, part: Part, prior: Prior | None = None) -> Part:

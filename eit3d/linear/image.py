@@ -1,13 +1,13 @@
-"""The one-step linear image, and the Dirichlet-to-Neumann difference that it gives a ball around the tank.
+"""The one-step linear image δγ, and the Dirichlet-to-Neumann difference D of a ball that encloses the tank.
 
 To first order, the change in a reading and D are the same kind of integral:
 
     δ reading = −∫ δγ ∇u_drive·∇u_sense,        D_ij = ∫ δγ ∇h_i·∇h_j,
 
-with the electrodes' fields u and the harmonic polynomials h_i. So each product ∇h_i·∇h_j is fitted by
-the products of the fields over the tank's interior, and the same weights combine the measurements into D_ij.
-This is a Tikhonov fit, computed from its dual side. Fitting each h_i by the u instead has only L
-unknowns to work with rather than L²/2, and its errors grow like e^{|ξ|} in t.
+with the electrodes' fields u and the harmonic polynomials h_i. So δγ is fitted to the readings, and then integrated
+against each product ∇h_i·∇h_j. This equals a Tikhonov fit of that product by the products of the fields, whose weights
+combine the readings into D_ij. With L electrodes it has L²/2 functions to work with. A fit of each h_i by the u would
+have only L, and its errors grow like e^{|ξ|} in t.
 """
 
 from collections.abc import Callable
@@ -94,14 +94,16 @@ class LinearImage:
 
         grams = [gram(self.change)] * 3
         if len(self.open_axes) == 1:
-            # The fit sees a rod from the side, where it responds with δ = 2(γ − 1)/(γ + 1). Along it that is γ − 1.
+            # With one open axis, objects are taken for rods along it. The fit finds a rod's polarizability across its
+            # axis, δ = 2(γ − 1)/(γ + 1). The one along its axis is γ − 1 = δ / (1 − δ/2).
             divisor = 1 - self.change / 2 + np.maximum(_LEAST_DIVISOR - 1 + self.change.real / 2, 0)
             grams[self.open_axes[0]] = gram(self.change / divisor)
         slopes = harmonics.derivative_matrices(DEGREE)
         matrix = by_parts(lambda part: (slopes @ part @ slopes.mT).sum(axis=0), np.array(grams))
         if self.logarithmic:
-            # Admittances see an object reflected in a conducting wall, and resistances in an insulating one. In a
-            # ratio the two cancel, which leaves its response T in free space. Then D = T (I − S_0 T)⁻¹.
+            # By the method of images, admittances see an object with its mirror image in a conducting wall, and
+            # resistances with that in an insulating one. These have opposite signs, and cancel in a ratio. That
+            # leaves the response T in free space. With Laplace's single layer S_0, D = T (I − S_0 T)⁻¹.
             n = harmonics.degrees(DEGREE)
             matrix = np.linalg.solve(np.eye(len(matrix)) - matrix / (2 * n + 1), matrix)
         return (matrix + matrix.T) / 2

@@ -1,6 +1,6 @@
 """The two kinds of coordinates in which a change of the readings is nearly linear in δγ.
 
-`Ratios` compares any list of readings by their ratios to a baseline. `Admittances` compares whole matrices of voltages
+`Ratios` compares any list of readings by their ratios to a reference. `Admittances` compares whole matrices of voltages
 by their inverses. N counts values, R merged readings and F frames, as in `comparison`.
 """
 
@@ -29,7 +29,7 @@ _CLOSE = 0.1
 
 @dataclass(frozen=True, eq=False)
 class Ratios(Comparison):
-    """The comparison of any list of sound `readings`, each by its ratio to the baseline, in which its gain cancels.
+    """The comparison of any list of sound `readings`, each by its ratio to the reference, in which its gain cancels.
 
     If the instrument's steady errors are `offsets` instead, as a common mode makes them, those cancel in the
     difference. That then counts by its ratio to the model. `levels` (2, N, 1) has the model's values for the empty
@@ -53,13 +53,13 @@ class Ratios(Comparison):
         scaling: complex | Array = 1 / diagnosis.calibration.gain
         if reference:
             scaling = scaling * _channel_phases(data.impedances, reference.impedances, sizes / np.abs(scaling))
-            baseline = reference.scaled(scaling)
+            before = reference.scaled(scaling)
         else:
-            baseline = replace(data, impedances=expected + 1j * data.pairs.read(empty.reactances))
+            before = replace(data, impedances=expected + 1j * data.pairs.read(empty.reactances))
         merging, first = mean_of_equals(*data.patterns)
         data = data.scaled(scaling)
-        values = data.impedances[:, None], baseline.impedances[:, None]
-        variances = np.array([[recording.noise.real, recording.noise.imag] for recording in (data, baseline)]) ** 2
+        values = data.impedances[:, None], before.impedances[:, None]
+        variances = np.array([[recording.noise.real, recording.noise.imag] for recording in (data, before)]) ** 2
         white = np.ones(len(data))
         levels = np.array([expected, (MODEL_LIMIT * sizes) ** 2])[..., None]
         patterns, expected, sizes = data[first].pairs, expected[first], sizes[first]
@@ -73,13 +73,13 @@ class Ratios(Comparison):
         return self.readings.pairs.read(resistance)[:, None]
 
     def _corrected(self, falls: Array, values: Array) -> Array:
-        """Divide the `falls` by the mean size of the baseline and the `values`, and multiply them by the model's size.
+        """Divide the `falls` by the mean size of the reference and the `values`, and multiply them by the model's size.
 
         That is nearly the fall of the logarithm, times the model's reading. A fall of a value near 0 stays as it is.
         """
         expected, floor = self.levels
-        before = expected if self.offsets else self.baseline.real
-        mean = (np.abs(values + (before - self.baseline.real)) + np.abs(before)) / 2
+        before = expected if self.offsets else self.reference.real
+        mean = (np.abs(values + (before - self.reference.real)) + np.abs(before)) / 2
         return falls * ((np.abs(expected) * mean + floor) / (mean**2 + floor))
 
     def alternative(self) -> "Ratios | None":
@@ -168,12 +168,12 @@ class Admittances(Comparison):
             variances.append([propagated(recording, scale, part(noise)) for part in (np.real, np.imag)])
         combine = data.inverse_currents @ weights.T / (gain * diagnosis.factor)
         example = weights @ data.voltages.mean(axis=2) @ combine
-        baseline = weights @ resistance @ weights.T
+        before = weights @ resistance @ weights.T
         white = propagated(reference or data, gain, np.ones((reference or data).currents.shape))
         expected, sizes = empty.readings(patterns)
         if not reference:  # Far-apart electrodes have tiny admittances, but not tiny errors.
             sizes = np.abs(expected) + np.median(np.abs(expected))
-        values = example.reshape(-1, 1), baseline.reshape(-1, 1)
+        values = example.reshape(-1, 1), before.reshape(-1, 1)
         return cls(diagnosis, patterns, merging, *values, np.array(variances), white, expected, sizes, combine)
 
     def _level(self, change: Array) -> Array | float:
@@ -191,7 +191,7 @@ class Admittances(Comparison):
         """
         if self.diagnosis.is_absolute:
             return 0 * one
-        eigenvalues = np.diag(self._square(self.merging @ self.baseline.real))
+        eigenvalues = np.diag(self._square(self.merging @ self.reference.real))
         scales = np.outer(eigenvalues, eigenvalues)
         largest = np.linalg.norm(self._square(other) / np.sqrt(scales), 2)
         reading_scales = scales[self.patterns.first, self.patterns.second]
@@ -212,7 +212,7 @@ class Admittances(Comparison):
         first, second = np.nonzero(np.triu(-admittance > _CLOSE * np.sqrt(np.outer(diagonal, diagonal))))
         if self.diagnosis.is_absolute or len(first) + len(admittance) > len(patterns.first) / 3:
             return []
-        voltages = patterns.weights.T @ self.baseline.real.reshape(len(patterns.weights), -1)
+        voltages = patterns.weights.T @ self.reference.real.reshape(len(patterns.weights), -1)
         return [across[patterns.first] * across[patterns.second] for across in voltages[first] - voltages[second]]
 
     def _combined(self, frames: Array) -> Array:
@@ -225,12 +225,12 @@ class Admittances(Comparison):
     def _corrected(self, falls: Array, values: Array) -> Array:
         """Turn the `falls` R₀ − R of the resistance matrix into R₀ (R⁻¹ − R₀⁻¹) R₀, the rise of the admittance.
 
-        R₀ is the baseline's matrix and R that of the `values`. The result is of first order in their imaginary parts.
+        R₀ is the reference's matrix and R that of the `values`. The result is of first order in their imaginary parts.
         """
         count = len(self.patterns.weights)
         shape = (-1, count, count)
         before, after = (
-            (matrix + matrix.mT) / 2 for matrix in (self.baseline.real.reshape(shape), values.T.reshape(shape))
+            (matrix + matrix.mT) / 2 for matrix in (self.reference.real.reshape(shape), values.T.reshape(shape))
         )
         ratio = before @ np.linalg.pinv(np.nan_to_num(after), 1e-10, hermitian=True)
         falls = falls.T.reshape(shape)

@@ -31,7 +31,7 @@ from eit3d.settings import ReconstructionSettings
 
 @dataclass(frozen=True, eq=False)
 class FrameImager:
-    """Makes the frames of a series on a `mesh` within the unit ball, with the regularization of its typical frame.
+    """Makes the frames of a series on a `mesh` within the unit ball, regularized as its strongest lasting change is.
 
     The `problem` and the `summary` are that frame's. Only rank 0 has the linear `imager`, which all methods but
     `full_image` need.

@@ -1,6 +1,6 @@
 """Posing the problem: boundary data or readings of electrodes become one `Problem`, with the start of its summary.
 
-For a Dirichlet-to-Neumann map, the noise is estimated and any baseline or reference is peeled off. Readings are
+For a Dirichlet-to-Neumann map, the noise is estimated and any baseline or reference is removed by `peel`. Readings are
 diagnosed, and get the linear image from which their boundary data is made.
 """
 
@@ -70,7 +70,7 @@ def pose(
             raise InputError("the --reference must be electrode data too")
         recordings = with_noise_level(data, reference, settings)
         tank = tank_on(domain.tank, anatomy)
-        with timed(seconds, "completion"):
+        with timed(seconds, "completion"):  # The summary's name for the tank's model and the linear fit
             check_measurements(*recordings, handling, tank)
             fitter, baseline = fitter_on(baseline, recordings, handling, tank, settings, comm)
             problem, summary, _ = in_tank(fitter, baseline, data.provenance, comm)
@@ -117,6 +117,7 @@ def in_ball(
     )
     ball, summary = _ball_data(change, peeled.noise, shrink=False)
     ball = replace(ball, low_rank=bool(baseline and settings.shrink))
+    # The builder searches for features only where the summary has a list for them, as it has on a baseline.
     summary = replace(summary, warnings=summary.warnings + warnings, features=[] if baseline else None)
     return Problem(Domain(), ball, baseline=baseline and peeled.baseline), summary
 

@@ -1,6 +1,7 @@
 """`series`: an image for each frame of a recording, written to a directory batch by batch.
 
-The regularization is chosen once, for the typical frame. `frames` makes the images, and `series_record` writes them.
+The regularization is chosen once, for the *typical frame*, which is that of the strongest lasting change. `frames`
+makes the images, and `series_record` writes them.
 """
 
 from collections.abc import Iterable
@@ -45,7 +46,7 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
-from eit3d.pipeline.series_record import SeriesWriter
+from eit3d.pipeline.series_record import SeriesOutput
 from eit3d.result.series import Frames, Series
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root, self_comm, shared_errors, world
@@ -120,8 +121,8 @@ def series(
     frame_rate : float, optional
         The rate in Hz that gives the frames' times, in place of any that the data has.
     full : bool, default False
-        Run the whole nonlinear method on each frame, across the ranks. Otherwise the CGO steps are taken to first
-        order.
+        Run the three CGO steps in full on each frame's linear image, across the ranks. Otherwise they are replaced by
+        their linearization, which is a low-pass filter at M.
     plots : bool, default True
         Whether to write series.html, the page that plays the frames.
     protocol, current, exclude, real, phase, comm : optional
@@ -222,7 +223,7 @@ def write_series(
                 drift = fit.drift()
                 if drift:
                     findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
-                record = SeriesWriter(imaging, count, times, wanted.directory, stack)
+                record = SeriesOutput(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:
                     record.animate_through(direct.image.conductivity)
         with status("Imaging the frames"):
@@ -265,6 +266,7 @@ def _in_full(imaging: FrameImager, indices: Array, comm: Comm) -> Batch | None:
     with shared_errors(comm):
         if imaging.imager:
             solutions, unexplained, doubtful = _solved(imaging.imager, indices)
+            # A doubtful frame is NaN in the output, so the full method is spared its wild change.
             changes = imaging.changes(solutions) * ~doubtful[:, None]
     changes = comm.bcast(changes)
     with shared_errors(comm), progress_bars(False):

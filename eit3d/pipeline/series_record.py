@@ -28,7 +28,7 @@ _APPROXIMATE = "the frames are a linear approximation, the CGO steps to first or
 """The note on a series whose frames come from the CGO steps to first order."""
 
 
-class SeriesWriter:
+class SeriesOutput:
     """The writer of a series' `directory`, which takes `count` frames in order, on one rank.
 
     `times` (count,) has their seconds, if those are known. The files stay staged until `finish`. If the stack `outer`

@@ -204,6 +204,7 @@ def transform_with(
     fem.prepare(comm)
     with shared_cores(comm):
         problem, summary = pose(data, reference, domain, settings, comm, handling, baseline)
+        # What the reference was simulated from serves only to measure the errors of a difference image.
         before = simulated_from(reference.provenance, domain) if reference else None
         before = before or (domain.in_own_units(baseline) if reference and baseline else None)
         setup = Setup(problem, settings, prior, comm)
@@ -422,7 +423,9 @@ def reconstruct(
     """Reconstruct the conductivity from boundary data or from readings of electrodes. Collective.
 
     The method computes the scattering transform t at the spatial frequencies xi up to the radius M, with waves of the
-    complex frequency zeta. From t it gets the potential q = Δ√γ / √γ, and from q the conductivity γ.
+    complex frequency zeta. From t it gets the potential q = Δ√γ / √γ, and from q the conductivity γ. Readings of
+    electrodes are first fitted by a one-step linear image, and the method then runs on the Dirichlet-to-Neumann map
+    that a ball around the tank would have with that image in it.
 
     Parameters
     ----------

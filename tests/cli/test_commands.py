@@ -130,9 +130,9 @@ def test_one_failing_rank_stops_the_others(small_file, tmp_path, fault):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_ctrl_c(tmp_path, ranks):
     code = (
-        "import os, signal, sys; from eit3d.cli.main import main; from eit3d.cgo import imaging\n"
-        "signal.signal(signal.SIGINT, signal.default_int_handler); sample = imaging.sample_transform\n"
-        "imaging.sample_transform = lambda *a: (open(f'pid-{os.getpid()}', 'w'), sample(*a))[1]\nsys.exit(main())"
+        "import os, signal, sys; from eit3d.cli.main import main; from eit3d.direct import search\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler); sample = search.sample_transform\n"
+        "search.sample_transform = lambda *a: (open(f'pid-{os.getpid()}', 'w'), sample(*a))[1]\nsys.exit(main())"
     )
     arguments = ["run", "shell", "--solver", "bem", "--truncation", 14, "--grid", 41, *FAST_FLAGS, "-o", "out"]
     pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}

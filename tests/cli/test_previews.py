@@ -75,8 +75,8 @@ def on_a_terminal(arguments):
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_every_stage_has_a_status_line(tmp_path, ranks):
     code = (
-        "import sys, time; from eit3d.cli.main import main; from eit3d.cgo import imaging\n"
-        "sample = imaging.sample_transform; imaging.sample_transform = lambda *a: (time.sleep(2), sample(*a))[1]\n"
+        "import sys, time; from eit3d.cli.main import main; from eit3d.direct import search\n"
+        "sample = search.sample_transform; search.sample_transform = lambda *a: (time.sleep(2), sample(*a))[1]\n"
         "sys.exit(main())"
     )
     arguments = ["run", "shell", "--degree", 4, "--mesh-size", 0.4, "--truncation", 3, *FAST_FLAGS, "-o", tmp_path]

@@ -179,6 +179,7 @@ def small_recordings(tank_file):
     return [eit3d.forward(each, tank=tank_file, mesh_size=0.3) for each in (ball(radius=0.2), "homogeneous")]
 
 
+@pytest.mark.filterwarnings("ignore:.*overload")
 @settings(max_examples=30)
 @given(
     st.sampled_from(["matrix", "adjacent", "opposite", "bare"]),

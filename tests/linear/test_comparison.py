@@ -1,4 +1,4 @@
-"""The change of readings from a baseline, and the covariance of its errors, against dense formulas.
+"""The change of readings from a reference, and the covariance of its errors, against dense formulas.
 
 Random resistance matrices stand in for a tank's model, and a namespace for the diagnosis.
 """
@@ -36,15 +36,15 @@ def ratios(is_absolute=False, step=0.05):
     random = np.random.default_rng(0)
     expected = random.uniform(1, 3, len(MEAN))
     model = 2 * MEAN.T @ expected[:, None]
-    baseline = model * random.uniform(0.8, 1.2, model.shape)
-    example = baseline * np.exp(-step * random.normal(size=model.shape))
+    reference = model * random.uniform(0.8, 1.2, model.shape)
+    example = reference * np.exp(-step * random.normal(size=model.shape))
     weights = np.eye(6, 7) - np.eye(6, 7, 1)  # Neighbouring pairs of seven electrodes.
     return Ratios(
         diagnosis_of(None, is_absolute),
         Patterns(weights, FIRST, SECOND),
         mean_of_equals(*PAIRS.T)[0],
         example,
-        baseline,
+        reference,
         variances=1e-5 * random.uniform(0.5, 2, (2, 2, len(PAIRS))),
         white=np.ones(len(PAIRS)),
         expected=expected,
@@ -56,7 +56,7 @@ def ratios(is_absolute=False, step=0.05):
 
 def change_of(comparison):
     """Each value's difference over its mean, times the model's reading."""
-    before, after = comparison.baseline[:, 0], comparison.example[:, 0]
+    before, after = comparison.reference[:, 0], comparison.example[:, 0]
     return comparison.expected * (MEAN @ (2 * (before - after) / (before + after)))
 
 
@@ -85,7 +85,7 @@ def test_a_ratio_is_the_fall_of_the_logarithm_whatever_the_gains():
     comparison = ratios()
     changes = comparison.changes(comparison.example)[:, 0]
     np.testing.assert_allclose(changes, change_of(comparison))
-    logarithms = np.log(comparison.baseline / comparison.example)[:, 0]
+    logarithms = np.log(comparison.reference / comparison.example)[:, 0]
     np.testing.assert_allclose(changes, comparison.expected * (MEAN @ logarithms), atol=3e-4)
 
 
@@ -94,7 +94,7 @@ def test_a_value_stands_for_its_missing_reciprocal():
     values = comparison.example.copy()
     lost, kept = np.flatnonzero(MEAN[0])
     values[lost] = np.nan
-    before, after = comparison.baseline[kept, 0], values[kept, 0]
+    before, after = comparison.reference[kept, 0], values[kept, 0]
     expected = [comparison.expected[0] * 2 * (before - after) / (before + after), *change_of(comparison)[1:]]
     np.testing.assert_allclose(comparison.changes(values)[:, 0], expected)
 
@@ -106,7 +106,7 @@ def test_the_errors_are_the_noise_and_the_approximation_error(error_model):
     comparison = ratios()
     change, sizes = change_of(comparison), comparison.sizes
     if error_model == "nonlinear":
-        change = sizes * (MEAN @ (1 - comparison.example / comparison.baseline)[:, 0])
+        change = sizes * (MEAN @ (1 - comparison.example / comparison.reference)[:, 0])
     level = 0.05 if error_model == "linear_typical" else np.sqrt(np.mean((change / sizes) ** 2))
     variances = (TANK_MISFIT * level * sizes) ** 2
     if error_model == "linear_with_second_order":
@@ -142,7 +142,7 @@ def test_unstated_noise_is_read_from_reciprocal_values():
     """Two values with the variance s² differ by √2 s, and their mean has s² / 2."""
     comparison = ratios()
     comparison = replace(comparison, variances=0 * comparison.variances)
-    before, after = comparison.baseline[:, 0], comparison.example[:, 0]
+    before, after = comparison.reference[:, 0], comparison.example[:, 0]
     falls = 2 * (before - after) / (before + after) * (2 * MEAN.T @ comparison.expected)
     differences = [np.ptp(falls[row > 0]) for row in MEAN]
     deviation = np.median(differences) / 0.6745 / 2**0.5

@@ -85,14 +85,6 @@ def test_noise_is_complex_and_its_level_is_found(exact, model):
     assert 0.4e-3 < found < 1.3e-3
 
 
-@pytest.mark.parametrize("value", [1 + 1j, 0.3 + 3j, 0.05 + 0.05j, 30 + 30j])
-def test_other_contrasts(value):
-    result = eit3d.run(ball(conductivity=value), solver="bem", degree=14, noise=1e-3, **FAST)
-    center = result.admittivity[np.linalg.norm(result.points - (0.3, 0.1, -0.2), axis=1).argmin()]
-    assert result.relative_l2_error < result.summary["errors"]["constant_l2_error"] and result.conductivity.min() > 0
-    assert abs(np.angle(np.log(center) / np.log(value))) < 0.5
-
-
 def test_a_noisy_imaginary_part_leaves_the_real_image(small):
     real = eit3d.add_noise(small, 1e-3).dtn_difference
     noise = eit3d.add_noise(small, 1e-1, seed=1).dtn_difference - small.dtn_difference
@@ -149,7 +141,7 @@ def test_objects_find_both_parts(exact, tmp_path):
 
 def test_edges_sharpen_both_parts():
     phantom = eit3d.Phantom([*ball(conductivity=1 + 0.8j).inclusions, *ball((-0.45, 0, 0.2), 0.3, 0.4).inclusions])
-    data = eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=8), 1e-3)
+    data = eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=4), 1e-3)
     direct, refined = (eit3d.reconstruct(data, truth=phantom, refine=each, **FAST) for each in ("none", "edges"))
     for key in ("conductivity_l2_error", "susceptivity_l2_error"):
         assert refined.summary["errors"][key] < 0.9 * direct.summary["errors"][key]

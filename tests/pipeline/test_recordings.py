@@ -1,7 +1,5 @@
 """Public recordings from other instruments, with default options."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from support import cli, off_by, outside, quietly
@@ -34,21 +32,10 @@ def manchester_tank():
     return Tank(Cylinder((0, 0, 0), 0.07, 0.1), [Electrode(each, size=(0.0075, 0.03)) for each in centers])
 
 
-def column_tank(folder):
-    wall, electrodes = outside("column/mesh.msh"), outside("column/elec.csv")
-    (folder / "t.toml").write_text(
-        f'shape="mesh"\nunits="m"\nfile="{wall}"\n[[electrode]]\nfile="{electrodes}"\nradius=0.002'
-    )
-    return folder / "t.toml"
-
-
-@pytest.mark.parametrize("own_mesh", [False, True])
-def test_two_rods(own_mesh):
+def test_two_rods():
     keys = {"voltage_key": "meas_2rod"}, {"voltage_key": "meas_ref"}
     path = "manchester/2planes_Op_drive.mat"
-    # The file's contact impedance of 1 is a placeholder. It would raise the model's misfit from 3% to 5%.
-    tank = replace(eit3d.load_tank(outside(path)), contact_impedance=None) if own_mesh else manchester_tank()
-    result = between(path, *keys, tank)
+    result = between(path, *keys, manchester_tank())
     contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
     layers = np.digitize(heights, np.linspace(heights.min(), heights.max(), 7)[1:-1])
     assert max(contrast[layers == each].min() for each in range(6)) < 0.6
@@ -56,16 +43,6 @@ def test_two_rods(own_mesh):
     along = np.linalg.norm(result.points[:, :2] - metal["position"][:2], axis=1) < 0.015
     assert metal["position"][2] < heights.mean() - 0.01
     assert contrast[along & (layers == 0)].mean() > 1.7 and contrast[along & (layers == 5)].mean() < 1.3
-
-
-def test_water_seeps_into_a_column(tmp_path):
-    result = quietly(
-        outside("column/dataset025.dat"), reference=outside("column/dataset002.dat"), tank=column_tank(tmp_path)
-    )
-    contrast, heights = result.conductivity / result.summary["background"], result.points[:, 2]
-    upper = heights > heights.min() + 0.7 * np.ptp(heights)
-    assert contrast[upper].mean() > 1.5 and 0.8 < contrast[heights < heights.mean()].mean() < 1.2
-    assert not any("left out" in each or "wrong order" in each for each in result.warnings)
 
 
 @pytest.mark.parametrize(

@@ -228,7 +228,7 @@ def test_an_interrupted_series_leaves_the_earlier_one(film, turning, rings, monk
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("eit3d.pipeline.series_record.SeriesWriter.add", interrupt)
+    monkeypatch.setattr("eit3d.pipeline.series_record.SeriesOutput.add", interrupt)
     with pytest.raises(KeyboardInterrupt):
         eit3d.series(turning[0], film.directory, tank=rings, reference_frames="1", method="linear")
     assert {each.name: each.read_bytes() for each in film.directory.iterdir()} == before

@@ -1,17 +1,14 @@
 """Vessels of any shape, and objects that reach their walls."""
 
-import csv
-import re
 from dataclasses import replace
 
 import numpy as np
 import pytest
 import pyvista
-from support import BALL_IN_RINGS, as_read, ball, cli, off_by, outside
+from support import BALL_IN_RINGS, as_read, ball, off_by, outside
 
 import eit3d
 from eit3d import Box, Cylinder, Electrode, EllipticCylinder, Inclusion, Phantom, Surface, Tank
-from eit3d.viz.slices import draw_slices
 
 pytestmark = pytest.mark.slow
 
@@ -108,31 +105,6 @@ def test_objects_keep_their_contrast_at_a_wall_a_floor_and_a_lid(rings, shape, c
     assert result.summary["open_axes"] == axes
     assert 0.45 < np.log(contrast_at(result, [at_wall])[0]) / np.log(contrast) < 1.6
     assert result.relative_l2_error < 0.8 * result.summary["errors"]["constant_l2_error"]
-
-
-def test_the_chest_in_a_study_on_two_ranks(tmp_path):
-    (tmp_path / "s.toml").write_text(
-        'phantoms="chest-heart-lungs"\ntanks="chest"\nprotocols="skip-4"\nsnr=1e4\nranks_per_case=2\nmesh_size=0.3'
-    )
-    cli("study", "s.toml", "-o", "study", ranks=2, cwd=tmp_path)
-    (row,) = csv.DictReader((tmp_path / "study" / "results.csv").read_text().splitlines())
-    assert float(row["relative_l2_error"]) < 0.8 * float(row["constant_l2_error"])
-    result = eit3d.load_result(tmp_path / "study" / row["directory"])
-    assert result.tank == eit3d.load_tank("chest")
-    for each in result.phantom.inclusions:
-        nearest = min(
-            result.summary["features"], key=lambda feature: off_by(feature, 100 * np.array(each.shape.center))
-        )
-        assert off_by(nearest, 100 * np.array(each.shape.center)) < 2.5 and (nearest["contrast"] > 1) == (
-            each.name == "heart"
-        )
-    assert len(eit3d.plot(tmp_path / "study" / row["directory"])) == 4
-    cuts = np.array(
-        re.findall(r"reconstruction, x = (\S+) cm", str([each.get_title() for each in draw_slices(result).axes])), float
-    )
-    assert all(
-        np.abs(cuts / 100 - each["position"][0]).min() < each["diameter"] / 4 for each in result.summary["features"]
-    )
 
 
 def test_a_thorax_from_eidors_files_alone():

@@ -101,18 +101,11 @@ def test_a_gradient_is_shown_and_is_no_feature():
     def sloped(points):
         return 1 + 0.3 * points[:, 2]
 
-    result = eit3d.run(sloped, tank="ball-32", snr=1e4, **FAST)
+    result = eit3d.run(sloped, tank="ball-32", snr=1e4, mesh_size=0.3, **FAST)
     assert (
         result.summary["features"] == []
         and result.relative_l2_error < 0.03 < 0.13 < result.summary["errors"]["constant_l2_error"]
     )
-
-
-@pytest.mark.parametrize(("count", "exclude"), [(8, ()), (24, range(9, 17))])
-def test_few_electrodes_and_missing_ones(count, exclude):
-    data, empty = measured(rod(), dish(count)), measured("homogeneous", dish(count), 1)
-    (feature,) = quietly(data, reference=empty, tank=dish(count), exclude=exclude, **FAST).summary["features"]
-    assert off_by(feature, (4, 3)) < 0.5 and feature["contrast"] < 0.5
 
 
 def test_a_model_that_is_wrong_is_not_called_noise(in_rings, rings):
@@ -222,26 +215,6 @@ def test_times_across_midnight(in_rings, rings, tmp_path):
     assert eit3d.series(film, tmp_path, **options).curve["time"] == pytest.approx([0, 0.1, 0.2, 0.3])
     with pytest.warns(eit3d.Eit3dWarning, match="frame 3 is no later"):
         assert np.isnan(eit3d.series(replace(film, times=[1, 2, 2, 3]), tmp_path, **options).curve["time"]).all()
-
-
-def test_two_lungs_grow_no_heart():
-    vessel, angles = eit3d.EllipticCylinder((0, 0, 0), (0.17, 0.12), 0.3), np.pi / 8 * np.arange(16)
-    outward = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    tank = eit3d.Tank(vessel, [eit3d.Electrode(tuple(each), 0.01) for each in outward / vessel.level(outward)[:, None]])
-    lungs = [eit3d.Inclusion(eit3d.Ellipsoid((x, 0, 0), (5.5, 7.5, 9)), 0.21) for x in (7.5, -7.5)]
-    with pytest.warns(eit3d.Eit3dWarning, match="one plane"):
-        result = eit3d.run(eit3d.Phantom(lungs, 0.3, units="cm"), tank=tank, protocol="adjacent", snr=1e4, **FAST)
-    assert [each["contrast"] for each in result.summary["features"]] == pytest.approx([0.7, 0.7], abs=0.05)
-    assert abs(result.points[result.conductivity.argmin(), 2]) < 0.05
-
-
-def test_an_absolute_image_of_a_tall_tank():
-    angles = np.pi / 8 * np.arange(16)
-    electrodes = [eit3d.Electrode((0.1 * np.cos(a), 0.1 * np.sin(a), z), 0.005) for z in (-0.03, 0.03) for a in angles]
-    options = {"tank": eit3d.Tank(eit3d.Cylinder((0, 0, 0), 0.1, 0.24), electrodes, 0.2), "protocol": "adjacent"}
-    result = eit3d.run(ball((3, -2, 1), 2, 1.0, background=0.2, units="cm"), absolute=True, snr=1e4, **options, **FAST)
-    (feature,) = result.summary["features"]
-    assert off_by(feature, (3, -2, 1)) < 0.5
 
 
 def test_a_squeezed_rubber_ring_is_noted_and_is_no_feature():

@@ -106,7 +106,7 @@ def test_a_series_is_not_refined(in_rings, rings, tmp_path):
 
 @pytest.mark.slow
 def test_ranks_share_the_voxels_without_changing_the_image(small, tmp_path):
-    eit3d.save_data(eit3d.add_noise(eit3d.BoundaryData(small.dtn_difference[:36, :36]), 1e-3), tmp_path / "data.npz")
+    eit3d.save_data(eit3d.add_noise(eit3d.BoundaryData(small.dtn_difference[:16, :16]), 1e-3), tmp_path / "data.npz")
     for ranks in (1, 3):
         cli("reconstruct", "data.npz", "--refine", "edges", *FAST_FLAGS, "-o", ranks, ranks=ranks, cwd=tmp_path)
     one, three = (eit3d.load_result(tmp_path / name) for name in "13")

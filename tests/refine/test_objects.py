@@ -130,11 +130,11 @@ def test_a_failure_leaves_the_direct_result(small, monkeypatch):
 
 @pytest.mark.slow
 def test_a_study_compares_refinements(tmp_path):
-    lines = 'phantoms = "random-wide-3..3"', 'refine = ["none", "objects"]', 'solver = "bem"', "degree = 8"
+    lines = 'phantoms = "random-wide-7..7"', 'refine = ["none", "objects"]', 'solver = "bem"', "degree = 8"
     (tmp_path / "study.toml").write_text("\n".join([*lines, "noise = 1e-3", "image_mesh_size = 0.25"]))
     cli("study", "study.toml", "-o", "out", cwd=tmp_path)
     with (tmp_path / "out" / "results.csv").open() as file:
         direct, refined = csv.DictReader(file)
-    assert (direct["phantom"], refined["refine"]) == ("random-wide-3", "objects")
+    assert (direct["phantom"], refined["refine"]) == ("random-wide-7", "objects")
     assert float(refined["data_misfit"]) < 0.1 * float(direct["data_misfit"])
     assert (tmp_path / "out" / refined["directory"] / "objects.toml").exists()

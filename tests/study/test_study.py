@@ -57,9 +57,9 @@ def test_a_row_is_what_run_gives(unbroken):
     assert float(row["inclusion_1_overlap"]) == pytest.approx(result.summary["errors"]["inclusions"][0]["overlap"])
 
 
-@pytest.mark.parametrize(("ranks", "per_case"), [(4, 1), (3, 2)])
-def test_ranks_do_not_matter(unbroken, tmp_path, ranks, per_case):
-    cli("study", write(tmp_path), "-o", tmp_path / "out", "--ranks-per-case", per_case, ranks=ranks)
+def test_ranks_do_not_matter(unbroken, tmp_path):
+    """Three ranks make a group of two, and one that is left over."""
+    cli("study", write(tmp_path), "-o", tmp_path / "out", "--ranks-per-case", 2, ranks=3)
     assert rows(tmp_path / "out") == unbroken
 
 

@@ -3,19 +3,20 @@
 from importlib import import_module
 from typing import Protocol
 
-from eit3d.cgo.choice import Choice, Evidence
+from eit3d.cgo.choice import Choice, TruncationInputs
 
 
 class Rule(Protocol):
     """The interface of a module that chooses the truncation radius M.
 
-    `ADAPTIVE` says what happens if the image has a defect: M is lowered until it has none, or else there is a warning.
+    `ADAPTIVE` says whether `direct.search` may lower this M afterwards, for an image that has a defect, a hollow object
+    or a poor misfit. Otherwise a defect gets a warning.
     """
 
     ADAPTIVE: bool
 
-    def choose(self, evidence: Evidence) -> Choice:
-        """Choose M from the `evidence`, and give the reason for it. Collective."""
+    def choose(self, inputs: TruncationInputs) -> Choice:
+        """Choose M from the `inputs`, and give the reason for it. Collective."""
 
 
 def rule(name: str) -> Rule:
