@@ -3,9 +3,12 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import warnings
+from contextlib import chdir, redirect_stderr, redirect_stdout
+from io import StringIO
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +17,7 @@ from scipy.special import j0
 
 import eit3d
 from eit3d.boundary import harmonics
+from eit3d.cli.main import main
 from eit3d.electrodes.protocols import scheme
 from eit3d.electrodes.readings import read_from
 from eit3d.fem.meshes import mesh_of
@@ -61,6 +65,21 @@ def cli(*arguments, ranks=1, status=0, env=None, program=("-m", "eit3d"), **opti
     done.stderr = re.sub(r"(?ms)^-{74}\nprterun .*?^-{74}\n", "", done.stderr)
     done.stderr = re.sub(r"(?m)^\[\S+\] PMIX ERROR: PMIX_ERR_UNREACH in file \S*/server/.*\n", "", done.stderr)
     return done
+
+
+def run_here(*arguments, status=0, cwd="."):
+    """Run the command within this process, as `cli` does on one rank, so that the libraries are loaded only once."""
+    handlers = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    with chdir(cwd), redirect_stdout(StringIO()) as stdout, redirect_stderr(StringIO()) as stderr:
+        try:
+            code = main(list(map(str, arguments)))
+        except SystemExit as stop:  # as after --help
+            code = stop.code
+        finally:
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+    assert code == status, stdout.getvalue() + stderr.getvalue()
+    return subprocess.CompletedProcess(arguments, code, stdout.getvalue(), stderr.getvalue())
 
 
 def gap(matrix, reference):

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from mpi4py import MPI
-from support import cli
+from support import run_here
 
 import eit3d
 from eit3d.cli.parser import build_parser, parse
@@ -142,7 +142,7 @@ def flags(options):
 
 
 def command(*arguments, status=0):
-    done = cli(*arguments, status=status)
+    done = run_here(*arguments, status=status)
     return done.stdout + done.stderr
 
 
@@ -213,7 +213,7 @@ BALL = "run off-center-ball --solver bem --degree 5 --noise 1e-3"
     ],
 )
 def test_summaries_keep_their_keys(tmp_path, names, line):
-    cli(*line.split(), *COARSE.split(), "-o", tmp_path, cwd=V2)
+    run_here(*line.split(), *COARSE.split(), "-o", tmp_path, cwd=V2)
     for name in names.split():
         then, now = (keys(json.loads((each / "summary.json").read_text())) for each in (V2 / name, tmp_path))
         assert len(then) > 40 and then - now == set()

@@ -17,6 +17,7 @@ def solve(phantom, degree=6, **options):
     return eit3d.forward(phantom, solver="bem", degree=degree, **options)
 
 
+@pytest.mark.slow
 def test_against_the_reference(heart_lungs):
     reference = eit3d.load_data(outside("reference/heart_lungs_n25.npz")).dtn_difference
     assert gap(heart_lungs.dtn_difference, reference) < 1e-8
@@ -52,6 +53,7 @@ def test_an_unreached_tolerance_is_reported(monkeypatch):
         solve(ball())
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 999), st.floats(-3, 3), st.floats(-3, 3), st.floats(0.01, 100))
 def test_rotation_and_scaling(seed, polar, azimuth, factor):

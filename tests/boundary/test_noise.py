@@ -17,6 +17,7 @@ def test_level_seed_and_zero_mean(small, model):
     assert np.array_equal(again, noisy.dtn_difference) and not np.allclose(other, again)
 
 
+@pytest.mark.slow
 def test_snr_and_level_are_two_ways_to_say_one_thing(heart_lungs):
     report = eit3d.add_noise(heart_lungs, 1e-2).provenance["noise"]
     assert report["snr"] == pytest.approx(470, rel=0.12)

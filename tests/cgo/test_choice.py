@@ -13,6 +13,7 @@ def noisy(data, level, **options):
     return eit3d.add_noise(data, level, **{"seed": 0} | options).dtn_difference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("model", "seen"), [("white", 1), ("pattern", 0.5**0.5), ("relative", 0.5)])
 def test_the_noise_level_is_found(heart_lungs, model, seen):
     """Pattern noise has its norm in a few rows, and relative noise on the point cloud's symmetric diagonal."""
@@ -20,6 +21,7 @@ def test_the_noise_level_is_found(heart_lungs, model, seen):
     assert estimate.level == pytest.approx(seen * 1e-4, rel=0.25)
 
 
+@pytest.mark.slow
 def test_symmetric_noise_is_found_at_high_degrees(heart_lungs):
     matrix = noisy(heart_lungs, 1e-2)
     estimate = estimate_noise((matrix + matrix.T) / 2, None)
@@ -27,6 +29,7 @@ def test_symmetric_noise_is_found_at_high_degrees(heart_lungs):
     assert estimate_noise(heart_lungs.dtn_difference, None).level < 1e-14
 
 
+@pytest.mark.slow
 def test_shrinking_brings_the_data_closer(heart_lungs):
     matrix, exact = noisy(heart_lungs, 1e-2), heart_lungs.dtn_difference
     shrunk, _ = shrink(matrix, estimate_noise(matrix, None).variances[0])
@@ -41,6 +44,7 @@ def test_heart_lungs_beats_the_papers_best(heart_lungs):
     assert errors == sorted(errors, reverse=True)
 
 
+@pytest.mark.slow
 def test_a_weak_inclusion_is_no_worse_than_the_constant():
     """Only degree 1 survives the noise here, and what was lost with the others must stop M."""
     matrix = noisy(eit3d.forward("random-0", solver="bem", degree=10), 1e-2)
@@ -48,6 +52,7 @@ def test_a_weak_inclusion_is_no_worse_than_the_constant():
     assert errors["relative_l2_error"] <= errors["constant_l2_error"]
 
 
+@pytest.mark.slow
 def test_missing_degrees_limit_the_radius_where_no_direction_differs():
     result = eit3d.reconstruct(
         eit3d.forward(ball((0, 0, 0), 0.7), solver="bem", degree=6), truth=ball((0, 0, 0), 0.7), **FAST
@@ -65,6 +70,7 @@ def test_no_signal_gives_the_background(model, level):
     assert (result.conductivity == 0.3).all() and result.truncation_radius == 0
 
 
+@pytest.mark.slow
 def test_a_stated_level_is_used(small):
     matrix = noisy(small, 1e-4)
     estimated, stated = (eit3d.reconstruct(matrix, noise_level=level, **FAST) for level in (None, 1e-2))
@@ -73,6 +79,7 @@ def test_a_stated_level_is_used(small):
         eit3d.reconstruct(matrix, noise_level=1e-7, truncation=5, **FAST)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"truncation": 13}, {"preset": "paper", "truncation": 11}])
 def test_too_large_a_radius_is_reported(small, options):
     with pytest.warns(eit3d.Eit3dWarning, match="too large for the data|explains the data badly"):
@@ -80,6 +87,7 @@ def test_too_large_a_radius_is_reported(small, options):
     assert "too large" in result.warnings[0] and np.isfinite(result.conductivity).all() and result.data_misfit > 1
 
 
+@pytest.mark.slow
 def test_auto_backs_away_from_an_unsound_last_step(small, monkeypatch):
     monkeypatch.setattr("eit3d.cgo.rules.auto.choose_radius", lambda *_: Choice(13.0, "it was forced"))
     result = eit3d.reconstruct(noisy(small, 1e-2), zeta="fixed", directions=1, **FAST)

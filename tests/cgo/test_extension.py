@@ -19,6 +19,7 @@ def of_ball(grid):
     return 4 * np.pi * RADIUS**3 * spherical_jn(1, x) / x * np.exp(-1j * grid.points @ CENTER)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [12, 13])
 @pytest.mark.parametrize("value", [0.02, -0.02])
 def test_a_weak_ball_gets_its_transform_beyond_the_radius(size, value):
@@ -32,11 +33,13 @@ def test_a_weak_ball_gets_its_transform_beyond_the_radius(size, value):
     assert np.linalg.norm(found - exact) < 0.5 * np.linalg.norm(exact)
 
 
+@pytest.mark.slow
 def test_no_transform_has_no_extension():
     grid = FrequencyGrid(8.0, 12)
     assert not any(each.whole.any() for each in extended(grid, np.zeros(len(grid.points), complex), True, True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contrast", [1.5, 1 / 1.5, 1.2 + 0.4j])
 def test_the_second_order_is_what_the_full_equation_adds(contrast):
     """The mean of the transforms of γ and of 1/γ is of even order in σ."""

@@ -39,6 +39,7 @@ def test_the_gradient_term_completes_q():
     np.testing.assert_allclose(potential(transform, ReconstructionSettings(), None)(POINTS), exact, atol=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", [13, 14])
 def test_all_methods_agree_at_low_contrast(grid):
     data = eit3d.forward(ball(conductivity=1.02), solver="bem", degree=14)
@@ -61,6 +62,7 @@ def test_a_smooth_window_rings_less():
     assert 1 - smooth.conductivity.min() < 0.8 * (1 - sharp.conductivity.min())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:M = 12 is too large")
 def test_thresholding_rescues_too_large_a_radius(small):
     data, options = eit3d.add_noise(small, 1e-2), {"truth": "heart-lungs", "truncation": 12, **FAST}

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pytest
 import scipy.io
-from support import BALL_IN_RINGS, FAST_FLAGS, as_read, cli, off_by
+from support import BALL_IN_RINGS, FAST_FLAGS, as_read, cli, off_by, run_here
 
 import eit3d
 
@@ -34,10 +34,10 @@ def test_one_file_with_bare_vectors_on_two_ranks(in_rings, rings, tmp_path):
 
 
 def test_info_on_names(rings, small_file):
-    assert all(each in cli("info").stdout for each in ("heart-lungs", "act5-box", "study-quick"))
+    assert all(each in run_here("info").stdout for each in ("heart-lungs", "act5-box", "study-quick"))
     for name, expected in {"heart-lungs": "left lung", rings: "20 x 20 x 16 cm", small_file: "degree 12"}.items():
-        assert expected in cli("info", name).stdout
-    assert "no such file" in cli("info", "nothing.mat", status=2).stderr
+        assert expected in run_here("info", name).stdout
+    assert "no such file" in run_here("info", "nothing.mat", status=2).stderr
 
 
 def test_options_that_do_not_go_together(small_file, tmp_path):
@@ -47,7 +47,7 @@ def test_options_that_do_not_go_together(small_file, tmp_path):
         (["reconstruct", small_file, "--exclude", "5", "-o", "out"], "go with electrode data"),
         (["reconstruct", small_file, "--exclude", "0", "-o", "out"], "from 1 on"),
     ]:
-        assert message in cli(*arguments, status=2, cwd=tmp_path).stderr
+        assert message in run_here(*arguments, status=2, cwd=tmp_path).stderr
 
 
 def test_simulating_protocols(tank_file, tmp_path):
@@ -55,7 +55,9 @@ def test_simulating_protocols(tank_file, tmp_path):
         "a,b,m,n\n" + "".join(f"{a},{a + 8},{m},{m + 8}\n" for a in range(1, 9) for m in range(1, 9) if a != m)
     )
     common = ["--tank", tank_file, "--mesh-size", 0.3]
-    cli("forward", "homogeneous", *common, "--protocol", "own.csv", "--current", 2e-3, "-o", "own.npz", cwd=tmp_path)
+    run_here(
+        "forward", "homogeneous", *common, "--protocol", "own.csv", "--current", 2e-3, "-o", "own.npz", cwd=tmp_path
+    )
     own, whole = eit3d.load_data(tmp_path / "own.npz"), eit3d.forward("homogeneous", tank=tank_file, mesh_size=0.3)
     resistance = whole.resistance()
     assert own.values[0, 0] == pytest.approx(
@@ -67,12 +69,12 @@ def test_simulating_protocols(tank_file, tmp_path):
         f'phantoms=["p.toml"]\ntanks=["{tank_file}"]\nprotocols=["none","skip-2","own.csv"]\n'
         'snr=1e4\nmesh_size=0.3\nmethod="linear"\nimage_mesh_size=0.25'
     )
-    cli("study", "s.toml", "-o", "study", cwd=tmp_path)
+    run_here("study", "s.toml", "-o", "study", cwd=tmp_path)
     rows = list(csv.DictReader((tmp_path / "study" / "results.csv").read_text().splitlines()))
     assert [row["protocol"] for row in rows] == ["", "skip-2", "own.csv"]
     errors = [float(row["relative_l2_error"]) for row in rows]
     assert len(set(errors)) == 3 and max(errors) < float(rows[0]["constant_l2_error"])
-    cli(
+    run_here(
         "run",
         "p.toml",
         *common,

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 from matplotlib.image import imread
-from support import FAST_FLAGS, ROOT, cli, command
+from support import FAST_FLAGS, ROOT, cli, command, run_here
 
 from eit3d.cli.parser import build_parser
 from eit3d.runtime.parallel import serial_environment
@@ -22,16 +22,16 @@ def test_show(rings, small_file, tmp_path):
         assert cli("show", *arguments, "-o", tmp_path / "a.png", ranks=ranks).stdout.count("Wrote") == 1
         shapes.add(imread(tmp_path / "a.png").shape)
     assert len(shapes) == 3
-    assert "did you mean 'heart-lungs'" in cli("show", "heart-lung", "-o", tmp_path / "b.png", status=2).stderr
-    assert "must end in .png" in cli("show", "shell", "-o", tmp_path / "b.vtu", status=2).stderr
+    assert "did you mean 'heart-lungs'" in run_here("show", "heart-lung", "-o", tmp_path / "b.png", status=2).stderr
+    assert "must end in .png" in run_here("show", "shell", "-o", tmp_path / "b.vtu", status=2).stderr
     assert [each.name for each in tmp_path.iterdir()] == ["a.png"]
 
 
 def test_info_says_how_columns_were_read(tmp_path):
     (path := tmp_path / "d.csv").write_text("a,b,m,n,current,voltage,note\n,,,,mA,millivolts\n1,2,3,4,2,500,loose\n")
-    printed = cli("info", path).stdout
+    printed = run_here("info", path).stdout
     assert "current as mA, voltage as mV; not used: note" in printed and "up to 0.5" in printed and "2 mA" in printed
-    assert "truncation M" in cli("info", ROOT / "tests" / "stored" / "v1" / "tank-result").stdout
+    assert "truncation M" in run_here("info", ROOT / "tests" / "stored" / "v1" / "tank-result").stdout
 
 
 def test_a_dry_run_shows_every_value(rings, tmp_path):
@@ -39,7 +39,7 @@ def test_a_dry_run_shows_every_value(rings, tmp_path):
         'units="mm"\nbackground=0,2\n[[inclusion]]\nshape="ball"\ncenter=[1;2;3,5]\nradius=12,5\nconductivity=1'
     )
     (tmp_path / "s.toml").write_text(f'phantoms = "p.toml"\ntanks = "{rings}"\nsnr = 1e3\ntruncation = [7,5; "auto"]')
-    printed = re.sub(" +", " ", cli("study", tmp_path / "s.toml", "--dry-run").stdout)
+    printed = re.sub(" +", " ", run_here("study", tmp_path / "s.toml", "--dry-run").stdout)
     for each in (
         "snr 1000\n",
         "truncation 7.5; auto\n",

@@ -54,6 +54,7 @@ def test_named_protocols(rings):
         scheme("skip-31", tank)
 
 
+@pytest.mark.slow
 def test_voltages_against_any_ground_give_the_same_differences(in_rings):
     data = in_rings[0]
     grounds = np.random.default_rng(0).normal(size=(1, *data.voltages.shape[1:]))
@@ -88,6 +89,7 @@ def test_simulated_protocols_find_a_ball(in_rings, rings, protocol):
     assert summary["model_misfit"] < 0.01 and not summary["relative"]
 
 
+@pytest.mark.slow
 def test_noise_has_its_level(in_rings, rings):
     exact = read_from(in_rings[0], scheme("adjacent", eit3d.load_tank(rings)))
     for model in ("white", "relative", "pattern"):
@@ -97,11 +99,13 @@ def test_noise_has_its_level(in_rings, rings):
         assert (errors[small].std() < errors[~small].std() / 3) == (model == "relative")
 
 
+@pytest.mark.slow
 def test_an_absolute_image_from_readings(in_rings, rings):
     result = eit3d.reconstruct(as_read(in_rings, rings, "skip-4")[0], tank=rings, **LINEAR)
     assert off_by(result.summary["features"][0], BALL_IN_RINGS) < 1.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["adjacent", "skip-4", "opposite"])
 @pytest.mark.parametrize("magnitudes", [False, True])
 def test_the_model_decides_each_layout_or_refuses(in_rings, rings, comm, name, magnitudes):
@@ -125,6 +129,7 @@ def test_the_model_decides_each_layout_or_refuses(in_rings, rings, comm, name, m
     assert decided >= len(candidates) / 2
 
 
+@pytest.mark.slow
 def test_bare_magnitudes_give_the_same_image_relative(in_rings, rings):
     readings = as_read(in_rings, rings)
     signed = eit3d.reconstruct(readings[0], reference=readings[1], tank=rings, **LINEAR)
@@ -139,6 +144,7 @@ def test_bare_magnitudes_give_the_same_image_relative(in_rings, rings):
     assert known.summary["background"] == pytest.approx(0.2, rel=0.01) and not known.summary["relative"]
 
 
+@pytest.mark.slow
 def test_bare_vectors_that_fit_nothing_are_refused(in_rings, rings):
     values = as_read(in_rings, rings)[0].values[:, 0]
     for data, options, message in [
@@ -164,6 +170,7 @@ def test_frames_along_either_axis(shape):
     assert np.array_equal(BareReadings.of(array).values, frames)
 
 
+@pytest.mark.slow
 def test_a_senseless_imaginary_part_is_left_out(in_rings, rings):
     data, reference = as_read(in_rings, rings)
     turned = replace(data, values=data.values + 0.3j * np.random.default_rng(0).permutation(data.values))

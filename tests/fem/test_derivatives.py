@@ -41,6 +41,7 @@ def missed(found, wanted):
     return np.linalg.norm(found - wanted) / np.linalg.norm(wanted)
 
 
+@pytest.mark.slow
 def test_electrodes_that_slide_by_2_mm(tank, empty):
     wrong = PerturbedTank.drawn(tank, 1, "electrodes=0.002", 0)
     shifts = np.array(wrong.to_table()["electrode_shifts"]) / tank.radius
@@ -82,6 +83,7 @@ def test_a_contact_adds_its_impedance_over_the_area(tank):
     assert [1, -1] @ added @ [1, -1] == pytest.approx(1 / (np.pi * first.radius**2), rel=0.01)
 
 
+@pytest.mark.slow
 def test_modes_are_orthogonal_on_the_wall_and_have_their_gradients():
     wall = np.random.default_rng(0).normal(size=(2000, 3))
     wall *= [0.9, 0.7, 0.5] / np.linalg.norm(wall, axis=1, keepdims=True)

@@ -27,6 +27,7 @@ def test_two_plates_obey_ohms_law(liquid, contact):
     assert resistance == pytest.approx(0.2 / (liquid * 0.008) + 2 * contact / (0.0995 * 0.0795), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_reciprocity_conservation_and_convergence(tank_file, comm):
     tank = eit3d.load_tank(tank_file)
     coarse, middle, fine = (admittance(tank, Phantom(), size, comm) for size in (0.6, 0.3, 0.15))
@@ -51,6 +52,7 @@ def test_a_conductor_lowers_the_resistance_by_its_polarisability(tank_file, comm
     assert np.linalg.norm(change - expected) < 0.08 * np.linalg.norm(expected)  # a dipole only
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("contact", [2e-3, 0.05])
 def test_the_reduced_model_between_its_snapshots(tank_file, comm, contact):
     tank = eit3d.load_tank(tank_file)

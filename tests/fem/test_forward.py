@@ -19,10 +19,12 @@ def solve(phantom, degree=6, **options):
     return eit3d.forward(phantom, degree=degree, **options).dtn_difference
 
 
+@pytest.mark.slow
 def test_heart_lungs_against_boundary_integrals(heart_lungs):
     assert gap(solve("heart-lungs", 25), heart_lungs.dtn_difference) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_mirror_plane_of_the_phantom_parts_even_harmonics_from_odd_ones():
     """The mesh has no such symmetry, so only the physics gives it."""
     odd = (harmonics.degrees(6) + harmonics.orders(6)) % 2 == 1  # under z → −z
@@ -53,10 +55,12 @@ def test_a_concentric_ball_converges_at_the_elements_rate(order, rate, value):
     assert errors[-1] < 10.0**-order / 3
 
 
+@pytest.mark.slow
 def test_nested_inclusions_against_the_closed_form():
     assert gap(solve("shell"), solve("shell", solver="bem")) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_covered_inclusion_has_no_effect():
     hidden = Phantom([Inclusion(Box((0.3, 0.1, -0.2), (0.3, 0.2, 0.2), TILTED), 0.1), *ball().inclusions])
     assert gap(solve(hidden), solve(ball(), solver="bem")) < 1e-3

@@ -14,6 +14,7 @@ def problem_of(size, comm):
     return SchrodingerProblem(mesh_of(MeshRecipe.uniform(UNIT_BALL, size), comm), comm)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("q", [9.0, -6.0, -14.0, 4 + 20j, -14 - 3j])
 def test_a_constant_potential_converges_to_its_closed_form(comm, q):
     errors = []
@@ -28,6 +29,7 @@ def test_a_constant_potential_converges_to_its_closed_form(comm, q):
     assert solution.lowest_eigenvalue == (pytest.approx(np.pi**2 + q.real, rel=0.15) if q.real > -(np.pi**2) else None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "floor", "clamped"),
     [

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import pyvista
 from scipy.io import savemat
-from support import FAST, ball, cli, quietly
+from support import FAST, ball, quietly, run_here
 
 import eit3d
 from eit3d.geometry.cutting import cut_along_shapes
@@ -57,6 +57,7 @@ def test_an_image_is_a_tank_and_its_phantom(tmp_path):
     assert ohms(path, path) == pytest.approx(IN_SERIES, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_physical_volumes_of_a_gmsh_file_with_electrodes_of_ones_own(tmp_path):
     points, cells, places = cube()
     nodes = "".join(f"{k} {x} {y} {z}\n" for k, (x, y, z) in enumerate(points, 1))
@@ -83,6 +84,7 @@ def test_physical_volumes_of_a_gmsh_file_with_electrodes_of_ones_own(tmp_path):
     assert own == pytest.approx(ohms(tmp_path / "box.toml", slab, 0.07), rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_cavity_is_an_insulator_in_cells_and_in_triangles(tmp_path):
     savemat(tmp_path / "solid.mat", {"fmdl": eidors_model()[0]})
     savemat(tmp_path / "hollow.mat", {"fmdl": eidors_model(hollow=True)[0]})
@@ -93,7 +95,7 @@ def test_a_cavity_is_an_insulator_in_cells_and_in_triangles(tmp_path):
     rises = [ohms(*each) / empty - 1 for each in ((hollow, liquid), (walls, liquid), (tmp_path / "solid.mat", block))]
     assert rises[0] > 0.05 and rises[1:] == pytest.approx([rises[0]] * 2, rel=0.08)
     assert hollow.vessel.level(np.array([[0.06] * 3, [0.02] * 3])) == pytest.approx([4 / 3, 2 / 3])
-    shown = cli("info", tmp_path / "hollow.mat").stdout
+    shown = run_here("info", tmp_path / "hollow.mat").stdout
     assert "cavities" in shown and "Bone, 576 cm³" in shown
     legend = next(filter(None, (each.get_legend() for each in eit3d.plot(hollow).axes)))
     assert [each.get_text() for each in legend.get_texts()] == ["soft", "Bone"]

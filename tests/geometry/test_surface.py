@@ -129,6 +129,7 @@ def test_an_eidors_model_with_points_or_touching_electrodes(tmp_path):
         eit3d.load_tank(path)
 
 
+@pytest.mark.slow
 def test_a_mesh_that_eit3d_wrote_keeps_its_electrodes(tank_file, tmp_path):
     eit3d.write_mesh("homogeneous", tmp_path / "v.msh", tank=tank_file, mesh_size=0.4)
     (tmp_path / "t.toml").write_text('shape = "mesh"\nfile = "v.msh"\nunits = "m"')

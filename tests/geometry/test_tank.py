@@ -48,6 +48,7 @@ def test_act5_electrodes_are_where_the_data_says():
     np.testing.assert_allclose([each.center for each in eit3d.load_tank("act5-box").electrodes], table[:, 1:] / 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("vessel", "z"),
     [

@@ -5,7 +5,7 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from support import ROOT, cli, quietly
+from support import ROOT, quietly, run_here
 
 import eit3d
 from eit3d import Eit3dWarning, InputError
@@ -177,5 +177,5 @@ def test_bands_that_do_not_fit(size, message):
 
 @pytest.mark.slow
 def test_info_on_a_model_that_drives_voltages_and_on_two_models():
-    assert "electrodes 8" in " ".join(cli("info", FORMATS / "volt_driven.mat").stdout.split())
-    assert "which is meant" in cli("info", FORMATS / "two_numberings.mat").stderr
+    assert "electrodes 8" in " ".join(run_here("info", FORMATS / "volt_driven.mat").stdout.split())
+    assert "which is meant" in run_here("info", FORMATS / "two_numberings.mat").stderr

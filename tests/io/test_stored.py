@@ -7,7 +7,7 @@ import h5py
 import numpy as np
 import pytest
 import pyvista
-from support import ROOT, cli, gap
+from support import ROOT, gap, run_here
 
 import eit3d
 from eit3d.result.summary import Summary
@@ -57,7 +57,7 @@ def test_an_older_study_says_so_and_can_be_brought_up_to_date(tmp_path):
     stored = eit3d.load_result(next((directory / "cases").iterdir()))
 
     def study(*flags):
-        shown = cli("study", *flags, V1 / "study.toml", "-o", directory).stdout
+        shown = run_here("study", *flags, V1 / "study.toml", "-o", directory).stdout
         (row,) = csv.DictReader((directory / "results.csv").read_text().splitlines())
         older = "older version" in shown
         assert older == ("older version" in (directory / "report.html").read_text())
@@ -133,7 +133,7 @@ def test_results_of_version_2(tmp_path):
     refined = eit3d.load_result(V2 / "objects-result")
     assert refined.objects == eit3d.load_phantom(V2 / "objects-result" / "objects.toml")
     assert refined.direct_conductivity.max() < refined.conductivity.max() == pytest.approx(2, rel=0.05)
-    assert "frames" in cli("info", V2 / "series").stdout
+    assert "frames" in run_here("info", V2 / "series").stdout
     series = eit3d.load_series(V2 / "series")
     nodes = pyvista.read(V2 / "series" / "series.exo")[0][0].points
     values = series.sample(nodes, "admittivity")

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT, cli
+from support import ROOT, run_here
 
 import eit3d
 from eit3d import Eit3dWarning, InputError
@@ -38,7 +38,7 @@ def test_noise_without_a_seed_is_independent_and_repeatable(small, kind):
 def test_so_is_that_of_the_command(tmp_path):
     draws = []
     for name in ("ball.npz", "empty.npz"):
-        cli("noise", RUNS / name, "--snr", 100, "-o", tmp_path / name)
+        run_here("noise", RUNS / name, "--snr", 100, "-o", tmp_path / name)
         draws.append((eit3d.load_data(tmp_path / name).values - eit3d.load_data(RUNS / name).values)[:, 0])
     assert abs(np.corrcoef(*draws)[0, 1]) < 0.25
 
@@ -90,10 +90,11 @@ def test_a_name_with_a_comma(within, parts):
 @pytest.mark.filterwarnings("ignore::eit3d.Eit3dWarning")
 def test_such_a_name_through_the_command_and_a_stored_result(tmp_path):
     options = ["--baseline", RUNS / "comma.toml", "--within", "lung, left", "--truncation", 5, "--no-plots"]
-    cli("reconstruct", RUNS / "ball.npz", "--tank", JAR, *options, "--image-mesh-size", 0.3, "-o", tmp_path)
+    run_here("reconstruct", RUNS / "ball.npz", "--tank", JAR, *options, "--image-mesh-size", 0.3, "-o", tmp_path)
     assert eit3d.conductivity(eit3d.potential(eit3d.load_scattering(tmp_path))).summary["within"] == "lung, left"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"c4": 3}, {"preset": "paper"}, {"preset": "paper", "dering": True}], ids=str)
 def test_what_an_option_implies_holds_for_a_stored_transform(small, tmp_path, options):
     common = {"truncation": 5, "grid": 7, "image_mesh_size": 0.3}

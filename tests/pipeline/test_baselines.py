@@ -50,6 +50,7 @@ def test_peeling_ellipsoids_gives_the_data_of_the_stroke_alone(comm):
     assert found.baseline.within == (2,) and found.noise.share == pytest.approx(0.66 * 0.76 * 0.68, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("value", "skull"), [(3, 0.05), (0.3, 0.0575), (3, 0.0425)])
 def test_a_stroke_under_a_skull(value, skull):
     data = eit3d.add_noise(under(head(), ball(PLACE, 0.2, value), 25), 1e-4)
@@ -65,6 +66,7 @@ def test_a_stroke_under_a_skull(value, skull):
     assert result.sample([[0, 0, 0.885], [0, 0.96, 0]]) == pytest.approx([0.05, 1], rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_healthy_head_is_blank_and_without_its_baseline_gets_a_warning():
     data = eit3d.add_noise(eit3d.forward(head(0.02, 0.2, background=0.4), solver="bem", degree=16), 1e-4)
     result = quietly(replace(data, background=0.4), baseline=head(0.023, 0.22, background=0.44), **FAST)
@@ -74,12 +76,14 @@ def test_a_healthy_head_is_blank_and_without_its_baseline_gets_a_warning():
     assert stated["baseline_conductivities"] == pytest.approx({"background": 0.44, "skull": 0.023, "brain": 0.22})
 
 
+@pytest.mark.slow
 def test_layers_of_the_wrong_thickness_get_a_warning():
     thick = Phantom((Inclusion(Ball((0, 0, 0), 0.925), 0.05), Inclusion(Ball((0, 0, 0), 0.845), 1)))
     data = eit3d.add_noise(eit3d.forward(thick, solver="bem"), 1e-4)
     assert any("shapes are wrong" in each for each in quietly(data, baseline=head(), truncation=3, **FAST).warnings)
 
 
+@pytest.mark.slow
 def test_a_uniform_baseline_changes_nothing(small):
     data = eit3d.add_noise(small, 1e-3)
     plain, based = (quietly(data, baseline=each, **FAST) for each in (None, "homogeneous"))
@@ -87,6 +91,7 @@ def test_a_uniform_baseline_changes_nothing(small):
     assert not plain.warnings and "notes" not in plain.summary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("factor", [0.8, 1.1 + 0.2j])
 def test_a_background_that_is_not_the_stated_one_is_fitted(heart_lungs, factor):
     wrong = eit3d.BoundaryData(factor * heart_lungs.dtn - np.diag(harmonics.degrees(25)))
@@ -95,6 +100,7 @@ def test_a_background_that_is_not_the_stated_one_is_fitted(heart_lungs, factor):
     assert "background is fitted" in found.summary["notes"][0]
 
 
+@pytest.mark.slow
 def test_a_reference_cancels_what_the_baseline_lacks():
     scar = Inclusion(Ball((-0.4, 0, 0.2), 0.2), 0.2)
     stroke = Inclusion(Ball(PLACE, 0.2), 2 + 1j)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import pyvista
-from support import as_read, cli, off_by, outside, quietly
+from support import as_read, off_by, outside, quietly, run_here
 from viewers import browsing
 
 import eit3d
@@ -177,7 +177,7 @@ def test_one_frequency_against_another(readings, rings, tmp_path):
     values = np.stack([reference.values, 0.8 * np.exp(-0.4j) * data.values], axis=-1)
     np.savez(tmp_path / "both.npz", drive=data.drive, sense=data.sense, readings=values, frequencies=[1e3, 5e4])
     options = "--frequency", "5e4", "--reference-frequency", 1000, "--tank", rings, "--phase", 0, "--method", "linear"
-    done = cli("reconstruct", tmp_path / "both.npz", *options, "-o", tmp_path / "out", "--no-plots")
+    done = run_here("reconstruct", tmp_path / "both.npz", *options, "-o", tmp_path / "out", "--no-plots")
     assert "phase is -23." in done.stderr and "50000 Hz; --frequency picks from 1000" in done.stdout
     summary = eit3d.load_result(tmp_path / "out").summary
     assert off_by(summary["features"][0], CONDUCTIVE) < 1.2

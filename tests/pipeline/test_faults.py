@@ -26,6 +26,7 @@ def contents(directory):
     return {path.name: path.read_bytes() for path in directory.iterdir()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()], ids=repr)
 def test_a_fault_while_saving(results, tmp_path, monkeypatch, fault):
     eit3d.save_result(results[0], tmp_path, plots=False)
@@ -40,6 +41,7 @@ def test_a_fault_while_saving(results, tmp_path, monkeypatch, fault):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_file_that_cannot_grow(results, small_file, tmp_path):
     eit3d.save_result(results[0], tmp_path, plots=False)
     before = contents(tmp_path)

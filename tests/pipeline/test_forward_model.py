@@ -55,6 +55,7 @@ def test_plates_obey_ohms_law_and_its_derivative():
     assert model.volumes.sum() == pytest.approx(0.2 * 0.008)
 
 
+@pytest.mark.slow
 def test_every_kind_of_conductivity(model, tank_file):
     def graded(points):
         return 0.2 + points[:, 0] / 2

@@ -9,7 +9,7 @@ import pytest
 import pyvista
 from scipy.interpolate import interpn
 from scipy.spatial import KDTree
-from support import BALL_IN_RINGS, as_read, ball, cli, off_by, quietly
+from support import BALL_IN_RINGS, as_read, ball, cli, off_by, quietly, run_here
 
 import eit3d
 from eit3d.electrodes.readings import as_frames
@@ -39,6 +39,7 @@ def frames_of(series, points):
         yield grid["conductivity"][KDTree(grid.points).query(points)[1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["readings", "in_rings"])
 def test_one_frame_and_one_alpha_give_one_image(request, rings, tmp_path, kind):
     data, reference = request.getfixturevalue(kind)
@@ -86,6 +87,7 @@ def test_frames_come_singly_or_together_and_may_have_gaps(imager, readings):
         imager(images)
 
 
+@pytest.mark.slow
 def test_alpha_follows_the_noise_and_smooths(imager, in_rings, readings, rings):
     noisy = as_read(in_rings, rings, snr=300)
     plain, rough = (eit3d.Imager(each[1], tank=rings) for each in (readings, noisy))
@@ -103,6 +105,7 @@ def within_reach(first, second):
     return near * (first[:, None] == second).all(axis=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regularization", ["noser", "laplace", within_reach])
 def test_other_priors_find_the_ball(readings, rings, regularization, tmp_path):
     options = {"tank": rings, "regularization": regularization, **LINEAR}
@@ -144,6 +147,7 @@ def test_a_stated_contact_impedance_counts_under_a_protocol(tank_file, current):
     assert right.summary["model_misfit"] < 0.01 < 0.03 < wrong.summary["model_misfit"]
 
 
+@pytest.mark.slow
 def test_the_linear_method_builds_no_boundary_data(readings, rings, tmp_path, monkeypatch):
     monkeypatch.delattr("eit3d.linear.image.LinearImage.dtn_difference")
     options = {"reference": readings[1], "tank": rings, **LINEAR}
@@ -169,7 +173,7 @@ def test_the_options_in_a_study_and_where_they_do_not_apply(tank_file, tmp_path)
     rows = eit3d.run_study(tmp_path / "s.toml", tmp_path / "out").rows
     peaks = {(each["regularization"], each["alpha"]): each["conductivity_max"] for each in rows}
     assert all(peaks[name, 1e-4] > peaks[name, 1] > 0.2 for name in ("smooth", "noser"))
-    assert "are for electrodes" in cli("run", "shell", "--alpha", 0.1, "-o", tmp_path / "ball", status=2).stderr
+    assert "are for electrodes" in run_here("run", "shell", "--alpha", 0.1, "-o", tmp_path / "ball", status=2).stderr
 
 
 @pytest.fixture(scope="module")
@@ -182,6 +186,7 @@ def noisy_matrices(tank_file):
     return replace(empty, voltages=voltages[..., 8:]), replace(empty, voltages=voltages[..., :8])
 
 
+@pytest.mark.slow
 def test_matrices_of_noise_list_nothing_and_a_lost_one_is_named(noisy_matrices, tank_file, tmp_path):
     film, reference = noisy_matrices
     film = replace(film, voltages=film.voltages * (np.arange(20) != 14))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import FAST, as_read, cli, outside
+from support import FAST, as_read, outside, run_here
 
 import eit3d
 from eit3d.electrodes.outages import BATCH
@@ -150,7 +150,7 @@ def test_info_names_an_electrode_that_dies_and_does_not_blame_the_tank(swelling,
     data = swelling[0]
     dead = (data.drive[:, 11] != 0) | (data.sense[:, 11] != 0)
     eit3d.save_data(replace(data, values=data.values * ~np.outer(dead, FRAMES > 100)), tmp_path / "data.npz")
-    done = cli("info", tmp_path / "data.npz", "--tank", rings)
+    done = run_here("info", tmp_path / "data.npz", "--tank", rings)
     said = " ".join((done.stdout + done.stderr).split())
     assert f"frames 101 to {COUNT} the data has a channel that is dead, at electrode 12" in said
     assert "check the tank" not in said

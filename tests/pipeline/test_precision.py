@@ -6,6 +6,8 @@ from support import FAST, as_read, ball, quietly
 
 import eit3d
 
+pytestmark = pytest.mark.slow
+
 
 def share_within(results, factor):
     """Of the inner points, where the first result's uncertainty is that close to the scatter."""

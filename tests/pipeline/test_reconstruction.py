@@ -11,12 +11,14 @@ from eit3d.linear.features import find_features
 from eit3d.result import measures
 
 
+@pytest.mark.slow
 def test_the_truth_changes_nothing_but_the_errors(small):
     blind, told = (eit3d.reconstruct(small, truth=truth, **FAST) for truth in (None, "shell"))
     assert np.array_equal(blind.conductivity, told.conductivity) and np.array_equal(blind.points, told.points)
     assert blind.relative_l2_error is None and blind.truth is None
 
 
+@pytest.mark.slow
 def test_another_background_scales_the_result():
     options = {"solver": "bem", "degree": 10, "truncation": 7, **FAST}
     plain, scaled = eit3d.run(ball(), **options), eit3d.run(ball(conductivity=0.5, background=0.25), **options)

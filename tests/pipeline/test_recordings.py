@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import cli, off_by, outside, quietly
+from support import off_by, outside, quietly, run_here
 
 import eit3d
 from eit3d import Cylinder, Electrode, Tank
@@ -80,5 +80,5 @@ def test_an_insulator_in_a_dish(instrument, frame, place):
     ],
 )
 def test_info(name, flags, expected):
-    printed = " ".join(cli("info", outside(name), *flags).stdout.split())
+    printed = " ".join(run_here("info", outside(name), *flags).stdout.split())
     assert all(each in printed for each in expected), printed

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import pyvista
 from matplotlib.image import imread
-from support import BALL_IN_RINGS, FAST_FLAGS, ROOT, as_read, cli, outside
+from support import BALL_IN_RINGS, FAST_FLAGS, ROOT, as_read, cli, outside, run_here
 from viewers import browsing, pvpython, ranges_in_paraview
 
 import eit3d
@@ -192,7 +192,8 @@ def test_the_full_method_on_two_ranks(turning, rings, tmp_path):
     single = eit3d.reconstruct(third, reference=turning[1], tank=rings, truncation=12, directions=1)
     assert rows[2, 7] == pytest.approx(single.summary["features"][0]["contrast"], rel=0.05)
     assert (
-        "holds a series" in cli("reconstruct", "data.npz", "--tank", rings, "-o", "out", status=2, cwd=tmp_path).stderr
+        "holds a series"
+        in run_here("reconstruct", "data.npz", "--tank", rings, "-o", "out", status=2, cwd=tmp_path).stderr
     )
     assert (
         "no such file"

@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ball, cli, outside
+from support import ball, cli, outside, run_here
 
 import eit3d
 from eit3d import ElectrodeData
@@ -108,7 +108,7 @@ def test_two_ranks_in_a_tank(tank_file, tmp_path):
         "--mesh-size",
         "0.2",
     ]
-    cli(*arguments, "-o", tmp_path / "one")
+    run_here(*arguments, "-o", tmp_path / "one")
     (tmp_path / "cache").mkdir()
     (tmp_path / "cache" / "forms").symlink_to(cache_directory("forms"))
     cli(*arguments, "-o", tmp_path / "two", "--no-plots", ranks=2, env={"EIT3D_CACHE": str(tmp_path / "cache")})

@@ -40,6 +40,7 @@ def shifted(rings):
     return measured("homogeneous", rings, errors="electrodes=0.002")
 
 
+@pytest.mark.slow
 def test_an_empty_tank_with_displaced_electrodes(shifted, rings, tmp_path):
     result = eit3d.reconstruct(shifted, tank=rings, **FAST)
     assert result.summary["features"] == [] and noted(result, "the electrodes' places differ")
@@ -56,6 +57,7 @@ def test_an_empty_tank_with_displaced_electrodes(shifted, rings, tmp_path):
     assert not list(tmp_path.glob("*.png"))
 
 
+@pytest.mark.slow
 def test_fit_takes_what_it_is_told(shifted, rings, in_rings):
     assert "fitted_unknowns" not in quietly(shifted, tank=rings, fit="nothing", **QUICK).summary
     assert "electrodes" not in quietly(shifted, tank=rings, fit="gains,contacts", **QUICK).summary["fitted_unknowns"]
@@ -67,6 +69,7 @@ def test_fit_takes_what_it_is_told(shifted, rings, in_rings):
     assert off_by(forced.summary["features"][0], BALL_IN_RINGS) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("absolute", [True, False])
 def test_a_ball_among_all_errors_at_once(rings, in_rings, absolute):
     data = measured(ball(BALL_IN_RINGS, 2.5, 0.002, background=0.215, units="cm"), rings, 3, errors=ALL)
@@ -76,6 +79,7 @@ def test_a_ball_among_all_errors_at_once(rings, in_rings, absolute):
     assert absolute or result.summary["liquid_factor"] == pytest.approx(1.075, abs=0.015)
 
 
+@pytest.mark.slow
 def test_frames_do_not_show_a_displacement(shifted, rings, in_rings, tmp_path):
     data, empty = as_read(in_rings, rings)
     shares = np.linspace(0, 1, 12)
@@ -87,6 +91,7 @@ def test_frames_do_not_show_a_displacement(shifted, rings, in_rings, tmp_path):
     assert np.linalg.norm(100 * image.points[image(film.values[:, -1]).argmax()] - BALL_IN_RINGS) < 1.5
 
 
+@pytest.mark.slow
 def test_a_warmer_liquid():
     cold, warm = (
         measured(eit3d.Phantom(background=each, units="m"), dish(16), k) for k, each in enumerate((0.2, 0.212))
@@ -97,6 +102,7 @@ def test_a_warmer_liquid():
     )
 
 
+@pytest.mark.slow
 def test_a_gradient_is_shown_and_is_no_feature():
     def sloped(points):
         return 1 + 0.3 * points[:, 2]
@@ -108,6 +114,7 @@ def test_a_gradient_is_shown_and_is_no_feature():
     )
 
 
+@pytest.mark.slow
 def test_a_model_that_is_wrong_is_not_called_noise(in_rings, rings):
     empty = as_read(in_rings, rings)[1]
     scrambled = replace(empty, values=empty.values * np.random.default_rng(0).uniform(0.97, 1.03, empty.values.shape))
@@ -115,6 +122,7 @@ def test_a_model_that_is_wrong_is_not_called_noise(in_rings, rings):
     assert result.summary["features"] == [] and "errors of the model" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_offsets_of_the_channels_cancel():
     tank = dish(16)
     data, empty = measured(rod(0.5), tank), measured("homogeneous", tank, 1)
@@ -208,6 +216,7 @@ def test_a_study_draws_other_errors_for_each_seed_on_two_ranks(tank_file, tmp_pa
     assert all(each["features"] == [] and "electrodes" in each["fitted_unknowns"] for each in (one, other))
 
 
+@pytest.mark.slow
 def test_times_across_midnight(in_rings, rings, tmp_path):
     data, empty = as_read(in_rings, rings)
     film = replace(data, values=np.tile(data.values, 4), times=[86399.8, 86399.9, 0.0, 0.1])

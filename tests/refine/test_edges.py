@@ -99,6 +99,7 @@ def test_a_blank_image_is_left_as_it_is(method):
     assert result.direct_conductivity is None and (result.conductivity == 1).all()
 
 
+@pytest.mark.slow
 def test_a_series_is_not_refined(in_rings, rings, tmp_path):
     with pytest.raises(eit3d.InputError, match="a series is not refined"):
         eit3d.series(in_rings[0], tmp_path, tank=rings, refine="edges")

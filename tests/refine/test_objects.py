@@ -3,7 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
-from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, problem_of
+from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, problem_of, run_here
 
 import eit3d
 from eit3d import Ball, Ellipsoid, Inclusion, Phantom
@@ -46,7 +46,7 @@ def test_objects_are_found_and_written_as_a_phantom(tmp_path):
 
     eit3d.save_result(result, tmp_path)
     assert eit3d.load_phantom(tmp_path / "objects.toml") == result.objects == eit3d.load_result(tmp_path).objects
-    cli("run", tmp_path / "objects.toml", "--solver", "bem", "--degree", 6, *FAST_FLAGS, "-o", tmp_path / "again")
+    run_here("run", tmp_path / "objects.toml", "--solver", "bem", "--degree", 6, *FAST_FLAGS, "-o", tmp_path / "again")
     eit3d.save_result(eit3d.load_result(tmp_path / "again"), tmp_path, plots=False)
     assert not (tmp_path / "objects.toml").exists()
 
@@ -117,6 +117,7 @@ def test_objects_in_a_flat_tank_are_rods(tmp_path):
     assert found["conductivity"] == pytest.approx(0.1, rel=0.25) and result.data_misfit < 0.1
 
 
+@pytest.mark.slow
 def test_a_failure_leaves_the_direct_result(small, monkeypatch):
     def fail(*_):
         raise ComputationError("no room")
@@ -132,7 +133,7 @@ def test_a_failure_leaves_the_direct_result(small, monkeypatch):
 def test_a_study_compares_refinements(tmp_path):
     lines = 'phantoms = "random-wide-7..7"', 'refine = ["none", "objects"]', 'solver = "bem"', "degree = 8"
     (tmp_path / "study.toml").write_text("\n".join([*lines, "noise = 1e-3", "image_mesh_size = 0.25"]))
-    cli("study", "study.toml", "-o", "out", cwd=tmp_path)
+    run_here("study", "study.toml", "-o", "out", cwd=tmp_path)
     with (tmp_path / "out" / "results.csv").open() as file:
         direct, refined = csv.DictReader(file)
     assert (direct["phantom"], refined["refine"]) == ("random-wide-7", "objects")

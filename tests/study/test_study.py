@@ -5,7 +5,7 @@ import subprocess
 import time
 
 import pytest
-from support import cli, command
+from support import cli, command, run_here
 
 import eit3d
 from eit3d.pipeline import experiment
@@ -41,8 +41,8 @@ def rows(directory):
 @pytest.fixture(scope="module")
 def unbroken(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    log = cli("study", write(folder), "-o", folder / "out").stderr
-    assert "this is a study" in cli("info", folder / "out", status=2).stderr
+    log = run_here("study", write(folder), "-o", folder / "out").stderr
+    assert "this is a study" in run_here("info", folder / "out", status=2).stderr
     assert log.count("\n") == 16 and "[16/16, 0:00:00 left]" in log
     return rows(folder / "out")
 
@@ -131,7 +131,7 @@ def test_tanks_and_methods_as_lists(tank_file, tmp_path):
 
 
 def test_a_dry_run_lists_cases_and_writes_nothing(tmp_path):
-    lines = cli(
+    lines = run_here(
         "study", write(tmp_path, STUDY.replace('"shell"', '"random-3..4"')), "--dry-run", cwd=tmp_path
     ).stdout.splitlines()
     assert (

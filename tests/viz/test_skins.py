@@ -21,6 +21,7 @@ def test_a_shape(shape, area, height):
     assert skin.GetBounds()[4:] == pytest.approx((3 - height / 2, 3 + height / 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "area"),
     [(eit3d.Cylinder((0.3, 0, 0), 0.1, 5), 0.2 * np.pi), (eit3d.Ball((0, 0, 0.5), 0.3), 0.18 * np.pi)],
