@@ -285,7 +285,8 @@ def tank_cases(seed: int) -> Iterator[Case]:
     sphere = round_objects([((-4, 5, 3), 2.6, 8)], 0.024)
     yield case("box/difference", sphere, "act5-box", snr=1e3)
     yield case("box/absolute", sphere, "act5-box", absolute=True)
-    yield case("chest/heart-lungs", eit3d.load_phantom("chest-heart-lungs"), "chest", protocol="skip-4")
+    organs = eit3d.load_phantom("chest-heart-lungs").rescaled(0.01, 1, "m")
+    yield case("chest/heart-lungs", organs, "chest", protocol="skip-4")
 
     rod = round_objects([((4, 3), 2, 0.05)], 0.3, rods=True)
     for count, exclude in (8, ()), (24, range(9, 17)):
