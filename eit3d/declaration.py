@@ -136,7 +136,8 @@ def with_options[F: Callable[..., Any]](*records: type[Settings]) -> Callable[[F
             for name, parameter in signature.parameters.items()
             if parameter.kind != parameter.VAR_KEYWORD
         }
-        lines = [inspect.cleandoc(function.__doc__ or ""), "", "Other Parameters", "----------------"]
+        sections, heading, examples = inspect.cleandoc(function.__doc__ or "").partition("\n\nExamples\n")
+        lines = [sections, "", "Other Parameters", "----------------"]
         for setting in (setting for record in records for setting in fields(record) if setting.name not in parameters):
             option = setting.metadata["option"]
             parameters[setting.name] = inspect.Parameter(
@@ -145,7 +146,7 @@ def with_options[F: Callable[..., Any]](*records: type[Settings]) -> Callable[[F
             choices = f" : {', '.join(option.words)}" if option.words else ""
             lines.append(f"{setting.name}{choices}\n    {option.help}")
         function.__signature__ = signature.replace(parameters=list(parameters.values()))
-        function.__doc__ = "\n".join(lines)
+        function.__doc__ = "\n".join(lines) + heading + examples
         return function
 
     return describe

@@ -91,4 +91,6 @@ def test_public_names_are_documented():
     for name in set(eit3d.__all__) - {"__version__"}:
         (definition,) = ast.parse(inspect.getsource(getattr(eit3d, name))).body
         assert ast.get_docstring(definition), name  # A dataclass without one makes up its own __doc__.
+        if isinstance(definition, ast.FunctionDef):
+            assert {"Parameters", "Examples"} <= set(ast.get_docstring(definition).splitlines()), name
         assert re.search(rf"`{name}[`(]", manual), name

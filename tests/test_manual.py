@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import os
 import re
 import subprocess
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 from support import ROOT
 
+import eit3d
 from eit3d.runtime.parallel import serial_environment
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,6 +52,17 @@ def test_examples(page, tmp_path):
         done = subprocess.run([*program, text], cwd=tmp_path, env=environment, **options)
         assert done.returncode == 0 and done.stdout and "warning" not in done.stderr.lower(), done.stderr
         printed = done.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::eit3d.Eit3dWarning")
+@pytest.mark.parametrize("name", sorted(set(eit3d.__all__) - {"__version__"}))
+def test_examples_in_docstrings(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(verbose=False)
+    for example in doctest.DocTestFinder().find(getattr(eit3d, name), name, globs={"eit3d": eit3d}):
+        runner.run(example)
+    assert runner.tries > 0 and runner.failures == 0
 
 
 def test_a_wrong_number_or_word_would_be_noticed():
