@@ -10,7 +10,7 @@ from functools import cache, cached_property, lru_cache, partial
 import numpy as np
 import scipy
 
-from eit3d.runtime.arrays import Array
+from eit3d.runtime.arrays import Array, by_parts
 
 EDGES = np.array([(0, 1), (1, 2), (0, 2), (0, 3), (2, 3), (1, 3)])
 """The corners between which the nodes 4 to 9 of a quadratic cell lie."""
@@ -289,3 +289,11 @@ def _reference_cell() -> tuple[Array, Array, Array]:
     order = element.tabulate(0, nodes)[0, :, :, 0].argmax(axis=1)  # Basix numbers the edges otherwise than Gmsh.
     table = element.tabulate(1, points)[:, :, order, 0].mT
     return table[0], table[1:, None], weights
+
+
+def interpolate_within_range(matrix: "scipy.sparse.csr_array", values: Array) -> Array:
+    """Take real or complex `values` to other points by an interpolation `matrix`, without overshoot.
+
+    Quadratic cells can overshoot between their points, so each part is clipped to the range that it had.
+    """
+    return by_parts(lambda part: np.clip(matrix @ part, part.min(), part.max()), values)

@@ -6,6 +6,7 @@ A baseline is a known conductivity γ₀. The method images the contrast γ/γ�
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +16,13 @@ from eit3d.fem.meshes import vessel_mesh
 from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.cutting import cut_along_shapes
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.io.phantom_file import phantom_from_table
 from eit3d.result.reconstruction import Fields
 from eit3d.result.summary import BaselineFacts, Summary
-from eit3d.runtime.arrays import Array, from_parts, parts
+from eit3d.runtime.arrays import Array
 
 
 def as_baseline(phantom: Phantom | None, within: str | None, domain: Domain) -> Baseline | None:
@@ -102,10 +103,7 @@ def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple
     )
     interpolation = image.mesh.interpolation(mesh.points, curved=True)
     may_change = np.isin(anatomy_parts, within) | (not within)
-
-    def interpolated(values: Array) -> Array:
-        """The `values` of the old mesh at the points of the new one, kept within their range."""
-        return from_parts([np.clip(interpolation @ part, part.min(), part.max()) for part in parts(values)])
+    interpolated = partial(interpolate_within_range, interpolation)
 
     def contrast_of(values: Array) -> Array:
         return mesh.kept_positive(np.where(may_change, interpolated(values / background), 1))

@@ -13,7 +13,7 @@ from eit3d.direct.problem import significance_test
 from eit3d.direct.stages import DirectImage
 from eit3d.electrodes.calibration import weighted_median
 from eit3d.geometry.domain import Domain
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
 from eit3d.pipeline.baselines import on_baseline, placed
 from eit3d.refine.refinement import Failure, Refined
@@ -183,7 +183,7 @@ def _medians(fields: Fields) -> PrecisionFacts:
 def _refined_fields(refined: Refined, direct: Fields, summary: Summary, domain: Domain) -> Fields:
     """The refined conductivity, with the direct image and its potential carried over to the same mesh."""
     mesh, conductivity = _in_domain(refined.conductivity, refined.mesh, summary, domain)
-    real, *imaginary = (np.clip(refined.carried @ part, part.min(), part.max()) for part in parts(direct.conductivity))
+    real, *imaginary = parts(interpolate_within_range(refined.carried, direct.conductivity))
     direct_conductivity = from_parts([mesh.kept_positive(real), *imaginary])
     return Fields(mesh, conductivity, refined.carried @ direct.potential, direct_conductivity=direct_conductivity)
 

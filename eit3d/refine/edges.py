@@ -116,12 +116,12 @@ class _Objective:
 
     def steps(self, values: Array, solution: tuple[Array, Array]) -> list[Array]:
         step = self._step(values, *solution)
-        if self.has_converged(values + step, step, 0, 0):
+        if self.has_converged(values + step, step):
             self.untried.append(step)
             return []
         return [step, step / 2, step / 5]
 
-    def has_converged(self, values: Array, step: Array, before: float, after: float) -> bool:
+    def has_converged(self, values: Array, step: Array) -> bool:
         return self._comm.bcast(bool(np.linalg.norm(step) <= _SETTLED * np.linalg.norm(values)))
 
     def _step(self, values: Array, change: Array, fields: Array) -> Array:

@@ -19,8 +19,8 @@ class Objective[S](Protocol):
     def value(self, unknowns: Array, solution: S) -> float:
         """The value of the objective, with the latest weights."""
 
-    def has_converged(self, unknowns: Array, step: Array, before: float, after: float) -> bool:
-        """Whether to stop at the `unknowns` that a `step` has led to, with these values `before` and `after` it."""
+    def has_converged(self, unknowns: Array, step: Array) -> bool:
+        """Whether to stop at the `unknowns` that a `step` has led to."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,12 +47,11 @@ def gauss_newton[S](objective: Objective[S], start: Array, iterations: Iterable[
         before, step = objective.value(unknowns, solution), 0 * unknowns
         for step in steps:
             trial = objective.solve(unknowns + step)
-            after = objective.value(unknowns + step, trial)
-            if after < before:
+            if objective.value(unknowns + step, trial) < before:
                 break
         else:  # The line search failed. If its last step was short, little is left to gain.
-            return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step, before, before))
+            return Minimum(unknowns, solution, count, objective.has_converged(unknowns, step))
         unknowns, solution, count = unknowns + step, trial, count + 1
-        if objective.has_converged(unknowns, step, before, after):
+        if objective.has_converged(unknowns, step):
             return Minimum(unknowns, solution, count, True)
     return Minimum(unknowns, solution, count, False)

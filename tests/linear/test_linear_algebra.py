@@ -171,7 +171,7 @@ class Rosenbrock:
     def steps(self, x, residuals):
         return np.outer(0.5 ** np.arange(10), np.linalg.solve([[-20 * x[0], 10], [-1, 0]], -residuals))
 
-    def has_converged(self, x, step, before, after):
+    def has_converged(self, x, step):
         return np.linalg.norm(step) < 1e-12
 
 
