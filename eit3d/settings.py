@@ -224,8 +224,8 @@ class ReconstructionSettings(Settings):
     directions: int = option(2, "directions of zeta to average t over, at each xi", int, 1, 12, metavar="J")
     gradient_term: bool = option(True, "add the part of q that t misses when zeta is proportional", bool)
     fine_grid: bool = option(True, "interpolate q from a fine grid, which keeps its contrast", bool)
-    dering: bool = option(True, "remove the ringing at the wall and within strong objects", bool)
-    sharpen: bool = option(True, "extend t beyond M by least total variation, as far as the data bears it out", bool)
+    dering: bool = option(True, "fit the image to t within the wall, which removes ringing", bool)
+    sharpen: bool = option(True, "extend t beyond M by assuming edges or slopes, as the data has it", bool)
     pseudoinverse: bool = option(
         False, "use inverses that exist for any data: the paper's Method 3", bool, group="theory"
     )

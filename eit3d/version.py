@@ -4,7 +4,7 @@ import platform
 import re
 import sys
 
-__version__ = "0.10.1"
+__version__ = "0.11.0"
 
 FORMAT_VERSION = 3
 """The version of the files that eit3d writes. It reads those of all earlier versions too."""

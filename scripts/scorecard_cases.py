@@ -144,6 +144,7 @@ def ball_cases(seed: int) -> Iterator[Case]:
         "complex": partial(in_ball, eit3d.load_phantom("complex-heart-lungs"), BEM, bare=True),
         "boxes": partial(in_ball, eit3d.load_phantom("box-cylinder"), FEM),
         "bump": partial(in_ball, input_phantom("bump"), FEM),
+        "wide-bump": partial(in_ball, eit3d.load_phantom("smooth-bump"), FEM),
         "gaussians": partial(in_ball, gaussians, FEM | {"order": 2}, truth=smooth_truth),
         **{name: partial(in_ball, input_phantom(name), BEM) for name in ("nested", "hollow", "pair", "wall")},
     }
@@ -254,7 +255,7 @@ def tank_cases(seed: int) -> Iterator[Case]:
     def case(name: str, phantom: Phantom, tank: Tank | Path | str, quick: bool = False, **options: Any) -> Case:
         return Case(f"tank/{name}", partial(in_tank, phantom, tank, seed, **options), quick)
 
-    for name in ("ball01", "hollow", "nested", "big"):
+    for name in ("ball01", "hollow", "nested", "big", "bump"):
         yield Case(f"tank/ball-32/{name}", partial(as_run, name, "ball-32", seed), quick=name == "hollow")
     unequal = Phantom([Inclusion(Ball((0.45, 0, 0), 0.25), 10.0), Inclusion(Ball((-0.45, 0, 0), 0.25), 1.5)])
     yield case("ball-32/weak-beside-strong", unequal, "ball-32")
@@ -304,6 +305,7 @@ def drawn_tank(seed: int, with_ball: bool) -> Score:
     """Score a random tank with random errors, which is empty or holds an insulator of a quarter of its radius.
 
     The tank is a dish, a cylinder or an elliptic cylinder. Odd seeds have the faultless empty tank as their reference.
+    Every fifth empty tank is squeezed by about a fifth.
     """
     random, radius = np.random.default_rng([seed, with_ball]), 0.12
     count, kind = random.choice((16, 24, 32) if with_ball else (8, 12, 16, 24, 32)), random.integers(3)
@@ -315,7 +317,10 @@ def drawn_tank(seed: int, with_ball: bool) -> Score:
     tank = ring_tank(vessel, widths, count // len(heights), heights, **electrode)
 
     largest = {"electrodes": 0.02 * radius / (1 if flat else 2**0.5), "shape": 0.02, "contacts": 0.5, "gains": 0.01}
-    errors = ",".join(f"{name}={size * random.uniform()}" for name, size in largest.items())
+    sizes = {name: size * random.uniform() for name, size in largest.items()}
+    if not with_ball and seed % 5 == 0:
+        sizes["shape"] = 0.1  # One axis grows by about a tenth and the other shrinks, which makes them a fifth apart.
+    errors = ",".join(f"{name}={size}" for name, size in sizes.items())
     background, snr = 0.3 * random.uniform(0.9, 1.1), 10 ** random.uniform(3, 4)
     distance, angle = 0.55 * radius * random.uniform() ** 0.5, random.uniform(0, 2 * np.pi)
     center = distance * np.cos(angle), distance * np.sin(angle), random.uniform(-1, 1) * heights[-1]
@@ -330,11 +335,14 @@ def drawn_tank(seed: int, with_ball: bool) -> Score:
 
 
 def drawn_cases(seed: int, draws: int) -> Iterator[Case]:
-    """List the random tanks, empty and with a ball."""
+    """List the random tanks, empty and with a ball, and a third as many heads, healthy and with a stroke."""
     for draw in range(draws):
         yield Case(f"drawn/empty-{draw}/errors", partial(drawn_tank, seed + 1000 + draw, False))
     for draw in range(draws):
         yield Case(f"drawn/ball-{draw}/errors", partial(drawn_tank, seed + 2000 + draw, True), quick=draw == 3)
+    for draw in range(draws // 3):
+        yield Case(f"drawn/head-{draw}/healthy", partial(uneven_head, seed + 3000 + draw, False))
+        yield Case(f"drawn/head-{draw}/stroke", partial(uneven_head, seed + 3000 + draw, True))
 
 
 # Baselines
@@ -344,6 +352,35 @@ def layered_head(skull: float = 0.05, inner_radius: float = 0.85, stroke: float 
     """Make a head in the unit ball: a scalp of 1, a `skull` out to the radius 0.92, a brain of 1 and any `stroke`."""
     parts = [Inclusion(Ball((0, 0, 0), 0.92), skull, "skull"), Inclusion(Ball((0, 0, 0), inner_radius), 1.0, "brain")]
     return Phantom([*parts, Inclusion(Ball((0.3, 0.2, 0.3), 0.22), stroke)] if stroke else parts)
+
+
+def uneven_head(seed: int, with_stroke: bool) -> Score:
+    """Score the absolute image of a head whose skull is not the baseline's, and which may hold a stroke of contrast 2.
+
+    The skull is up to 30% off in its thickness, and its conductivity varies smoothly by a factor of two. The stroke has
+    the radius 0.22, which is 2 cm in an adult.
+    """
+    random = np.random.default_rng(seed)
+    waves, phases = random.normal(scale=2, size=(3, 6)), random.uniform(0, 2 * np.pi, 6)
+    directions = random.normal(size=(2000, 3))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    shaped = layered_head(inner_radius=0.92 - 0.07 * random.uniform(0.7, 1.3))
+    if with_stroke:
+        stroke = Ball(tuple(0.55 * random.uniform() ** (1 / 3) * directions[0]), 0.22)
+        shaped = Phantom([*shaped.inclusions, Inclusion(stroke, 2.0)])
+
+    def unevenness(points: np.ndarray) -> np.ndarray:
+        return np.cos(points @ waves + phases).sum(axis=1)
+
+    def conductivity(points: np.ndarray) -> np.ndarray:
+        on_skull = unevenness(0.9 * directions)
+        values = shaped.conductivity(points)
+        return values * np.where(values < 1, 2 ** ((unevenness(points) - on_skull.mean()) / np.ptp(on_skull)), 1)
+
+    model = eit3d.ForwardModel("ball-32", protocol="adjacent", baseline=shaped, comm=ALONE)
+    data = eit3d.add_noise(replace(model.protocol, values=model.predict(conductivity)), snr=1e4, seed=seed)
+    result = eit3d.reconstruct(data, tank="ball-32", baseline=layered_head(), within="brain", comm=ALONE)
+    return score(image_of(result), truth_of(shaped, known=2))
 
 
 def baseline_cases(seed: int) -> Iterator[Case]:

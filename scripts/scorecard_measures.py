@@ -103,7 +103,7 @@ def image_of(result: eit3d.Reconstruction) -> Image:
             features.append(Feature(row["position"], change, row["significance"], imaginary=True))
     # The centres of two voxels along an axis lie halfway from the middle to the walls.
     quarters = np.array(result.sample_grid((2, 2, 2))[:3]).T
-    keys = "relative_l2_error", "data_misfit", "truncation", "background", "typical_uncertainty", "typical_resolution"
+    keys = "relative_l2_error", "data_misfit", "truncation", "assumption", "background", "smallest_detectable"
     checks = {key: summary.get(key) for key in keys} | {"warnings": len(result.warnings)}
     return Image(admittivity, background, 2 * quarters - quarters.mean(axis=0), features, checks)
 

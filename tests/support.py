@@ -20,8 +20,6 @@ from eit3d.boundary import harmonics
 from eit3d.cli.main import main
 from eit3d.electrodes.protocols import scheme
 from eit3d.electrodes.readings import read_from
-from eit3d.fem.meshes import mesh_of
-from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.domain import Domain
 from eit3d.pipeline.problem import pose
 from eit3d.runtime.parallel import serial_environment
@@ -153,9 +151,3 @@ def dense_scattering(matrix, xi, zeta, solve=np.linalg.solve):
 
 def problem_of(data, comm, reference=None, tank=None):
     return pose(data, reference, Domain(tank and eit3d.load_tank(tank)), ReconstructionSettings(), comm)[0]
-
-
-def image_on(problem, phantom, comm):
-    """A fine mesh of the problem's domain, and on it a phantom without units."""
-    mesh = mesh_of(MeshRecipe.uniform(problem.domain.shape, 0.15), comm)
-    return mesh, phantom.conductivity(mesh.points)

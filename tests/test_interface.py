@@ -207,13 +207,15 @@ BALL = "run off-center-ball --solver bem --degree 5 --noise 1e-3"
         ("edges-result objects-result", f"{BALL} --refine objects"),
         (
             "tank-result",
-            "reconstruct readings.npz --tank tank.toml --frames 2 --reference-frames 1 --truth phantom.toml",
+            "reconstruct readings.npz --tank tank.toml --frames 2 --reference-frames 1 --truth phantom.toml "
+            "--truncation 9 --grid 9",
         ),
         ("series", "series readings.npz --tank tank.toml --reference-frames 1"),
     ],
 )
 def test_summaries_keep_their_keys(tmp_path, names, line):
-    run_here(*line.split(), *COARSE.split(), "-o", tmp_path, cwd=V2)
+    command, *arguments = line.split()
+    run_here(command, *COARSE.split(), *arguments, "-o", tmp_path, cwd=V2)
     for name in names.split():
         then, now = (keys(json.loads((each / "summary.json").read_text())) for each in (V2 / name, tmp_path))
         assert len(then) > 40 and then - now == set()

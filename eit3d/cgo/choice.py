@@ -5,7 +5,6 @@ in the data D does, and grows like e^{|ξ|}. So a few pairs (ξ, ζ) on each sph
 is where the noise takes over. The constants were tuned on simulated phantoms, as docs/truncation.md describes.
 """
 
-import statistics
 from dataclasses import dataclass, field, replace
 from itertools import batched
 
@@ -36,6 +35,8 @@ _TOLERATED_NOISE = 2.0
 """Noise power over signal power at M. It exceeds 1 because part of the noise falls outside the domain."""
 _MEDIAN_WINDOW = 3.0
 """The range of |ξ| before a radius whose median stands for the signal there, which the noise itself hides."""
+_RISING = 0.35
+"""The share of the signal at the radius itself that may stand for it instead. More would let noise pass for a rise."""
 _TAIL_WEIGHT = 0.03
 """The power that the missing degrees beyond N would add to t, over the power that degree N adds."""
 
@@ -67,11 +68,16 @@ class NoiseProfile:
 
     @property
     def tolerated(self) -> Array:
-        """The largest noise power that is acceptable at each radius, given the median signal just before it."""
-        signal = self.signal.tolist()
-        starts = np.searchsorted(self.radii, self.radii - _MEDIAN_WINDOW)
-        levels = [statistics.median(signal[start : max(index, 1)]) for index, start in enumerate(starts)]
-        return _TOLERATED_NOISE * np.array(levels)
+        """The largest noise power that is acceptable at each radius, given the signal there.
+
+        That is at least the median signal just before the radius. A signal that still rises counts with a share of its
+        own power, up to the growth |ξ|⁴ of a point's.
+        """
+        signal, radii = self.signal, self.radii
+        starts = np.searchsorted(radii, radii - _MEDIAN_WINDOW)
+        windows = [slice(start, max(index, 1)) for index, start in enumerate(starts)]
+        levels, middles = (np.array([np.median(values[window]) for window in windows]) for values in (signal, radii))
+        return _TOLERATED_NOISE * np.clip(_RISING * signal, levels, levels * (radii / middles) ** 4)
 
     def crossing(self) -> float | None:
         """The radius at which `noise` first exceeds `tolerated`, interpolated in logarithms, or None."""
@@ -137,15 +143,15 @@ def measure_profile(equation: BoundaryEquation, largest: float, comm: Comm, shar
 def choose_radius(profile: NoiseProfile, settings: ReconstructionSettings, largest: float) -> Choice:
     """Choose the largest M that keeps nine tenths of the best estimated gain over a blank image.
 
-    M is at most `largest`, and at most the radius at which the noise overtakes the signal. The result is `NO_SIGNAL` if
-    no M gains anything, or if the noise takes over at once.
+    M is at most `largest`, and at most the radius at which the noise overtakes the signal. It is 0 if no M gains
+    anything.
     """
     crossing = profile.crossing()
     limit = min(largest, profile.radii[-1] if crossing is None else crossing)
     candidates = np.append(np.arange(1, limit, 0.1), limit)
     gains = np.array([_gain(profile, radius, settings) for radius in candidates])
-    if not gains.max() > 0 or (crossing or np.inf) <= _FIRST_RADIUS + _STEP:
-        return NO_SIGNAL
+    if not gains.max() > 0:
+        return Choice(0.0, "the noise outweighs the signal at all frequencies")
     radius = float(candidates[gains >= 0.9 * gains.max()][-1])
     if radius < limit:
         reason = "a larger M would let in more noise than signal"

@@ -126,21 +126,6 @@ def shrink(matrix: Array, variances: Array) -> tuple[Array, Array]:
     return matrix * _per_entry(factors), factors**2 * variances + (1 - factors) ** 2 * signals
 
 
-def drawn_noise(
-    matrix: Array, damped: Array, noise: NoiseEstimate, symmetrized: bool, random: np.random.Generator
-) -> Array:
-    """Draw one real matrix of the noise that is left in the real part of D after denoising.
-
-    `matrix` is D before denoising, with its `noise`, and `damped` is D afterwards. The draw is `symmetrized` if D was,
-    and each of its blocks is damped as much as that block of D.
-    """
-    errors = random.normal(size=matrix.shape) * np.sqrt(_per_entry(noise.variances[0]))
-    if symmetrized:
-        matrix, errors = (matrix + matrix.T) / 2, (errors + errors.T) / 2
-    factors = block_means(damped.real**2) / np.maximum(block_means(matrix.real**2), 1e-300)
-    return errors * np.sqrt(_per_entry((factors + factors.T) / 2))
-
-
 def truncate_eigenvalues(matrix: Array, noise: NoiseEstimate) -> tuple[Array, NoiseEstimate]:
     """Drop those eigenvalues of D = `matrix` that noise could make. Returns that D, and the noise that stays in it.
 

@@ -9,23 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.runtime.arrays import Array
-
-
-@dataclass(frozen=True, eq=False)
-class GridFunction:
-    """A function given by its `values` (n, n, n) on a cubic grid that spans [−`extent`, `extent`] along each axis."""
-
-    values: Array
-    extent: float
-
-    def __call__(self, points: Array) -> Array:
-        """The trilinear interpolant at `points` (P, 3). Beyond the grid it has the value of the nearest point."""
-        indices = (points.T / self.extent + 1) / 2 * (len(self.values) - 1)
-        return scipy.ndimage.map_coordinates(self.values, indices, order=1, mode="nearest")
 
 
 def space_axis(grid: FrequencyGrid, fine: bool) -> Array:
@@ -110,15 +96,6 @@ class LowPass:
 
     def __call__(self, values: Array) -> Array:
         return self.synthesis @ (self.analysis @ values.astype(np.float32))
-
-
-def transforms_of(grid: FrequencyGrid, sources: Array, integrals: Array) -> Array:
-    """The Fourier transforms (P, F) on a `grid` of F real functions, in single precision.
-
-    The functions are given by their `integrals` (S, F) over small volumes about the `sources` (S, 3).
-    """
-    cosines, sines = np.split(_cosines_and_sines(_half_grid(grid), sources).T @ integrals.astype(np.float32), 2)
-    return np.concatenate([cosines - 1j * sines, (cosines + 1j * sines)[::-1][len(grid.points) % 2 :]])
 
 
 def _half_grid(grid: FrequencyGrid) -> Array:

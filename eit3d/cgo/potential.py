@@ -3,15 +3,16 @@
 With σ = log √γ, the potential is q = Δσ + |∇σ|². For large ζ, t tends to the transform of all of q. For the smallest ζ,
 which amplifies noise least, t is close to the transform of Δσ alone, and the gradient term has to be added from
 σ̂ = −t/|ξ|². This is Calderón's formula, which t becomes to first order at |ζ| = |ξ|/√2. For a complex σ, |∇σ|² stands
-for ∇σ·∇σ. By default q is not summed from t by `potential`, but made from a σ without ringing: see `is_from_sigma`.
+for ∇σ·∇σ. By default q is not summed from t by `potential`, but made from a σ that is fitted to t: see `is_from_sigma`.
 """
 
 import numpy as np
 
 from eit3d.cgo.frequencies import FrequencyGrid
-from eit3d.cgo.inversion import GridFunction, fourier_sum, fourier_transform, space_axis
+from eit3d.cgo.inversion import fourier_sum, fourier_transform, space_axis
 from eit3d.cgo.transform import Transform
 from eit3d.geometry.phantom import Phantom
+from eit3d.geometry.voxels import Voxels
 from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings
 
@@ -19,7 +20,7 @@ _PRIOR_RADIUS = 24.0
 """The radius |ξ| up to which a prior phantom extends the transform. The result's mesh resolves no more."""
 
 
-def potential(transform: Transform, settings: ReconstructionSettings, prior: Phantom | None) -> GridFunction:
+def potential(transform: Transform, settings: ReconstructionSettings, prior: Phantom | None) -> Voxels:
     """Compute the potential q in the unit ball from a truncated `transform`, which a `prior` phantom may extend."""
     grid, measured, from_prior = _spectrum(transform, settings, prior)
     axis = space_axis(grid, settings.fine_grid)
@@ -29,11 +30,11 @@ def potential(transform: Transform, settings: ReconstructionSettings, prior: Pha
         values += _squared_gradient(grid, measured + from_prior, axis, transform.is_complex)
     if prior and not with_gradient_term:  # The measured part needs no gradient term, or is to have none.
         values -= _squared_gradient(grid, measured, axis, transform.is_complex)
-    return GridFunction(values, axis[-1])
+    return Voxels.cube(values, axis[-1])
 
 
 def is_from_sigma(settings: ReconstructionSettings) -> bool:
-    """Whether the settings have q computed as Δσ + |∇σ|² from a σ without ringing, and not directly from t."""
+    """Whether the settings have q computed as Δσ + |∇σ|² from a fitted σ, and not directly from t."""
     return settings.dering and settings.gradient_term and settings.zeta == "proportional" and settings.fine_grid
 
 
@@ -45,9 +46,9 @@ def sigma_transform(
     return grid, _inverse_laplacian(grid, measured + from_prior)
 
 
-def potential_of(sigma: GridFunction, points: Array) -> Array:
+def potential_of(sigma: Voxels, points: Array) -> Array:
     """The potential q = Δσ + |∇σ|² (P,) at `points` (P, 3), by central differences with the step of σ's grid."""
-    step = 2 * sigma.extent / (len(sigma.values) - 1)
+    step = sigma.steps[0]
     here = sigma(points)
     ahead, behind = (np.array([sigma(points + offset) for offset in sign * step * np.eye(3)]) for sign in (1, -1))
     return (ahead - 2 * here + behind + (ahead - behind) ** 2 / 4).sum(axis=0) / step**2
@@ -55,7 +56,7 @@ def potential_of(sigma: GridFunction, points: Array) -> Array:
 
 def calderon_contrast(
     transform: Transform, matrix: Array, settings: ReconstructionSettings, prior: Phantom | None
-) -> GridFunction:
+) -> Voxels:
     """The contrast γ − 1 by Calderón's linearisation, which is the inverse transform of −2t/|ξ|².
 
     The data D = `matrix` gives the value at ξ = 0.
@@ -65,7 +66,7 @@ def calderon_contrast(
     # At ξ = 0 only degree 1 is left, and this is its limit averaged over the directions.
     values[grid.norms == 0] = 4 * np.pi / 9 * np.trace(matrix[1:4, 1:4])
     axis = space_axis(grid, settings.fine_grid)
-    return GridFunction(fourier_sum(grid, values, axis, transform.is_complex), axis[-1])
+    return Voxels.cube(fourier_sum(grid, values, axis, transform.is_complex), axis[-1])
 
 
 def _spectrum(

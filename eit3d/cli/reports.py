@@ -57,8 +57,8 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     """
     inversion, fit, errors = summary.inversion, summary.fit, summary.errors
     rows = [("truncation M", f"{inversion.truncation:.4g}, because {inversion.truncation_reason}")]
-    if inversion.sharpening:
-        rows.append(("sharpening", f"{inversion.sharpening:.0%}, by extending t beyond M"))
+    if inversion.assumption:
+        rows.append(("assumption", f"{inversion.assumption}, by which t is extended beyond M"))
     if summary.is_linear:
         rows = [("method", "linear, without the CGO steps")]
     rows += _noise(summary.data) + frequency_rows(summary.data)
@@ -94,12 +94,8 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     for name, span in (("conductivity", summary.conductivity_range), ("susceptivity", summary.susceptivity_range)):
         if span:
             rows.append((name, f"{span[0]:.3g} to {span[1]:.3g} {summary.unit}".strip()))
-    precision = summary.precision
-    if precision:
-        width = f"{100 * precision.typical_resolution:.2g} cm" if fit else f"{precision.typical_resolution:.2g} radii"
-        rows.append(
-            ("median over the volume", f"uncertainty {100 * precision.typical_uncertainty:.2g}%, resolution {width}")
-        )
+    if summary.detection:
+        rows.append(("smallest_detectable", summary.detection_in_words))
     if summary.data_misfit is not None:
         rows.append(("data_misfit", f"{summary.data_misfit:.3g} (a blank image scores 1)"))
     if errors:
@@ -146,10 +142,10 @@ def _print_features(features: Sequence[Feature | SusceptivityFeature], value: st
     rows = []
     for index, feature in enumerate(features, start=1):
         position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in feature.position)
-        measures = scale * feature.diameter, getattr(feature, value), feature.significance
+        measures = scale * feature.diameter, getattr(feature, value), feature.uncertainty, feature.significance
         rows.append((str(index), position, *map(_short, measures)))
     if rows:
-        _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value, "significance"))
+        _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value, "uncertainty", "significance"))
     else:
         print(f"No {title} stands out from the background.")
 

@@ -9,6 +9,6 @@ Each record wraps that of the package below it, and adds what its own level know
 
     t    cgo `Scattering` (at pairs ξ, ζ), cgo `Transform` (on the grid), `Truncated` (with the search for M),
          and the public `ScatteringTransform`
-    q    cgo `Potential`, `Candidate` (with its images and their checks), and the public `Potential`
+    q    cgo `BallPotential`, `Candidate` (with its image and its check), and the public `Potential`
     γ    `Image` (on the solver's mesh), `DirectImage` (in the domain), and the public `Reconstruction`
 """

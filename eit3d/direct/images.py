@@ -5,14 +5,15 @@ radius M. Lengths are in radii of the domain, which lies within the unit ball.
 """
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
 from eit3d.cgo.frequencies import power_rule
-from eit3d.cgo.steps import Potential, plain_potential, sharpened_potential
+from eit3d.cgo.sigma import Assumption
+from eit3d.cgo.steps import BallPotential, assumptions_of, potential_from
 from eit3d.cgo.transform import Transform, boundary_equation
 from eit3d.direct.check import Agreement, Check
 from eit3d.direct.problem import Problem, image_mesh_size
@@ -20,9 +21,10 @@ from eit3d.errors import ComputationError
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import logarithm
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import UNIT_BALL
+from eit3d.geometry.voxels import Voxels
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
@@ -31,8 +33,6 @@ from eit3d.settings import ReconstructionSettings
 if TYPE_CHECKING:
     from eit3d.fem.schrodinger import SchrodingerProblem
 
-RUNAWAY = "the contrast of the strongest object runs away"
-"""The defect of an image whose σ is too strong for t to be trusted. The search for M recognises it by this text."""
 _LEAST_EIGENVALUE = 1.0
 """An eigenvalue of −Δ + q below this counts as near zero. Without q the unit ball's lowest is π²."""
 
@@ -56,7 +56,7 @@ class Spectrum:
 class Image:
     """The `conductivity` (P,) over the background and the `potential` q (P,) at a mesh's points, real or complex.
 
-    `zeta` is None in a preview or without a sampled t, and `spectrum` if the Schrödinger equation was not solved.
+    `zeta` is None without a sampled t, and `spectrum` if the Schrödinger equation was not solved.
     `clamped_eigenvalues` counts those of −Δ + q that the pseudoinverse clamped. `defect` says why the image cannot be
     trusted, and is None for a sound one.
     """
@@ -73,16 +73,17 @@ class Image:
 class Setup:
     """What all stages share: a `problem`, its `settings`, and its meshes and models, each made on first use.
 
-    A `prior` phantom extends t beyond M. `sharpening` fixes the share of the sharpened image, from 0 to 1. If it is
-    given, no image is checked against the data. The stages add their times to `seconds`. All properties that make a
-    mesh or a model are collective.
+    A `prior` phantom extends t beyond M. An `assumption` that is given takes the place of the one that the data would
+    choose. Unless the setup `checks` them, no image is compared with the data. The stages add their times to `seconds`.
+    All properties that make a mesh or a model are collective.
     """
 
     problem: Problem
     settings: ReconstructionSettings
     prior: Phantom | None
     comm: Comm
-    sharpening: float | None = None
+    assumption: Assumption | None = None
+    checks: bool = True
     seconds: dict[str, float] = field(default_factory=dict)
 
     @property
@@ -93,12 +94,7 @@ class Setup:
     @property
     def is_checked(self) -> bool:
         """Whether images are compared with the data."""
-        return self.problem.data is not None and self.sharpening is None
-
-    @property
-    def is_damped(self) -> bool:
-        """Whether t decays well below |ξ| = M, as it does if it comes from the smooth linear image of electrodes."""
-        return bool(self.problem.domain.tank)
+        return self.problem.data is not None and self.checks
 
     @property
     def cell_size(self) -> float:
@@ -150,8 +146,25 @@ class Setup:
 
     def agreement(self, conductivity: Array) -> Agreement:
         """How well a conductivity on the `mesh` explains the data. Collective."""
+        if np.allclose(conductivity, 1, rtol=1e-12, atol=0):
+            return Agreement(1.0, 0.0)  # A blank image has its own warning, which says why it is blank.
         with timed(self.seconds, "check"):
-            return self.comm.bcast(self._check(self.mesh, conductivity))
+            mesh = self.mesh
+            found = self._check(lambda points: interpolate_within_range(mesh.interpolation(points), conductivity))
+            return self.comm.bcast(found)
+
+    def allows_edges(self, with_edges: Voxels, with_slopes: Voxels, radius: float) -> bool:
+        """Whether the data bears out a σ `with_edges` beside one `with_slopes`, at M = `radius`. Collective.
+
+        The conductivities are taken as e^{2σ}, which needs no solve of the Schrödinger equation.
+        """
+
+        def conductivity(sigma: Voxels, points: Array) -> Array:
+            return np.exp(2 * sigma(self.problem.flattened(points) / self.enclosure))
+
+        with timed(self.seconds, "check"):
+            both = partial(conductivity, with_edges), partial(conductivity, with_slopes)
+            return self.comm.bcast(self._check.allows_edges(*both, radius))
 
     @cached_property
     def _check(self) -> Check:
@@ -170,19 +183,31 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A `potential` that may become the result, with its images and their checks, each computed once. Collective."""
+    """A `potential` that may become the result, with its image and its check, each computed once. Collective."""
 
-    potential: Potential
+    potential: BallPotential
     setup: Setup
 
     @classmethod
-    def of(cls, transform: Transform, setup: Setup) -> "Candidate":
-        """The potential of a scattering `transform`, without sharpening."""
+    def of(cls, transform: Transform, setup: Setup, assumption: Assumption | None = None) -> "Candidate":
+        """The potential of a scattering `transform`, under a given `assumption` or the one that the check chooses.
+
+        Without data to check against, the assumption is the setup's, or else edges.
+        """
         prior, matrix = setup.prior, setup.calderon_matrix
         if prior and setup.problem.enclosure:
             prior = prior.rescaled(1 / setup.enclosure, 1, prior.units)
+        assumptions = assumptions_of(setup.settings, prior)
+        if assumptions[0] and (assumption or not setup.is_checked):
+            assumptions = (assumption or setup.assumption or assumptions[0],)
+        is_measured = not setup.problem.domain.tank
         with timed(setup.seconds, "inversion"):
-            return cls(plain_potential(transform, setup.settings, prior, setup.is_damped, matrix), setup)
+            first, *others = (
+                potential_from(transform, setup.settings, tried, prior, is_measured, matrix) for tried in assumptions
+            )
+        sigmas = [potential.sigma for potential in (first, *others) if potential.sigma]
+        keeps_first = len(sigmas) < 2 or setup.allows_edges(sigmas[0], sigmas[1], transform.grid.radius)
+        return cls(first if keeps_first else others[0], setup)
 
     @property
     def radius(self) -> float:
@@ -190,54 +215,17 @@ class Candidate:
         return self.potential.transform.grid.radius
 
     @cached_property
-    def sharpened(self) -> "Candidate | None":
-        """The candidate with t extended beyond M by least total variation.
-
-        It is None if the method has no σ to extend, or if a prior extends t already.
-        """
-        if not self.potential.sigma or self.setup.prior or self.potential.contrast:
-            return None
-        with timed(self.setup.seconds, "sharpening"):
-            potential = sharpened_potential(self.potential, self.setup.settings, self.setup.is_damped)
-            return replace(self, potential=potential)
-
-    @cached_property
     def image(self) -> Image:
-        """The image that the Schrödinger equation gives, on the solver's mesh."""
-        return solve_image(self.potential, self.setup)
+        """The image that the Schrödinger equation gives, in the domain."""
+        return self.setup.in_domain(solve_image(self.potential, self.setup))
 
     @cached_property
     def agreement(self) -> Agreement:
         """How well the `image` explains the data."""
-        return self.setup.agreement(self.setup.in_domain(self.image).conductivity)
-
-    @cached_property
-    def preview(self) -> Image:
-        """The image e^{2σ}, which needs no solve and differs from the `image` only by the solver's error.
-
-        Previews serve to compare candidates. The result is still the Schrödinger solution, so that every method, a
-        given q and the pseudoinverse share one last step, which also gives the lowest eigenvalue. Where there is no
-        such shortcut, this is the `image` itself. The preview's potential is not filled in.
-        """
-        if not (self._has_preview and self.potential.sigma):
-            return self.image
-        sigma = self.potential.sigma(self.setup.schrodinger.mesh.points)
-        return Image(np.exp(2 * sigma), 0 * sigma, defect=None if self.potential.is_sound else RUNAWAY)
-
-    @cached_property
-    def preview_agreement(self) -> Agreement:
-        """How well the `preview` explains the data."""
-        if not self._has_preview:
-            return self.agreement
-        return self.setup.agreement(self.setup.in_domain(self.preview).conductivity)
-
-    @property
-    def _has_preview(self) -> bool:
-        """Whether γ = e^{2σ}. That needs a σ, and holds neither for Calderón's method nor with the pseudoinverse."""
-        return bool(self.potential.sigma and not self.potential.contrast and not self.setup.settings.pseudoinverse)
+        return self.setup.agreement(self.image.conductivity)
 
 
-def solve_image(potential: Potential, setup: Setup) -> Image:
+def solve_image(potential: BallPotential, setup: Setup) -> Image:
     """Solve (−Δ + q) √γ = 0 with √γ = 1 on the boundary, on the Schrödinger solver's mesh. Collective.
 
     Nothing is solved if q = 0, or for Calderón's method, which gives γ − 1 itself. A solution that overflows raises a
@@ -261,10 +249,8 @@ def solve_image(potential: Potential, setup: Setup) -> Image:
     if not (np.abs(solution.root) < 1e100).all():
         cause = f"M = {radius:g} is so large for the data" if radius else "q is so large"
         raise ComputationError(f"{cause} that the result overflowed; lower it")
-    if not potential.is_sound:
-        defect: str | None = RUNAWAY
-    elif sigma is None and (solution.lowest_eigenvalue or 0) < _LEAST_EIGENVALUE:  # With a σ, −Δ + q is positive.
-        defect = "−Δ + q has an eigenvalue near or below zero"
+    if sigma is None and (solution.lowest_eigenvalue or 0) < _LEAST_EIGENVALUE:  # With a σ, −Δ + q is positive.
+        defect: str | None = "−Δ + q has an eigenvalue near or below zero"
     else:
         defect = "√γ changes sign" if solution.root.real.min() <= 0 else None
     return Image(solution.root**2, q, zeta, Spectrum(solution.lowest_eigenvalue), solution.clamped, defect)

@@ -28,7 +28,7 @@ from eit3d.geometry.baseline import Baseline
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import ORIGIN, UNIT_BALL, Ball
-from eit3d.linear.estimate import SIGNIFICANT
+from eit3d.linear.evidence import SIGNIFICANT
 from eit3d.runtime.arrays import Array, from_parts, parts, squared
 from eit3d.runtime.parallel import Comm, on_root
 

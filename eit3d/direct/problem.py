@@ -18,7 +18,6 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Plane, Shape
 from eit3d.linear.estimate import LinearEstimate, LinearSystem
-from eit3d.linear.features import SignificanceTest
 from eit3d.linear.fit import BlankReason
 from eit3d.linear.image import LinearImage
 from eit3d.linear.misfit import BoundaryMisfit, Misfits
@@ -27,10 +26,10 @@ from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.settings import ForwardSettings, ReconstructionSettings
 
-_TESTED_DEGREE = 10
-"""The highest degree of boundary data against which the significance of features is tested."""
+_TESTED_DEGREE = 8
+"""The highest degree of boundary data in its linear model, which gives significances and uncertainties."""
 _TESTED_SAMPLES = 800
-"""The number of points of the linear image by which the features of boundary data are tested."""
+"""The number of points of that model."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,19 +163,23 @@ def tank_recipe(domain: Domain, shapes: list[Shape]) -> MeshRecipe:
     return MeshRecipe.for_data(shapes, size, domain.tank and domain.tank.in_unit_ball())
 
 
-def significance_test(problem: Problem) -> SignificanceTest:
-    """The test of whether a problem's data calls for the features of an image. Only rank 0 can make it.
+def linear_estimates(problem: Problem) -> tuple[LinearEstimate, ...]:
+    """The linear models of the real and any imaginary part of a problem's data. Only rank 0 can make them.
 
-    Readings have their linear estimates already. For boundary data, a coarse linear image is fitted here.
+    Readings have theirs already. For boundary data, a coarse linear image is fitted here. A baseline's value is
+    uncertain, so a uniform change of all that may change is a nuisance.
     """
     data, shape = problem.data, problem.domain.shape
     assert data
     if isinstance(data, TankData):
-        return SignificanceTest(data.estimates)
+        return data.estimates
     samples = Samples.of(problem.baseline.room(shape) if problem.baseline else shape, _TESTED_SAMPLES)
     gradients = harmonics.harmonic_gradients(samples.points, min(_TESTED_DEGREE, harmonics.degree_of(data.matrix)))
-    systems = (
-        LinearSystem(misfit, samples, misfit.jacobian(gradients) * samples.volumes)
-        for misfit in data.misfits(_TESTED_DEGREE)
-    )
-    return SignificanceTest([system.estimate(Tapered()) for system in systems])
+    misfits = data.misfits(_TESTED_DEGREE)
+    if problem.baseline:
+        misfits = tuple(
+            replace(misfit, nuisances=misfit.patterns.jacobian(gradients).sum(axis=1, keepdims=True))
+            for misfit in misfits
+        )
+    systems = (LinearSystem(misfit, samples, misfit.jacobian(gradients) * samples.volumes) for misfit in misfits)
+    return tuple(system.estimate(Tapered()) for system in systems)

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from eit3d.electrodes import faults
 from eit3d.electrodes.calibration import (
     Calibration,
     EmptyTank,
@@ -21,16 +20,19 @@ from eit3d.electrodes.calibration import (
     with_stated_contact,
 )
 from eit3d.electrodes.data import ElectrodeData, mean_frame, rms
-from eit3d.electrodes.faults import name_numbers
+from eit3d.electrodes.faults import FaultSearch
+from eit3d.electrodes.naming import name_numbers
 from eit3d.electrodes.ordering import renumber, turned_by
 from eit3d.electrodes.outages import DropoutDetector
 from eit3d.electrodes.phases import Phases, mixing_warnings
+from eit3d.electrodes.plausibility import driven_state, is_clipped, is_moving, stray_frames
 from eit3d.electrodes.preparation import Findings, ReadingOptions, as_readings, signed
 from eit3d.electrodes.protocols import prescribed, ring_size
 from eit3d.electrodes.readings import BareReadings, Measurement, Readings
 from eit3d.electrodes.recording import Recording
+from eit3d.electrodes.scale import Scale
 from eit3d.electrodes.tank_model import DEFAULT_CONTACT, TankModel
-from eit3d.electrodes.tolerances import ASYMMETRY, DRIFT
+from eit3d.electrodes.tolerances import ASYMMETRY
 from eit3d.errors import InputError
 from eit3d.geometry.shapes import Plane
 from eit3d.geometry.tank import Tank
@@ -51,8 +53,8 @@ class Diagnosis:
         The readings of `examined` that have no fault.
     whole
         Whether nothing had to be left out.
-    factor
-        The data's scale over the reference's, which is to be divided out. It is 1 if they agree.
+    scale
+        The comparison of a frame's scale with the reference's, or None if they are known to agree.
     empty
         The model of the empty tank, or None if no tank was given.
     fitted
@@ -69,12 +71,21 @@ class Diagnosis:
     examined: dict[str, Recording]
     sound: dict[str, Recording]
     whole: bool
-    factor: float
+    scale: Scale | None
     empty: EmptyTank | None
     fitted: bool
     findings: Findings
     phases: Phases
     plane: Plane | None
+
+    @property
+    def factor(self) -> float:
+        """The scale of the data's mean frame over the reference's, which is to be divided out, or 1."""
+        return self.scale.factor if self.scale else 1.0
+
+    def factors(self, frames: Array) -> Array:
+        """The same factor (F,) for each of some `frames` (·, F) of the data's file, whose phase has been removed."""
+        return self.scale.factors(frames) if self.scale else np.ones(frames.shape[1])
 
     @property
     def blind_axis(self) -> int | None:
@@ -183,7 +194,7 @@ def diagnose(
         }
 
     driven_faults = {
-        name: "clipped" if faults.is_clipped(readings[name]) else faults.driven_state(recording)
+        name: "clipped" if is_clipped(readings[name]) else driven_state(recording)
         for name, recording in recordings.items()
     }
     if not any(driven_faults.values()):
@@ -209,9 +220,14 @@ def diagnose(
             sound[name] = replace(sound[name], noise=share * sound[name].noise)
     has_losses = any(len(sound[name]) < len(recordings[name]) or steady[name] is not dephased[name] for name in sound)
     whole = not (handling.exclude or any(driven_faults.values()) or has_losses)
-    factor = _common_factor(sound["data"], sound["reference"], empty, findings) if reference and rescale else 1.0
+    scale = Scale.between(sound["data"], sound["reference"], empty) if reference and rescale else None
+    if scale and scale.factor != 1:
+        findings.warnings.append(
+            f"the data's scale is {scale.factor:.3g} times the reference's; that is taken for a change of units, "
+            "of gain or of the whole liquid, and the image does not show it"
+        )
     plane = _check_coverage(sound["data"], readings["data"], tank, findings) if tank else None
-    diagnosis = Diagnosis(readings, recordings, sound, whole, factor, empty, fitted, findings, phases, plane)
+    diagnosis = Diagnosis(readings, recordings, sound, whole, scale, empty, fitted, findings, phases, plane)
     for name, matrix in diagnosis.matrices.items():  # These count as they are, since no single channel is at fault.
         error, electrode = matrix.reciprocity()
         if error > ASYMMETRY:
@@ -239,13 +255,13 @@ def _without_stray_frames(readings: Readings, name: str, findings: Findings) -> 
         return readings
     against_ground = (np.count_nonzero(readings.sense, axis=1) == 1).all()
     compared = np.diff(values.real, axis=0) if against_ground else values.real
-    stray = faults.stray_frames(compared)
+    stray = stray_frames(compared)
     if stray.any():
         which = name_numbers(np.flatnonzero(stray) + 1, "frame")
         findings.warnings.append(
             f"of the {name}'s {len(stray)} frames, the mean leaves out {which}, as far from the others"
         )
-    if faults.is_moving(compared[:, ~stray]):
+    if is_moving(compared[:, ~stray]):
         if name == "data":
             findings.warnings.append(
                 f"the {len(stray)} frames are moving, so their mean is a blur; pick some with --frames, "
@@ -306,7 +322,7 @@ def _without_driven(
     """Drop the readings on driven electrodes, which tell more of the contact than of the inside.
 
     They stay only if they are sound and make up most of a recording. `states` has each recording's fault of those
-    readings, from `faults.driven_state`, or None.
+    readings, from `driven_state`, or None.
     """
     state = next(filter(None, states.values()), None)
     if not state and any(recording.driven.mean() > 0.5 for recording in recordings.values()):
@@ -363,45 +379,12 @@ def _sound_part(
     else:
         expected = np.full(len(recording), np.nan)
         sizes = np.fmin(np.abs(values), np.abs(recording.reciprocals)) + np.quantile(np.abs(values[values != 0]), 0.1)
-    is_sound = np.ones(len(recording), bool)
-    for fault in faults.find_faults(recording, expected, sizes):
-        count = np.count_nonzero(fault.readings)
-        findings.warnings.append(
-            f"the {name} {fault.message}; {count} reading{' is' if count == 1 else 's are'} left out"
-        )
-        is_sound &= ~fault.readings
-    _check_enough(recording[is_sound], name)
-    return recording[is_sound]
-
-
-def _common_factor(data: Recording, reference: Recording, empty: EmptyTank | None, findings: Findings) -> float:
-    """The data's scale over the reference's, with a warning, or 1 if a drift explains the difference.
-
-    Objects change some readings, while a gain changes all. So this is the factor nearest to 1 that nine tenths of the
-    readings' ratios reach. If the ratios agree closely, or are far from 1, it is their median.
-    """
-    data, reference = data.in_common(reference)
-    if not len(data):
-        raise InputError("the data and the reference have no sound reading in common; they need the same protocol")
-    informative = np.abs(data.values * reference.values) > 0
-    if empty:
-        informative &= np.abs(np.divide(*empty.readings(data.pairs))) > 0.5
-    if not informative.any():
-        return 1.0
-    ratios = data.values[informative] / reference.values[informative]
-    sign = 1.0 if np.median(ratios) > 0 else -1.0
-    low, middle, high = np.quantile(np.abs(ratios), [0.1, 0.5, 0.9])
-    factor = sign * float(np.clip(1, low, high))
-    limit = 1 + 2 * DRIFT  # Both recordings may have drifted.
-    if 1 / limit < factor < limit:
-        return 1.0
-    if high < limit**3 * low or not 0.1 < middle < 10:  # Then the gain accounts for the typical reading too.
-        factor = sign * float(middle)
-    findings.warnings.append(
-        f"the data's scale is {factor:.3g} times the reference's; that is taken for a change of units, "
-        "of gain or of the whole liquid, and the image does not show it"
-    )
-    return factor
+    found = FaultSearch(recording, expected, sizes)(values[:, None])
+    for message, count in found.messages(recording):
+        findings.warnings.append(f"the {name} {message}; {count} reading{' is' if count == 1 else 's are'} left out")
+    sound = recording[~found.mask[:, 0]]
+    _check_enough(sound, name)
+    return sound
 
 
 def _check_coverage(recording: Recording, readings: Readings, tank: Tank, findings: Findings) -> Plane | None:

@@ -19,7 +19,7 @@ import numpy as np
 
 from eit3d.electrodes.calibration import common_phase, fit_gain
 from eit3d.electrodes.data import mean_frame
-from eit3d.electrodes.faults import name_numbers
+from eit3d.electrodes.naming import name_numbers
 from eit3d.electrodes.protocols import Layout, Protocol, layouts, on_driven
 from eit3d.electrodes.readings import BareReadings, Readings
 from eit3d.electrodes.recording import Recording

@@ -1,36 +1,32 @@
 """Dropout detection: faults of channels that come and go between the frames of a recording.
 
-Each frame is compared with the soundest state of the recording, by the symptoms that `faults` looks for in a mean
-frame.
+Each frame is compared with the soundest state of the recording, by the search of `faults`.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from eit3d.electrodes.calibration import EmptyTank, calibrate
-from eit3d.electrodes.faults import DEVIATION, POSSIBLE_RATIOS, name_numbers, name_reading, subjects
+from eit3d.electrodes.faults import DEVIATION, POSSIBLE_RATIOS, FaultMask, FaultSearch
+from eit3d.electrodes.naming import name_numbers, name_reading
 from eit3d.electrodes.recording import Recording
-from eit3d.electrodes.tolerances import DRIFT, MOST
+from eit3d.electrodes.tolerances import DRIFT
 from eit3d.runtime.arrays import Array
 
 BATCH = 128
 """The number of frames that are worked on together. More would take memory, and be no faster."""
 _PLAUSIBLE = 3.0
 """The factor within which the readings of tanks and of most bodies agree with the uniform model's."""
-_UNEQUAL = 2 * DRIFT, 6.0
-"""The least difference between the relative changes of reciprocal readings that counts: as it is, and as a multiple of
-the frame's median. The two are measured one after the other, so a quick motion makes them differ too.
+_UNEQUAL = 2 * DRIFT
+"""The share by which the changes of reciprocal readings may differ. The two are measured one after the other, so a
+quick motion makes them differ too.
 """
 _OUTLIER_FACTOR = 6
 """The multiple of a frame's mean absolute change beyond which one reading's change stands out. It equals 4.8 standard
 deviations of white noise.
-"""
-_FEWEST_FROZEN = 8
-"""The fewest readings of a group that must repeat their last values for it to count as frozen. Fewer may do so by
-chance, if the instrument's converter is coarse.
 """
 _WARNINGS = 6
 """The most subjects of outages that get a warning of their own."""
@@ -97,49 +93,65 @@ class DropoutDetector:
     empty: EmptyTank
 
     def outages(self) -> list[Outage]:
-        """Find the outages of electrodes, of pairs, of single readings and of whole frames.
+        """Find the outages of electrodes, of pairs, of single readings and of whole frames."""
+        hits: dict[tuple[str, bytes], list[tuple[Array, bool]]] = {}
 
-        An outage is a run of frames with symptoms, in at least one of which the fault is certain. It leaves out the
-        frames in which a larger outage already covers half of its rows.
-        """
-        hits: dict[int, list[Array]] = {}
-        for start in range(0, self.values.shape[1], BATCH) if len(self._informative) else ():
-            first = max(start - 1, 0)
-            for group, frames, *flags in self._faults(self._ratios(slice(first, start + BATCH)), start - first):
-                hits.setdefault(group, []).append(np.array([first + frames, *flags]))
+        def add(subject: str, readings: Array, frames: Array, is_dead: bool) -> None:
+            hits.setdefault((subject, readings.tobytes()), []).append((frames, is_dead))
+
+        for start in range(0, self.values.shape[1], BATCH):
+            ratios = self._ratios(self.values[:, max(start - 1, 0) : start + BATCH])
+            frozen = (np.diff(ratios, prepend=np.nan) == 0) & self._examined[:, None]
+            frozen &= 2 * frozen.sum(axis=0) < self._examined.sum()
+            own = slice(min(start, 1), None)  # The frame before the batch only tells which readings are frozen.
+            frames, found, is_lost = self._search(ratios[:, own], frozen[:, own])
+            kept = ~is_lost[frames]
+            if is_lost.any():
+                add("", np.ones(len(ratios), bool), start + np.flatnonzero(is_lost), True)
+            for fault in found.faults:
+                chosen = start + frames[fault.frames[kept[fault.frames]]]
+                add(fault.subject, fault.driving | fault.sensing, chosen, fault.symptom == "is dead")
+            for row in np.flatnonzero((found.wild & kept).any(axis=1)):
+                chosen = frames[found.wild[row] & kept]
+                is_dead = not ratios[:, own][row, chosen].any()
+                add(name_reading(self.recording, row), np.arange(len(ratios)) == row, start + chosen, is_dead)
         users = abs(self.recording.mixing).T  # Which readings each row of the file enters.
-        outages: list[Outage] = []
-        for group in sorted(hits):
-            frames, certain, silent = np.hstack(hits[group])
-            subject, readings = self._group(group)
+        outages = []
+        for (subject, mask), batches in hits.items():
+            readings, frames = np.frombuffer(mask, bool), np.sort(np.concatenate([batch[0] for batch in batches]))
             # A row is blamed if it enters no reading outside the group.
             rows = np.flatnonzero((users @ ~readings == 0) & ((users @ readings > 0) | (not subject)))
-            runs = np.cumsum(np.diff(frames, prepend=-2) > 1)
-            in_outage = np.isin(runs, runs[certain > 0])
-            for larger in (outage for outage in outages if np.isin(rows, outage.rows).mean() >= 0.5):
-                in_outage &= ~np.isin(frames, larger.frames)
-            if in_outage.any():
-                outages.append(Outage(rows, frames[in_outage], subject, silent[in_outage].mean() > MOST))
+            if len(frames):
+                outages.append(Outage(rows, frames, subject, all(batch[1] for batch in batches)))
         return outages
 
     def screen(self, frames: Array) -> tuple[Array, Array]:
-        """Screen further `frames` (·, F), and return two masks (F,): the impossible frames, and the suspect ones.
+        """Screen further `frames` (·, F), and return two masks (F,): the faulty frames, and the suspect ones.
 
-        No body can give an impossible frame: most of its readings have an impossible sign or size, or one is zero, is
-        far too large, or has changed greatly without its reciprocal. A suspect frame has a reading that has changed
-        greatly.
+        A suspect frame has a reading that has changed greatly. A NaN is no fault here.
         """
-        sound = np.where(np.isinf(self._sound_values), np.nan, self._sound_values)[:, None]
-        ratios = (self._mixing @ self.turned(frames)).real / sound
-        changes = np.nan_to_num(np.abs((ratios - 1) * sound))
+        ratios = np.nan_to_num(self._ratios(frames), nan=1)
+        searched, found, is_faulty = self._search(ratios, None)
+        is_faulty[searched] |= found.mask.any(axis=0)
+        changes = np.abs((ratios - 1) * np.where(self._examined, self._sound_values, 0)[:, None])
         # Noise changes small readings greatly too, but none by several times as much as the mean reading.
-        stands_out = len(changes) * changes > _OUTLIER_FACTOR * changes.sum(axis=0)
+        stands_out = self._examined.sum() * changes > _OUTLIER_FACTOR * changes.sum(axis=0)
         is_great = (np.abs(ratios - 1) > DEVIATION[0]) & stands_out
-        breaks_reciprocity = np.abs(ratios - ratios[self._partners]) > 0.5
-        is_wild = (np.abs(ratios) > POSSIBLE_RATIOS[1]) | (is_great & breaks_reciprocity)
-        has_zero = (frames[self._far_from_zero] == 0).any(axis=0)
-        mostly_impossible = 2 * (ratios <= POSSIBLE_RATIOS[0]).sum(axis=0) > len(ratios)
-        return is_wild.any(axis=0) | has_zero | mostly_impossible, is_great.any(axis=0)
+        return is_faulty | (frames[self._far_from_zero] == 0).any(axis=0), is_great.any(axis=0)
+
+    def _search(self, ratios: Array, frozen: Array | None) -> tuple[Array, FaultMask, Array]:
+        """The indices of the frames of some `ratios` (R, F) that have symptoms, their faults, and the lost frames.
+
+        The last is a mask (F,) of the frames in which over half of the readings are impossible or at fault.
+        """
+        half = self._examined.sum() / 2
+        is_lost = (~((ratios > POSSIBLE_RATIOS[0]) & (ratios < POSSIBLE_RATIOS[1]))).sum(axis=0) > half
+        symptoms = ~(np.abs(ratios - 1) <= DEVIATION[0]) | (np.abs(ratios - ratios[self._partners]) > _UNEQUAL)
+        frames = np.flatnonzero((symptoms if frozen is None else symptoms | frozen).any(axis=0) & ~is_lost)
+        search = self._fault_search
+        found = search(ratios[:, frames] * search.expected[:, None], None if frozen is None else frozen[:, frames])
+        is_lost[frames] = found.mask[self._examined].sum(axis=0) > half
+        return frames, found, is_lost
 
     @cached_property
     def _far_from_zero(self) -> Array:
@@ -149,134 +161,49 @@ class DropoutDetector:
         return np.flatnonzero(is_used & (sizes > POSSIBLE_RATIOS[0] * np.median(sizes[is_used])))
 
     @cached_property
-    def _expected_and_sizes(self) -> tuple[Array, Array]:
-        """The empty tank's readings (R,) and the scales of their errors, both at the recording's gain."""
+    def _model(self) -> tuple[Array, Array]:
+        """The empty tank's readings (R,) at the recording's gain, and the mask (R,) of those not near zero."""
         fit = calibrate(self.recording, self.empty)
-        return fit.gain * fit.expected, abs(fit.gain) * fit.sizes
-
-    @cached_property
-    def _informative(self) -> Array:
-        """The indices (T,) of the readings that are not near zero by symmetry. Only these are examined."""
-        expected, sizes = self._expected_and_sizes
-        return np.flatnonzero(np.abs(expected) > sizes / 2)
+        return fit.gain * fit.expected, np.abs(fit.expected) > fit.sizes / 2
 
     @cached_property
     def _partners(self) -> Array:
-        """The index (T,) of each informative reading's reciprocal among the informative ones, or else its own."""
-        places = np.full(len(self.recording) + 1, -1)
-        indices = np.arange(len(self._informative))
-        places[self._informative] = indices
-        partners = places[self.recording.partners[self._informative]]
-        return np.where(partners >= 0, partners, indices)
+        """The index (R,) of each reading's reciprocal, or else its own."""
+        partners = self.recording.partners
+        return np.where(partners >= 0, partners, np.arange(len(partners)))
 
     @cached_property
-    def _mixing(self) -> Array:
-        """The sparse matrix that takes a frame of the file to the informative readings."""
-        return self.recording.mixing[self._informative]
+    def _examined(self) -> Array:
+        """The mask (R,) of the readings that are examined. One that is never sound is left to the mean frame."""
+        return self._model[1] & np.isfinite(self._sound_values)
 
-    def _read(self, frames: Array | slice) -> Array:
-        """The real parts (T, ·) of the informative readings in some frames, once the phase is removed."""
-        return (self._mixing @ self.turned(self.values[:, frames])).real
+    @cached_property
+    def _fault_search(self) -> FaultSearch:
+        """The search for faults, in readings that have been scaled so that their sound values are the model's."""
+        expected = self._model[0]
+        return FaultSearch(self.recording, expected, np.abs(expected) + 1e-100, _UNEQUAL, self._examined)
+
+    def _read(self, frames: Array) -> Array:
+        """The real parts (R, F) of the readings in some `frames` (·, F) of the file, once the phase is removed."""
+        return (self.recording.mixing @ self.turned(frames)).real
 
     @cached_property
     def _sound_values(self) -> Array:
-        """Each informative reading's median (T,) over its soundest frames, or infinity if that is 0 or missing.
+        """Each reading's median (R,) over its soundest frames, or infinity if that is 0 or missing.
 
         The median of all frames would not do, since a fault may last for most of a recording. A frame is ranked first
         by the symptoms of the reading itself, and then by how many other readings have any.
         """
-        values = self._read(spread_over(self.values.shape[1]))
-        ratios = values / self._expected_and_sizes[0][self._informative, None]
+        expected, informative = self._model
+        values = self._read(self.values[:, spread_over(self.values.shape[1])])
+        ratios = values / np.where(informative, expected, np.inf)[:, None]
         implausible = ~((ratios > 1 / _PLAUSIBLE) & (ratios < _PLAUSIBLE))
-        apart = np.abs(values - values[self._partners]) > _UNEQUAL[0] * np.abs(values + values[self._partners])
-        scores = (implausible | apart).sum(axis=0) + len(values) * (2 * implausible + apart + ~(np.abs(values) > 0))
+        apart = np.abs(values - values[self._partners]) > _UNEQUAL * np.abs(values + values[self._partners])
+        scores = (implausible | apart)[informative].sum(axis=0)
+        scores = scores + len(values) * (2 * implausible + apart + ~(np.abs(values) > 0))
         sound = np.ma.masked_where(scores > scores.min(axis=1, keepdims=True) + 2, np.ma.masked_invalid(values))
         return np.ma.masked_equal(np.ma.median(sound, axis=1), 0).filled(np.inf)
 
-    def _ratios(self, frames: Array | slice) -> Array:
-        """The informative readings (T, ·) of some frames over their sound values.
-
-        A reading that is never sound has the ratio 1, since the mean frame shows its fault.
-        """
-        return np.where(np.isinf(self._sound_values[:, None]), 1, self._read(frames) / self._sound_values[:, None])
-
-    @cached_property
-    def _groups(self) -> list[tuple[str, Array]]:
-        """The groups of readings that one fault may spoil, each as a name and a mask (R,), the largest first."""
-        groups = [
-            (subject, role)
-            for subject, driving, sensing in subjects(self.recording)
-            for role in (
-                (driving | sensing, sensing, driving) if driving.any() and sensing.any() else (driving | sensing,)
-            )
-        ]
-        return sorted(groups, key=lambda group: -group[1].sum())
-
-    @cached_property
-    def _members(self) -> Array:
-        """The masks (groups, T) of the informative readings that belong to each group."""
-        return np.array([role[self._informative] for _, role in self._groups])
-
-    def _group(self, number: int) -> tuple[str, Array]:
-        """The name and the mask (R,) of the group with this `number`.
-
-        −1 stands for the whole frame. The numbers after those of `_groups` stand for single informative readings.
-        """
-        if number < 0:
-            return "", np.ones(len(self.recording), bool)
-        if number < len(self._groups):
-            return self._groups[number]
-        index = self._informative[number - len(self._groups)]
-        return name_reading(self.recording, index), np.arange(len(self.recording)) == index
-
-    def _faults(self, ratios: Array, first: int) -> Iterator[tuple[int, Array, Array, Array]]:
-        """Yield each group that has symptoms in a batch of `ratios` (T, frames), from the column `first` on.
-
-        An item has the group's number, the columns with symptoms, and two masks over those: where the fault is certain,
-        and where the readings are silent. An earlier column only serves to tell which readings are frozen.
-        """
-        changes = np.abs(ratios - 1)
-        gaps = np.abs(ratios - ratios[self._partners])
-        frozen = (np.diff(ratios, prepend=np.nan) == 0) & np.isfinite(self._sound_values[:, None])
-        frozen &= frozen.mean(axis=0) < 0.5
-        suspect = (~(changes <= DEVIATION[0]) | (gaps > _UNEQUAL[0])).any(axis=0) | (frozen.sum(axis=0) >= 3)
-        frames = first + np.flatnonzero(suspect[first:])
-        if not len(frames):
-            return
-
-        # The symptoms of each reading. The negated comparisons count NaN as a symptom.
-        ratios, changes, gaps, frozen = (array[:, frames] for array in (ratios, changes, np.nan_to_num(gaps), frozen))
-        paired = self._partners != np.arange(len(ratios))
-        limits = np.maximum(_UNEQUAL[0], _UNEQUAL[1] * np.median(gaps[paired], axis=0) if paired.any() else 0)
-        partner_changes = np.minimum(changes[self._partners], DEVIATION[0] / 2)
-        unequal = (gaps > limits) & (changes > partner_changes)
-        deviant = ~(changes <= DEVIATION[0])
-        silent = ~(np.abs(ratios) > POSSIBLE_RATIOS[0])
-        impossible = ~((ratios > POSSIBLE_RATIOS[0]) & (ratios < POSSIBLE_RATIOS[1]))
-
-        # The share of each group that has each symptom, among the readings that no larger group has explained.
-        left = np.ones(ratios.shape, bool)
-        candidates = []
-        counts = self._members.astype(np.float32) @ (deviant | unequal | frozen).astype(np.float32)
-        for group in np.flatnonzero(counts.max(axis=1) >= 3).tolist():
-            rows = self._members[group]
-            unexplained = left[rows]
-            count = unexplained.sum(axis=0)
-            wrong, absurd, dead, stuck, apart = (
-                (unexplained & symptom[rows]).sum(axis=0) / np.maximum(count, 1) * (count >= 3)
-                for symptom in (deviant, impossible, silent, frozen, unequal)
-            )
-            reads_nonsense = (wrong >= MOST) & (absurd >= 0.25)
-            is_frozen = (stuck == 1) & (count >= _FEWEST_FROZEN)
-            certain = reads_nonsense | is_frozen | (apart >= MOST)
-            left[rows] &= ~certain
-            candidates.append((group, certain | (np.maximum(wrong, apart) >= MOST / 2), certain, dead >= MOST))
-
-        wild = left & ((ratios == 0) | (np.abs(ratios) > POSSIBLE_RATIOS[1]))
-        for row in np.flatnonzero(wild.any(axis=1)).tolist():
-            candidates.append((len(self._groups) + row, wild[row], wild[row], silent[row]))
-        lost = (~left | wild).mean(axis=0) > 0.5
-        for group, shown, certain, dead in [(-1, lost, lost, lost), *candidates]:
-            shown = shown & (lost == (group < 0))  # A frame that is lost as a whole counts for no other group.
-            if shown.any():
-                yield group, frames[shown], certain[shown], dead[shown]
+    def _ratios(self, frames: Array) -> Array:
+        """The readings (R, F) of some `frames` (·, F) over their sound values, and 1 where they are not examined."""
+        return np.where(self._examined[:, None], self._read(frames) / self._sound_values[:, None], 1)

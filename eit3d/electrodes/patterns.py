@@ -44,18 +44,19 @@ class Patterns:
             return (left @ self.weights.T)[self.first, self.second]
         return (left[self.first] * self.weights[self.second]).sum(axis=1)
 
-    def jacobian(self, gradients: Array) -> Array:
+    def jacobian(self, gradients: Array, dtype: type | None = None) -> Array:
         """The sensitivities ∇u_a·∇u_b (R, P), where u_a and u_b are the fields of a reading's two patterns.
 
         `gradients` (P, 3, L) are those of the L unit fields at P points. An entry is what the reading of a model's
-        change gains for a unit of ∫ δγ at that point, where δγ is the change of the conductivity.
+        change gains for a unit of ∫ δγ at that point, where δγ is the change of the conductivity. The result may be
+        stored as another `dtype` than the gradients have.
         """
-        jacobian = np.zeros((len(self.first), len(gradients)), gradients.dtype)
+        jacobian = np.zeros((len(self.first), len(gradients)), dtype or gradients.dtype)
         for start in range(0, len(gradients), 128):  # Blocks of 256 readings by 128 points fit the processor's cache.
             block = self.weights @ gradients[start : start + 128, :, : self.weights.shape[1]].transpose(1, 2, 0)
             for rows in (slice(row, row + 256) for row in range(0, len(jacobian), 256)):
                 pairs = block.take(self.first[rows], axis=1), block.take(self.second[rows], axis=1)
-                np.einsum("arp,arp->rp", *pairs, out=jacobian[rows, start : start + 128])
+                jacobian[rows, start : start + 128] = np.einsum("arp,arp->rp", *pairs)
         return jacobian
 
 

@@ -30,7 +30,7 @@ _NEGLIGIBLE = 0.005
 class Derivatives:
     """Minus the derivatives of the resistance matrix (L, L) of a tank of radius 1, at a typical contact impedance.
 
-    The first four attributes are those derivatives. The others describe the motions of the electrodes.
+    The first five attributes are those derivatives. The last four describe the motions of the electrodes.
 
     Attributes
     ----------
@@ -43,6 +43,11 @@ class Derivatives:
         the current that passes along the electrode.
     slopes : (3, L, L)
         By the components of a uniform gradient of log γ, where γ is the conductivity.
+    tissues : (T, L, L)
+        By T independent amplitudes of a smooth random field of log γ with the variance 1, in the parts of a baseline
+        where the image may not change. T is 0 if there are none.
+    tissue_parts : (T,)
+        The part that each of those amplitudes belongs to.
     centers : (L, 3)
         The electrodes' centres.
     directions : (L, 2, 3)
@@ -57,6 +62,8 @@ class Derivatives:
     shapes: Array
     contacts: Array
     slopes: Array
+    tissues: Array
+    tissue_parts: Array
     centers: Array
     directions: Array
     turns: Array

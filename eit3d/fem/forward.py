@@ -217,7 +217,9 @@ def tank_model(tank: Tank, comm: Comm, baseline: Baseline | None = None) -> Tank
         model = replace(model, own_mesh=model.mesh, medium=baseline.on(model.mesh) if baseline else None)
         return reduce_model(model.problem(_uniform_phantom(recipe)), tank.in_unit_ball(), baseline).to_arrays()
 
-    return TankModel.from_arrays(cached(comm, "tanks", (recipe, "derivatives", baseline and baseline.key), compute))
+    return TankModel.from_arrays(
+        cached(comm, "tanks", (recipe, "model", baseline and baseline.within, baseline and baseline.key), compute)
+    )
 
 
 def _uniform_phantom(recipe: MeshRecipe) -> Phantom:

@@ -36,18 +36,21 @@ _MIN_CLUSTER_SIZE = 16
 """The least number of neighbouring quadrature points that share one value of the vessel's strain."""
 _CLUSTER_WIDTH = 0.12
 """The width, in radii of the tank, up to which a cluster of quadrature points may take in more than that number."""
+_PATCH, _TISSUE_LENGTH, _TISSUE_MODES = 0.15, 0.5, 250
+"""The width of the patches on which an uneven tissue is constant, the distance over which their correlation falls to
+1/e, and the most modes of that correlation that are kept. Patches are about a cell wide, and lengths are in radii."""
 _MAX_PENDING = 2e7
 """The number of entries of the clusters' products that are collected before they are summed into the moments."""
 
 
 def derivatives(
-    problem: ElectrodeProblem, potentials: Array, contact: float, tank: Tank, scales: Array | None, moving: Array
+    problem: ElectrodeProblem, potentials: Array, contact: float, tank: Tank, medium: Medium | None, moving: Array
 ) -> Derivatives:
     """The fall of the resistance matrix with the electrodes' places, the vessel's shape and the contacts.
 
-    Its fall with a gradient of log γ comes with them. The `tank` lies in the unit ball, and `potentials` (dofs, L) are
-    those of unit voltages for β = `contact`. `scales` has each cell's conductivity, or is None if that is 1. The vessel
-    deforms only along the axes that the mask `moving` (3,) marks. Collective.
+    Its falls with a gradient of log γ and with uneven tissues come with them. The `tank` lies in the unit ball and
+    holds any `medium`, and `potentials` (dofs, L) are those of unit voltages for β = `contact`. The vessel deforms
+    only along the axes that the mask `moving` (3,) marks. Collective.
     """
     space, comm = problem.space, problem.space.comm
     count = len(tank.electrodes)
@@ -75,7 +78,7 @@ def derivatives(
     by_place = np.zeros((count, 2, count, count))
     moments = np.zeros((modes.gradients.shape[1], 9 * count**2))
     pending: list[tuple[Array, Array]] = []
-    for points, weights, gradients in space.at_quadrature(columns, scales, 2):
+    for points, weights, gradients in space.at_quadrature(columns, medium.scales if medium else None, 2):
         fields = gradients[..., :count].astype(np.float32)
         strained = np.abs(gradients[..., count:]).max(axis=1) > 1e-5
         for index in np.flatnonzero(strained.any(axis=0)):
@@ -103,10 +106,37 @@ def derivatives(
     contacts = sum_over_ranks(comm, contacts)
     currents = (np.eye(count) - 1 / count) / (1 - 1 / count)
     uneven = contacts - np.einsum("lll,la,lb->lab", contacts, currents, currents)
-    falls = [fall.astype(np.float32) for fall in (sum_over_ranks(comm, by_place), by_shape, uneven, by_slope)]
+    fixed_parts = np.unique(medium.parts[~medium.free]) if medium else np.zeros(0, int)
+    by_tissue = [_uneven(space, columns[:, :count], medium, part) for part in fixed_parts if medium]
+    tissues = np.concatenate([np.zeros((0, count, count), np.float32), *by_tissue])
+    by_kind = sum_over_ranks(comm, by_place), by_shape, uneven, by_slope
+    places, shapes, contacts, slopes = (fall.astype(np.float32) for fall in by_kind)
     centers, frames = (np.array(by_electrode) for by_electrode in zip(*map(tank.wall_frame, range(count)), strict=True))
-    geometry = [centers, frames[:, :2], slides[:, 1], modes.displacements(centers)]
-    return Derivatives(*falls, *geometry)
+    geometry = centers, frames[:, :2], slides[:, 1], modes.displacements(centers)
+    tissue_parts = np.repeat(fixed_parts, list(map(len, by_tissue)))
+    return Derivatives(places, shapes, contacts, slopes, tissues, tissue_parts, *geometry)
+
+
+def _uneven(space: Space, fields: Array, medium: Medium, part: int) -> Array:
+    """The falls (T, L, L) of the resistance matrix with the amplitudes of a random field of log γ in one `part`.
+
+    `fields` (dofs, L) are the potentials of unit currents. A layer that is thicker or thinner than the `medium` has it
+    acts like one that conducts more or less, so the field stands for a wrong shape too. Collective.
+    """
+    middles = space.mesh.points[space.mesh.cells[medium.parts == part, :4]].mean(axis=1)
+    places = _PATCH * np.unique(np.rint(middles / _PATCH), axis=0)
+    patches, count = scipy.spatial.KDTree(places), fields.shape[1]
+    falls = np.zeros((len(places), count, count), np.float32)
+    for points, weights, gradients in space.at_quadrature(fields, medium.scales * (medium.parts == part), 2):
+        inside = weights > 0
+        rows, nearest = gradients[inside] * np.sqrt(weights[inside, None, None]), patches.query(points[inside])[1]
+        for patch in np.unique(nearest):
+            in_patch = rows[nearest == patch].reshape(-1, count)
+            falls[patch] += in_patch.T @ in_patch
+    correlations = np.exp(-scipy.spatial.distance.cdist(places, places) / _TISSUE_LENGTH)
+    variances, modes = on_root(space.comm, lambda: tuple(np.linalg.eigh(correlations)))
+    modes = (modes * np.sqrt(variances.clip(0)))[:, -_TISSUE_MODES:].astype(np.float32)
+    return sum_over_ranks(space.comm, np.tensordot(modes, falls, (0, 0)))
 
 
 def _equivalent_conductivity(gradients: Array) -> Array:
@@ -185,8 +215,7 @@ def reduce_model(problem: ElectrodeProblem, tank: Tank, baseline: Baseline | Non
     moving = comm.bcast(np.array([not model.is_constant_along(axis) for axis in range(3)]))
     potentials = problem.potentials(snapshots[1][:, :count])
     del snapshots
-    cell_scales = medium.scales if medium else None
-    return replace(model, derivatives=derivatives(problem, potentials, typical_contact, tank, cell_scales, moving))
+    return replace(model, derivatives=derivatives(problem, potentials, typical_contact, tank, medium, moving))
 
 
 def _gram(matrix: Any, indicators: Any, snapshots: list[Array]) -> Array:

@@ -9,13 +9,14 @@ and an insulator. Where q = Δσ + |∇σ|² for a known σ, its derivatives are
 
     ∫ ∇w·∇v + q w v = ∫ (∇w − w ∇σ)·(∇v − v ∇σ),
 
-which is positive at any contrast, and on any mesh.
+which is positive at any contrast, and on any mesh. ∇σ is taken as ∇u/u for the quadratic interpolant u of e^σ. With the
+interpolant of σ itself, an edge that the mesh does not resolve would act as a potential that lowers γ all around it.
 
 The paper's Method 3 replaces L⁻¹ by its α-pseudoinverse. L is self-adjoint in L², so that turns 1/λ into
 λ / floor² for each eigenvalue with |λ| ≤ floor, and leaves the others alone.
 
 For a complex q it clamps singular values likewise, which are the eigenvalues of L's real form. No form is complex:
-each is quadratic in σ and linear in q, so three real assemblies give its value at a complex pair.
+each is quadratic in ∇σ and linear in q, so three real assemblies give its value at a complex pair.
 """
 
 from collections.abc import Callable
@@ -78,10 +79,14 @@ class SchrodingerProblem:
         self._nodes = space.node_numbers()
         self._boundary = space.boundary_dofs()
         self._grounded = [fem.dirichletbc(0.0, self._boundary, space.functions)]
-        self._potential, self._sigma = fem.Function(space.functions), fem.Function(space.functions)
+        self._potential, real, imaginary = (fem.Function(space.functions) for _ in range(3))
+        self._exponential = real, imaginary
+        self._imaginary_share = fem.Constant(space.domain, 0.0)
         self._diffusion = fem.Constant(space.domain, 1.0)
         w, v = ufl.TrialFunction(space.functions), ufl.TestFunction(space.functions)
-        drift = ufl.grad(self._sigma)
+        turning = real * ufl.grad(imaginary) - imaginary * ufl.grad(real)
+        squared = real**2 + imaginary**2
+        drift = (ufl.grad(squared) / 2 + self._imaginary_share * turning) / squared
         trial, test = ufl.grad(w) - w * drift, ufl.grad(v) - v * drift
         operator = self._diffusion * ufl.inner(trial, test) + self._potential * w * v
         self._operator = compile_form(comm, operator * space.dx)
@@ -94,10 +99,15 @@ class SchrodingerProblem:
         A `floor` above 0 asks for the pseudoinverse. If `sigma` (P,) is given, q is Δσ + |∇σ|² for that σ, and
         `potential` is not used.
         """
-        fields = np.array([potential, 0 * potential] if sigma is None else [0 * sigma, sigma])[:, self._nodes]
-        if np.iscomplexobj(fields):
-            return self._solve_complex(fields, floor)
-        self._potential.x.array[:], self._sigma.x.array[:] = fields
+        exponential = np.ones(len(potential))
+        if sigma is not None:
+            potential, exponential = 0 * sigma, self.mesh.kept_positive(np.exp(sigma))
+        potential = potential[self._nodes]
+        for function, part in zip(self._exponential, (np.real, np.imag), strict=True):
+            function.x.array[:] = part(exponential[self._nodes])
+        if np.iscomplexobj(potential):
+            return self._solve_complex(potential, floor)
+        self._potential.x.array[:] = potential
         load = self._interior(self._load)
         with destroying(assembled(self._operator, self._grounded)) as operator:
             lower, upper = self._lowest_eigenvalue_bounds(operator)
@@ -107,8 +117,8 @@ class SchrodingerProblem:
                 w, clamped = self._solve_directly(operator, load, floor, self._mass_matrix)
         return SchrodingerSolution(1 + self.space.gather(w), upper if lower > 0 else None, clamped)
 
-    def _solve_complex(self, fields: Array, floor: float) -> SchrodingerSolution:
-        """Solve in the real form of twice the size, for complex `fields` (2, dofs): q and σ at this rank's dofs.
+    def _solve_complex(self, potential: Array, floor: float) -> SchrodingerSolution:
+        """Solve in the real form of twice the size, for a complex σ or a complex `potential` at this rank's dofs.
 
         Each singular value is twice among the real form's eigenvalues, so the count of clamped ones is halved.
         """
@@ -120,7 +130,8 @@ class SchrodingerProblem:
             """
             assemblies = []
             for step in (-1, 0, 1):
-                self._potential.x.array[:], self._sigma.x.array[:] = fields.real + step * fields.imag
+                self._potential.x.array[:] = potential.real + step * potential.imag
+                self._imaginary_share.value = step
                 assemblies.append(assemble())
             behind, here, ahead = assemblies
             return 2 * here - (ahead + behind) / 2 + 0.5j * (ahead - behind)

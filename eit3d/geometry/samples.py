@@ -1,8 +1,8 @@
 """Regular grids of points in a domain, and the supports on which images are searched for features.
 
-`Samples` are grid points that keep clear of a vessel's wall, each with the volume that it stands for. `Voxels` are a
-block of equal cells with a mask. Both continue their values beyond the wall. A `Support` holds F images (F, P),
-`OnMesh` or `OnSamples`, and gives what a search for their extremes needs: local maxima, connected sets and integrals.
+`Samples` are grid points that keep clear of a vessel's wall, each with the volume that it stands for. A `Support` holds
+F images (F, P), `OnMesh` or `OnSamples`, and gives what a search for their extremes needs: local maxima, connected sets
+and integrals.
 """
 
 from dataclasses import dataclass
@@ -140,56 +140,6 @@ def _grid(vessel: Shape, counts: Array) -> Array:
     """The centres (P, 3) of the cells of a grid with `counts` (3,) cells, which fills the vessel's bounding box."""
     axes = [(np.arange(count) + 0.5) / count - 0.5 for count in counts]
     return 2 * vessel.half_widths * np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3) + vessel.center
-
-
-@dataclass(frozen=True, eq=False)
-class Voxels:
-    """A block of voxels with the edge lengths `steps` (3,), whose first voxel is centred on `corner` (3,).
-
-    `inside` is a three-dimensional mask of the V voxels whose centres lie in the domain. Values are arrays (V,) on
-    those.
-    """
-
-    corner: Array
-    steps: Array
-    inside: Array
-
-    @classmethod
-    def of(cls, domain: Shape, count: int, constant_axis: int | None = None) -> "Voxels":
-        """Fill the `domain`'s bounding box with about `count` voxels, then keep one layer along any `constant_axis`."""
-        widths = 2 * domain.half_widths
-        counts = np.maximum(np.rint(widths / np.cbrt(widths.prod() / count)), 3).astype(int)
-        counts = np.where(np.arange(3) == constant_axis, 1, counts)
-        steps = widths / counts
-        corner = np.array(domain.center) - (widths - steps) / 2
-        centers = corner + np.moveaxis(np.indices(counts.tolist()), 0, -1) * steps
-        return cls(corner, steps, domain.level(centers) < 1)
-
-    @cached_property
-    def points(self) -> Array:
-        """The centres (V, 3) of the voxels that are inside."""
-        return self.corner + np.argwhere(self.inside) * self.steps
-
-    @property
-    def volume(self) -> float:
-        """The volume of one voxel."""
-        return float(self.steps.prod())
-
-    def cube(self, values: Array) -> Array:
-        """Spread `values` (V,) into a three-dimensional array of the whole block, with 0 outside the domain."""
-        cube = np.zeros(self.inside.shape, values.dtype)
-        cube[self.inside] = values
-        return cube
-
-    def sample(self, values: Array, points: Array) -> Array:
-        """Interpolate `values` (V,) trilinearly at `points` (P, 3), extended outside by the nearest voxel's value."""
-        places = ((points - self.corner) / self.steps).T
-        return scipy.ndimage.map_coordinates(self.cube(values)[self._nearest], places, order=1, mode="nearest")
-
-    @cached_property
-    def _nearest(self) -> tuple[Array, ...]:
-        """The three index arrays that take each voxel of the block to the nearest one that is inside."""
-        return tuple(scipy.ndimage.distance_transform_edt(~self.inside, self.steps, return_indices=True)[1])
 
 
 @dataclass(frozen=True, eq=False)

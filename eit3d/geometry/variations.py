@@ -9,8 +9,8 @@ import scipy
 from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.cutting import SNAP, edges_of, split
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import Shape
+from eit3d.geometry.voxels import Voxels
 from eit3d.runtime.arrays import Array
 
 _VOXELS = 80**3
@@ -57,12 +57,12 @@ class Variations:
     @classmethod
     def of(cls, function: Callable[[Array], Array], domain: Shape) -> "Variations":
         """Search a `function` over a `domain`. Features much smaller than a fortieth of its radius may be missed."""
-        voxels = Voxels.of(domain, _VOXELS)
-        indices = np.argwhere(voxels.inside)
+        voxels = Voxels.mask_of(domain, _VOXELS)
+        indices = np.argwhere(voxels.values)
         step = float(voxels.steps.max())
         points = voxels.corner + indices * voxels.steps
-        numbers = np.full(voxels.inside.shape, -1)
-        numbers[voxels.inside] = np.arange(len(points))
+        numbers = np.full(voxels.values.shape, -1)
+        numbers[voxels.values] = np.arange(len(points))
 
         # The pairs of neighbouring voxels between which log γ changes much.
         stacks = (np.moveaxis(numbers, axis, 0) for axis in range(3))

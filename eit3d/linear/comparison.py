@@ -11,11 +11,13 @@ R the readings that are left when equal values are merged, F frames, P samples a
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
 
+from eit3d.electrodes.calibration import EmptyTank
 from eit3d.electrodes.data import rms
 from eit3d.electrodes.diagnosis import Diagnosis
 from eit3d.electrodes.patterns import Patterns
@@ -24,15 +26,12 @@ from eit3d.electrodes.tolerances import LEAST_CHANGE, TYPICAL_CHANGE
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array, by_parts
 
-type ErrorModel = Literal["nonlinear", "linear_with_second_order", "linear_without_second_order", "linear_typical"]
-"""The models of the approximation error, which is what a forward model misses of a change of the readings.
+type ErrorModel = Literal["nonlinear", "linear", "typical"]
+"""The forward model whose approximation error is meant, which is what it misses of a change of the readings.
 
-- "nonlinear" is for the full forward model, which the check and the refinements solve.
-- "linear_with_second_order" is for the linearized model of the example's own change. It allows for an error in
-  proportion to that change, and for the term of second order that the linearization drops.
-- "linear_without_second_order" lacks that term. It serves admittances under a prior with closed walls, since their
-  nonlinearity lies at the electrodes.
-- "linear_typical" is for the linearized model of a change of the typical size `TYPICAL_CHANGE`, and so suits any frame.
+- "nonlinear" is the full model, which the check and the refinements solve.
+- "linear" is the linearized model of the example's own change, which also misses the term of second order.
+- "typical" is the linearized model of a change of the size `TYPICAL_CHANGE`, and so suits any frame.
 """
 
 _LEAST_MODEL_ERROR = 0.003
@@ -71,12 +70,26 @@ class Explained:
 
 
 @dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """The readings of some `patterns` in an `empty` tank, whose Jacobian is built once for all comparisons of them."""
+
+    patterns: Patterns
+    empty: EmptyTank
+
+    @cached_property
+    def jacobian(self) -> Array:
+        """The Jacobian (R, P) of `Comparison.jacobian`, which is kept in single precision."""
+        fields = self.empty.fields * np.sqrt(self.empty.model.samples.volumes)[:, None, None]
+        return self.patterns.jacobian(fields, np.float32)
+
+
+@dataclass(frozen=True, eq=False)
 class Comparison(ABC):
     """The comparison of one frame of the data with its reference, and all that is known of their errors.
 
     `example` (N, 1) holds the frame's values and `reference` (N, 1) those that it is compared with. Both come from the
     recordings of the `diagnosis`. Repeated and reciprocal values share their model's error, so `merging` (R, N) takes
-    their mean. Those means are the readings of the `patterns`.
+    their mean. Those means are the readings whose patterns and Jacobian the `sensitivity` holds.
 
     `variances` (2, 2, N) are those of the noise, for the data and the reference and then for the real and the imaginary
     part, or 0 if unknown. `white` (N,) are the variances that white noise on the instrument's values would cause, up to
@@ -85,7 +98,7 @@ class Comparison(ABC):
     """
 
     diagnosis: Diagnosis
-    patterns: Patterns
+    sensitivity: "Sensitivity"
     merging: "scipy.sparse.csr_array"
     example: Array
     reference: Array
@@ -98,6 +111,11 @@ class Comparison(ABC):
     """Whether a change is nearly that of the readings' logarithms, as it is for ratios."""
     LINEAR_ERROR: ClassVar[float]
     """The factor on the share of a change that the linearized model is taken to miss."""
+
+    @property
+    def patterns(self) -> Patterns:
+        """The patterns of the R readings."""
+        return self.sensitivity.patterns
 
     @abstractmethod
     def _combined(self, frames: Array) -> Array:
@@ -125,8 +143,7 @@ class Comparison(ABC):
 
         It includes the samples' volumes, and is a new array on each call.
         """
-        empty = self.diagnosis.empty_tank
-        return self.patterns.jacobian(empty.fields * np.sqrt(empty.model.samples.volumes)[:, None, None])
+        return self.sensitivity.jacobian.astype(float)
 
     def alternative(self) -> "Comparison | None":
         """Another comparison of the same readings, which suits instruments with other errors, or None."""
@@ -139,12 +156,16 @@ class Comparison(ABC):
         """
         return None
 
-    def values(self, frames: Array) -> Array:
+    def values(self, frames: Array, each_scaled: bool = True) -> Array:
         """The values (N, F) of `frames` (·, F) whose rows are in the order of the data's file.
 
-        A frame of zeros was lost, and gives NaN. Both parts of a complex value are NaN if one is.
+        They are brought to the reference's scale, by the factor of the data's mean unless they are `each_scaled` by
+        their own. A frame of zeros was lost, and gives NaN. Both parts of a complex value are NaN if one is.
         """
-        values = self._combined(self.diagnosis.phases.removed(frames))
+        dephased = self.diagnosis.phases.removed(frames)
+        values = self._combined(
+            dephased * (self.diagnosis.factor / self.diagnosis.factors(dephased) if each_scaled else 1)
+        )
         values[:, ~(np.abs(frames) > 0).any(axis=0)] = np.nan
         return np.where(np.isnan(values), complex(np.nan, np.nan), values) if np.iscomplexobj(values) else values
 
@@ -215,7 +236,7 @@ class Comparison(ABC):
                 correlated.append(explained.spread)
             changes = changes - (1j if imaginary else 1) * (explained.change + curvature)
         noise = self._noise(imaginary, error_model)
-        approximation = self._model_variances(changes, imaginary, error_model, nuisances, noise)
+        approximation = self._model_variances(changes, imaginary, error_model)
         deviations = np.sqrt(noise + approximation + missed**2)
         if not is_linear:  # Each gap may be off by as much as the model misses of the change.
             size = error * np.linalg.norm((changes.imag if imaginary else changes.real) / deviations)
@@ -223,7 +244,8 @@ class Comparison(ABC):
         spread = np.column_stack(correlated) if correlated else None
         scatter = np.sqrt(noise) / (1 if self.variances[:, int(imaginary)].any() else _NORMAL_MAD)
         error = max(error, _LEAST_MODEL_ERROR)  # An inclusion's mesh has errors that the empty tank does not show.
-        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, scatter)
+        baseline_error = 0.0 if self.diagnosis.empty_tank.model.is_uniform else error
+        return DataMisfit(patterns, measured, deviations, nuisances, imaginary, error, spread, scatter, baseline_error)
 
     def derivative_errors(self, change: Array, least: float) -> Array:
         """The standard deviations (R,) of the error in a `change` (R,) that comes from the tank's derivatives.
@@ -242,33 +264,25 @@ class Comparison(ABC):
         noise = data if self.diagnosis.is_absolute else np.maximum(data, reference) + reference
         if not noise.any():  # In a ratio, the reference's own errors cancel. Otherwise it counts for both recordings.
             falls = self._corrected(self.reference - self.example, self.example.real)
-            cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and error_model != "linear_typical")
+            cancels = self.diagnosis.is_absolute or (self.LOGARITHMIC and error_model != "typical")
             noise = self._noise_from_repeats(part(falls if cancels else 2**0.5 * self.reference))
         return self.merging**2 @ noise
 
-    def _model_variances(
-        self, changes: Array, imaginary: bool, error_model: ErrorModel, nuisances: Array, noise: Array
-    ) -> Array:
-        """The variances (R,) of the approximation error, for the real or `imaginary` part of some `changes` (R,).
-
-        The `nuisances` (R, ·) and the variances of the `noise` (R,) matter only to an absolute image on a baseline that
-        is not uniform.
-        """
+    def _model_variances(self, changes: Array, imaginary: bool, error_model: ErrorModel) -> Array:
+        """The variances (R,) of the approximation error, for the real or `imaginary` part of some `changes` (R,)."""
         diagnosis = self.diagnosis
         part = changes.imag if imaginary else changes.real
         share = min(diagnosis.calibration.misfit, _MOST_MODEL_ERROR)
         is_uniform = diagnosis.empty_tank.model.is_uniform
         relative = part / self.sizes
-        rms_change = TYPICAL_CHANGE if error_model == "linear_typical" else max(rms(relative), LEAST_CHANGE)
+        rms_change = TYPICAL_CHANGE if error_model == "typical" else max(rms(relative), LEAST_CHANGE)
         relative_error: Array | float = max(_LEAST_LINEAR_ERROR, share) * self.LINEAR_ERROR * rms_change
-        if diagnosis.is_absolute and is_uniform:
-            relative_error = max(_ABSOLUTE_ERROR * np.median(np.abs(relative)) / _NORMAL_MAD, LEAST_CHANGE)
-        elif diagnosis.is_absolute:
-            relative_error = _unexplained_level(relative, nuisances / self.sizes[:, None], noise / self.sizes**2)
+        if diagnosis.is_absolute:
+            relative_error = max(_ABSOLUTE_ERROR * np.median(np.abs(relative)) / _NORMAL_MAD, LEAST_CHANGE * is_uniform)
         elif error_model == "nonlinear":
             relative_error = np.maximum(_LEAST_MODEL_ERROR * rms_change, share * self._level(part))
         variances = (np.maximum(relative_error, 0 if is_uniform else _FINE_MESH_ERROR) * self.sizes) ** 2
-        if error_model == "linear_with_second_order":
+        if error_model == "linear":
             # The square of a + ib has the imaginary part 2ab.
             variances += (_SECOND_ORDER * self._second_order(part, (1 + imaginary) * changes.real)) ** 2
         return variances
@@ -296,19 +310,6 @@ class Comparison(ABC):
         if not repeated.any():
             return 0 * self.white
         return 2 * np.median(scatter**2 / self.white[repeated]) * self.white
-
-
-def _unexplained_level(changes: Array, nuisances: Array, variances: Array) -> float:
-    """The standard deviation of the part of some relative `changes` (R,) that is neither nuisance nor noise.
-
-    The `nuisances` (R, ·) are removed by least squares. The result is the least error, between `_FINE_MESH_ERROR` and
-    1, that together with the noise's `variances` (R,) accounts for the median of the rest. Under a skull an object
-    changes less than the contacts' errors do, so those must not count as the model's.
-    """
-    residuals = changes - nuisances @ np.linalg.lstsq(nuisances, changes)[0]
-    candidates = np.geomspace(_FINE_MESH_ERROR, 1, 100)
-    scatter_ratios = np.median(residuals**2 / (variances + candidates[:, None] ** 2), axis=1) / _NORMAL_MAD**2
-    return float(candidates[np.argmax((scatter_ratios <= 1) | (candidates == 1))])
 
 
 def mean_of_equals(first: Array, second: Array) -> tuple["scipy.sparse.csr_array", Array]:

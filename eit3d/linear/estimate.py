@@ -2,7 +2,7 @@
 
 The whitened data is y = A z + e. The errors e are white with a variance v, and the unknowns z are white with the
 variance v / λ. The posterior mean minimises |y − A z|² + λ |z|². The regularization parameter α is λ over the largest
-eigenvalue of AᵀA, and so does not depend on the units of y or z. The evidence is the marginal likelihood of y. This α
+eigenvalue of AᵀA, and so does not depend on the units of y or z. `evidence` has the model in full. This α
 is not that of the paper, which is 1/M.
 
 `Tikhonov` does that algebra for any A. `LinearSystem` sets A = J B and δγ = B z, for the whitened Jacobian J and a
@@ -13,23 +13,21 @@ counts readings, P samples, N unknowns, K singular values and F frames.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from eit3d.electrodes.patterns import numbered
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import Plane
-from eit3d.linear.misfit import DataMisfit, noise_variance
+from eit3d.linear.evidence import SIGNIFICANT, Evidence
+from eit3d.linear.misfit import DataMisfit
 from eit3d.linear.priors import Prior, Slab, Tapered
 from eit3d.runtime.arrays import Array
 
 ALPHAS = np.geomspace(1e-7, 1e3, 201)
 """The values of α that are tried. They span from keeping singular values of 3e-4 of the largest, to an image that is
 nearly blank."""
-SIGNIFICANT = 5.0
-"""The threshold of significance, in standard deviations. An image must beat noise alone by its square, in twice the log
-of the evidence."""
 _SLIGHT_ALPHA = 1e-4
 """The α of the weakly regularized image by whose residual a frame is judged."""
 _NONLINEARITY = 0.15
@@ -102,19 +100,36 @@ class Tikhonov:
         """The share s² / (s² + λ) of the data that the solution follows, for each singular value s (K,) of A."""
         return self.eigenvalues / (self.eigenvalues + alpha * self.largest)
 
-    def negative_log_evidence(self, data: Array, alphas: Array, freedom: int, price: float = 0.0) -> Array:
-        """Twice the negative log evidence of `data` (R,) for each of the `alphas`, less `freedom` log 2π.
+    def growths(self, alphas: Array) -> Array:
+        """The variance (G, K) that the image adds along each left singular vector, for each of G `alphas`, over v."""
+        return self.eigenvalues / (self.largest * alphas[:, None])
 
-        The data lies in a subspace of `freedom` dimensions, where its covariance is v (I + AAᵀ / λ). The variance v is
-        the likeliest one that is not below 1, and the `price` is added for that choice. If v = 1 without the price
-        gives a lower result, that is returned.
-        """
-        squares = self.coefficients(data) ** 2
-        growth = 1 + self.eigenvalues / (self.largest * alphas[:, None])
-        misfits = max(data @ data - squares.sum(), 0) + (squares / growth).sum(axis=1)
-        variances = np.array([noise_variance(total, freedom) for total in misfits])
-        log_determinants = np.log(growth).sum(axis=1)
-        return np.minimum(misfits / variances + freedom * np.log(variances) + price, misfits) + log_determinants
+    def evidence(self, vectors: Array, alphas: Array, freedom: Array | int) -> Evidence:
+        """The model for each of the `alphas`. The `vectors` (..., n + 1, R) are its columns, and last its data."""
+        along = self.coefficients(vectors.reshape(-1, vectors.shape[-1]).T).T.reshape(*vectors.shape[:-1], -1)
+        return Evidence.of(vectors @ vectors.mT, along, self.growths(alphas), freedom)
+
+    def likeliest(self, data: Array, freedom: int) -> "Likeliest":
+        """The α of greatest evidence for `data` (..., R) that lies in a subspace of `freedom` dimensions."""
+        posterior = self.evidence(data[..., None, :], np.append(ALPHAS, np.inf), freedom).posterior(np.zeros(0))
+        best = posterior.score[..., :-1].argmin(axis=-1)[..., None]
+        # A noise variance above the stated one pays the same price as an image, or few readings would pass for noise.
+        priced = np.minimum(posterior.score + SIGNIFICANT**2, posterior.squares + posterior.log_determinant)
+        has_image = priced[..., -1] - priced.min(axis=-1) >= SIGNIFICANT**2
+        score, variance = (np.take_along_axis(row, best, -1)[..., 0] for row in (posterior.score, posterior.variance))
+        return Likeliest(ALPHAS[best[..., 0]], score, variance, has_image)
+
+
+class Likeliest(NamedTuple):
+    """The `alpha` of greatest evidence, its `score`, and the `variance` v of the errors that goes with it.
+
+    The data `has_image` if that beats the errors alone by `SIGNIFICANT`².
+    """
+
+    alpha: Array
+    score: Array
+    variance: Array
+    has_image: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,12 +160,9 @@ class LinearSystem:
         factor = prior.factor(self.samples, self._sensitivities)
         data = self.misfit.residuals()[rows]
         tikhonov = Tikhonov.of(self.jacobian[rows], factor)
-        freedom = min(self.misfit.freedom, len(data))
-        scores = tikhonov.negative_log_evidence(data, ALPHAS, freedom)
-        # A noise variance above the stated one pays the same penalty as an image, or few readings would pass for noise.
-        *priced, blank = tikhonov.negative_log_evidence(data, np.append(ALPHAS, np.inf), freedom, SIGNIFICANT**2)
-        likeliest = ALPHAS[np.argmin(scores)] if blank - min(priced) >= SIGNIFICANT**2 else np.inf
-        return LinearEstimate(self, prior, factor, tikhonov, alpha or float(likeliest), scores.min())
+        likeliest = tikhonov.likeliest(data, min(self.misfit.freedom, len(data)))
+        alpha = alpha or (float(likeliest.alpha) if likeliest.has_image else np.inf)
+        return LinearEstimate(self, prior, factor, tikhonov, alpha, likeliest)
 
     def likeliest_walls(self, always: tuple[int, ...], slab: Plane | None = None) -> "LinearEstimate":
         """The estimate under the tapered prior whose walls are open where the evidence clearly asks for it.
@@ -169,19 +181,19 @@ class LinearSystem:
         if slab:
             usual, closed, candidates = Slab(always, plane=slab), set(), [Slab(correlated=True, plane=slab)]
         best = self.estimate(usual, rows=rows)
-        best_score = best.negative_log_evidence
+        best_score = float(best.likeliest.score)
         for candidate in (prior for prior in candidates if prior.open_axes != always):
             trial = self.estimate(candidate, rows=rows)
             image = trial.factor @ trial.tikhonov.solve(self.misfit.residuals()[rows], trial.alpha)
             strength = np.abs(self.samples.smoothing @ image)
-            score = trial.negative_log_evidence
+            score = float(trial.likeliest.score)
             outermost = self.samples.outermost[:, list({*candidate.open_axes} - {*always})].any(axis=1)
             if strength[outermost].max() > _SHARE_AT_WALL * strength.max():
                 margin = _OPEN_WALL_MARGIN[candidate.correlated]
                 while (
                     closed and score < best_score - margin
                 ):  # The other closed priors matter only if an open one leads.
-                    best_score = min(best_score, self.estimate(closed.pop(), rows=rows).negative_log_evidence)
+                    best_score = min(best_score, float(self.estimate(closed.pop(), rows=rows).likeliest.score))
                 if score < best_score - margin:
                     best, best_score = trial, score
         return best if len(rows) == len(self.jacobian) else self.estimate(best.prior)
@@ -192,7 +204,7 @@ class LinearEstimate:
     """The posterior mean of δγ in a `system`, under a `prior` and for one `alpha`.
 
     The prior's covariance is B Bᵀ for B = `factor` (P, N), and `tikhonov` decomposes the whitened Jacobian times B.
-    `negative_log_evidence` is twice the negative log evidence at the likeliest α, which need not be `alpha`.
+    The `likeliest` α need not be `alpha`.
     """
 
     system: LinearSystem
@@ -200,7 +212,7 @@ class LinearEstimate:
     factor: Any
     tikhonov: Tikhonov
     alpha: float
-    negative_log_evidence: float
+    likeliest: Likeliest
 
     def expecting(self, change: float, variance: float) -> Self:
         """A copy whose α suits images of the rms `change` under the prior, and whitened errors of this `variance`."""

@@ -1,243 +1,94 @@
-"""Which groups of nuisances the data calls for beside an image, and how large they are.
+"""The one Gaussian model of the whitened data, with its evidence and its posterior.
 
-The whitened data is A z + Σ C_g c_g + e, with the image z as in `estimate`, the columns C_g and the unknowns c_g of
-group g, and white errors e of the variance v. The image and each group are white with a variance of their own, which is
-the one of greatest evidence (MacKay, 1992). A group is then kept only if it raises the evidence by a margin, so that
-clean data loses nothing to it.
+    y = A z + C c + e.
 
-The members of the model are the image, the groups, and a few objects with one amplitude each. The score is twice the
-negative log evidence, less a constant. R counts readings.
+The errors e are white with a variance v ≥ 1. The diffuse image z is white too, and A has been decomposed. The n columns
+of C are whatever else may be in the data: nuisances, errors of the model, or features. Each of their amplitudes c has
+the prior variance v times the square of a scale. The evidence is the marginal likelihood of y, and a *score* is twice
+its negative logarithm, less a constant.
+
+The choice of α, the fit of the nuisances and the test of features are all questions to this model. Any leading axes of
+the arrays count separate models, such as those of many frames.
 """
 
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
-import scipy
 
-from eit3d.linear.estimate import ALPHAS, SIGNIFICANT, LinearEstimate, Tikhonov
-from eit3d.linear.misfit import noise_variance
 from eit3d.runtime.arrays import Array
 
-_IMAGE, _OBJECT = "image", "object"
-"""The image's name among the members, and the prefix of the objects' names."""
-_LARGEST_SCALE = 25
-"""The largest standard deviation of a group, as a multiple of its typical one."""
-_NONLINEAR_SHARE = 0.25
-"""The share of a change that a linear image may miss. Groups that explain less may only be making up for that."""
-_CONTACT_COSINE = 0.3
-"""The cosine between a contact's column and an object's from which on that contact is not fitted. What a linear image
-misses of an object at the wall looks like a change of the contacts next to it."""
-_SCORE_TOLERANCE = 0.2
-"""The gain in the score below which the iteration of the scales stops."""
-
-type Scales = dict[str, float]
-"""Each member's prior standard deviation by its name, over that of the errors. The image's is 1 / √α."""
+SIGNIFICANT = 5.0
+"""The threshold of significance, in standard deviations. What the data calls for lowers the score by its square."""
 
 
 @dataclass(frozen=True, eq=False)
-class Group:
-    """A fitted group of N nuisances, which are in units of their typical size.
+class Posterior:
+    """The posterior of n amplitudes, each in units of its scale, with their `means` (..., n).
 
-    `values` (N,) are their posterior means, and `deviations` (N,) their standard deviations under the prior, or 0 for
-    those that are not fitted. The `significance` is the root of what the score would rise by without the group.
+    Their covariance is v `root`ᵀ `root`. `squares` is the least sum of the squared residuals and unknowns, which has
+    `freedom` dimensions, and `log_determinant` belongs to the covariance of the data over v.
     """
 
-    values: Array
-    deviations: Array
-    significance: float
+    means: Array
+    root: Array
+    squares: Array
+    log_determinant: Array
+    freedom: Array | int
+
+    @property
+    def variance(self) -> Array:
+        """The likeliest variance v of the errors that is not below 1."""
+        return np.maximum(self.squares / np.maximum(self.freedom, 1), 1)
+
+    @property
+    def score(self) -> Array:
+        """The score at that variance."""
+        return self.squares / self.variance + self.freedom * np.log(self.variance) + self.log_determinant
+
+    @property
+    def left_open(self) -> Array:
+        """The share (..., n) of each amplitude's prior variance that is left in its posterior."""
+        return (self.root**2).sum(axis=-2)
+
+    @property
+    def significances(self) -> Array:
+        """Each amplitude's mean (..., n) over its standard deviation."""
+        return self.means / np.sqrt(self.variance[..., None] * self.left_open)
 
 
 @dataclass(frozen=True, eq=False)
-class _Posterior:
-    """The posterior of the members that have `scales`, with its `score`: twice the negative log evidence.
+class Evidence:
+    """The model with its diffuse image integrated out, for data in `freedom` dimensions.
 
-    `better` are the scales after one of MacKay's updates. `values` are the posterior means of each group's unknowns,
-    and `significances` each object's amplitude over its standard deviation. The errors are `inflation` = √v times the
-    stated ones.
+    `gram` (..., n + 1, n + 1) has the inner products of the n columns and, last, of the data, under the inverse of the
+    covariance that the image and the errors make together. `log_determinant` is that covariance's.
     """
 
-    scales: Scales
-    score: float
-    better: Scales
-    values: dict[str, Array]
-    significances: dict[str, float]
-    inflation: float
-
-
-def select_groups(
-    estimate: LinearEstimate,
-    groups: Mapping[str, Array],
-    objects: Array,
-    hypotheses: Sequence[Collection[str]],
-    forced: Collection[str],
-) -> dict[str, Group]:
-    """Fit the groups of nuisances that the data of an `estimate` calls for, and return those by name.
-
-    `groups` has the unwhitened columns (R, ·) of each, for unknowns of typical size. Each of the `hypotheses` names
-    groups that stay or go together. They are tested in turn, and the first that holds keeps all later ones. Groups that
-    are `forced` stay, and with at least their typical size. Any other goes if it gains less than 1 in the score.
-
-    `objects` (R, ·) are the whitened changes that the image's features make. A white image is a poor model of them: to
-    explain them it would grow so large that it explains the groups too. So they are members of their own.
-    """
-    misfit = estimate.system.misfit
-    object_columns = {f"{_OBJECT} {index}": column[:, None] for index, column in enumerate(objects.T)}
-    members = {**groups, **object_columns}
-    data = misfit.residuals()
-    columns = np.column_stack([*members.values(), data])
-    ends = np.cumsum([block.shape[1] for block in members.values()])
-    misfit.whitened(columns[:, : ends[len(groups) - 1]], in_place=True)
-    members = dict(zip(members, np.split(columns, ends, axis=1), strict=False))
-    products = columns.T @ columns, estimate.tikhonov.coefficients(columns)
-    model = _Model(estimate.tikhonov, *products, misfit.freedom, members, forced)
-    alpha = ALPHAS[np.argmin(estimate.tikhonov.negative_log_evidence(data, ALPHAS, misfit.freedom))]
-    image = {_IMAGE: alpha**-0.5}
-    best = model.likeliest(dict.fromkeys(model.groups, 1.0) | image)
-    while best.significances and min(best.significances.values()) < SIGNIFICANT:
-        weakest = min(best.significances, key=best.significances.__getitem__)
-        best = model.likeliest(_without(best.scales, [weakest]))
-    if "contacts" in groups and best.significances:
-        significant = np.hstack([object_columns[name] for name in best.significances])
-        cosines = np.abs(_normalized(members["contacts"]).T @ _normalized(significant))
-        contacts = members["contacts"] * (cosines.max(axis=1) < _CONTACT_COSINE)
-        model = replace(model, groups={**model.groups, "contacts": contacts})
-        best = model.likeliest(best.scales)
-    for names in hypotheses:
-        tested = [name for name in names if name in groups and name not in forced]
-        changes = {
-            name: model.groups[name] @ values for name, values in best.values.items() if name in [*tested, "liquid"]
-        }
-        size = np.linalg.norm(sum(changes[name] for name in tested))
-        rest = np.linalg.norm(data - sum(changes.values()))
-        trial = model.likeliest(_without(best.scales, tested) | image)
-        # An image that only the trial needs must pass the same margin, and then the two margins cancel.
-        needs_image = model.loss(trial, _IMAGE) > SIGNIFICANT**2 > model.loss(best, _IMAGE)
-        margin = 0.0 if needs_image else SIGNIFICANT**2
-        if trial.score - best.score > margin and size > _NONLINEAR_SHARE * rest:
-            break
-        best = trial
-    for name in [group for group in best.values if group not in forced]:
-        if model.loss(best, name) < 1:
-            best = model.posterior(_without(best.scales, [name]))
-    return {
-        name: Group(
-            values,
-            best.scales[name] * best.inflation * model.groups[name].any(axis=0),
-            max(model.loss(best, name), 0) ** 0.5,
-        )
-        for name, values in best.values.items()
-    }
-
-
-def _normalized(columns: Array) -> Array:
-    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-100)
-
-
-def _without(scales: Scales, names: Collection[str]) -> Scales:
-    return {name: scale for name, scale in scales.items() if name not in names}
-
-
-@dataclass(frozen=True, eq=False)
-class _Model:
-    """The Gaussian model of all members, in terms of the inner products of their whitened columns.
-
-    The columns are those of the `groups`, which include the objects, and last the data, which has `freedom` dimensions.
-    `gram` is their Gram matrix, and `along` has their coefficients along the `image`'s left singular vectors. A column
-    of the `groups` that has been set to 0 since those were computed does not count. The `forced` groups keep at least
-    their typical size.
-    """
-
-    image: Tikhonov
     gram: Array
-    along: Array
-    freedom: int
-    groups: Mapping[str, Array]
-    forced: Collection[str]
+    log_determinant: Array
+    freedom: Array | int
 
-    def likeliest(self, scales: Scales) -> _Posterior:
-        """The posterior at the scales of greatest evidence, by MacKay's fixed-point iteration from these `scales`."""
-        best = self.posterior(scales)
-        for _ in range(60):
-            updated = self.posterior(best.better)
-            if updated.score > best.score - _SCORE_TOLERANCE:
-                return min(best, updated, key=lambda posterior: posterior.score)
-            best = updated
-        return best
+    @classmethod
+    def of(cls, gram: Array, along: Array, growths: Array, freedom: Array | int) -> Self:
+        """Integrate the image out for each of G strengths, which become the last of the leading axes.
 
-    def loss(self, posterior: _Posterior, name: str) -> float:
-        """The rise of a `posterior`'s score without the member `name`. No scale is refitted, so it is a bound."""
-        return self.posterior(_without(posterior.scales, [name])).score - posterior.score
+        `gram` (..., n + 1, n + 1) has the plain inner products of the columns and the data, and `along` (..., n + 1, K)
+        their coefficients along the left singular vectors of A. The image adds `growths` (G, K) times v to the variance
+        along each of those.
+        """
+        shares = growths / (1 + growths)
+        followed = np.stack([(along * share) @ along.mT for share in shares], axis=-3)
+        # Columns that repeat one another would otherwise lose their definiteness to round-off.
+        steadied = gram * (1 + 1e-11 * np.eye(gram.shape[-1]))
+        return cls(steadied[..., None, :, :] - followed, np.log1p(growths).sum(axis=1), freedom)
 
-    def posterior(self, scales: Scales) -> _Posterior:
-        """The posterior of the model that has just the members in `scales`, at those scales."""
-        names = [name for name in self.groups if name in scales]
-        gram, along = self._products
-        counts = [self._bases[name].shape[1] for name in names]
-        chosen = np.isin(self._owners, [*names, ""])
-        weights = np.append(np.repeat([scales[name] for name in names], counts), 1)
-
-        # Integrate the image out, which takes what it follows off the Gram matrix.
-        growth = self.image.eigenvalues / self.image.largest * scales.get(_IMAGE, 0) ** 2
-        active = growth > 1e-4
-        shares = (growth / (1 + growth))[active]
-        along = along[np.ix_(active, chosen)] * weights
-        followed = along * np.sqrt(shares)[:, None]
-        gram = gram[np.ix_(chosen, chosen)] * np.outer(weights, weights) - followed.T @ followed
-
-        # Solve for the other members, in units of their scales. Their posterior covariance is v rootᵀ root.
-        jitter = 1e-11 * np.diag(self._products[0])[chosen][:-1] * weights[:-1] ** 2
-        normal = gram[:-1, :-1] + np.diag(1 + jitter)
-        root = scipy.linalg.solve_triangular(np.linalg.cholesky(normal), np.eye(len(normal)), lower=True)
-        means = root.T @ (root @ gram[:-1, -1])
-        squares = max(gram[-1, -1] - gram[:-1, -1] @ means, 0)
-        variance = noise_variance(squares, self.freedom)
-        score = squares / variance + self.freedom * np.log(variance)
-        score += np.log1p(growth[active]).sum() - 2 * np.log(np.diag(root)).sum()
-
-        # MacKay's update: a variance is the squared norm of the mean, over the number of well-determined unknowns.
-        better, values, significances = {}, {}, {}
-        ends = np.cumsum(counts, dtype=int)
-        variance_reductions = 1 - (root**2).sum(axis=0)
-        for name, mean, determined in zip(
-            names, np.split(means, ends), np.split(variance_reductions, ends), strict=False
-        ):
-            if name.startswith(_OBJECT):
-                better[name] = scales[name]
-                deviation = np.sqrt(variance * max(1 - determined.sum(), 1e-15))
-                significances[name] = (self._bases[name] @ mean).sum() / deviation
-                continue
-            updated = scales[name] * np.sqrt(mean @ mean / max(determined.sum(), 1e-12))
-            better[name] = np.clip(updated, 1 if name in self.forced else 1e-6, _LARGEST_SCALE) / variance**0.5
-            values[name] = self._bases[name] @ mean * scales[name]
-        if _IMAGE in scales:
-            along = along * np.sqrt(shares * (1 - shares))[:, None]
-            mean = along @ np.append(-means, 1)
-            determined = shares.sum() - np.sum((along[:, :-1] @ root.T) ** 2)
-            updated = scales[_IMAGE] * np.sqrt(mean @ mean / max(determined * variance, 1e-12))
-            better[_IMAGE] = np.clip(updated, ALPHAS[-1] ** -0.5, ALPHAS[0] ** -0.5)
-        return _Posterior(scales, float(score), better, values, significances, variance**0.5)
-
-    @cached_property
-    def _bases(self) -> dict[str, Array]:
-        """Orthonormal combinations of each group's columns, without those that are too weak for the data to show."""
-        bases, start = {}, 0
-        for name, columns in self.groups.items():
-            block = slice(start, start + columns.shape[1])
-            start = block.stop
-            used = columns.any(axis=0)
-            values, vectors = np.linalg.eigh(self.gram[block, block] * np.outer(used, used))
-            bases[name] = vectors[:, values > max(1e-7 * values[-1], 0.01 / _LARGEST_SCALE**2)]
-        return bases
-
-    @cached_property
-    def _owners(self) -> Array:
-        """The name of the group of each combination in `_bases`, and last "" for the data."""
-        return np.array([name for name, basis in self._bases.items() for _ in basis.T] + [""])
-
-    @cached_property
-    def _products(self) -> tuple[Array, Array]:
-        """The matrices `gram` and `along`, for the combinations in `_bases` and last the data."""
-        basis = scipy.linalg.block_diag(*self._bases.values(), 1)
-        return basis.T @ self.gram @ basis, self.along @ basis
+    def posterior(self, scales: Array) -> Posterior:
+        """The posterior for amplitudes of these `scales` (..., n). A scale of 0 leaves its column out."""
+        products = self.gram[..., :-1, -1] * scales
+        normal = self.gram[..., :-1, :-1] * scales[..., None] * scales[..., None, :] + np.eye(scales.shape[-1])
+        root = np.linalg.inv(np.linalg.cholesky(normal))
+        projected = np.matvec(root, products)
+        squares = np.maximum(self.gram[..., -1, -1] - (projected**2).sum(axis=-1), 0)
+        log_determinant = self.log_determinant - 2 * np.log(np.linalg.diagonal(root)).sum(axis=-1)
+        return Posterior(np.vecmat(projected, root), root, squares, log_determinant, self.freedom)

@@ -17,7 +17,8 @@ from eit3d.electrodes.outages import BATCH, spread_over
 from eit3d.electrodes.time_series import TimeSeries
 from eit3d.electrodes.tolerances import DRIFT
 from eit3d.linear.comparison import Comparison
-from eit3d.linear.estimate import SIGNIFICANT, LinearEstimate
+from eit3d.linear.estimate import LinearEstimate
+from eit3d.linear.evidence import SIGNIFICANT
 from eit3d.linear.image import LinearImage
 from eit3d.linear.misfit import Misfits
 from eit3d.linear.nuisances import Nuisances
@@ -219,7 +220,7 @@ class FittedUnknowns:
     from the reference, or else from the tank's file. Each electrode has `electrode_shifts` (L, 3) along the wall, and
     `shape_shifts` (L, 3) with the wall, in metres. The liquid's conductivity has a `liquid_factor`, and its logarithm a
     `gradient` (3,) per metre. The contact impedances have `contact_factors` (L,), and the logarithms of the channels'
-    gains have the rms `gain_scatter`.
+    gains have the rms `gain_scatter`. Those of the most uneven tissue have the rms `tissue_scatter`.
     """
 
     fitted_unknowns: list[str]
@@ -229,6 +230,7 @@ class FittedUnknowns:
     gradient: list[float] | None = None
     contact_factors: list[float] | None = None
     gain_scatter: float | None = None
+    tissue_scatter: float | None = None
 
     @classmethod
     def of(cls, part: Part, radius: float) -> "FittedUnknowns | None":
@@ -243,6 +245,7 @@ class FittedUnknowns:
             "gradient": lambda unknowns: unknowns / radius,
             "contacts": lambda unknowns: np.exp(-unknowns),
             "gains": lambda unknowns: np.float64(rms(unknowns)),
+            "tissues": lambda unknowns: np.float64(rms(unknowns)),
         }
         fields = [convert(values[name]).tolist() if name in values else None for name, convert in conversions.items()]
         return cls(list(values), *fields) if values else None
@@ -260,6 +263,7 @@ class FittedUnknowns:
             "shape": f"the vessel's shape differs from that of {whose} by {_lengths(self.shape_shifts)}",
             "contacts": f"the contacts differ from {others} by {rms(contacts):.0%} rms, and most at electrode {worst}",
             "gains": f"the channels' gains differ from {others} by {self.gain_scatter or 0:.1%} rms",
+            "tissues": f"the tissues outside --within differ unevenly, by up to {self.tissue_scatter or 0:.1%} rms",
             "liquid": f"the whole liquid's conductivity, or the gain, changed by {(self.liquid_factor or 1) - 1:+.1%}",
         }
         notes = [

@@ -136,7 +136,7 @@ class LinearFitter:
 
         If no α is given, it is the one for images that vary by `TYPICAL_CHANGE`.
         """
-        system = self._system(part.comparison, part.estimate.system.misfit.imaginary, "linear_typical", part.nuisances)
+        system = self._system(part.comparison, part.estimate.system.misfit.imaginary, "typical", part.nuisances)
         estimate = system.estimate(part.estimate.prior, self.settings.alpha)
         if not self.settings.alpha:  # One frame is noisier than the reference's mean.
             frames = part.comparison.diagnosis.readings["data"].values.shape[1]
@@ -221,7 +221,7 @@ class LinearFitter:
         """
         if not series.has_gaps:
             return comparison, comparison.values
-        system = self._system(comparison, False, "linear_typical", Nuisances())
+        system = self._system(comparison, False, "typical", Nuisances())
         predicted = system.estimate(Tapered(correlated=True)).expecting(TYPICAL_CHANGE, variance=1).completed
         for outage in series.outages:
             if self.reference or not outage.subject:
@@ -234,8 +234,9 @@ class LinearFitter:
     def _with_nuisances(self, part: Part, prior: Prior | None = None) -> Part:
         """Fit the nuisances of a `part`, and estimate it again beside them, under a `prior` or else the settings'.
 
-        Against a recording's own frames, a change of the whole body may be a breath, and stays in the image. No
-        gradient of the conductivity is fitted in a time series, or for other frames.
+        Against a recording's own frames, a change of the whole body may be a breath, and stays in the image. Against
+        another recording, each frame of a series has a liquid of its own. No gradient of the conductivity is fitted in
+        a time series, or for other frames.
         """
         comparison, estimate, series = part.comparison, part.estimate, self._time_series
         kept: tuple[str, ...] = ()
@@ -243,21 +244,17 @@ class LinearFitter:
             kept = BODY
         elif series or self.for_frames:
             kept = ("gradient",)
-        nuisances = Nuisances.fitted(comparison, estimate, self.settings, kept)
-        imaginary = estimate.system.misfit.imaginary
+        forced = ("liquid",) if series and not (series.own or self.for_frames) else ()
+        nuisances = Nuisances.fitted(comparison, estimate, self.settings, kept, forced)
         if nuisances.explained:
-            estimate = self._estimate(comparison, imaginary, prior, nuisances)
-        elif not (estimate.prior.open_axes or comparison.LOGARITHMIC):
-            # The admittances' nonlinearity lies at the electrodes, which this prior keeps away from.
-            system = self._system(comparison, imaginary, "linear_without_second_order", nuisances)
-            estimate = system.estimate(estimate.prior)
+            estimate = self._estimate(comparison, estimate.system.misfit.imaginary, prior, nuisances)
         return replace(part, estimate=estimate, nuisances=nuisances)
 
     def _estimate(
         self, comparison: Comparison, imaginary: bool, prior: Prior | None, nuisances: Nuisances
     ) -> LinearEstimate:
         """The estimate for the example beside some `nuisances`, under a `prior` or else that of the settings."""
-        system = self._system(comparison, imaginary, "linear_with_second_order", nuisances)
+        system = self._system(comparison, imaginary, "linear", nuisances)
         return system.estimate(prior) if prior else self._with_chosen_prior(system, comparison.diagnosis.plane)
 
     def _system(

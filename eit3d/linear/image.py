@@ -19,7 +19,6 @@ import scipy
 from eit3d.boundary import harmonics
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.cgo.inversion import LowPass
-from eit3d.geometry.admittivity import logarithm
 from eit3d.geometry.samples import Samples
 from eit3d.linear.priors import Prior
 from eit3d.runtime.arrays import Array, by_parts, from_parts, parts
@@ -35,11 +34,6 @@ _MARGIN = 0.2
 distance, and then fades over all of it. It is about the resolution at the largest M."""
 _LEAST_DIVISOR = 2 / 3
 """The floor on the real part of 1 − δ / 2, which divides a rod's response δ. It keeps that along a metal rod finite."""
-_HOLLOW_SHARE = 0.6
-"""The share of an object's largest log-contrast below which its middle is hollow. Set by trial on large, strong balls.
-"""
-_HOLLOW_SPAN = 0.35
-"""The distance from its peak within which an object is examined for that, in radii. Set by the same trials."""
 _RIM = 0.88, 0.98
 """The radii between which the image fades toward the sphere. They are about one `_STEP` apart."""
 
@@ -107,23 +101,6 @@ class LinearImage:
             n = harmonics.degrees(DEGREE)
             matrix = np.linalg.solve(np.eye(len(matrix)) - matrix / (2 * n + 1), matrix)
         return (matrix + matrix.T) / 2
-
-    def hollow_in(self, points: Array, conductivity: Array) -> bool:
-        """Whether another image, the `conductivity` (Q,) at `points` (Q, 3), has a ring where this one has its peak.
-
-        D is only of first order, and at high frequencies the full equation can turn a strong object into a ring.
-        """
-        part = max(np.real, np.imag, key=lambda take: np.linalg.norm(take(self.change)))
-        linear = self.samples.interpolation(points) @ (self.samples.smoothing @ part(self.change))
-        inside = ~self.samples.beyond(points).any(axis=1)
-        peak = np.abs(linear * inside).argmax()
-        above_half = linear * linear[peak] > linear[peak] ** 2 / 2
-        near = inside & above_half & (np.linalg.norm(points - points[peak], axis=1) < _HOLLOW_SPAN)
-        if not near.any():
-            return False
-        other = np.sign(linear[peak]) * part(logarithm(conductivity))
-        core = near & (np.linalg.norm(points - np.average(points[near], axis=0), axis=1) < _STEP)
-        return bool(core.any() and other[core].min() < _HOLLOW_SHARE * other[near].max())
 
     def filter(self, grid: FrequencyGrid, window: str, points: Array) -> Callable[[Array], Array]:
         """The linear map from any δγ (P, ...) at the samples to its image at `points` (Q, 3).

@@ -29,8 +29,9 @@ class DataMisfit:
     deviations `deviations` (R,). Any combination of the `nuisances` (R, ·) may be in them too, and so may the
     `correlated` errors (R, ·), each with a coefficient of variance 1.
 
-    Two fields take no part in the whitening. `model_error` is the share by which the model may miss any change. `noise`
-    (R,) has the standard deviations of those independent errors that change from one recording to the next.
+    Three fields take no part in the whitening. `model_error` is the share by which the model may miss any change, and
+    `baseline_error` is the same share if the model is that of a baseline with several parts. `noise` (R,) has the
+    standard deviations of those independent errors that change from one recording to the next.
     """
 
     patterns: Patterns
@@ -41,6 +42,7 @@ class DataMisfit:
     model_error: float = 0.0
     correlated: Array | None = None
     noise: Array | None = None
+    baseline_error: float = 0.0
 
     @cached_property
     def nuisance_basis(self) -> Array:
@@ -51,6 +53,12 @@ class DataMisfit:
     def freedom(self) -> int:
         """The degrees of freedom of the whitened readings: their number, less the rank of the nuisances."""
         return len(self.measured) - self.nuisance_basis.shape[1]
+
+    @property
+    def noise_chi2(self) -> float:
+        """The expected sum of squares of the whitened `noise`. If that is unknown, all errors count as noise."""
+        is_known = self.noise is not None and self.noise.any()
+        return self.freedom * (float(np.mean((self.noise / self.deviations) ** 2)) if is_known else 1.0)
 
     @cached_property
     def _reduction(self) -> tuple[Array, Array]:

@@ -19,6 +19,20 @@ _SLAB = 0.5, 0.15
 """The standard deviations of a slab's profile and of its smoothing, in radii of the vessel's section. Most of a ring's
 sensitivity lies within the first. The second is about what sixteen electrodes resolve, and has nearly the greatest
 evidence on the public recordings of lungs."""
+_BUMPS = 500
+"""The approximate number of Gaussian bumps in a smooth field. Each is about as wide as the best images resolve."""
+
+
+def smooth_field(samples: Samples, constant_axis: int | None = None) -> Array:
+    """A factor (P, N) of the covariance of a smooth random field at the `samples`, whose variance is 1 everywhere.
+
+    The field does not vary along any `constant_axis`.
+    """
+    spacing = np.cbrt(samples.volumes.sum() / _BUMPS)
+    places = samples.points * (np.arange(3) != constant_axis)
+    centers = spacing * np.unique(np.rint(places / spacing), axis=0)
+    bumps = np.exp(-scipy.spatial.distance.cdist(places, centers, "sqeuclidean") / spacing**2)
+    return bumps / np.linalg.norm(bumps, axis=1, keepdims=True)
 
 
 @dataclass(frozen=True)

@@ -11,11 +11,11 @@ import numpy as np
 
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.diagnosis import Diagnosis
-from eit3d.electrodes.faults import name_numbers, name_reading
+from eit3d.electrodes.naming import name_numbers, name_reading
 from eit3d.electrodes.patterns import Patterns
 from eit3d.electrodes.recording import Recording
 from eit3d.electrodes.tolerances import ASYMMETRY, MODEL_LIMIT
-from eit3d.linear.comparison import Comparison, mean_of_equals
+from eit3d.linear.comparison import Comparison, Sensitivity, mean_of_equals
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array, from_parts
 
@@ -63,7 +63,9 @@ class Ratios(Comparison):
         white = np.ones(len(data))
         levels = np.array([expected, (MODEL_LIMIT * sizes) ** 2])[..., None]
         patterns, expected, sizes = data[first].pairs, expected[first], sizes[first]
-        return cls(diagnosis, patterns, merging, *values, variances, white, expected, sizes, data, levels)
+        return cls(
+            diagnosis, Sensitivity(patterns, empty), merging, *values, variances, white, expected, sizes, data, levels
+        )
 
     def _combined(self, frames: Array) -> Array:
         values = self.readings.mixing @ frames
@@ -174,7 +176,17 @@ class Admittances(Comparison):
         if not reference:  # Far-apart electrodes have tiny admittances, but not tiny errors.
             sizes = np.abs(expected) + np.median(np.abs(expected))
         values = example.reshape(-1, 1), before.reshape(-1, 1)
-        return cls(diagnosis, patterns, merging, *values, np.array(variances), white, expected, sizes, combine)
+        return cls(
+            diagnosis,
+            Sensitivity(patterns, empty),
+            merging,
+            *values,
+            np.array(variances),
+            white,
+            expected,
+            sizes,
+            combine,
+        )
 
     def _level(self, change: Array) -> Array | float:
         """The typical size (R,) of a `change` near each reading, over that reading's size.

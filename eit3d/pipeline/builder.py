@@ -4,24 +4,32 @@ It scales the fields to the domain's units, lists the features, and measures the
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from eit3d.direct.images import Setup
-from eit3d.direct.precision import Precision
-from eit3d.direct.problem import significance_test
+from eit3d.direct.precision import Precision, precision_of, significance_test
 from eit3d.direct.stages import DirectImage
 from eit3d.electrodes.calibration import weighted_median
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
+from eit3d.linear.significance import SignificanceTest
 from eit3d.pipeline.baselines import on_baseline, placed
 from eit3d.refine.refinement import Failure, Refined
 from eit3d.result import measures
-from eit3d.result.features import INSIGNIFICANT, Features, features_of, search_support, significant_features
+from eit3d.result.features import (
+    INSIGNIFICANT,
+    UNEXPLAINED,
+    Features,
+    features_of,
+    search_support,
+    significant_features,
+)
 from eit3d.result.measures import Errors
 from eit3d.result.reconstruction import Fields, Reconstruction
-from eit3d.result.summary import Inversion, PrecisionFacts, Refinement, Summary
+from eit3d.result.summary import Detection, Inversion, PrecisionFacts, Refinement, Summary
 from eit3d.runtime.arrays import Array, from_parts, parts
 from eit3d.runtime.parallel import on_root
 from eit3d.runtime.progress import timed
@@ -48,7 +56,8 @@ def direct_summary(posed: Summary, direct: DirectImage, setup: Setup) -> Summary
         grid=transform.grid.size,
         clamped_singular_values=transform.clamped,
         clamped_eigenvalues=image.clamped_eigenvalues,
-        sharpening=direct.potential.sharpening,
+        sharpening=float(direct.potential.assumption == "edges"),
+        assumption=direct.potential.assumption,
     )
     return replace(
         posed,
@@ -72,21 +81,23 @@ def build_result(
     setup: Setup,
     direct: DirectImage,
     refinement: Refined | Failure | None,
-    precision: Precision | None,
+    is_edited: bool,
     truth: Truth,
 ) -> Reconstruction:
     """The result for a `direct` image and any `refinement` of it, in the domain's units. Collective.
 
-    `posed` is the summary of the problem before it was solved. A `precision` adds the uncertainty and the resolution.
+    `posed` is the summary of the problem before it was solved. An image whose t or q `is_edited` has no stated limits.
     """
     domain, baseline = setup.problem.domain, setup.problem.baseline
     summary = _with_outcome(direct_summary(posed, direct, setup), direct, refinement, setup)
     refined = refinement if isinstance(refinement, Refined) else None
+    precision = None
+    if setup.problem.data:
+        with timed(summary.seconds, "uncertainty"):
+            summary, precision = on_root(setup.comm, partial(_judged, summary, setup, direct, refined, is_edited))
     with timed(summary.seconds, "measures"):
-        mesh, ratios = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.plain)
-        summary = _with_features(summary, mesh, ratios, setup)
-        fields = direct_fields = _direct_fields(direct, precision, summary, domain)
-        if precision:
+        fields = direct_fields = _direct_fields(direct, None if refined else precision, summary, domain)
+        if precision and not refined:
             summary = replace(summary, precision=_medians(fields))
         if refined:
             fields = _refined_fields(refined, direct_fields, summary, domain)
@@ -130,27 +141,41 @@ def _with_outcome(summary: Summary, direct: DirectImage, refinement: Refined | F
     )
 
 
-def _with_features(summary: Summary, mesh: Mesh, ratios: Array, setup: Setup) -> Summary:
-    """Add the significant features of the `ratios` of γ to the background on a `mesh`. Collective.
+def _judged(
+    summary: Summary, setup: Setup, direct: DirectImage, refined: Refined | None, is_edited: bool
+) -> tuple[Summary, Precision | None]:
+    """Add the features and the smallest detectable object to a `summary`, and give the direct image's precision.
 
-    A summary whose `features` are None belongs to a kind of data that lists none, and stays as it is.
+    It needs the linear model of the data, which only rank 0 has.
     """
-    if summary.features is None:
-        return summary
-    background, domain = summary.background_admittivity, setup.problem.domain
+    problem, grid = setup.problem, direct.potential.transform.grid
+    test = significance_test(problem)
+    agreement = refined.agreement if refined else direct.agreement
+    is_unexplained = bool(agreement and agreement.warnings)
+    if summary.features is not None:  # It is None for a kind of data that lists none.
+        mesh, ratios = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.image.conductivity)
+        summary = _with_features(summary, mesh, ratios, problem.domain, None if is_unexplained else test)
+    if is_edited:
+        return summary, None
+    precision = precision_of(problem, test, grid, setup.settings.window, direct.mesh.points)
+    smallest = None if is_unexplained else precision.smallest_detectable
+    return replace(summary, detection=Detection(smallest and problem.domain.radius * smallest)), precision
 
-    def search() -> tuple[bool, Features]:
-        """Whether the image has any extremes, and the significant ones of its real and its imaginary part."""
-        support, onto_support = search_support(mesh, domain, summary.plane(domain.tank))
-        (extremes,) = features_of(support, onto_support(summary.in_units(ratios, mesh))[None], background)
-        if not any(extremes):
-            return False, extremes
-        return True, significant_features([extremes], significance_test(setup.problem), background, domain)[0]
 
-    has_extremes, (real, imaginary) = on_root(setup.comm, search)
-    if has_extremes and not (real or imaginary):
-        summary = replace(summary, notes=[*(summary.notes or []), INSIGNIFICANT])
-    return replace(summary, features=real, susceptivity_features=imaginary)
+def _with_features(
+    summary: Summary, mesh: Mesh, ratios: Array, domain: Domain, test: SignificanceTest | None
+) -> Summary:
+    """Add those features of the `ratios` of γ to the background on a `mesh` that pass the `test`, if there is one."""
+    background, image = summary.background_admittivity, summary.in_units(ratios, mesh)
+    support, onto_support = search_support(mesh, domain, summary.plane(domain.tank))
+    (extremes,) = features_of(support, onto_support(image)[None], background)
+    found: Features = [], extremes[1] and []
+    if test and any(extremes):
+        at_samples = interpolate_within_range(mesh.interpolation(test.samples.points), image)
+        (found,) = significant_features([extremes], at_samples[None], test, background, domain)
+    if any(extremes) and not any(found):
+        summary = replace(summary, notes=[*(summary.notes or []), INSIGNIFICANT if test else UNEXPLAINED])
+    return replace(summary, features=found[0], susceptivity_features=found[1])
 
 
 def _in_domain(ratios: Array, mesh: Mesh, summary: Summary, domain: Domain) -> tuple[Mesh, Array]:

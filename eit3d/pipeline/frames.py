@@ -9,19 +9,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy
 
 from eit3d.cgo.frequencies import FrequencyGrid
 from eit3d.direct.images import Setup
+from eit3d.direct.precision import significance_test
 from eit3d.direct.problem import Problem, TankData
 from eit3d.direct.stages import run_stages
 from eit3d.geometry.admittivity import clip_phase
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.samples import OnSamples, Support
-from eit3d.linear.features import SignificanceTest
 from eit3d.linear.fit import Solution
 from eit3d.linear.image import conductivity_of
+from eit3d.linear.significance import SignificanceTest
 from eit3d.pipeline.imager import Imager
-from eit3d.result.features import features_of, search_support, significant_features
+from eit3d.result.features import Features, features_of, search_support, significant_features
 from eit3d.result.series import Frames, curve_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, from_parts
@@ -34,7 +36,7 @@ class FrameImager:
     """Makes the frames of a series on a `mesh` within the unit ball, regularized as its strongest lasting change is.
 
     The `problem` and the `summary` are that frame's. Only rank 0 has the linear `imager`, which all methods but
-    `full_image` need.
+    `full_image` need. The series `lists_features` unless that frame's image explains next to nothing.
     """
 
     problem: Problem
@@ -42,6 +44,7 @@ class FrameImager:
     summary: Summary
     mesh: Mesh
     imager: Imager | None
+    lists_features: bool
 
     def first_order(self, solutions: list[Solution], unexplained: Array) -> Frames:
         """The frames by the CGO steps to first order, which are a low-pass filter of the linear images.
@@ -56,33 +59,30 @@ class FrameImager:
             for matrices in self._low_passes
         )
         curve = curve_of(on_samples, samples.volumes, unexplained, in_plane[0] if in_plane else None, background)
-        if in_plane:
-            return self._with_features(on_mesh, self._feature_support[0], in_plane[0], curve, solutions)
-        return self._with_features(on_mesh, OnSamples(samples), on_samples, curve, solutions)
+        support, values = (self._feature_support[0], in_plane[0]) if in_plane else (OnSamples(samples), on_samples)
+        return Frames(on_mesh, self._features(support, values, on_samples, solutions), curve)
 
     def changes(self, solutions: list[Solution]) -> Array:
         """The δγ (F, P) at the samples that the full method starts from, without the smoothing of a linear image."""
         pairs = zip(solutions, self._data.estimates, strict=True)
         return from_parts([solution.coefficients.T @ estimate.basis.T for solution, estimate in pairs])
 
-    def full_image(self, change: Array) -> tuple[Array, Array, bool]:
+    def full_image(self, change: Array) -> tuple[Array, bool]:
         """Run the whole method on one frame's δγ, its `change`, on this rank alone.
 
-        Returns γ on the `mesh` in the result's unit, the same without sharpening, and whether the image has a defect,
-        which means that the truncation radius M is too large for this frame.
+        Returns γ on the `mesh` in the result's unit, and whether the image has a defect, which means that
+        the truncation radius M is too large for this frame.
         """
         linear = replace(self._data.image, change=change)
         problem = replace(self.problem, data=replace(self._data, image=linear))
         inversion = self.summary.inversion
         settings = replace(self.settings, truncation=inversion.truncation or "auto")
-        direct = run_stages(Setup(problem, settings, None, self_comm(), inversion.sharpening))
-        image, plain = (
-            self.summary.in_units(ratios, self.mesh) for ratios in (direct.image.conductivity, direct.plain)
-        )
-        return image, plain, bool(direct.image.defect)
+        setup = Setup(problem, settings, None, self_comm(), inversion.assumption, checks=False)
+        image = run_stages(setup).image
+        return self.summary.in_units(image.conductivity, self.mesh), bool(image.defect)
 
-    def of_full_images(self, images: Array, plain: Array, solutions: list[Solution], unexplained: Array) -> Frames:
-        """The frames for some `images` (F, ·) from `full_image`, whose features are sought in the `plain` ones.
+    def of_full_images(self, images: Array, solutions: list[Solution], unexplained: Array) -> Frames:
+        """The frames for some `images` (F, ·) from `full_image`.
 
         `solutions` and `unexplained` are as in `first_order`.
         """
@@ -90,21 +90,27 @@ class FrameImager:
         background = self.summary.background_admittivity
         in_plane = None if support.across is None else onto_support(images.T).T
         curve = curve_of(self.mesh.sample(images.T).T, self.mesh.quadrature[1], unexplained, in_plane, background)
-        return self._with_features(images, support, onto_support(plain.T).T, curve, solutions)
+        on_samples = interpolate_within_range(self._onto_samples, images.T).T
+        return Frames(images, self._features(support, onto_support(images.T).T, on_samples, solutions), curve)
 
-    def _with_features(
-        self, images: Array, support: Support, values: Array, curve: dict[str, Array], solutions: list[Solution]
-    ) -> Frames:
-        """The frames of some `images`, with the significant features of their `values` on a `support`."""
-        assert self.imager
-        linear = [
-            (solution.data.T, changes.astype(np.float32), solution.missing.T)
-            for solution, changes in zip(solutions, self.imager.changes(solutions), strict=True)
-        ]
+    def _features(
+        self, support: Support, values: Array, on_samples: Array, solutions: list[Solution]
+    ) -> list[Features]:
+        """The significant features of images that have these `values` on a `support`, and those `on_samples`."""
         background = self.summary.background_admittivity
-        test = SignificanceTest(self._data.estimates, linear)
-        features = significant_features(features_of(support, values, background), test, background, self.problem.domain)
-        return Frames(images, features, curve)
+        extremes = features_of(support, values, background)
+        if not self.lists_features:
+            return [([], imaginary and []) for _, imaginary in extremes]
+        test = replace(self._test, frames=[(solution.data.T, solution.missing.T) for solution in solutions])
+        return significant_features(extremes, on_samples, test, background, self.problem.domain)
+
+    @cached_property
+    def _test(self) -> SignificanceTest:
+        return significance_test(self.problem)
+
+    @cached_property
+    def _onto_samples(self) -> "scipy.sparse.csr_array":
+        return self.mesh.interpolation(self._data.image.samples.points)
 
     @property
     def _data(self) -> TankData:

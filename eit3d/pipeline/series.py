@@ -47,6 +47,7 @@ from eit3d.pipeline.inputs import (
 )
 from eit3d.pipeline.problem import fitter_on, in_tank, with_noise_level
 from eit3d.pipeline.series_record import SeriesOutput
+from eit3d.result.features import UNEXPLAINED
 from eit3d.result.series import Frames, Series
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, on_root, self_comm, shared_errors, world
@@ -60,9 +61,9 @@ type Batch = tuple[Frames, Array, Array]
 
 _DRIFT = (
     "the readings share a {} of {:.1%} within the recording, as by a drift of the gain, or a change of the whole "
-    "liquid or body; the images may show it as objects"
+    "liquid or body; the images {}"
 )
-"""The note on a drift of all readings, to be filled in with "rise" or "fall" and its size."""
+"""The note on a drift of all readings, to be filled in with "rise" or "fall", its size, and what the images do."""
 
 
 @dataclass(frozen=True)
@@ -212,7 +213,10 @@ def write_series(
         summary = direct_summary(replace(summary, seconds=seconds), direct, setup)
         summary = replace(summary, warnings=summary.warnings + direct.fit_warnings)
         imager = Imager.of_fit(fit, tank, baseline) if fit else None
-        imaging = FrameImager(problem, settings, summary, direct.mesh, imager)
+        is_explained = not (direct.agreement and direct.agreement.warnings)
+        if not is_explained:
+            summary = replace(summary, notes=[*(summary.notes or []), UNEXPLAINED])
+        imaging = FrameImager(problem, settings, summary, direct.mesh, imager, is_explained)
         full = wanted.full and not summary.is_linear
 
         with status("Preparing the files"), shared_errors(comm):
@@ -222,7 +226,8 @@ def write_series(
                 times = elapsed(recorded_times, rate, frame_numbers(wanted.frames, count), findings)
                 drift = fit.drift()
                 if drift:
-                    findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift)))
+                    outcome = "may show it as objects" if own_reference else "leave it out"
+                    findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift), outcome))
                 record = SeriesOutput(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:
                     record.animate_through(direct.image.conductivity)
@@ -274,6 +279,6 @@ def _in_full(imaging: FrameImager, indices: Array, comm: Comm) -> Batch | None:
     gathered = [frame for frames in comm.gather(local) or () for frame in frames]
     with shared_errors(comm):
         if imaging.imager:
-            images, plain, unsound = map(np.array, zip(*gathered, strict=True))
-            return imaging.of_full_images(images, plain, solutions, unexplained), doubtful, unsound
+            images, unsound = map(np.array, zip(*gathered, strict=True))
+            return imaging.of_full_images(images, solutions, unexplained), doubtful, unsound
     return None

@@ -18,7 +18,6 @@ from eit3d.cgo.scattering import Scattering
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
 from eit3d.direct.images import Candidate, Setup
-from eit3d.direct.precision import precision_of
 from eit3d.direct.problem import Problem
 from eit3d.direct.search import Truncated, truncated_transform
 from eit3d.direct.stages import chosen_potential, direct_image
@@ -43,13 +42,12 @@ from eit3d.pipeline.inputs import (
     as_tank,
 )
 from eit3d.pipeline.problem import pose
-from eit3d.refine.refinement import Refined, refine
+from eit3d.refine.refinement import refine
 from eit3d.result.reconstruction import Reconstruction
 from eit3d.result.sampling import sampled
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, as_floats
 from eit3d.runtime.parallel import Comm, shared_errors, world
-from eit3d.runtime.progress import timed
 from eit3d.runtime.threads import shared_cores
 from eit3d.settings import ReconstructionSettings
 
@@ -327,17 +325,13 @@ def conductivity(
 
 
 def _finished(state: StageState, chosen: Candidate) -> Reconstruction:
-    """The stages after the potential: its image, any refinement or else its precision, and the result. Collective."""
+    """The stages after the potential: its image, any refinement, and the result. Collective."""
     setup = state.setup
     direct = direct_image(state.truncated, chosen)
     is_complex = np.iscomplexobj(direct.image.conductivity)
     background = state.summary.background_admittivity
     refinement = refine(direct, setup, complex(background) if is_complex else background)
-    precision = None
-    if setup.problem.data and not (state.edited or isinstance(refinement, Refined)):
-        with timed(setup.seconds, "uncertainty"):
-            precision = precision_of(direct, setup)
-    return build_result(state.summary, setup, direct, refinement, precision, state.truth)
+    return build_result(state.summary, setup, direct, refinement, state.edited, state.truth)
 
 
 def _with_options(state: StageState, options: Mapping[str, Any], names: tuple[str, ...], step: str) -> StageState:
@@ -351,7 +345,7 @@ def _with_options(state: StageState, options: Mapping[str, Any], names: tuple[st
         return state
     settings = replace(state.setup.settings, **ReconstructionSettings.implied_by(overrides) | overrides)
     setup = replace(state.setup, settings=settings, seconds=dict(state.setup.seconds))
-    return replace(state, setup=setup, truncated=replace(state.truncated, plain=None))
+    return replace(state, setup=setup, truncated=replace(state.truncated, candidate=None))
 
 
 def _checked_pairs(t: ScatteringTransform) -> Scattering:
@@ -400,7 +394,7 @@ def _candidate_of_function(function: Callable[[Array], Array], transform: Transf
                 raise InputError("q must be finite everywhere")
         return length**2 * as_floats(values * np.ones(len(places)))
 
-    return Candidate(steps.Potential(replace(transform, doubt=None), at), setup)
+    return Candidate(steps.BallPotential(replace(transform, doubt=None), at), setup)
 
 
 @with_options(ReconstructionSettings)

@@ -6,6 +6,7 @@ from typing import Any
 from eit3d import fem
 from eit3d.cgo.frequencies import FrequencyGrid, complex_frequencies, kappa_for
 from eit3d.cgo.scattering import Scattering
+from eit3d.cgo.sigma import Assumption
 from eit3d.cgo.transform import Transform
 from eit3d.declaration import with_options
 from eit3d.direct.images import Setup
@@ -113,8 +114,8 @@ def _state_of_result(result: Reconstruction, folder: Path, overrides: dict[str, 
     grid = FrequencyGrid(inversion.truncation, len(result.qhat))
     is_complex = result.imaginary_potential is not None and bool(result.imaginary_potential.any())
     transform = Transform(grid, result.qhat[grid.inside], result.scattering, 0, is_complex, inversion.truncation_reason)
-    sharpening = inversion.sharpening if stored.settings.get("sharpen") else None
-    setup = Setup(Problem(domain, None, constant_axis, baseline, enclosure), settings, None, comm, sharpening)
+    assumption: Assumption = "slopes" if stored.settings.get("sharpen") and inversion.sharpening < 0.5 else "edges"
+    setup = Setup(Problem(domain, None, constant_axis, baseline, enclosure), settings, None, comm, assumption)
     notes = list(stored.notes or [])
     if stored.prior:
         notes.append(f"the prior {stored.prior} is not stored with t, and so is not used")

@@ -6,17 +6,17 @@ The constants were set by trial, on the phantoms and the recordings that docs/re
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from eit3d.cgo.total_variation import TotalVariation
 from eit3d.electrodes.tolerances import LEAST_CHANGE
 from eit3d.errors import ComputationError
 from eit3d.linear.misfit import Misfits, noise_variance
 from eit3d.refine.gauss_newton import gauss_newton
-from eit3d.refine.variation import Variation
-from eit3d.refine.voxels import Decomposition, Unknowns
+from eit3d.refine.unknowns import Decomposition, Unknowns
 from eit3d.runtime.arrays import Array, by_parts, from_parts, parts
 from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import progress_bars, track
@@ -41,9 +41,11 @@ _RESISTIVE = 0.75
 _AVERAGED = 4
 """The contrast that sets the local weight is the mean over so many first iterates. The latest alone would oscillate."""
 _RESOLVED = 0.08
-"""A start that the data changes by less than this share is smooth in truth. Then only the change is to have edges."""
+"""A start that the data changes by less than this share is smooth in truth. It then stays as it is."""
 _MAX_STEPS, _ITERATIONS = 12, 100
 """The most Gauss–Newton steps, and the primal-dual iterations within each step."""
+_STEP, _RELAXATION = 0.02, 1.8
+"""The length in log γ of the primal step of those iterations, and the factor below 2 by which each is lengthened."""
 _MOVED = 0.25
 """A Jacobian is kept until log γ has changed by so much within the objects. It is then about a tenth off there."""
 _SETTLED = 0.04
@@ -73,10 +75,11 @@ class Edges:
 def fit_edges(start: Array, has_edges: bool, unknowns: Unknowns, misfits: Misfits, comm: Comm) -> Edges:
     """Fit log γ at the voxels of the `unknowns` to the data of the `misfits`, from a `start`. Collective.
 
-    `has_edges` says that sharpening has found the conductivity to be piecewise constant already.
+    Unless the start `has_edges`, it may be smooth in truth. If the data asks for little change of it, that is a
+    `ComputationError`, since edges would turn it into terraces.
     """
-    objective = _Objective(unknowns, misfits, has_edges, comm)
     start = start.astype(complex) if len(misfits) > 1 else start
+    objective = _Objective(unknowns, misfits, start, has_edges, comm)
     minimum = gauss_newton(objective, start, track(range(_MAX_STEPS), "Edges"))
     values, steps = minimum.unknowns + sum(objective.untried), minimum.steps + len(objective.untried)
     if not (steps and np.abs(values).max() > LEAST_CHANGE):
@@ -85,19 +88,22 @@ def fit_edges(start: Array, has_edges: bool, unknowns: Unknowns, misfits: Misfit
 
 
 class _Objective:
-    """The variation of the image less a base, plus half of each part's χ² over a weight that each step sets anew.
+    """The variation of the image, plus half of each part's χ² over a weight that each step sets anew.
 
     A solution is the model's change and its fields. A last step is too short to need a trial, and stays `untried`.
     Calls are collective.
     """
 
-    def __init__(self, unknowns: Unknowns, misfits: Misfits, has_edges: bool, comm: Comm) -> None:
+    def __init__(self, unknowns: Unknowns, misfits: Misfits, start: Array, has_edges: bool, comm: Comm) -> None:
         self._unknowns, self._misfits, self._has_edges, self._comm = unknowns, misfits, has_edges, comm
         self.untried: list[Array] = []
         self._jacobians: list[Decomposition] = []
         self._linearized: Array | float = 0.0
-        self._variation: Variation | None = None
-        self._base: Array | float = 0.0
+        self._variation: TotalVariation | None = None
+        # The upwind variation tells up from down, so the sign of an imaginary part is chosen to make its peak positive.
+        self._signs = np.array([1, 1 if start.imag.max() >= -start.imag.min() else -1][: len(misfits)], np.float32)
+        self._duals = np.zeros(0)
+        self._area = unknowns.voxels.volume / float(unknowns.voxels.steps.min())
         self._weights: list[float] = []
         self._spatial_weight = np.ones(len(unknowns.points))
         self._strengths: list[Array] = []
@@ -110,7 +116,8 @@ class _Objective:
         def both_terms() -> float:
             assert self._variation
             squares = [np.sum(misfit.residuals(solution[0]) ** 2) for misfit in self._misfits]
-            return float(np.divide(squares, self._weights).sum()) / 2 + self._variation(values - self._base)
+            variation = self._variation(self._image(values)) * self._area / _STEP
+            return float(np.divide(squares, self._weights).sum()) / 2 + variation
 
         return on_root(self._comm, both_terms)
 
@@ -132,27 +139,59 @@ class _Objective:
             self._jacobians = [unknowns.decomposition(gradients, misfit) for misfit in self._misfits]
         jacobians = self._jacobians
         sensitivities = [unknowns.gathered(jacobian.sensitivities) / unknowns.voxels.volume for jacobian in jacobians]
-        least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.voxels.inside.shape
+        least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.free.shape
         both = zip(jacobians, self._misfits, strict=True)
         noise = [_noise(jacobian.residuals(change), misfit.residuals(change)) for jacobian, misfit in both]
         self._weights = (_LENGTH * least * noise).tolist()
-        problem = jacobians, change, self._weights
         if not self._variation:
-            self._spatial_weight = _spatial_weight(sensitivities[0] / least[0], is_flat)
-            self._variation = Variation(
-                unknowns.voxels, unknowns.free, self._spatial_weight, self._comm, len(jacobians)
-            )
+            self._spatial_weight = _STEP * _spatial_weight(sensitivities[0] / least[0], is_flat)
+            self._variation = unknowns.variation(self._spatial_weight)
+            self._duals = self._variation.no_duals(self._image(values))
             if not self._has_edges:
-                correction = replace(self._variation).minimizer(0 * values, *problem, _ITERATIONS // 2)
-                self._base = values * (np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))
+                correction = self._minimum(0 * values, change, self._duals.copy(), _ITERATIONS // 2)
+                if self._comm.bcast(bool(np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))):
+                    raise ComputationError("the data calls for no edges")
         if len(self._strengths) < _AVERAGED:
             self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
             factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
-            self._variation = self._variation.with_spatial_weight(self._spatial_weight * factors)
-        aim = self._base + self._variation.minimizer(values - self._base, *problem, _ITERATIONS)
+            self._variation = unknowns.variation(self._spatial_weight * factors)
+        aim = self._minimum(values, change, self._duals, _ITERATIONS)
         limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
         aim = from_parts([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), limits, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
+
+    def _image(self, values: Array) -> Array:
+        """The `values` (P,) at the free voxels, as the image (parts, N) of the whole block that a variation takes."""
+        blocks = [self._unknowns.block(part.astype(np.float32)).ravel() for part in parts(values)]
+        return self._signs[:, None] * np.array(blocks)
+
+    def _minimum(self, start: Array, change: Array, duals: Array, iterations: int) -> Array:
+        """Minimise the objective whose residuals are linearized about a `start`, where the model gives a `change`.
+
+        The proximal step for the data is exact, along the singular vectors. Each rank takes it for its own voxels.
+        """
+        assert self._variation
+        unknowns = self._unknowns
+        places = np.flatnonzero(unknowns.free)
+        image = self._image(start)
+        own = places[unknowns.local]
+        pulls, wanted = [], []
+        for jacobian, weight, sign, part in zip(self._jacobians, self._weights, self._signs, image, strict=True):
+            stiffness = _STEP * jacobian.singular_values**2 / (weight * self._area)
+            pulls.append((stiffness / (1 + stiffness)).astype(np.float32))
+            missing = sign * jacobian.residuals(change) / jacobian.singular_values
+            wanted.append((jacobian.coefficients(part[own]) + missing).astype(np.float32))
+
+        def proximal(moved: Array) -> Array:
+            pulled = np.zeros_like(moved)
+            for index, jacobian in enumerate(self._jacobians):
+                part = moved[index].take(own)
+                part += jacobian.image(pulls[index] * (wanted[index] - jacobian.coefficients(part)))
+                pulled[index, places] = unknowns.gathered(part)
+            return pulled
+
+        image = self._variation.minimise(image, duals, None, proximal, iterations, _RELAXATION)
+        return from_parts((self._signs[:, None] * image[:, places]).astype(float))
 
 
 def _spatial_weight(sensitivities: Array, flat: bool) -> Array:

@@ -13,12 +13,11 @@ from itertools import combinations
 import numpy as np
 import scipy
 
-from eit3d.direct.check import BAD_OBJECTS
 from eit3d.electrodes.tolerances import LEAST_CHANGE
 from eit3d.geometry.phantom import Inclusion
 from eit3d.geometry.samples import Samples
 from eit3d.geometry.shapes import separation
-from eit3d.linear.estimate import SIGNIFICANT
+from eit3d.linear.evidence import SIGNIFICANT
 from eit3d.linear.misfit import noise_variance
 from eit3d.refine.ellipsoids import (
     CENTER,
@@ -157,8 +156,8 @@ class Objects:
         warnings = []
         if self.unexplained > LEAST_CHANGE:
             warnings.append(
-                f"{BAD_OBJECTS}: they leave {self.unexplained:.1%} of the change beyond its errors, so "
-                "their shapes, values and standard errors may mislead; compare with --refine edges"
+                f"ellipsoids do not explain the data: they leave {self.unexplained:.1%} of the change beyond its "
+                "errors; their shapes, values and standard errors may mislead; compare with --refine edges"
             )
         if not self.settled:
             warnings.append(f"--refine objects was still moving the objects after {self.rounds} rounds")
@@ -244,10 +243,9 @@ class _Search:
         """A fit with a new object, or with the longest one split, if that explains the data clearly better."""
         objects, candidate = current.fit.objects, current.candidate()
         starts = [] if candidate is None else [np.vstack([objects, candidate])]
-        if current.excess:
-            longest = max(range(len(objects)), key=lambda index: shape_of(objects[index]).outer_radius)
-            halves = _halves(objects[longest], fitter.FIRST_AXIS)
-            starts.append(np.vstack([np.delete(objects, longest, axis=0), halves]))
+        longest = max(range(len(objects)), key=lambda index: shape_of(objects[index]).outer_radius)
+        halves = _halves(objects[longest], fitter.FIRST_AXIS)
+        starts.append(np.vstack([np.delete(objects, longest, axis=0), halves]))
         trials = [fitter.fit(start, _TRIAL_STEPS) for start in starts if len(start) <= MAX_OBJECTS]
         # What clings to the wall or to another object makes up for an error of the model or of the shape.
         worthy = [fit for fit in trials if not fit.constrained[-1] and self._is_worth(fit, current, _TO_ENTER)]

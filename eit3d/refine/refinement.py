@@ -28,7 +28,7 @@ from eit3d.refine import edges
 from eit3d.refine.ellipsoids import FittedObject, first_guess
 from eit3d.refine.object_fit import Fitter, RodFitter, for_stand_in
 from eit3d.refine.objects import fit_objects
-from eit3d.refine.voxels import Unknowns
+from eit3d.refine.unknowns import Unknowns
 from eit3d.runtime.arrays import Array, parts
 from eit3d.runtime.parallel import Comm
 from eit3d.runtime.progress import timed
@@ -88,7 +88,7 @@ def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
     samples = mesh_of(MeshRecipe.uniform(shape, Unknowns.SPACING * model.recipe.largest_size), comm)
     unknowns = Unknowns.within(shape, samples, model, problem.open_axes, problem.constant_axis, problem.allows)
     start = direct.mesh.interpolation(unknowns.points[unknowns.local]) @ logarithm(direct.image.conductivity)
-    misfits, has_edges = problem.data.misfits(edges.DEGREE, edges.MESH_ERROR), direct.potential.sharpening > 0.5
+    misfits, has_edges = problem.data.misfits(edges.DEGREE, edges.MESH_ERROR), direct.potential.assumption != "slopes"
     fitted = edges.fit_edges(unknowns.gathered(start), has_edges, unknowns, misfits, comm)
     fine, carried = refine_uniformly(direct.mesh)
     values = fine.kept_positive(fitted.conductivity(fine.points))
@@ -112,9 +112,9 @@ def _agreement(setup: Setup, change: Array) -> Agreement:
 
 def _first_guesses(direct: DirectImage, problem: Problem) -> Array:
     """The parameters of a ball at each feature of the image's real and imaginary part, the strongest first."""
-    log_contrast, guesses = logarithm(direct.plain), []
+    log_contrast, guesses = logarithm(direct.image.conductivity), []
     for unit, part in zip((1, 1j), parts(log_contrast), strict=False):
-        for feature in find_features(OnMesh(direct.mesh), part[None])[0]:
+        for feature in find_features(OnMesh(direct.mesh), part[None], share=0.5)[0]:
             place = np.array(feature.position)
             at_place = (direct.mesh.interpolation(place[None]) @ log_contrast)[0]
             value = at_place + unit * (np.log(feature.contrast) - (at_place / unit).real)

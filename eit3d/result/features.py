@@ -11,12 +11,15 @@ from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.samples import OnMesh, OnSamples, Samples, Support
 from eit3d.geometry.shapes import Plane
-from eit3d.linear.features import LEAST_SIGNIFICANCE, Feature, SignificanceTest, find_features
+from eit3d.linear.features import Feature, find_features
+from eit3d.linear.significance import LEAST_SIGNIFICANCE, SignificanceTest
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
 """The message for an image none of whose extremes passes the significance test."""
-_LEAK = 0.15
+UNEXPLAINED = "no feature is listed, since the image explains next to nothing of the data"
+"""The message for an image whose extremes are not tested at all."""
+_LEAK = 0.25
 """The least ratio of one part's change to the other part's, near an extreme, for that to be a feature. The parts are
 the real and the imaginary one, and some of each always leaks into the other.
 """
@@ -26,13 +29,15 @@ the real and the imaginary one, and some of each always leaks into the other.
 class SusceptivityFeature:
     """An extreme of the image's imaginary part, with the value `susceptivity` there.
 
-    The `position`, the `diameter` and the `significance` are as in a `Feature`.
+    The other fields are as in a `Feature`. The `uncertainty` is that of the susceptivity over the background's modulus.
     """
 
     position: list[float]
     diameter: float
     susceptivity: float
     significance: float | None = None
+    uncertainty: float | None = None
+    volume: float | None = None
 
 
 type Features = tuple[list[Feature], list[SusceptivityFeature] | None]
@@ -71,20 +76,32 @@ def features_of(support: Support, images: Array, background: complex) -> list[Fe
 
 
 def significant_features(
-    features: list[Features], judge: SignificanceTest, background: complex, domain: Domain
+    features: list[Features], images: Array, test: SignificanceTest, background: complex, domain: Domain
 ) -> list[Features]:
     """Keep the significant ones of each frame's `features`, and move them from the unit ball into the `domain`.
 
-    `judge` gives each its significance, which must reach `LEAST_SIGNIFICANCE`. Positions and diameters get the domain's
-    units.
+    The `images` (F, P) are their admittivities at the samples of the `test`, in the unit of the `background`. Positions
+    and sizes get the domain's units.
     """
     center, radius = domain.center.tolist(), domain.radius
 
-    def kept[T: (Feature, SusceptivityFeature)](candidates: list[T], significances: Array) -> list[T]:
-        places = ([a + radius * b for a, b in zip(center, feature.position, strict=True)] for feature in candidates)
+    def kept[T: (Feature, SusceptivityFeature)](
+        candidates: list[T], significances: Array, deviations: Array
+    ) -> list[T]:
         return [
-            replace(feature, position=place, diameter=radius * feature.diameter, significance=significance)
-            for feature, place, significance in zip(candidates, places, significances.tolist(), strict=False)
+            replace(
+                feature,
+                position=[origin + radius * along for origin, along in zip(center, feature.position, strict=True)],
+                diameter=radius * feature.diameter,
+                significance=significance,
+                uncertainty=deviation,
+                volume=math.nan
+                if math.isnan(sum(feature.position))
+                else math.pi / 6 * (radius * feature.diameter) ** 3,
+            )
+            for feature, significance, deviation in zip(
+                candidates, significances.tolist(), deviations.tolist(), strict=False
+            )
             if significance >= LEAST_SIGNIFICANCE
         ]
 
@@ -93,15 +110,18 @@ def significant_features(
             feature.position, feature.diameter, math.exp((feature.susceptivity - background.imag) / abs(background))
         )
 
-    real_significances = judge.significances([real for real, _ in features], 1 / complex(background))
-    imaginary_significances = judge.significances(
-        [list(map(as_contrast, imaginary or [])) for _, imaginary in features], 1j / background
+    real_tests = test([real for real, _ in features], logarithm(images.real / background.real), 1 / complex(background))
+    imaginary_tests = test(
+        [list(map(as_contrast, imaginary or [])) for _, imaginary in features],
+        (images - background).imag / abs(background),
+        1j / background,
     )
     return [
-        (kept(real, real_scores), imaginary and kept(imaginary, imaginary_scores))
-        for (real, imaginary), real_scores, imaginary_scores in zip(
-            features, real_significances, imaginary_significances, strict=True
+        (
+            kept(real, *(values[frame] for values in real_tests)),
+            imaginary and kept(imaginary, *(values[frame] for values in imaginary_tests)),
         )
+        for frame, (real, imaginary) in enumerate(features)
     ]
 
 

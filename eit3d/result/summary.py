@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from eit3d.cgo.choice import NoiseProfile
-from eit3d.direct.check import BAD_IMAGE, BAD_OBJECTS
+from eit3d.cgo.sigma import Assumption
 from eit3d.direct.images import Spectrum, ZetaFacts
 from eit3d.electrodes.tank_fit import TankFit
 from eit3d.geometry.admittivity import clip_phase
@@ -38,8 +38,8 @@ class Inversion:
     `truncation` is the radius M of the frequencies that were used, which is 0 if the data held no signal.
     `truncation_rule` names the rule that chose it, or is "given", and `truncation_reason` says why. `grid` is the
     number K of frequencies along each axis. Pseudoinverses clamped `clamped_singular_values` of the boundary integral
-    equations, and `clamped_eigenvalues` of −Δ + q, where q is the potential. `sharpening` is the share of the extended
-    transform in the image, from 0 to 1.
+    equations, and `clamped_eigenvalues` of −Δ + q, where q is the potential. `assumption` is the one under which t was
+    extended beyond M, if any. `sharpening` is 1 for edges and else 0, and in results of release 3 it may lie between.
     """
 
     truncation: float = 0.0
@@ -49,6 +49,7 @@ class Inversion:
     clamped_singular_values: int = 0
     clamped_eigenvalues: int = 0
     sharpening: float = 0.0
+    assumption: Assumption | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,13 @@ class PrecisionFacts:
     typical_resolution: float
 
 
+@dataclass(frozen=True)
+class Detection:
+    """The diameter of a ball of contrast 2 in the middle that would just be listed, or None if none would."""
+
+    smallest_detectable: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Summary:
     """Everything that is known of a result beside its fields. A sub-record that is None has no keys in the table.
@@ -132,6 +140,7 @@ class Summary:
     unknowns: FittedUnknowns | None = None
     baseline_facts: BaselineFacts | None = None
     precision: PrecisionFacts | None = None
+    detection: Detection | None = None
     inversion: Inversion = Inversion()
     zeta_facts: ZetaFacts | None = None
     spectrum: Spectrum | None = None
@@ -175,9 +184,19 @@ class Summary:
         return "" if not self.fit else "times the background" if self.fit.relative else "S/m"
 
     @property
-    def explains_data_badly(self) -> bool:
-        """Whether a warning says that the image, or the fitted objects, do not explain the data."""
-        return any(warning.startswith((BAD_IMAGE, BAD_OBJECTS)) for warning in self.warnings)
+    def shows_nothing(self) -> bool:
+        """Whether the image is blank, or its extremes were tested and none is significant."""
+        is_blank = not (self.inversion.truncation or self.is_linear or self.refinement)
+        return is_blank or (self.features == [] and not self.susceptivity_features)
+
+    @property
+    def detection_in_words(self) -> str:
+        """A phrase on the smallest object that would be detected."""
+        diameter = self.detection and self.detection.smallest_detectable
+        if not diameter:
+            return "no ball of contrast 2 in the middle would be detected"
+        size = f"{100 * diameter:.2g} cm" if self.fit else f"{diameter:.2g} radii"
+        return f"a ball of contrast 2 in the middle would be detected from a diameter of {size}"
 
     def in_units(self, ratios: Array, mesh: Mesh) -> Array:
         """The admittivity (P,) in the result's unit, from its `ratios` to the background at the points of a `mesh`.
@@ -257,6 +276,7 @@ _PARTS: dict[str, type] = {
     "unknowns": FittedUnknowns,
     "baseline_facts": BaselineFacts,
     "precision": PrecisionFacts,
+    "detection": Detection,
     "inversion": Inversion,
     "zeta_facts": ZetaFacts,
     "spectrum": Spectrum,
@@ -271,7 +291,10 @@ _NESTED = ("noise_profile", "errors", *_FEATURES, "objects", "notes", "pictures"
 """The fields of `Summary` that `to_table` and `from_table` convert one by one."""
 _OPTIONAL = (
     "plane_offset",
+    "assumption",
     "significance",
+    "uncertainty",
+    "volume",
     "moment",
     "susceptivity",
     "contact_reactance",

@@ -22,7 +22,6 @@ _STAGES = {
     "choice": "Telling signal from noise",
     "scattering": "Computing the scattering transform",
     "inversion": "Computing the potential",
-    "sharpening": "Extending the transform",
     "schrodinger": "Solving for the conductivity",
     "check": "Checking the image against the data",
     "edges": "Sharpening edges",

@@ -71,13 +71,13 @@ def draw_precision(result: Reconstruction) -> Figure:
     features = summary_of(result).features or []
     factor, unit = (100, " (cm)") if result.tank else (1, "")
     rows = {
-        "uncertainty:\nstandard deviation (%)": (100 * result.uncertainty, "magma_r"),
+        "uncertainty:\nstandard deviation of log γ (%)": (100 * result.uncertainty, "magma_r"),
         f"resolution:\nwidth of a point's image{unit}": (factor * result.resolution, "YlGnBu"),
     }
     sections = default_sections(result, features[:1])
     samplers = [section.sampler(result.mesh) for section in sections]
     is_single = len(sections) == 1
-    heading = "Uncertainty and resolution. Neither is the distance from the truth"
+    heading = "Uncertainty and resolution"
     blocks = [(1, len(sections))] * 2
     figure, parts = Picture.of_panels(blocks, 4.6 if is_single else 3.1, heading, 90, beside=is_single)
     for ((row,), bar), (label, (values, colors)) in zip(parts, rows.items(), strict=True):

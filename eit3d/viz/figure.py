@@ -193,6 +193,8 @@ def caption(result: Reconstruction) -> str:
     """The title of a reconstruction's picture: its kind, any truncation radius and refinement, and known errors."""
     summary = summary_of(result)
     title = "Linear image" if summary.is_linear else f"Reconstruction, M = {result.truncation_radius:.3g}"
+    if summary.inversion.assumption:
+        title += f", assuming {summary.inversion.assumption}"
     refinement = summary.refinement
     if refinement:
         title += f"{_error_suffix(refinement.direct_l2_error)}; refined by {summary.settings['refine']}"

@@ -17,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.tank import Tank
 from eit3d.linear.features import Feature
-from eit3d.result.features import INSIGNIFICANT, SusceptivityFeature
+from eit3d.result.features import UNEXPLAINED, SusceptivityFeature
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of
 from eit3d.runtime.arrays import Array
 from eit3d.viz.figure import Picture, Scale, caption, labelled, scales_of
@@ -70,20 +70,19 @@ def draw_slices(result: Reconstruction, planes: Planes | None = None) -> Figure:
 
 
 def _heading(result: Reconstruction) -> str:
-    """The figure's heading: the names of the phantom and the tank, the caption, and any caveats about the image."""
+    """The figure's heading: the names of the phantom and the tank, the caption, and what limits the image.
+
+    Those are the first clauses of the warnings, and for an image without features what it could have missed.
+    """
     summary = summary_of(result)
     name = " in ".join(subject.name for subject in (result.phantom, result.tank) if subject and subject.name)
-    unknown_axis = summary.fit and summary.fit.unknown_axis
-    caveats = (
-        f"\nThe electrodes lie in one plane, and cannot tell where along {unknown_axis} an object is"
-        if unknown_axis
-        else ""
-    )
-    if summary.explains_data_badly:
-        caveats += "\nThis image does not explain the data; see the warnings"
-    if INSIGNIFICANT in (summary.notes or []):
-        caveats += "\nNothing in this image is significant"
-    return f"{name[:60]}\n{caption(result)}{caveats}"
+    lines = [name[:60], caption(result)]
+    lines += dict.fromkeys(f"Warning: {warning.partition('; ')[0]}" for warning in summary.warnings)
+    if UNEXPLAINED in (summary.notes or []):
+        lines.append(UNEXPLAINED.capitalize())
+    elif summary.shows_nothing:
+        lines.append("Nothing is significant" + (f"; {summary.detection_in_words}" if summary.detection else ""))
+    return "\n".join(lines)
 
 
 def rows_of(sections: list[Section]) -> list[list[Section]]:

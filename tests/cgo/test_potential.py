@@ -44,7 +44,7 @@ def test_the_gradient_term_completes_q():
 def test_all_methods_agree_at_low_contrast(grid):
     data = eit3d.forward(ball(conductivity=1.02), solver="bem", degree=14)
     full, *others = (
-        eit3d.reconstruct(data, truncation=8, grid=grid, method=method, sharpen=False, image_mesh_size=0.16)
+        eit3d.reconstruct(data, truncation=8, grid=grid, method=method, dering=False, image_mesh_size=0.16)
         for method in ("full", "zero", "exp", "calderon")
     )
     assert full.conductivity.max() > 1.01
@@ -63,7 +63,7 @@ def test_a_smooth_window_rings_less():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:M = 12 is too large")
+@pytest.mark.filterwarnings("ignore:M = 12 is too large", "ignore:the image explains the data badly")
 def test_thresholding_rescues_too_large_a_radius(small):
     data, options = eit3d.add_noise(small, 1e-2), {"truth": "heart-lungs", "truncation": 12, **FAST}
     assert eit3d.reconstruct(data, threshold=3, **options).relative_l2_error < 0.17

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import FAST, as_read, ball, concentric_eigenvalues, image_on, problem_of, quietly
+from support import FAST, as_read, ball, concentric_eigenvalues, problem_of, quietly
 
 import eit3d
 from eit3d import Bump, Inclusion, Phantom
@@ -29,12 +29,20 @@ def problem(request, tank_file, rings, comm):
 
 @pytest.mark.slow
 def test_the_truth_explains_its_data_and_its_opposite_does_not(problem, comm):
-    check, (mesh, truth) = Check.of(problem, comm), image_on(problem, BUMP, comm)
-    right, halved, opposite = (check(mesh, truth**power) for power in (1, 0.5, -1))
+    check = Check.of(problem, comm)
+    right, halved, opposite, faint = (
+        check(lambda points, power=power: BUMP.conductivity(points) ** power) for power in (1, 0.5, -1, 1e-3)
+    )
     assert right.misfit < 0.08 and right.warnings == []
     assert halved.misfit == pytest.approx(0.5, abs=0.06)
     assert 1.7 < opposite.misfit < 2.2 and "explains the data badly" in opposite.warnings[0]
-    assert check(mesh, truth**1e-3).misfit == pytest.approx(0.999, abs=3e-4)
+    assert faint.misfit == pytest.approx(0.999, abs=3e-4)
+
+
+@pytest.mark.slow
+def test_edges_are_allowed_unless_slopes_fit_better(problem, comm):
+    check, sharp = Check.of(problem, comm), ball((0.15, -0.1, 0), 0.2, 3).conductivity
+    assert check.allows_edges(BUMP.conductivity, sharp, 12) and not check.allows_edges(sharp, BUMP.conductivity, 12)
 
 
 def test_the_model_of_the_ball_agrees_with_closed_forms(small, comm):
@@ -89,11 +97,10 @@ def test_a_plastic_rod_has_no_ghost(tank_file):
 
 
 @pytest.mark.slow
-def test_ringing_at_the_wall_does_not_cost_an_image_that_sharpening_mends(monkeypatch):
+def test_an_image_does_not_ring_at_the_wall(monkeypatch):
     """High degrees see the wall as hundreds of small electrodes do."""
-    monkeypatch.setattr(Check, "DEGREE", 8)
+    monkeypatch.setattr(Check, "DEGREE", Check.FINE_DEGREE)
     data = eit3d.add_noise(eit3d.forward(ball((0.1, 0, 0.1), 0.2), solver="bem", degree=8), 1e-5)
-    plain, sharp = (quietly(data, sharpen=each, **FAST) for each in (False, True))
-    assert plain.truncation_radius == sharp.truncation_radius > 8 and not sharp.warnings
-    assert plain.data_misfit > 1 and "do not trust" in str(plain.warnings)
-    assert np.linalg.norm(sharp.points[sharp.conductivity > 1.5].mean(axis=0) - [0.1, 0, 0.1]) < 0.05
+    result = eit3d.reconstruct(data, **FAST)
+    assert result.truncation_radius > 8 and result.data_misfit < 0.5
+    assert np.linalg.norm(result.points[result.conductivity > 1.5].mean(axis=0) - [0.1, 0, 0.1]) < 0.05

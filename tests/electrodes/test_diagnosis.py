@@ -12,7 +12,7 @@ from support import BALL_IN_RINGS, as_read, ball, off_by, quietly
 import eit3d
 from eit3d import Readings
 from eit3d.electrodes.diagnosis import diagnose
-from eit3d.electrodes.faults import name_numbers
+from eit3d.electrodes.naming import name_numbers
 from eit3d.electrodes.preparation import ReadingOptions
 from eit3d.electrodes.protocols import Layout, scheme
 from eit3d.electrodes.readings import read_from

@@ -85,3 +85,10 @@ def test_the_random_family_is_seeded_and_varied():
     reaches = [np.linalg.norm(each.shape.outline(), axis=1).max() for each in inclusions]
     assert 0.2 <= min(values) < 0.25 and 3.5 < max(values) <= 4
     assert min(reaches) < 0.5 and 0.85 < max(reaches) <= 0.9
+
+
+def test_the_wide_family_has_the_same_shapes_at_any_contrast():
+    pairs = [[eit3d.load_phantom(f"random-{kind}{seed}").inclusions for kind in ("", "wide-")] for seed in range(30)]
+    assert all([each.shape for each in narrow] == [each.shape for each in wide] for narrow, wide in pairs)
+    values = [each.conductivity for _, wide in pairs for each in wide]
+    assert 1e-3 <= min(values) < 3e-3 and 300 < max(values) <= 1e3

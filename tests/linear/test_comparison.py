@@ -11,7 +11,7 @@ import pytest
 
 from eit3d.electrodes.data import ElectrodeData
 from eit3d.electrodes.patterns import Patterns
-from eit3d.linear.comparison import Explained, mean_of_equals
+from eit3d.linear.comparison import Explained, Sensitivity, mean_of_equals
 from eit3d.linear.transforms import Admittances, Ratios
 
 ELECTRODES, TANK_MISFIT = 6, 0.04
@@ -41,7 +41,7 @@ def ratios(is_absolute=False, step=0.05):
     weights = np.eye(6, 7) - np.eye(6, 7, 1)  # Neighbouring pairs of seven electrodes.
     return Ratios(
         diagnosis_of(None, is_absolute),
-        Patterns(weights, FIRST, SECOND),
+        Sensitivity(Patterns(weights, FIRST, SECOND), None),
         mean_of_equals(*PAIRS.T)[0],
         example,
         reference,
@@ -99,17 +99,15 @@ def test_a_value_stands_for_its_missing_reciprocal():
     np.testing.assert_allclose(comparison.changes(values)[:, 0], expected)
 
 
-@pytest.mark.parametrize(
-    "error_model", ["nonlinear", "linear_with_second_order", "linear_without_second_order", "linear_typical"]
-)
+@pytest.mark.parametrize("error_model", ["nonlinear", "linear", "typical"])
 def test_the_errors_are_the_noise_and_the_approximation_error(error_model):
     comparison = ratios()
     change, sizes = change_of(comparison), comparison.sizes
     if error_model == "nonlinear":
         change = sizes * (MEAN @ (1 - comparison.example / comparison.reference)[:, 0])
-    level = 0.05 if error_model == "linear_typical" else np.sqrt(np.mean((change / sizes) ** 2))
+    level = 0.05 if error_model == "typical" else np.sqrt(np.mean((change / sizes) ** 2))
     variances = (TANK_MISFIT * level * sizes) ** 2
-    if error_model == "linear_with_second_order":
+    if error_model == "linear":
         variances += (0.3 * change**2 / sizes) ** 2
     misfit = comparison.misfit(False, error_model)
     np.testing.assert_allclose(misfit.measured, change)
@@ -120,9 +118,10 @@ def test_the_errors_are_the_noise_and_the_approximation_error(error_model):
 def test_an_absolute_image_has_the_noise_of_one_recording_and_a_free_liquid():
     comparison = ratios(is_absolute=True)
     scatter = np.median(np.abs(change_of(comparison) / comparison.sizes)) / 0.6745
-    covariance = noise_of(comparison) + np.diag((0.1 * scatter * comparison.sizes) ** 2)
+    second_order = 0.3 * change_of(comparison) ** 2 / comparison.sizes
+    covariance = noise_of(comparison) + np.diag((0.1 * scatter * comparison.sizes) ** 2 + second_order**2)
     nuisances = np.column_stack([comparison.expected, contacts_of(comparison)])
-    assert_whitens(comparison.misfit(False, "linear_without_second_order"), covariance, nuisances)
+    assert_whitens(comparison.misfit(False, "linear"), covariance, nuisances)
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
@@ -131,10 +130,12 @@ def test_fitted_nuisances_add_their_errors_and_their_spread(uncertain):
     spread, curvature = 0.01 * random.normal(size=(15, 2)), 0.01 * random.normal(size=(2, 15))
     fitted, missed = change_of(comparison) / 2, random.uniform(0, 0.005, 15)
     explained = Explained(spread, fitted, missed, fitted, curvature)
-    misfit = comparison.misfit(False, "linear_without_second_order", explained, uncertain)
+    misfit = comparison.misfit(False, "linear", explained, uncertain)
     np.testing.assert_allclose(misfit.measured, change_of(comparison) - curvature[1])
-    level = np.sqrt(np.mean(((change_of(comparison) - fitted - curvature[1]) / comparison.sizes) ** 2))
-    covariance = noise_of(comparison) + np.diag((TANK_MISFIT * level * comparison.sizes) ** 2 + missed**2)
+    left = change_of(comparison) - fitted - curvature[1]
+    level, second_order = np.sqrt(np.mean((left / comparison.sizes) ** 2)), 0.3 * left**2 / comparison.sizes
+    variances = (TANK_MISFIT * level * comparison.sizes) ** 2 + second_order**2 + missed**2
+    covariance = noise_of(comparison) + np.diag(variances)
     assert_whitens(misfit, covariance + spread @ spread.T if uncertain else covariance, contacts_of(comparison))
 
 
@@ -146,7 +147,7 @@ def test_unstated_noise_is_read_from_reciprocal_values():
     falls = 2 * (before - after) / (before + after) * (2 * MEAN.T @ comparison.expected)
     differences = [np.ptp(falls[row > 0]) for row in MEAN]
     deviation = np.median(differences) / 0.6745 / 2**0.5
-    np.testing.assert_allclose(comparison.misfit(False, "linear_with_second_order").noise, deviation / 2**0.5)
+    np.testing.assert_allclose(comparison.misfit(False, "linear").noise, deviation / 2**0.5)
 
 
 def admittances(currents, frames=1, noise=0.0):

@@ -5,27 +5,31 @@ import pytest
 import scipy
 from linear.dense_model import COUNTS, PRIOR, DenseModel
 
-from eit3d.linear.estimate import ALPHAS, SIGNIFICANT, Tikhonov
-from eit3d.linear.evidence import _Model
+from eit3d.linear.estimate import ALPHAS, Tikhonov
+from eit3d.linear.evidence import SIGNIFICANT
+from eit3d.linear.groups import _Model
 
 
 @pytest.mark.parametrize("shape", [(30, 12), (12, 30)])
 @pytest.mark.parametrize("is_factored", [False, True])
-@pytest.mark.parametrize(("scale", "price"), [(0.1, 0), (10, 0), (10, 25), (1.5, 25)])
-def test_the_evidence_of_a_tikhonov_problem(shape, is_factored, scale, price):
-    """Small data has the stated variance, and large data the likeliest if that is worth its price."""
+@pytest.mark.parametrize("scale", [0.1, 10])
+@pytest.mark.parametrize("scales", [(0, 0), (0.5, 3)])
+def test_the_evidence_of_an_image_and_two_columns(shape, is_factored, scale, scales):
+    """Small data has the stated variance, and large data the likeliest."""
     random = np.random.default_rng(0)
     matrix, data = random.normal(size=shape), scale * random.normal(size=shape[0])
+    columns = random.normal(size=(2, shape[0]))
     weights = random.uniform(0.5, 2, shape[1]) if is_factored else np.ones(shape[1])
     tikhonov = Tikhonov.of(matrix, scipy.sparse.diags_array(weights).tocsr() if is_factored else None)
-    product, alphas = matrix * weights, np.array([1e-3, 1, np.inf])
-    for alpha, score in zip(alphas, tikhonov.negative_log_evidence(data, alphas, len(data), price), strict=True):
-        covariance = np.eye(len(data)) + product @ product.T / (alpha * np.linalg.norm(product, 2) ** 2)
+    product, alphas, scaled = matrix * weights, np.array([1e-3, 1, np.inf]), columns.T * scales
+    posterior = tikhonov.evidence(np.vstack([columns, data]), alphas, len(data)).posterior(np.array(scales))
+    for alpha, score, means in zip(alphas, posterior.score, posterior.means, strict=True):
+        image = product @ product.T / (alpha * np.linalg.norm(product, 2) ** 2)
+        covariance = np.eye(len(data)) + image + scaled @ scaled.T
         variance = max(data @ np.linalg.solve(covariance, data) / len(data), 1)
-        stated, likeliest = (
-            -2 * scipy.stats.multivariate_normal(cov=v * covariance).logpdf(data) for v in (1, variance)
-        )
-        assert score + len(data) * np.log(2 * np.pi) == pytest.approx(min(stated, likeliest + price))
+        density = scipy.stats.multivariate_normal(cov=variance * covariance)
+        assert score + len(data) * np.log(2 * np.pi) == pytest.approx(-2 * density.logpdf(data))
+        np.testing.assert_allclose(means, scaled.T @ np.linalg.solve(covariance, data), atol=1e-7)
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -35,7 +39,7 @@ def test_an_estimate_has_the_alpha_of_greatest_evidence(count, noise):
     estimate = model.system().estimate(PRIOR)
     image = model.covariance(1) - model.errors
     scores = [model.score(model.errors + image / alpha) for alpha in ALPHAS]
-    assert estimate.negative_log_evidence == pytest.approx(min(scores))
+    assert estimate.likeliest.score == pytest.approx(min(scores))
     if count == max(COUNTS):  # Few readings may be explained as well by larger errors.
         assert estimate.alpha == ALPHAS[np.argmin(scores)]
 
@@ -47,7 +51,7 @@ def test_an_image_is_blank_unless_it_beats_noise_by_the_margin():
         image, contrasts = model.covariance(1) - model.errors, model.contrasts
         constant = np.linalg.slogdet(contrasts.T @ model.errors @ contrasts)[1]
         scores = []
-        for alpha in [*ALPHAS[::5], np.inf]:
+        for alpha in [*ALPHAS, np.inf]:
             covariance = model.errors + image / alpha
             squares = model.measured @ model.precision(covariance) @ model.measured
             stated = squares + np.linalg.slogdet(contrasts.T @ covariance @ contrasts)[1] - constant

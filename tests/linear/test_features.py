@@ -27,7 +27,7 @@ def test_each_image_has_its_own(plane):
     found = find_features(
         OnSamples(samples, plane and plane.axis), np.array([bumps(samples.points, *each) for each in images])
     )
-    expected = [images[0], [], images[2][1:], [], images[4]]
+    expected = [images[0], [], images[2][::-1], [], images[4]]
     assert list(map(len, found)) == list(map(len, expected))
     for feature, (height, at) in zip(sum(found, []), sum(expected, []), strict=True):  # noqa: RUF017
         assert np.log(feature.contrast) == pytest.approx(height, rel=1e-4)
@@ -43,3 +43,13 @@ def test_images_at_opposite_walls_are_not_joined():
         [-1],
         [1],
     ]
+
+
+def test_a_shell_is_one_feature_and_two_balls_that_touch_are_two():
+    samples = Samples.of(BOX, 30_000)
+    radii = np.linalg.norm(samples.points, axis=1)
+    shell = np.exp(-((radii - 0.25) ** 2) / 0.01) * (1 + 0.05 * np.sin(20 * samples.points[:, 0]))
+    pair = bumps(samples.points, (1, (0.16, 0, 0)), (1, (-0.16, 0, 0)))
+    (one,), two = find_features(OnSamples(samples), np.array([shell, pair]))
+    assert np.linalg.norm(one.position) < 0.05
+    assert sorted(each.position[0] for each in two) == pytest.approx([-0.16, 0.16], abs=0.02)

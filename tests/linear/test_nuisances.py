@@ -5,7 +5,7 @@ import pytest
 import scipy
 from linear.dense_model import COUNTS, PRIOR, DenseModel
 
-from eit3d.linear.evidence import select_groups
+from eit3d.linear.groups import select_groups
 
 
 @pytest.mark.parametrize("count", COUNTS)

@@ -36,7 +36,6 @@ def test_the_images_of_points_give_the_posterior_covariance(count):
 
 
 def test_errors_scatter_the_image_as_the_gain_says(count):
-    """The uncertainty of a result is drawn by this route."""
     model = DenseModel.drawn(count)
     estimate, gain = model.system().estimate(PRIOR, ALPHA), gain_of(model)
     images = estimate.solve(estimate.system.misfit.whitened(np.linalg.cholesky(model.errors)))

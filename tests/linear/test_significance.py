@@ -6,8 +6,9 @@ import scipy
 from linear.dense_model import POINTS, PRIOR, DenseModel
 
 from eit3d.linear.estimate import ALPHAS
-from eit3d.linear.evidence import _Model
-from eit3d.linear.features import LEAST_SIGNIFICANCE, Feature, SignificanceTest
+from eit3d.linear.features import Feature
+from eit3d.linear.groups import _Model
+from eit3d.linear.significance import LEAST_SIGNIFICANCE, SignificanceTest
 
 SPOTS = [0, 23]
 FEATURES = [Feature(POINTS[spot].tolist(), 0.1, contrast) for spot, contrast in zip(SPOTS, (2, 0.5), strict=True)]
@@ -26,28 +27,45 @@ def with_features(amplitudes, count=40, diffuse=0.1, noise=1):
 def dense_significances(model, templates):
     """Amplitudes of the prior deviation 10 over their posterior deviations, at the α of greatest evidence.
 
-    Each amplitude takes one degree of freedom from the estimate of the variance, and each template four from the test.
+    Each template takes four degrees of freedom from the test.
     """
-    columns, contrasts = model.jacobian @ templates, model.contrasts
-    count, freedom = templates.shape[1], contrasts.shape[1]
-    image, trials = model.covariance(1) - model.errors, []
-    for alpha in ALPHAS[::5]:
-        covariance = model.errors + image / alpha + 100 * columns @ columns.T
-        squares = model.measured @ model.precision(covariance) @ model.measured
-        variance = max(squares / (freedom - count), 1)
-        log_determinant = np.linalg.slogdet(contrasts.T @ covariance @ contrasts)[1]
-        trials.append((squares / variance + (freedom - count) * np.log(variance) + log_determinant, alpha, variance))
-    _, alpha, variance = min(trials)
+    columns, count, freedom = model.jacobian @ templates, templates.shape[1], model.contrasts.shape[1]
+    image = model.covariance(1) - model.errors
+    covariances = {alpha: model.errors + image / alpha + 100 * columns @ columns.T for alpha in ALPHAS[::10]}
+    alpha = min(covariances, key=lambda alpha: model.score(covariances[alpha]))
     prior = scipy.linalg.block_diag(100 * np.eye(count), model.prior(alpha))
     mean, covariance = model.joint_posterior(np.hstack([columns, model.jacobian]), prior)
-    return (mean / np.sqrt(variance * np.diag(covariance)))[:count] * np.sqrt(1 - 4 * count / freedom)
+    deviations = np.sqrt(model.variance(covariances[alpha]) * np.diag(covariance))
+    return (mean / deviations)[:count] * np.sqrt(1 - 4 * count / freedom)
 
 
-def significances_of(model, unit=1 + 0j, sign=1):
+def judged(model, unit=1 + 0j, sign=1):
+    """The significances and the uncertainties of both features, where log γ at sample p has the deviation p."""
     estimate = model.system().estimate(PRIOR)
     data = sign * estimate.system.misfit.residuals()[None]
-    frames = [(data, sign * IMAGE[None], np.zeros(data.shape, bool))]
-    return SignificanceTest([estimate], frames).significances([FEATURES], unit)[0]
+    test = SignificanceTest([estimate], np.arange(len(POINTS)), [(data, np.zeros(data.shape, bool))])
+    return [each[0] for each in test([FEATURES], IMAGE[None], unit)]
+
+
+def significances_of(*arguments, **options):
+    return judged(*arguments, **options)[0]
+
+
+@pytest.fixture(autouse=True)
+def without_mimicry(monkeypatch):
+    monkeypatch.setattr("eit3d.linear.significance._MIMICRY", 1e-9)
+
+
+def test_a_features_uncertainty_is_that_of_its_own_samples():
+    assert judged(with_features([8, 6]))[1] == pytest.approx(SPOTS)
+
+
+def test_a_feature_beside_a_strong_one_counts_by_the_ratio_of_their_signals(monkeypatch):
+    model = with_features([800, 200], diffuse=0)
+    columns = model.jacobian @ TEMPLATES * [800, 200]
+    strong, weak = np.sqrt(np.diag(columns.T @ model.precision(model.errors) @ columns))
+    monkeypatch.setattr("eit3d.linear.significance._MIMICRY", 0.025)
+    assert significances_of(model)[1] == pytest.approx(weak / (0.025 * strong), rel=0.1)
 
 
 @pytest.mark.parametrize("count", [20, 40])
@@ -63,7 +81,7 @@ def test_a_feature_that_is_not_in_the_data_is_dropped_and_the_other_is_tested_al
     model = with_features([8, 0])
     together, alone = dense_significances(model, TEMPLATES), dense_significances(model, TEMPLATES[:, :1])
     assert together[1] < LEAST_SIGNIFICANCE < alone[0]
-    np.testing.assert_allclose(significances_of(model), [alone[0], max(together[1], 0)], rtol=1e-6)
+    np.testing.assert_allclose(significances_of(model), [alone[0], max(together[1], 0)], rtol=1e-6, atol=1e-9)
 
 
 def test_the_unit_tells_the_part_and_the_sign_of_a_feature():

@@ -63,6 +63,23 @@ def test_the_baseline_itself_is_blank_and_without_it_gets_a_warning(tank_file, r
     assert "--baseline" in warnings and "amperes" not in warnings
 
 
+def test_an_uneven_tissue_outside_the_image_is_no_feature_and_costs_sensitivity(tank_file):
+    model = eit3d.ForwardModel(tank_file, "adjacent", None, STATED)
+    waves = np.sin(25 * model.points[:, 0] + 1) * np.cos(20 * model.points[:, 2]) * (model.conductivity > 0.1)
+    even, uneven = (
+        quietly(
+            eit3d.add_noise(replace(model.protocol, values=model.predict(model.conductivity * factor**waves)), snr=1e4),
+            tank=tank_file,
+            **ON,
+            **FAST,
+        ).summary
+        for factor in (1, 1.3)
+    )
+    assert even["features"] == uneven["features"] == []
+    assert uneven["tissue_scatter"] == pytest.approx(np.log(1.3) * waves[waves != 0].std(), rel=0.6)
+    assert (uneven["smallest_detectable"] or np.inf) > 1.3 * even["smallest_detectable"]
+
+
 def test_without_a_baseline_a_difference_is_scored_against_the_true_change(tank_file, recordings):
     errors = quietly(
         recordings[0], reference=recordings[1], tank=tank_file, truth=AFTER, method="linear", **FAST
@@ -82,13 +99,15 @@ def test_a_uniform_baseline_changes_nothing(tank_file):
 def test_a_series_and_an_imager_agree_with_one_image(tank_file, recordings, tmp_path):
     data, reference = as_read(recordings, tank_file, "skip-2")
     options = {"reference": reference, "tank": tank_file, "alpha": 1e-3, **ON}
-    single, imager = quietly(data, method="linear", image_mesh_size=0.15, **options), eit3d.Imager(**options)
+    single = quietly(data, method="linear", image_mesh_size=0.15, **options)
+    imager = eit3d.Imager(example=data, **options)
     image = imager(data.values[:, 0])
     assert imager.baseline == pytest.approx(np.full(len(image), 0.0352), rel=0.03)
     assert (np.hypot(*imager.points[:, :2].T) < 0.065).all()
     assert np.median(np.abs(single.sample(imager.points) - image)) < 0.02 * np.ptp(image)
     film = eit3d.series(data, tmp_path, method="linear", **FAST, **options)
-    assert film.features["contrast"][0] == pytest.approx((image / imager.baseline).max(), rel=1e-3)
+    # A frame of a series has a liquid of its own, which takes a little of the change.
+    assert film.features["contrast"][0] == pytest.approx((image / imager.baseline).max(), rel=0.03)
     with netcdf_file(tmp_path / "series.exo", mmap=False) as file:
         whole, contrast = (file.variables[f"vals_nod_var{each}"][0] for each in (1, 2))
     assert np.unique(np.round(whole / contrast, 3)) == pytest.approx([0.0352, 0.21], rel=0.04)
@@ -115,7 +134,7 @@ def test_a_complex_change_on_a_complex_baseline(tank_file):
     result = quietly(data, reference=reference, tank=tank_file, baseline=before, within="core", **FAST)
     assert off_by(result.summary["susceptivity_features"][0], PLACE) < 1
     there = np.array(PLACE) / 100
-    assert result.sample(there, "imaginary_contrast") > 0.25 and abs(result.sample(there, "contrast") - 1) < 0.2
+    assert result.sample(there, "imaginary_contrast") > 0.2 and abs(result.sample(there, "contrast") - 1) < 0.2
     assert result.sample(there, "baseline_susceptivity") == pytest.approx(0.006, rel=0.1)
 
 

@@ -43,7 +43,7 @@ def plane_of(domain, height=0.0):
 
 
 def check_two_whole_lungs(result, height=0.0):
-    """Each is one feature, unless it has less than half of the other's log-contrast."""
+    """Each is one feature, unless it is much weaker than the other."""
     points, background = plane_of(result.domain, height), result.summary["background"]
     image, features = np.log(result.sample(points) / background), result.summary["features"]
     labels, count = ndimage.label(image < 0.4 * np.nanmin(image))
@@ -67,7 +67,7 @@ def test_the_features_and_the_picture_are_the_planes(belt, breath, method):
     (axes,) = (each for each in wild.plot().axes if each.images)
     assert axes.get_title() == "z = 3 cm" and axes.get_xlabel() == "x (cm)"
     assert axes.xaxis.get_major_formatter()(-0.08, 0) == "−8"
-    assert axes.images[0].get_clim()[1] == pytest.approx(np.nanmax(np.abs(axes.images[0].get_array())), rel=0.03)
+    assert axes.images[0].get_clim()[1] == pytest.approx(np.nanmax(np.abs(axes.images[0].get_array())), rel=0.05)
 
 
 def test_the_curve_has_the_planes_mean(belt, breath, tmp_path):

@@ -140,7 +140,7 @@ def test_objects_find_both_parts(exact, tmp_path):
 
 
 def test_edges_sharpen_both_parts(monkeypatch):
-    monkeypatch.setattr("eit3d.refine.voxels._VOXELS", 32**3)
+    monkeypatch.setattr("eit3d.refine.unknowns._VOXELS", 32**3)
     phantom = eit3d.Phantom([*ball(conductivity=1 + 0.8j).inclusions, *ball((-0.45, 0, 0.2), 0.3, 0.4).inclusions])
     data = eit3d.add_noise(eit3d.forward(phantom, solver="bem", degree=4), 1e-3)
     direct, refined = (eit3d.reconstruct(data, truth=phantom, refine=each, **FAST) for each in ("none", "edges"))

@@ -43,8 +43,9 @@ def frames_of(series, points):
 @pytest.mark.parametrize("kind", ["readings", "in_rings"])
 def test_one_frame_and_one_alpha_give_one_image(request, rings, tmp_path, kind):
     data, reference = request.getfixturevalue(kind)
-    automatic = eit3d.reconstruct(data, reference=reference, tank=rings, **LINEAR)
-    options = {"reference": reference, "tank": rings, "alpha": automatic.summary["alpha"]}
+    options = {"reference": reference, "tank": rings, "fit": "nothing"}  # Else each frame has a liquid of its own.
+    automatic = eit3d.reconstruct(data, **options, **LINEAR)
+    options["alpha"] = automatic.summary["alpha"]
     single, values = eit3d.reconstruct(data, **options, **LINEAR), as_frames(data).values
     contrast = np.ptp(single.conductivity)
     np.testing.assert_allclose(single.conductivity, automatic.conductivity, atol=0.1 * contrast)  # by other weights
@@ -70,6 +71,7 @@ def test_one_frame_and_one_alpha_give_one_image(request, rings, tmp_path, kind):
 @pytest.mark.slow
 def test_a_whole_matrix_has_one_contrast_as_a_frame_and_alone(in_rings, rings, tmp_path):
     options = {"reference": in_rings[1], "tank": rings, "truncation": 12, "directions": 1, "image_mesh_size": 0.2}
+    options["fit"] = "nothing"
     (feature,) = eit3d.reconstruct(in_rings[0], **options).summary["features"]
     series = eit3d.series(in_rings[0], tmp_path, full=True, plots=False, **options)
     assert series.features["contrast"] == pytest.approx([feature["contrast"]], rel=1e-5)

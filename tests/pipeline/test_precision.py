@@ -9,13 +9,6 @@ import eit3d
 pytestmark = pytest.mark.slow
 
 
-def share_within(results, factor):
-    """Of the inner points, where the first result's uncertainty is that close to the scatter."""
-    scatter = np.std([np.log(each.conductivity) for each in results], axis=0, ddof=1)
-    inner = scatter > 1e-9
-    return np.mean(np.abs(np.log(results[0].uncertainty[inner] / scatter[inner])) < np.log(factor))
-
-
 def half_width(result, change=None):
     """The diameter of the ball that has the volume above half of the peak."""
     change = result.mesh.sample(
@@ -24,25 +17,15 @@ def half_width(result, change=None):
     return np.cbrt(6 / np.pi * result.mesh.quadrature[1][change > change.max() / 2].sum())
 
 
-def test_the_scatter_of_boundary_data(small):
-    """An image at this M has few independent values, so the scatter of only 20 seeds is itself too rough."""
-    noisy = (eit3d.add_noise(small, 1e-3, seed=seed) for seed in range(40))
-    assert share_within([quietly(each, truncation=6, sharpen=False, **FAST) for each in noisy], 1.5) > 0.9
-
-
-def test_the_scatter_of_readings(in_rings, rings):
-    exact = as_read(in_rings, rings, snr=1e15)
-    noisy = [
-        [
-            eit3d.add_noise(eit3d.Readings(each.drive, each.sense, each.values), snr=2e3, seed=2 * seed + k)
-            for k, each in enumerate(exact)
-        ]
-        for seed in range(16)
-    ]
-    results = [
-        quietly(data, reference=empty, tank=rings, method="linear", fit="nothing", **FAST) for data, empty in noisy
-    ]
-    assert share_within(results, 1.7) > 0.85  # So few seeds scatter by 18% themselves.
+def test_the_uncertainty_grows_with_the_noise_and_the_depth_and_covers_the_scatter(small):
+    clean, *noisy = (
+        quietly(eit3d.add_noise(small, level, seed=seed), truncation=6, sharpen=False, **FAST)
+        for seed, level in enumerate([1e-4] + [1e-2] * 8)
+    )
+    scatter = np.std([np.log(each.conductivity) for each in noisy], axis=0, ddof=1)
+    assert (scatter < noisy[0].uncertainty).all() and np.mean(clean.uncertainty < noisy[0].uncertainty) > 0.95
+    outward = noisy[0].sample(np.outer([0, 0.6, 0.9], [1, 0, 0]), "uncertainty")
+    assert np.log(2) > outward[0] > outward[1] > outward[2]
 
 
 def test_the_resolution_is_the_width_of_a_small_ball():
@@ -67,7 +50,6 @@ def test_the_resolution_of_a_change_that_is_only_imaginary(rings, in_rings):
     tiny = eit3d.forward(ball((3, -2, 1), 0.8, 0.2 + 0.02j, background=0.2, units="cm"), tank=rings)
     data, empty = as_read([tiny, in_rings[1]], rings, snr=3e5)
     result = quietly(data, reference=empty, tank=rings)
-    assert not result.uncertainty.any()
     width = half_width(result, result.susceptivity)
     assert result.sample([0.03, -0.02, 0.01], "resolution") == pytest.approx(width, rel=0.2)
 

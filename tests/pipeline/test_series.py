@@ -211,7 +211,8 @@ def test_gaps_are_bridged_and_glitches_named(turning, rings, tmp_path):
         series = eit3d.series(
             replace(turning[0], values=values), tmp_path / "out", tank=rings, reference=turning[1], method="linear"
         )
-    assert "frames 7 and 10" in str(caught[-1].message) and series.summary["doubtful_frames"] == [7, 10]
+    assert "frame 7" in str(caught[-1].message) and series.summary["doubtful_frames"] == [7]
+    assert "frame 10" in str(series.summary["warnings"])
     assert np.linalg.norm(strongest(series)[1][2] - turned_centers()[2]) < 0.01
     with browsing(tmp_path / "out" / "series.html", tmp_path) as page:
         painted = """slider.value = arguments[0]; slider.oninput();

@@ -1,6 +1,5 @@
-"""What the extended transform does to whole images, and when the check drops it."""
+"""What the assumption of edges or of slopes does to whole images, and which the check takes."""
 
-import numpy as np
 import pytest
 from support import ball, quietly
 
@@ -14,17 +13,17 @@ def both(data, **options):
     return [eit3d.conductivity(eit3d.potential(t, sharpen=each)) for each in (False, True)]
 
 
-@pytest.mark.parametrize(("level", "target"), [(1e-2, 0.105), (1e-3, 0.078), (1e-4, 0.070)])
+@pytest.mark.parametrize(("level", "target"), [(1e-2, 0.1), (1e-3, 0.076), (1e-4, 0.068)])
 def test_heart_and_lungs(heart_lungs, level, target):
     result = eit3d.reconstruct(eit3d.add_noise(heart_lungs, level, seed=7).dtn_difference, truth="heart-lungs")
-    assert result.relative_l2_error < target and result.summary["sharpening"] > 0.5
+    assert result.relative_l2_error < target and result.summary["assumption"] == "edges"
 
 
-@pytest.mark.parametrize("level", [1e-2, 1e-4])
-def test_a_smooth_conductivity_is_left_alone(level):
+@pytest.mark.parametrize(("level", "target"), [(1e-2, 0.012), (1e-4, 0.008)])
+def test_a_smooth_conductivity_gets_slopes(level, target):
     data = eit3d.add_noise(eit3d.forward("smooth-bump", degree=14, mesh_size=0.25), level, seed=7)
-    plain, default = both(data, truth="smooth-bump")
-    assert default.summary["sharpening"] == 0 and np.array_equal(default.conductivity, plain.conductivity)
+    result = eit3d.reconstruct(data, truth="smooth-bump")
+    assert result.summary["assumption"] == "slopes" and result.relative_l2_error < target
 
 
 def test_on_a_baseline():
@@ -42,4 +41,4 @@ def test_on_a_baseline():
     "options", [{"preset": "paper"}, {"prior": "heart-lungs"}, {"method": "calderon"}, {"dering": False}]
 )
 def test_what_goes_without_it(small, options):
-    assert quietly(small, truncation=7, image_mesh_size=0.3, **options).summary["sharpening"] == 0
+    assert "assumption" not in quietly(small, truncation=7, image_mesh_size=0.3, **options).summary

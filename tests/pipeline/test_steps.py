@@ -102,7 +102,8 @@ def test_stored_results_of_other_kinds(case, tmp_path):
         places = np.pi / 6 * (np.arange(12) + 0.1)
         strips = [eit3d.Electrode((0.1 * np.cos(a), 0.1 * np.sin(a), 0), size=(0.02, 0.03)) for a in places]
         rod = eit3d.Phantom([eit3d.Inclusion(eit3d.Cylinder((4, 0, 0), 3, 9), 0.5)], units="cm")
-        result = eit3d.run(rod, tank=eit3d.Tank(eit3d.Cylinder((0, 0, 0), 0.1, 0.03), strips), snr=1e4, **FAST)
+        dish = eit3d.Tank(eit3d.Cylinder((0, 0, 0), 0.1, 0.03), strips)
+        result = eit3d.run(rod, tank=dish, snr=1e4, sharpen=False, **FAST)  # The q of edges is too rough for this mesh.
     elif case == "baseline":
         known = ball((-0.4, 0, 0), 0.3, 0.5)
         phantom = eit3d.Phantom([*known.inclusions, *ball((0.4, 0, 0), 0.3).inclusions])

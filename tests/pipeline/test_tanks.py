@@ -31,9 +31,9 @@ def recorded(data, seed, frames=20, patterns=None):
 
 
 def miss(result, center):
-    """The distance in centimetres from the extreme of the conductivity."""
-    extreme = np.abs(np.log(result.conductivity / result.summary["background"])).argmax()
-    return np.linalg.norm(100 * result.points[extreme] - center)
+    """The distance in centimetres from the middle of the image's strongest plateau."""
+    change = np.abs(np.log(result.conductivity / result.summary["background"]))
+    return np.linalg.norm(100 * result.points[change > 0.8 * change.max()].mean(axis=0) - center)
 
 
 @pytest.mark.parametrize(("index", "method"), [(1, "full"), (2, "full"), (1, "exp"), (2, "calderon")])

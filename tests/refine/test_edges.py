@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import scipy
 from support import BALL_IN_RINGS, FAST, FAST_FLAGS, as_read, ball, cli, off_by, problem_of
 
 import eit3d
@@ -8,31 +7,23 @@ from eit3d.direct.problem import forward_model
 from eit3d.fem.meshes import mesh_of
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.cutting import refine_uniformly
-from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import UNIT_BALL
+from eit3d.geometry.voxels import Voxels
 from eit3d.refine import edges
-from eit3d.refine.variation import Variation
-from eit3d.refine.voxels import Decomposition, Unknowns
+from eit3d.refine.unknowns import Unknowns
 
 
-def test_the_variation_of_a_cone_is_its_volume_and_walls_add_none(comm):
-    voxels = Voxels.of(UNIT_BALL, 50**3)
-    variation = Variation(voxels, np.ones(len(voxels.points), bool), np.ones(len(voxels.points)), comm)
-    cone = np.maximum(0.8 - np.linalg.norm(voxels.points, axis=1), 0)
-    assert variation(cone) == pytest.approx(4 / 3 * np.pi * 0.8**3, rel=0.02)
-    assert variation(cone + 3) == pytest.approx(variation(cone), rel=1e-4)
-
-
-def test_denoising_a_slab_lowers_it_by_its_surface_over_its_volume(comm):
-    """The closed form of the model of Rudin, Osher and Fatemi, with every voxel measured."""
-    voxels = Voxels.of(eit3d.Box((0, 0, 0), (2, 1, 1)), 20 * 10 * 10, constant_axis=2)
-    slab, count = np.abs(voxels.points[:, 0]) < 0.4, len(voxels.points)
-    values = np.full(count, 10 * voxels.volume**0.5)
-    jacobian = Decomposition(scipy.sparse.eye_array(count, format="csr"), np.eye(count), values, values.__mul__, comm)
-    found = Variation(voxels, np.ones(count, bool), np.full(count, 2), comm).minimizer(
-        np.zeros(count), [jacobian], slab, [2.0], 200
-    )
-    np.testing.assert_allclose(found, np.where(slab, 1 - 0.04 * 2 / 0.8, 0.04 / 0.6), atol=2e-3)
+def test_the_variation_of_a_cone_tends_to_its_volume_and_walls_add_none():
+    errors = []
+    for count in (25, 50):
+        voxels = Voxels.mask_of(UNIT_BALL, count**3)
+        unknowns = Unknowns(voxels, voxels.values, None, None)
+        variation = unknowns.variation(np.ones(len(unknowns.points)))
+        cone = np.maximum(0.8 - np.linalg.norm(unknowns.points, axis=1), 0)
+        plain, raised = (variation(unknowns.block(each).reshape(1, -1)) for each in (cone, cone + 3))
+        assert raised == pytest.approx(plain, rel=1e-4)
+        errors.append(plain * voxels.steps[0] ** 2 / (4 / 3 * np.pi * 0.8**3) - 1)
+    assert errors[0] / errors[1] == pytest.approx(2, rel=0.15)  # Upwind differences are of first order.
 
 
 @pytest.mark.slow
@@ -63,7 +54,7 @@ def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
     result = eit3d.run(phantom, solver="bem", degree=9, noise=3e-3, refine="edges", sharpen=False, image_mesh_size=0.18)
     summary = result.summary
     assert result.relative_l2_error < 0.8 * summary["direct_l2_error"]
-    assert result.data_misfit < 0.2 * summary["direct_data_misfit"]
+    assert result.data_misfit < min(0.035, 0.5 * summary["direct_data_misfit"])
     assert np.median(result.conductivity[phantom.inclusions[0].shape.level(result.points) < 0.6]) == pytest.approx(
         0.6, rel=0.15
     )

@@ -9,8 +9,8 @@ from eit3d.cgo.choice import Choice, TruncationInputs
 class Rule(Protocol):
     """The interface of a module that chooses the truncation radius M.
 
-    `ADAPTIVE` says whether `direct.search` may lower this M afterwards, for an image that has a defect, a hollow object
-    or a poor misfit. Otherwise a defect gets a warning.
+    `ADAPTIVE` says whether `direct.search` may lower this M afterwards, for an image that has a defect or a poor
+    misfit. Otherwise a defect gets a warning.
     """
 
     ADAPTIVE: bool

@@ -87,7 +87,9 @@ def series_writer(
             csv.writer(stack.enter_context((directory / name).open("w", newline=""))) for name in tables(is_complex)
         )
         for table, last in zip(features, ("contrast", "susceptivity"), strict=False):
-            table.writerow(["frame", "time", "feature", "x", "y", "z", "diameter", last, "significance"])
+            table.writerow(
+                ["frame", "time", "feature", "x", "y", "z", "diameter", last, "significance", "uncertainty", "volume"]
+            )
         yield SeriesWriter(fields, curve, features)
 
 

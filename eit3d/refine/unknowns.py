@@ -13,10 +13,11 @@ from itertools import product
 import numpy as np
 import scipy
 
+from eit3d.cgo.total_variation import TotalVariation
 from eit3d.fem.forward import Forward
 from eit3d.geometry.mesh import Mesh
-from eit3d.geometry.samples import Voxels
 from eit3d.geometry.shapes import Shape
+from eit3d.geometry.voxels import Voxels
 from eit3d.linear.misfit import DataMisfit
 from eit3d.runtime.arrays import Array
 from eit3d.runtime.parallel import Comm, gathered, on_root, share_of, sum_over_ranks
@@ -66,10 +67,11 @@ class Decomposition:
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """The unknowns of `--refine edges`: log γ at those `voxels` that are `free`.
+    """The unknowns of `--refine edges`: log γ at the voxels of the mask `free`.
 
-    The Jacobian of the forward `model` is computed at the points of the mesh of `samples`, which spans those voxels.
-    `allows` says at which points a baseline lets the image change.
+    The values of the `voxels` say which of them lie in the domain. The Jacobian of the forward `model` is computed at
+    the points of the mesh of `samples`, which spans the free voxels. `allows` says at which points a baseline lets the
+    image change.
     """
 
     voxels: Voxels
@@ -92,16 +94,19 @@ class Unknowns:
         allows: Callable[[Array], Array] | None = None,
     ) -> "Unknowns":
         """Lay voxels over a `domain` that has a coarse `mesh`. They reach its walls only across the `open_axes`."""
-        voxels, center = Voxels.of(domain, _VOXELS, constant_axis), np.array(domain.center)
+        voxels, center = Voxels.mask_of(domain, _VOXELS, constant_axis), np.array(domain.center)
         scale = np.where(np.isin(range(3), open_axes), 1, _REACH)
-        free = domain.level(center + (voxels.points - center) / scale) < 1
-        free &= allows(voxels.points) if allows else True
+        free = voxels.values.copy()
+        points = voxels.centers[free]
+        free[voxels.values] = (domain.level(center + (points - center) / scale) < 1) & (
+            allows(points) if allows else True
+        )
         return cls(voxels, free, replace(mesh, points=center + (mesh.points - center) * scale), model, allows)
 
     @cached_property
     def points(self) -> Array:
         """The centres (P, 3) of the free voxels."""
-        return self.voxels.points[self.free]
+        return self.voxels.centers[self.free]
 
     @property
     def local(self) -> slice:
@@ -114,9 +119,31 @@ class Unknowns:
 
     def conductivity(self, values: Array, points: Array) -> Array:
         """γ at any `points`, for these `values` of log γ at the free voxels."""
-        everywhere = np.zeros(len(self.free), values.dtype)
-        everywhere[self.free] = values
-        return np.exp(self.voxels.sample(everywhere, points))
+        return np.exp(replace(self.voxels, values=self.block(values)[self._nearest])(points))
+
+    def block(self, values: Array) -> Array:
+        """Spread `values` (P,) at the free voxels over the whole block, with 0 at the others."""
+        block = np.zeros(self.free.shape, values.dtype)
+        block[self.free] = values
+        return block
+
+    def variation(self, weights: Array) -> TotalVariation:
+        """The total variation Σ w |∇x| in units of the shortest step, with the `weights` w (P,) at the free voxels.
+
+        The voxels next to those take their weights. No difference reaches across a wall.
+        """
+        inside, steps = self.voxels.values, self.voxels.steps
+        block = self.block(weights.astype(np.float32))
+        block = np.where(self.free, block, np.maximum(scipy.ndimage.maximum_filter(block, 3), block[self.free].min()))
+        pairs = (np.delete(inside, 0, axis) & np.delete(inside, -1, axis) for axis in range(3))
+        links = np.array([np.insert(pair, pair.shape[axis], False, axis).ravel() for axis, pair in enumerate(pairs)])
+        return TotalVariation(inside.shape, block.ravel(), (links * steps.min() / steps[:, None]).astype(np.float32))
+
+    @cached_property
+    def _nearest(self) -> tuple[Array, ...]:
+        """The three index arrays that take each voxel of the block to the nearest one in the domain."""
+        outside = ~self.voxels.values
+        return tuple(scipy.ndimage.distance_transform_edt(outside, self.voxels.steps, return_indices=True)[1])
 
     def decomposition(self, gradients: Array, misfit: DataMisfit) -> Decomposition:
         """Decompose the Jacobian of one `misfit`, where the model's fields have these `gradients`. Collective."""
@@ -160,7 +187,7 @@ class Unknowns:
     @cached_property
     def _interpolation(self) -> tuple[Array, "scipy.sparse.csr_array"]:
         """The samples that this rank needs, and the matrix that takes values at them to its voxels."""
-        thickness = self.voxels.steps * (np.array(self.voxels.inside.shape) == 1)
+        thickness = self.voxels.steps * (np.array(self.free.shape) == 1)
         heights = (np.arange(_LAYERS) + 0.5) / _LAYERS - 0.5 if thickness.any() else np.zeros(1)
         layers = [self.samples.interpolation(self.points[self.local] + height * thickness) for height in heights]
         whole = sum(layers[1:], layers[0]) / len(layers)
