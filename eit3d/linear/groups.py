@@ -23,6 +23,9 @@ _LARGEST_SCALE = 25
 _CONTACT_COSINE = 0.3
 """The cosine between a contact's column and an object's from which on that contact is not fitted. What a linear image
 misses of an object at the wall looks like a change of the contacts next to it."""
+_MARGIN = 16.0
+"""The gain in the score for which groups are kept. It is less than a feature needs, since errors that are left in the
+data may pass for one."""
 _SCORE_TOLERANCE = 0.2
 """The gain in the score below which the iteration of the scales stops."""
 
@@ -100,7 +103,7 @@ def select_groups(
     for names in hypotheses:
         tested = [name for name in names if name in groups and name not in forced]
         trial = model.likeliest(_without(best.scales, tested) | image)
-        if trial.score - best.score > SIGNIFICANT**2:
+        if trial.score - best.score > _MARGIN:
             break
         best = trial
     for name in [group for group in best.values if group not in forced]:

@@ -42,10 +42,10 @@ _MOST_DRIFT = 2.5
 change is the body's own, or comes of a change of its size."""
 _SATURATION = 0.1
 """The share of a contact's effect that the first order misses, for each unit of the change of its logarithm."""
-_MIMICKED = 2.5
-"""The standard deviation of the smooth image that uneven tissues mimic, over the square of their own. The term of
-second order in them is a product of what lies under two electrodes, as the signal of a deep object is. The factor is
-that of simulated heads."""
+_MIMICKED = 2.5, 10.0
+"""The standard deviation of the smooth image that the second order mimics: over the square of the tissues' unevenness,
+and over that of the wall's displacement in radii. That order is a product of what happens at two electrodes, as the
+signal of a deep object is. The factors are those of simulated heads and of squeezed tanks."""
 _CHANNELS = 4
 """The most channels that an instrument has for each electrode. If more pairs sense or drive, they share them."""
 _ROUNDS = 5
@@ -204,7 +204,8 @@ def _explained(comparison: Comparison, columns: dict[str, Array], groups: dict[s
         comparison.derivative_errors(changes["contacts"], _SATURATION * min(rms(values.get("contacts", zero)), 1)),
     )
     spread = np.hstack([columns[name] * group.deviations for name, group in groups.items()])
-    if "tissues" in values:
-        mimicked = _MIMICKED * values["tissues"].item() ** 2 * smooth_field(empty.model.samples)
-        spread = np.hstack([spread, comparison.jacobian() @ mimicked])
+    displacements = empty.derivatives.moves(None, values.get("shape"))
+    mimicked = np.dot(_MIMICKED, [values.get("tissues", zero)[0] ** 2, np.mean(np.sum(displacements**2, axis=1))])
+    if mimicked:
+        spread = np.hstack([spread, comparison.jacobian() @ (mimicked * smooth_field(empty.model.samples))])
     return Explained(spread, np.sum(list(changes.values()), axis=0), missed, geometric, curvature)
