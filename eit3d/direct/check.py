@@ -95,10 +95,9 @@ class Check:
     Edges harm a smooth body far more than slopes harm a sharp one, and in noise both may fit it alike.
     """
     ACCURACY = 0.07
-    """The misfit that the coarse mesh may make of a sharp edge, since a cell that straddles it conducts too well.
-
-    In the ball that holds at the largest M, and falls with M⁴, as the edges get softer.
-    """
+    """The misfit that the coarse mesh may make of a sharp edge, since a cell that straddles it conducts too well."""
+    SHARP = 12, 18
+    """The range of M over which that error sets in, in the ball. Below it the edges are soft enough for the mesh."""
 
     @classmethod
     def of(cls, problem: Problem, comm: Comm) -> "Check":
@@ -122,7 +121,7 @@ class Check:
         allowance = self.ACCURACY
         if isinstance(self.data, BallData):
             misfits -= [Agreement.of(coarse, change).misfit for change in changes]
-            allowance *= (radius / self.data.LARGEST_RADIUS) ** 4
+            allowance *= float(np.interp(radius, self.SHARP, (0, 1)))
         return bool(misfits[0] + fine[0].model_error + self.MARGIN < self.GAIN * misfits[1] + allowance)
 
     def _predicted(self, conductivity: Function) -> Array:

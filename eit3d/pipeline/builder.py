@@ -93,8 +93,10 @@ def build_result(
     refined = refinement if isinstance(refinement, Refined) else None
     precision = None
     if setup.problem.data:
-        with timed(summary.seconds, "uncertainty"):
+        seconds = summary.seconds
+        with timed(seconds, "uncertainty"):
             summary, precision = on_root(setup.comm, partial(_judged, summary, setup, direct, refined, is_edited))
+        summary = replace(summary, seconds=seconds)
     with timed(summary.seconds, "measures"):
         fields = direct_fields = _direct_fields(direct, None if refined else precision, summary, domain)
         if precision and not refined:

@@ -23,7 +23,7 @@ from eit3d.linear.fit import Solution
 from eit3d.linear.image import conductivity_of
 from eit3d.linear.significance import SignificanceTest
 from eit3d.pipeline.imager import Imager
-from eit3d.result.features import Features, features_of, search_support, significant_features
+from eit3d.result.features import FRAME_SHARE, Features, features_of, search_support, significant_features
 from eit3d.result.series import Frames, curve_of
 from eit3d.result.summary import Summary
 from eit3d.runtime.arrays import Array, from_parts
@@ -98,7 +98,7 @@ class FrameImager:
     ) -> list[Features]:
         """The significant features of images that have these `values` on a `support`, and those `on_samples`."""
         background = self.summary.background_admittivity
-        extremes = features_of(support, values, background)
+        extremes = features_of(support, values, background, FRAME_SHARE)
         if not self.lists_features:
             return [([], imaginary and []) for _, imaginary in extremes]
         test = replace(self._test, frames=[(solution.data.T, solution.missing.T) for solution in solutions])

@@ -226,7 +226,8 @@ def write_series(
                 times = elapsed(recorded_times, rate, frame_numbers(wanted.frames, count), findings)
                 drift = fit.drift()
                 if drift:
-                    outcome = "may show it as objects" if own_reference else "leave it out"
+                    stays = own_reference or settings.fits("baseline") is False
+                    outcome = "may show it as objects" if stays else "leave it out"
                     findings.note(_DRIFT.format("rise" if drift > 0 else "fall", abs(drift), outcome))
                 record = SeriesOutput(imaging, count, times, wanted.directory, stack)
                 if wanted.plots:

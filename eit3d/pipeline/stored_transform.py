@@ -114,7 +114,9 @@ def _state_of_result(result: Reconstruction, folder: Path, overrides: dict[str, 
     grid = FrequencyGrid(inversion.truncation, len(result.qhat))
     is_complex = result.imaginary_potential is not None and bool(result.imaginary_potential.any())
     transform = Transform(grid, result.qhat[grid.inside], result.scattering, 0, is_complex, inversion.truncation_reason)
-    assumption: Assumption = "slopes" if stored.settings.get("sharpen") and inversion.sharpening < 0.5 else "edges"
+    # Release 3 stored no assumption, but left a smooth body unsharpened.
+    was_smooth = stored.settings.get("sharpen") and inversion.sharpening < 0.5 and not stored.detection
+    assumption: Assumption = inversion.assumption or ("slopes" if was_smooth else "edges")
     setup = Setup(Problem(domain, None, constant_axis, baseline, enclosure), settings, None, comm, assumption)
     notes = list(stored.notes or [])
     if stored.prior:

@@ -111,7 +111,7 @@ def _agreement(setup: Setup, change: Array) -> Agreement:
 
 
 def _first_guesses(direct: DirectImage, problem: Problem) -> Array:
-    """The parameters of a ball at each feature of the image's real and imaginary part, the strongest first."""
+    """The parameters of a ball at each strong extreme of the image's real and imaginary part, the strongest first."""
     log_contrast, guesses = logarithm(direct.image.conductivity), []
     for unit, part in zip((1, 1j), parts(log_contrast), strict=False):
         for feature in find_features(OnMesh(direct.mesh), part[None], share=0.5)[0]:

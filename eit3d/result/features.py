@@ -19,6 +19,9 @@ INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of
 """The message for an image none of whose extremes passes the significance test."""
 UNEXPLAINED = "no feature is listed, since the image explains next to nothing of the data"
 """The message for an image whose extremes are not tested at all."""
+FRAME_SHARE = 0.125
+"""The share of a frame's strongest log-contrast below which a series tests no extreme. Those are the many ripples of
+its filter, which seldom have the signal that a feature needs, and would take most of the time."""
 _LEAK = 0.25
 """The least ratio of one part's change to the other part's, near an extreme, for that to be a feature. The parts are
 the real and the imaginary one, and some of each always leaks into the other.
@@ -44,13 +47,13 @@ type Features = tuple[list[Feature], list[SusceptivityFeature] | None]
 """The features of one image: those of the conductivity, and those of the susceptivity, or None for a real image."""
 
 
-def features_of(support: Support, images: Array, background: complex) -> list[Features]:
+def features_of(support: Support, images: Array, background: complex, share: float = 0.0) -> list[Features]:
     """Find the extremes of the conductivity, and of any susceptivity, in each of some `images` (F, P).
 
-    The images are admittivities at the points of the `support`, in the unit of the `background`. The extremes are not
-    yet tested for their significance.
+    The images are admittivities at the points of the `support`, in the unit of the `background`. The extremes reach a
+    `share` of their image's strongest, and are not yet tested for their significance.
     """
-    reals = find_features(support, logarithm(images.real / background.real))
+    reals = find_features(support, logarithm(images.real / background.real), share=share)
     if np.isrealobj(images):
         return [(real, None) for real in reals]
     changes = (images - background) / abs(background)
@@ -62,7 +65,7 @@ def features_of(support: Support, images: Array, background: complex) -> list[Fe
         near = distances <= max(distances.min(), (feature.diameter / 4) ** 2)
         return bool(np.abs(part[near]).max() >= _LEAK * np.abs(other_part[near]).max())
 
-    extremes = find_features(support, np.clip(changes.imag, -700, 700))
+    extremes = find_features(support, np.clip(changes.imag, -700, 700), share=share)
     for change, real, imaginary_extremes in zip(changes, reals, extremes, strict=True):
         imaginary = [
             SusceptivityFeature(

@@ -116,10 +116,10 @@ class Reconstruction(Pictured):
     baseline_susceptivity, imaginary_contrast : ndarray or None
         The imaginary parts of `baseline` and `contrast`, for complex data.
     uncertainty : ndarray or None
-        The standard deviation of log γ that noise and the fitted unknowns cause, for an image that is not refined.
+        The standard deviation of log γ given the data, for an image that is not refined. In a result that has no
+        `smallest_detectable` in its summary, it is the scatter between recordings.
     resolution : ndarray or None
-        The full width at half maximum of a point's image. Neither this nor `uncertainty` is the distance from the
-        truth.
+        The full width at half maximum of a point's image.
 
     Examples
     --------

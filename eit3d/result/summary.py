@@ -185,8 +185,8 @@ class Summary:
 
     @property
     def shows_nothing(self) -> bool:
-        """Whether the image is blank, or its extremes were tested and none is significant."""
-        is_blank = not (self.inversion.truncation or self.is_linear or self.refinement)
+        """Whether the image of some data is blank, or was searched for features and lists none."""
+        is_blank = bool(self.detection) and not (self.inversion.truncation or self.is_linear or self.refinement)
         return is_blank or (self.features == [] and not self.susceptivity_features)
 
     @property
@@ -262,7 +262,7 @@ class Summary:
             inclusions = [_record(InclusionMeasures, entry) for entry in errors.get("inclusions", [])]
             values["errors"] = _record(Errors, errors | {"inclusions": inclusions})
         for name in _FEATURES.keys() & table.keys():
-            placed = [entry | {"position": np.array(entry["position"], float).tolist()} for entry in table[name]]
+            placed = [entry | _with_nans(entry, "position", "volume") for entry in table[name]]
             values[name] = [_record(_FEATURES[name], entry) for entry in placed]
         if "refinement_steps" in table and "objects" in table:
             values["objects"] = [FittedObject(**entry) for entry in table["objects"]]
@@ -315,6 +315,11 @@ def _is_stated(name: str, value: Any) -> bool:
 def _table(record: Any) -> Table:
     """A dataclass as a nested dictionary, without the optional keys that are None."""
     return asdict(record, dict_factory=lambda pairs: {name: value for name, value in pairs if _is_stated(name, value)})
+
+
+def _with_nans(entry: Table, *names: str) -> Table:
+    """The numbers that an `entry` has under some `names`, with NaN where JSON has null."""
+    return {name: np.array(entry[name], float).tolist() for name in names if name in entry}
 
 
 def _record(kind: type, table: Mapping[str, Any]) -> Any:

@@ -1,7 +1,7 @@
 """The pictures that show how far a result can be trusted.
 
 diagnostics.png   signal and noise in the scattering transform t, and the truncation radius M that was used
-uncertainty.png   how far the image scatters and how far it blurs, on the sections of slices.png
+uncertainty.png   what the data leaves open and how far the image blurs, on the sections of slices.png
 electrodes.png    where the readings put the electrodes, beside where they were taken to be
 """
 
@@ -77,7 +77,7 @@ def draw_precision(result: Reconstruction) -> Figure:
     sections = default_sections(result, features[:1])
     samplers = [section.sampler(result.mesh) for section in sections]
     is_single = len(sections) == 1
-    heading = "Uncertainty and resolution"
+    heading = ("Uncertainty" if summary_of(result).detection else "Scatter between recordings") + ", and resolution"
     blocks = [(1, len(sections))] * 2
     figure, parts = Picture.of_panels(blocks, 4.6 if is_single else 3.1, heading, 90, beside=is_single)
     for ((row,), bar), (label, (values, colors)) in zip(parts, rows.items(), strict=True):

@@ -32,7 +32,8 @@ _GLOSS = 0.3
 def build_scene(result: Reconstruction) -> Scene:
     """Build the scene of a reconstruction, beside the truth where that is known, with any susceptivity below.
 
-    Surfaces lie at half of the extreme contrasts, and faint ones at a fifth of the susceptivity's.
+    Surfaces lie at half of the extreme contrasts, and faint ones at half of a much weaker feature's, and at a fifth of
+    the susceptivity's.
     """
     result = as_pictured(result)
     fields = {"truth": ("Truth", result.phantom)} if result.truth is not None else {}
@@ -82,18 +83,23 @@ def _add_field(view: View, result: Reconstruction, scale: Scale, values: Any, ph
 
 
 def _add_isosurfaces(view: View, result: Reconstruction, contrast: Any, scale: Scale) -> Legend:
-    """Add the isosurfaces of a `contrast` (P,) for each sign that stands out, and return their legend."""
+    """Add isosurfaces of a `contrast` (P,) for each sign that stands out or has a feature, and return their legend."""
     threshold = max(np.abs(contrast).max() * (0.5 if result.tank else 0.35), 0.01)  # Weaker extremes are ringing.
     if result.susceptivity is not None:  # So is what leaks from the other part.
         threshold = max(threshold, min(scale.reach, 1) / 3)
+    features = None if scale.imaginary else summary_of(result).features
+    changes = np.log([feature.contrast for feature in features or []])
     legend = []
     for sign, color in _COLORS[scale.imaginary].items():
         peak = (sign * contrast).max()
-        if peak <= threshold:
+        listed = [sign * change for change in changes if sign * change > 0]
+        if peak <= threshold and not listed:
             continue
-        levels = [sign * max(peak / 2, 0.8 * threshold)]
+        levels = [sign * (peak / 2 if listed else max(peak / 2, 0.8 * threshold))]
         if scale.imaginary:  # The susceptivity's scale is linear, so one strong object would hide all others.
             levels.append(sign * max(peak / 5, 0.01))
+        elif min(listed, default=peak) < 0.6 * peak:
+            levels.append(sign * min(listed) / 2)
         for level, faint in zip(levels, (False, True), strict=False):
             skin = isosurface(result.mesh, contrast, level)
             large = area_of(skin) > 0.35 * area_of(surface_of(result.domain))  # It would hide whatever lies within.

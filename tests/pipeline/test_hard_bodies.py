@@ -11,6 +11,7 @@ from support import ROOT, quietly
 import eit3d
 from eit3d import Ball, Inclusion, Phantom
 from eit3d.viz.slices import draw_slices
+from eit3d.viz.volume import build_scene
 
 pytestmark = pytest.mark.slow
 
@@ -65,7 +66,10 @@ def test_a_connected_object_is_one_feature(name, signs):
 
 def test_a_weak_ball_beside_a_strong_one_is_listed():
     phantom = Phantom([Inclusion(Ball((0.45, 0, 0), 0.25), 10.0), Inclusion(Ball((-0.45, 0, 0), 0.25), 1.5)])
-    strong, weak = eit3d.run(phantom, tank="ball-32", snr=1e4).summary["features"]
+    result = eit3d.run(phantom, tank="ball-32", snr=1e4)
+    strong, weak = result.summary["features"]
+    props = [each for view in build_scene(result).views for each in view.renderer.GetViewProps()]
+    assert f"{weak['contrast'] ** 0.5:.3g}" in " ".join(each.GetInput() for each in props if each.IsA("vtkTextActor"))
     assert strong["position"][0] > 0 > weak["position"][0] and strong["contrast"] > 3 > weak["contrast"] > 1.1
 
 

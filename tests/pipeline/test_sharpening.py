@@ -1,5 +1,6 @@
 """What the assumption of edges or of slopes does to whole images, and which the check takes."""
 
+import numpy as np
 import pytest
 from support import ball, quietly
 
@@ -24,6 +25,18 @@ def test_a_smooth_conductivity_gets_slopes(level, target):
     data = eit3d.add_noise(eit3d.forward("smooth-bump", degree=14, mesh_size=0.25), level, seed=7)
     result = eit3d.reconstruct(data, truth="smooth-bump")
     assert result.summary["assumption"] == "slopes" and result.relative_l2_error < target
+
+
+@pytest.mark.parametrize("contrast", [0.01, 2, 10])
+def test_an_image_gets_no_worse_by_a_tenth_as_the_noise_falls(contrast):
+    phantom = ball((0.1, -0.15, 0.2), 0.3, contrast)
+    data, errors = eit3d.forward(phantom, solver="bem", degree=16, tolerance=1e-6), []
+    for level in (1e-3, 1e-6):
+        result = eit3d.reconstruct(eit3d.add_noise(data, level, seed=1))
+        points, weights = result.mesh.quadrature
+        misses = np.log(result.mesh.sample(result.conductivity) / phantom.conductivity(points))
+        errors.append(np.sqrt(weights @ misses**2))
+    assert errors[1] < 1.1 * errors[0]
 
 
 def test_on_a_baseline():
