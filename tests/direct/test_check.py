@@ -40,9 +40,10 @@ def test_the_truth_explains_its_data_and_its_opposite_does_not(problem, comm):
 
 
 @pytest.mark.slow
-def test_edges_are_allowed_unless_slopes_fit_better(problem, comm):
-    check, sharp = Check.of(problem, comm), ball((0.15, -0.1, 0), 0.2, 3).conductivity
-    assert check.allows_edges(BUMP.conductivity, sharp, 12) and not check.allows_edges(sharp, BUMP.conductivity, 12)
+def test_edges_are_chosen_only_where_they_fit_clearly_better(problem, comm):
+    check, right = Check.of(problem, comm), BUMP.conductivity
+    too_wide = ball((0.15, -0.1, 0), 0.55, 1.33).conductivity  # It has about the same moment.
+    assert check.allows_edges(right, too_wide, 12) and not check.allows_edges(too_wide, right, 12)
 
 
 def test_the_model_of_the_ball_agrees_with_closed_forms(small, comm):

@@ -156,7 +156,7 @@ def test_one_ring_gives_no_height(in_rings, rings, tmp_path):
     stored = eit3d.load_result(tmp_path).summary
     assert off_by(result.summary["features"][0], BALL_IN_RINGS[:2]) < 1
     assert stored["features"][0]["position"][2] is None and stored["unknown_axis"] == "z"
-    assert len(stored["pictures"]) == 4
+    assert stored["pictures"][:4] == ["slices.png", "volume.png", "diagnostics.png", "uncertainty.png"]
 
 
 SPOILERS = [

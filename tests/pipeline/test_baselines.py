@@ -53,7 +53,7 @@ def test_peeling_ellipsoids_gives_the_data_of_the_stroke_alone(comm):
 @pytest.mark.slow
 @pytest.mark.parametrize(("value", "skull"), [(3, 0.05), (0.3, 0.0575), (3, 0.0425)])
 def test_a_stroke_under_a_skull(value, skull):
-    data = eit3d.add_noise(under(head(), ball(PLACE, 0.2, value), 25), 1e-4)
+    data = eit3d.add_noise(under(head(), ball(PLACE, 0.2, value), 25), 1e-4, seed=0)
     result = quietly(data, baseline=head(skull), image_mesh_size=0.2)
     (feature,) = result.summary["features"]
     assert np.linalg.norm(np.subtract(feature["position"], PLACE)) < 0.08 and not result.warnings

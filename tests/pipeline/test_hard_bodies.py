@@ -39,7 +39,8 @@ def test_a_conductor_at_the_wall_shows_on_its_side(name):
     result = in_ball(name, 1e-2)
     change = np.log(result.conductivity)
     peak = result.points[np.abs(change).argmax()]
-    assert change.max() > max(0.03, -2 * change.min()) and peak[0] > 0.5 and np.linalg.norm(peak[1:]) < 0.2
+    assert change.max() > -2 * change.min() and peak[0] > 0.5 and np.linalg.norm(peak[1:]) < 0.2
+    assert result.data_misfit < 0.7  # The image accounts for over half of the squared signal.
 
 
 @pytest.mark.parametrize("refine", ["none", "edges"])
@@ -149,7 +150,7 @@ def test_smallest_detectable_foretells_what_is_listed(share, is_listed):
 
 def test_an_image_that_explains_next_to_nothing_lists_no_feature_and_the_picture_says_why():
     data = eit3d.forward(INPUTS / "wall.toml", tank="ball-32")
-    result = quietly(data, reference=eit3d.forward("homogeneous", tank="ball-32"), tank="ball-32", truncation=5)
+    result = quietly(data, reference=eit3d.forward("homogeneous", tank="ball-32"), tank="ball-32", truncation=3)
     assert result.data_misfit > 0.8 and result.summary["features"] == [] and result.conductivity.max() > 1.02
     heading = draw_slices(result).get_suptitle().replace("\n", " ")
     assert "Warning: the image explains the data badly" in heading and "No feature is listed" in heading

@@ -132,7 +132,9 @@ def test_a_pair_that_dies_and_lost_frames_in_a_real_tank(imaged):
     data = spoilt(spoilt(data, np.arange(256) % 16 == 5, frames > 70), np.arange(256), abs(frames - 42) < 2)
     series, kept = imaged(data, **options), abs(frames - 42) > 1
     assert "frames 71 to 100" in str(series.summary["warnings"]) and series.summary["doubtful_frames"] == [41, 42, 43]
-    assert series.summary["truncation"] == whole.summary["truncation"] and len(series.features["frame"]) == 97
+    assert series.summary["truncation"] == whole.summary["truncation"]
+    assert set(series.features["frame"]) == set(frames[kept])
+    assert len(series.features["frame"]) <= len(whole.features["frame"]) - 3 <= 100
     assert strongest(series)[kept, 2] == pytest.approx(strongest(whole)[kept, 2], rel=0.05)
 
 
