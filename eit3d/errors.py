@@ -9,7 +9,7 @@ _QUOTED = r"""(?<!\w)(?:'.*?'|".*?")(?!\w)"""
 """The pattern of a text in quotes, within which nothing is taken for an option."""
 _FLAG = re.compile(
     _QUOTED + r"|(?<![\w/`=-])--(no-)?([a-z][a-z0-9]*(?:-[a-z0-9]+)*)(?![\w/`-]|\.\w)"
-    r"(?: (edges|objects|fem|bem|linear|calderon|theory|paper)\b)?"
+    r"(?: (shapes|edges|objects|fem|bem|linear|calderon|theory|paper)\b)?"
 )
 """A quoted text, or an option with three groups: any "no-", its name, and any known word that is its value."""
 _JOINER = "\u2060"

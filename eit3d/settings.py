@@ -246,8 +246,8 @@ class ReconstructionSettings(Settings):
     )
     refine: str = option(
         "none",
-        "then refine the image, by fitting the data with edges or with ellipsoids",
-        words=("none", "edges", "objects"),
+        "then refine the image, by fitting the data with sharp shapes, with edges or with ellipsoids",
+        words=("none", "shapes", "edges", "objects"),
         group="everyday",
     )
 

@@ -1,4 +1,4 @@
-"""Open an eit3d result in ParaView, with slices, isosurfaces and a colour map centred on the background.
+"""Open an eit3d result in ParaView, with slices, isosurfaces or fitted shapes, and colours centred on the background.
 
     pvpython scripts/paraview_view.py RESULT                  opens a window
     pvpython scripts/paraview_view.py RESULT --png view.png   saves a picture
@@ -96,10 +96,19 @@ def build_view(path: Path, summary: dict[str, Any], time: float | None, field: s
     bar.TitleColor = bar.LabelColor = [0, 0, 0]
     bar.Title, bar.ComponentTitle, bar.RangeLabelFormat = field, "", "%.3g"
 
-    show(
-        simple.Contour(Input=source, ContourBy=["POINTS", field], Isosurfaces=levels, ComputeScalars=1),
-        "isosurfaces",
-    )
+    shapes = path.with_name("shapes.vtp")
+    if path.suffix == ".vtu" and summary.get("refine") == "shapes" and shapes.is_file():
+        surfaces = simple.OpenDataFile(str(shapes.absolute()))
+        for number, feature in enumerate(features or [], start=1):
+            one = simple.Threshold(Input=surfaces, Scalars=["POINTS", "feature"])
+            one.LowerThreshold = one.UpperThreshold = number
+            simple.RenameSource(f"feature {number}", one)
+            is_higher = feature["contrast"] > 1 if field == "conductivity" else feature[field] > marks[2]
+            display = simple.Show(one, view)
+            display.ColorArrayName, display.DiffuseColor = ["POINTS", ""], COLORS[field][3 if is_higher else 1]
+    else:
+        contour = simple.Contour(Input=source, ContourBy=["POINTS", field], Isosurfaces=levels, ComputeScalars=1)
+        show(contour, "isosurfaces")
     simple.Show(simple.Outline(Input=source), view).DiffuseColor = [0.5, 0.5, 0.5]
     simple.Render(view)
     view.CameraPosition, view.CameraFocalPoint, view.CameraViewUp = [1.4, -2.6, 2.4], [0, 0, 0], [0, 0, 1]

@@ -18,8 +18,9 @@ from statistics import geometric_mean
 from typing import Any
 
 import numpy as np
+import scorecard_shapes
 from mpi4py import MPI
-from scorecard_cases import Case, all_cases
+from scorecard_cases import FINAL_SEED, Case, all_cases
 from scorecard_measures import Score
 from threadpoolctl import threadpool_limits
 
@@ -209,9 +210,10 @@ def parse_arguments() -> tuple[argparse.Namespace, list[Case]]:
         parser.error(f"there is no file {arguments.against}")
     if arguments.output and not arguments.output.parent.is_dir():
         parser.error(f"there is no folder {arguments.output.parent}")
+    seed, draws = FINAL_SEED * arguments.final, arguments.draws
     cases = [
         case
-        for case in all_cases(arguments.final, arguments.draws)
+        for case in (*all_cases(seed, draws), *scorecard_shapes.all_cases(seed, draws))
         if (case.quick or not arguments.quick) and any(part in case.name for part in arguments.names or [""])
     ]
     if not cases:

@@ -49,9 +49,8 @@ class Case:
     needs: Path | None = None
 
 
-def all_cases(final: bool, draws: int) -> list[Case]:
-    """List the cases, with the first or the `final` set of seeds, and with `draws` of each kind of random tank."""
-    seed = FINAL_SEED if final else 0
+def all_cases(seed: int, draws: int) -> list[Case]:
+    """List the cases, with seeds that begin at `seed`, and with `draws` of each kind of random tank."""
     return [
         *recorded_cases(),
         *baseline_cases(seed),
@@ -301,7 +300,7 @@ def tank_cases(seed: int) -> Iterator[Case]:
     yield Case("tank/scalp/ball", partial(under_scalp, seed), needs=RECORDINGS / "scalp")
 
 
-def drawn_tank(seed: int, with_ball: bool) -> Score:
+def drawn_tank(seed: int, with_ball: bool, **options: Any) -> Score:
     """Score a random tank with random errors, which is empty or holds an insulator of a quarter of its radius.
 
     The tank is a dish, a cylinder or an elliptic cylinder. Odd seeds have the faultless empty tank as their reference.
@@ -330,7 +329,7 @@ def drawn_tank(seed: int, with_ball: bool) -> Score:
     setup = {"tank": tank, "protocol": (None, "adjacent", "skip-1", "skip-4")[seed // 2 % 4]}
     data = eit3d.add_noise(eit3d.forward(phantom, **setup, errors=errors, seed=seed, comm=ALONE), snr=snr, seed=seed)
     reference = eit3d.add_noise(simulate(Phantom(), **setup), snr=snr, seed=seed + REFERENCE_SEED) if seed % 2 else None
-    result = eit3d.reconstruct(data, reference=reference, tank=tank, comm=ALONE)
+    result = eit3d.reconstruct(data, reference=reference, tank=tank, comm=ALONE, **options)
     return score(image_of(result), truth_of(phantom, flat=len(heights) == 1))
 
 
@@ -509,6 +508,21 @@ def kuopio_truth(path: Path) -> Truth:
     return Truth(targets, partial(look_up, contrasts[classes]), flat=True)
 
 
+def agar_organs() -> Truth:
+    """Describe the agar heart and lungs by discs within them, which are model-labelled from a photograph."""
+    lungs = (((x, 0), 2.5, 0.24 / 0.424) for x in (7.5, -7.5))
+    return places_of(discs(((0, -7.5), 2.5, 0.75 / 0.424), *lungs))
+
+
+def recorded_strokes(**options: Any) -> Iterator[Case]:
+    """List the bleed and the clot that EIDORS simulated in an adult's head."""
+    folder = RECORDINGS / "head"
+    options |= {"tank": folder / "head_model.mat", "baseline": folder / "healthy.toml", "within": "brain"}
+    for name, stroke in ("bleed", ((3, 2.5, 2), 2, 2.8)), ("clot", ((-2.7, -3.5, 2.5), 2, 0.4)):
+        run = partial(recorded, folder, f"head_{name}.mat", "head_healthy.mat", balls(stroke), **options)
+        yield Case(f"recorded/head/{name}", run, needs=folder)
+
+
 def wetted_column(folder: Path) -> Score:
     """Score water that has seeped into the top of a column of soil. Only that place is known."""
     tank = meshed_tank(folder / "mesh.msh", "m", folder / "elec.csv", 0.002)
@@ -535,10 +549,7 @@ def recorded_cases() -> Iterator[Case]:
     yield case("head-tank/plastic", "P1.npz", "B1.npz", plastic, **skull)
     yield case("head-tank/control", "control.npz", ("B1.npz", {"frames": "1-10"}), control, **skull)
 
-    folder = RECORDINGS / "head"
-    tissues = {"tank": folder / "head_model.mat", "baseline": folder / "healthy.toml", "within": "brain"}
-    for name, stroke in ("bleed", ((3, 2.5, 2), 2, 2.8)), ("clot", ((-2.7, -3.5, 2.5), 2, 0.4)):
-        yield case(f"head/{name}", f"head_{name}.mat", "head_healthy.mat", balls(stroke), **tissues)
+    yield from recorded_strokes()
 
     chests = {
         "a": [((8.6, 2.9, 16.3), 4, 0.2)],
@@ -572,10 +583,8 @@ def recorded_cases() -> Iterator[Case]:
         yield case(f"ktc/{number}", f"data{number}.mat", "ref.mat", truth)
         yield case(f"ktc/{number}-without-6", f"data{number}.mat", "ref.mat", truth, exclude=range(1, 7))
 
-    # These discs within the agar heart and lungs are model-labelled, from a photograph.
-    organs = discs(((0, -7.5), 2.5, 0.75 / 0.424), ((7.5, 0), 2.5, 0.24 / 0.424), ((-7.5, 0), 2.5, 0.24 / 0.424))
-    yield case("rpi/agar", "phantom.npz", "saline.npz", places_of(organs))
-    yield case("rpi/agar-edges", "phantom.npz", "saline.npz", places_of(organs), refine="edges")
+    yield case("rpi/agar", "phantom.npz", "saline.npz", agar_organs())
+    yield case("rpi/agar-edges", "phantom.npz", "saline.npz", agar_organs(), refine="edges")
 
     yield Case("recorded/column/25", partial(wetted_column, RECORDINGS / "column"), needs=RECORDINGS / "column")
 

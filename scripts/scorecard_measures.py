@@ -6,9 +6,11 @@ unknown gain. Integrals are means over quasi-random points that depend on the ve
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
 from scipy.optimize import linear_sum_assignment
 from scipy.stats import qmc
 
@@ -60,6 +62,7 @@ class Feature:
     change: float
     significance: float
     imaginary: bool = False
+    volume: float | None = None
 
 
 @dataclass(frozen=True)
@@ -96,15 +99,16 @@ def image_of(result: eit3d.Reconstruction) -> Image:
     features = None
     if summary.get("features") is not None:
         features = [
-            Feature(row["position"], np.log(row["contrast"]), row["significance"]) for row in summary["features"]
+            Feature(row["position"], np.log(row["contrast"]), row["significance"], volume=row.get("volume"))
+            for row in summary["features"]
         ]
         for row in summary.get("susceptivity_features") or []:
             change = (row["susceptivity"] - background.imag) / background.real
             features.append(Feature(row["position"], change, row["significance"], imaginary=True))
     # The centres of two voxels along an axis lie halfway from the middle to the walls.
     quarters = np.array(result.sample_grid((2, 2, 2))[:3]).T
-    keys = "relative_l2_error", "data_misfit", "truncation", "assumption", "background", "smallest_detectable"
-    checks = {key: summary.get(key) for key in keys} | {"warnings": len(result.warnings)}
+    keys = "relative_l2_error", "direct_l2_error", "data_misfit", "truncation", "assumption", "background"
+    checks = {key: summary.get(key) for key in (*keys, "smallest_detectable")} | {"warnings": len(result.warnings)}
     return Image(admittivity, background, 2 * quarters - quarters.mean(axis=0), features, checks)
 
 
@@ -153,7 +157,8 @@ def score(image: Image, truth: Truth) -> Score:
     dict
         `log_error` is the L² error of the log-contrast over a blank image's, and `rms` the root mean square of the
         image's log-contrast. `place` and `contrast` have an entry for each target, as `locate` defines them, and so has
-        `true_contrast`. If features are listed, `match_features` adds its measures. The image's `checks` follow.
+        `true_contrast`. A flat truth adds the `similarity`. If features are listed, `match_features` adds its
+        measures. The image's `checks` follow.
     """
     low, high = image.box
     points = low + (high - low) * qmc.Halton(3, scramble=False).random(POINT_COUNT)
@@ -167,6 +172,8 @@ def score(image: Image, truth: Truth) -> Score:
     if truth.contrast and truth.targets:
         true_log_contrast = np.log(truth.contrast(points))
         measures["log_error"] = root_mean_square(log_contrast - true_log_contrast) / root_mean_square(true_log_contrast)
+        if truth.flat:
+            measures["similarity"] = similarity(image, truth.contrast)
     real_change = np.log(values.real / image.background.real)
     imaginary_change = (values.imag - image.background.imag) / image.background.real
     located = [
@@ -179,6 +186,26 @@ def score(image: Image, truth: Truth) -> Score:
     if image.features is not None:
         measures |= match_features(image.features, truth, MATCH_SLACK * (high - low).max() / 2)
     return {key: value for key, value in (measures | image.checks).items() if value not in (None, [])}
+
+
+def similarity(image: Image, contrast: Field) -> float:
+    """Score an image in the plane z = 0 against the true `contrast`, as the Kuopio Tomography Challenge does.
+
+    The score is the mean structural similarity of the resistive and of the conductive mask, on 256 × 256 pixels with a
+    Gaussian window of 80. A mask holds what exceeds 40% of the extreme of the image's log-contrast, of either sign.
+    """
+    x, y = (low + (high - low) * (np.arange(256) + 0.5) / 256 for low, high in image.box.T[:2])
+    points = np.stack(np.meshgrid(x, y, [0.0]), axis=-1).reshape(-1, 3)
+    found = np.nan_to_num(np.log(image.admittivity(points).real / image.background.real)).reshape(256, 256)
+    true = np.log(contrast(points).real).reshape(256, 256)
+    blurred = partial(gaussian_filter, sigma=80, mode="constant", truncate=2)
+    weights, scores = blurred(np.ones((256, 256))), []
+    for sign in (-1, 1):
+        first, second = 1.0 * (sign * true > LEAST_CHANGE), 1.0 * (sign * found > max(0.4 * np.abs(found).max(), 1e-9))
+        a, b, both = (blurred(mask) / weights for mask in (first, second, first * second))
+        means = (2 * a * b + 1e-4) / (a**2 + b**2 + 1e-4)
+        scores.append(np.mean(means * (2 * (both - a * b) + 9e-4) / (a - a**2 + b - b**2 + 9e-4)))
+    return float(np.mean(scores))
 
 
 def root_mean_square(values: np.ndarray) -> float:
@@ -226,8 +253,8 @@ def match_features(features: Sequence[Feature], truth: Truth, slack: float) -> S
     Returns
     -------
     dict
-        The counts `false` and `missed`, each target's `listed_place` error and `listed_contrast`, which are None if it
-        is missed, and each feature's `significance`.
+        The counts `false` and `missed`, each target's `listed_place` error, `listed_contrast` and `listed_volume` over
+        that of a ball of its radius, which are None if it is missed, and each feature's `significance`.
     """
     targets, axes = truth.targets, 2 if truth.flat else 3
     distances = np.zeros((len(targets), len(features)))
@@ -243,14 +270,17 @@ def match_features(features: Sequence[Feature], truth: Truth, slack: float) -> S
     rows, columns = linear_sum_assignment(np.where(allowed, distances, 1 + distances.sum()))
     pairs = {row: column for row, column in zip(rows, columns, strict=True) if allowed[row, column]}
     excused = {column for column, feature in enumerate(features) if feature.imaginary and near[:, column].any()}
-    places, contrasts = [None] * len(targets), [None] * len(targets)
+    places, contrasts, volumes = ([None] * len(targets) for _ in range(3))
     for row, column in pairs.items():
         places[row] = float(distances[row, column])
         contrasts[row] = as_contrast(features[column].change, features[column].imaginary)
+        if features[column].volume and not truth.flat:
+            volumes[row] = features[column].volume / (4 / 3 * np.pi * targets[row].radius ** 3)
     return {
         "false": len(features) - len(excused | set(pairs.values())),
         "missed": len(targets) - len(pairs),
         "listed_place": places,
         "listed_contrast": contrasts,
+        "listed_volume": volumes,
         "significance": [feature.significance for feature in features],
     }

@@ -11,6 +11,7 @@ from eit3d import Ball, Inclusion, Phantom
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "scripts"))
 
 import scorecard
+import scorecard_shapes
 from scorecard_cases import Case, all_cases
 from scorecard_measures import Feature, Image, score, truth_of
 
@@ -91,4 +92,4 @@ def test_a_case_that_raises_or_lacks_its_data_is_a_row(tmp_path):
 
 def test_the_stored_run_has_every_case_once():
     stored = scorecard.read_run(Path(scorecard.__file__).with_suffix(".json"))
-    assert sorted(case.name for case in all_cases(final=False, draws=6)) == sorted(stored)
+    assert sorted(case.name for case in all_cases(0, 6) + scorecard_shapes.all_cases(0, 6)) == sorted(stored)

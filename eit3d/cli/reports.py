@@ -15,7 +15,7 @@ from eit3d.electrodes.description import describe_measurement, frequency_rows
 from eit3d.geometry.admittivity import format_complex, number
 from eit3d.io.formats import Data
 from eit3d.io.results import series_files
-from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SUMMARY
+from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SHAPES, SUMMARY
 from eit3d.linear.features import Feature
 from eit3d.pipeline.inspection import Description, phantom_rows, tank_rows
 from eit3d.refine.ellipsoids import FittedObject
@@ -112,14 +112,17 @@ def print_result(summary: Summary, directory: Path | None = None) -> None:
     _print_table([*rows, *_seconds(summary.seconds)])
     if errors and errors.inclusions:
         _print_inclusions(errors.inclusions)
+    has_shapes = refinement and summary.settings["refine"] == "shapes"
     if summary.objects:
         _print_objects(summary.objects, in_tank=bool(fit))
+    elif has_shapes:
+        _print_shapes(summary)
     elif summary.features is not None:
         _print_features(summary.features, "contrast", "feature", bool(fit))
         if summary.susceptivity_features is not None:
             _print_features(summary.susceptivity_features, "susceptivity", "susceptivity feature", bool(fit))
     files = [series_files.FIELDS, *series_files.tables(summary.is_complex)] if summary.series else [FIELDS, SCATTERING]
-    files += [OBJECTS] if summary.objects else []
+    files += [OBJECTS] if summary.objects else [SHAPES] if has_shapes else []
     if directory:
         print(f"Wrote {directory}: {', '.join([*files, SUMMARY, *(summary.pictures or [])])}")
 
@@ -138,16 +141,36 @@ def _print_inclusions(inclusions: list[InclusionMeasures]) -> None:
 
 def _print_features(features: Sequence[Feature | SusceptivityFeature], value: str, title: str, in_tank: bool) -> None:
     """Print the features of an image, with their attribute named by `value`. Lengths are in cm if `in_tank`."""
-    scale, digits, unit = (100, 1, " (cm)") if in_tank else (1, 2, "")
+    scale, unit = (100, " (cm)") if in_tank else (1, "")
     rows = []
     for index, feature in enumerate(features, start=1):
-        position = ", ".join("?" if math.isnan(x) else f"{scale * x:.{digits}f}" for x in feature.position)
         measures = scale * feature.diameter, getattr(feature, value), feature.uncertainty, feature.significance
-        rows.append((str(index), position, *map(_short, measures)))
+        rows.append((str(index), _position(feature, in_tank), *map(_short, measures)))
     if rows:
         _print_table(rows, header=(title, f"position{unit}", f"diameter{unit}", value, "uncertainty", "significance"))
     else:
         print(f"No {title} stands out from the background.")
+
+
+def _position(feature: Feature | SusceptivityFeature, in_tank: bool) -> str:
+    """A feature's coordinates, in cm if `in_tank`, with a question mark for one that the data cannot tell."""
+    return ", ".join("?" if math.isnan(x) else f"{100 * x:.1f}" if in_tank else f"{x:.2f}" for x in feature.position)
+
+
+def _print_shapes(summary: Summary) -> None:
+    """Print the features of a result that is made of sharp shapes, with the errors of their volumes and values."""
+    in_tank, rows = bool(summary.fit), []
+    for index, feature in enumerate(summary.features or []):
+        volume = _uncertain(*((1e6 if in_tank else 1) * (x or 0) for x in (feature.volume, feature.volume_uncertainty)))
+        contrast = _uncertain(feature.contrast, feature.contrast * (feature.uncertainty or 0))
+        if feature.contrast_bound is not None:
+            contrast = f"{'above' if feature.contrast > 1 else 'below'} {feature.contrast_bound:.2g}"
+        imaginary = [_short(one.susceptivity) for one in (summary.susceptivity_features or [])[index : index + 1]]
+        rows.append(
+            (str(index + 1), _position(feature, in_tank), volume, contrast, *imaginary, _short(feature.significance))
+        )
+    sizes = ("position (cm)", "volume (cm³)") if in_tank else ("position", "volume")
+    _print_table(rows, ("feature", *sizes, "contrast", *["susceptivity"] * summary.is_complex, "significance"))
 
 
 def _print_objects(objects: list[FittedObject], in_tank: bool) -> None:

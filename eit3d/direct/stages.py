@@ -11,7 +11,8 @@ from eit3d.direct.check import FAIR_MISFIT, Agreement
 from eit3d.direct.images import Candidate, Image, Setup
 from eit3d.direct.problem import TankData
 from eit3d.direct.search import Truncated, truncated_transform
-from eit3d.geometry.mesh import Mesh
+from eit3d.geometry.mesh import Mesh, interpolate_within_range
+from eit3d.runtime.arrays import Array
 from eit3d.settings import ReconstructionSettings, least_grid
 
 _BLANK = "the result is the background alone, because "
@@ -39,6 +40,10 @@ class DirectImage:
     def is_blank(self) -> bool:
         """Whether the image is the background alone."""
         return bool((self.image.conductivity == 1).all())
+
+    def conductivity_at(self, points: Array) -> Array:
+        """The image (P,) at any `points` (P, 3), within the range of its values on the mesh."""
+        return interpolate_within_range(self.mesh.interpolation(points), self.image.conductivity)
 
     @property
     def fit_warnings(self) -> list[str]:

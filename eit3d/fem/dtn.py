@@ -21,7 +21,7 @@ from eit3d.boundary import harmonics
 from eit3d.fem.recipe import check_memory
 from eit3d.fem.solvers import assembled, blocks, solving
 from eit3d.fem.space import Space
-from eit3d.geometry.field import Conductivity, PhantomOnCutMesh
+from eit3d.geometry.field import Conductivity, OnCells, PhantomOnCutMesh
 from eit3d.runtime.arrays import Array, by_parts, parts
 from eit3d.runtime.parallel import on_root, sum_over_ranks
 
@@ -30,6 +30,8 @@ type Rows = Any
 
 _LEAST_ENERGY = 1e-7
 """The fraction of the largest energy in the inclusions below which a combination of harmonics gets no solve."""
+_INSULATING = 0.1
+"""The contrast below which a cell counts as insulating."""
 _MAX_UNREDUCED = 256
 """The most harmonics that each get a solve, which are those up to degree 15.
 
@@ -76,14 +78,16 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     rows = rows if len(rows) < 0.7 * len(points) else slice(None)  # Picking most rows costs more than it saves.
     contrast = contrast[rows][:, rows]
     is_layered = isinstance(conductivity, PhantomOnCutMesh) and conductivity.is_layered
-    discrete = _discrete_harmonics(space, coefficient, degree, rows) if is_layered else None
-    fields = _harmonics(points[rows], degree) if discrete is None else discrete
+    insulates = isinstance(conductivity, OnCells) and np.abs(conductivity.values).min() < _INSULATING
+    discrete = _discrete_harmonics(space, coefficient, degree) if is_layered or insulates else None
+    fields = _harmonics(points[rows], degree) if discrete is None else discrete[rows]
+    offsets = discrete - _harmonics(points, degree) if with_fields and discrete is not None else 0
     if count <= _MAX_UNREDUCED:
         loads = contrast @ fields
         columns = np.negative(loads, order="F")
         scattered = _solve(space, coefficient, gamma, rows, columns, with_fields)
         matrix = sum_over_ranks(comm, loads.T @ (fields + columns))
-        return Scattered((matrix + matrix.T) / 2, scattered)
+        return Scattered((matrix + matrix.T) / 2, scattered + offsets)
 
     energies = {
         sign: sum_over_ranks(comm, _energy(term[rows][:, rows], fields)) for sign, term in contrast_terms.items()
@@ -95,7 +99,7 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
         fields,
     )  # H would take more room beside the factors than anything else, and is quick to make again.
     scattered = _solve(space, coefficient, gamma, rows, columns, with_fields)
-    fields = _harmonics(points[rows], degree) if discrete is None else discrete
+    fields = _harmonics(points[rows], degree) if discrete is None else discrete[rows]
     product = sum_over_ranks(comm, by_parts(fields.T.dot, contrast @ columns))
 
     # G = (CH)ᵀA⁻¹(CH) is known on the patterns V. Nyström's GV (VᵀGV)⁺ VᵀG is the Galerkin solution in their fields.
@@ -104,7 +108,7 @@ def scatter(space: Space, conductivity: Conductivity, degree: int, with_fields: 
     inverse_left, inverse_right = (vectors[:, keep].conj() / np.sqrt(values[keep]) for vectors in (right.T, left))
     factor = (product @ inverse_right).T
     matrix = sum(sign * energy for sign, energy in energies.items()) - (product @ inverse_left) @ factor
-    return Scattered((matrix + matrix.T) / 2, scattered @ (-inverse_left @ factor))
+    return Scattered((matrix + matrix.T) / 2, scattered @ (-inverse_left @ factor) + offsets)
 
 
 def _solve(
@@ -151,11 +155,11 @@ def _harmonics(points: Array, degree: int) -> Array:
     return fields
 
 
-def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, rows: Rows) -> Array:
-    """Some `rows` of the discrete harmonic extension of the harmonics' boundary values. Collective.
+def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int) -> Array:
+    """The discrete harmonic extension (dofs, harmonics) of the harmonics' boundary values. Collective.
 
-    These fields solve Laplace's equation on the mesh itself. They replace the interpolated H where γ has layers: in an
-    insulating layer, the interpolation error is amplified by the layer's contrast.
+    These fields solve Laplace's equation on the mesh itself. They replace the interpolated H where γ has layers or
+    insulating cells, in which the interpolation error is amplified by the contrast.
     """
     coefficient.x.array[:] = 1
     form = space.stiffness(coefficient)
@@ -168,7 +172,7 @@ def _discrete_harmonics(space: Space, coefficient: fem.Function, degree: int, ro
             residuals = np.asfortranarray(laplacian @ fields[:, block])
             residuals[boundary] = 0
             fields[:, block] -= space.with_ghosts(solve(space.add_ghosts(residuals)))
-    return fields[rows]
+    return fields
 
 
 def _energy(matrix: Any, fields: Array) -> Array:

@@ -86,6 +86,14 @@ class Forward(ABC):
         """
         return 1.0
 
+    def known_fields(self, points: Array) -> Array | float:
+        """The values (P, L) at `points` of the part of the fields that has the `known_gradients`. Not collective."""
+        return 0.0
+
+    def on_cut(self, mesh: Mesh, parents: Array) -> "Forward":
+        """The model on a finer `mesh`, whose cells lie in these `parents` among its own. Not collective."""
+        return replace(self, own_mesh=replace(mesh, regions=0 * mesh.regions))
+
     def known_gradients(self, points: Array) -> Array | float:
         """The gradients (P, 3, L) at `points` of the part of the fields that is known in closed form.
 
@@ -119,6 +127,9 @@ class BallForward(Forward):
 
     def up_to(self, degree: int) -> Forward:
         return replace(self, degree=min(degree, self.degree))
+
+    def known_fields(self, points: Array) -> Array | float:
+        return harmonics.solid_harmonics(points, self.degree).T
 
     def known_gradients(self, points: Array) -> Array | float:
         return harmonics.harmonic_gradients(points, self.degree)
@@ -156,6 +167,10 @@ class TankForward(Forward):
         from eit3d.fem.electrode_model import ElectrodeProblem
 
         return ElectrodeProblem(self.space, conductivity, len(self.recipe.prisms), self.medium)
+
+    def on_cut(self, mesh: Mesh, parents: Array) -> Forward:
+        untagged = replace(mesh, regions=0 * mesh.regions)
+        return replace(self, own_mesh=untagged, medium=self.medium and self.medium.of_cells(parents))
 
     def baseline_at(self, points: Array) -> Array | float:
         return self.medium.scales[self.mesh.locate(points)[0]] if self.medium else 1.0

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from eit3d.geometry.mesh import EDGES, FACES, Mesh, shape_functions
+from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import Bump, Shape
 from eit3d.geometry.triangles import normals_of
 from eit3d.runtime.arrays import Array
@@ -48,6 +49,12 @@ def _eighths() -> Array:
     return np.where(inverted[..., None], cells[..., [1, 0, 2, 3]], cells)
 
 
+def cut_along_inclusions(mesh: Mesh, phantom: Phantom, fineness: float = 0.35) -> tuple[Mesh, Array]:
+    """Cut a mesh along a phantom's inclusions as `cut_along_shapes` does, with edges up to `fineness` of a radius."""
+    shapes = [inclusion.shape for inclusion in phantom.inclusions]
+    return cut_along_shapes(mesh, shapes, [fineness * float(np.cbrt(shape.half_widths.prod())) for shape in shapes])
+
+
 def cut_along_shapes(mesh: Mesh, shapes: Sequence[Shape], sizes: Sequence[float] | None = None) -> tuple[Mesh, Array]:
     """Cut a mesh along the surfaces of `shapes`, so that its region k is the k-th shape, counted from 1.
 
@@ -72,16 +79,18 @@ def refine_at_surface(mesh: Mesh, parents: Array, level: Level, width: float, si
     The level must change by at most 1 over the distance `width`. `parents` has a label for each cell, which its
     children inherit. Returns the refined mesh and its cells' labels.
     """
-    while True:
+    # A level that changes faster could keep making new long edges beside one that is never split.
+    for _ in range(2 * int(np.log2(1 + np.ptp(mesh.points[mesh.cells[:, :4]], axis=1).max() / size)) + 4):
         edges = edges_of(mesh)[:, :2]
         ends = mesh.points[edges]
         lengths = np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)
         long = np.flatnonzero(lengths > size)
         long = long[np.abs(level(ends[long].mean(axis=1)) - 1) * width < lengths[long] / 2]
         if not len(long):
-            return mesh, parents
+            break
         mesh, split_from, _ = split(mesh, edges[long[np.argsort(-lengths[long])]], np.full(len(long), 0.5))
         parents = parents[split_from]
+    return mesh, parents
 
 
 def cut(mesh: Mesh, level: Level) -> tuple[Mesh, Array, Array]:

@@ -57,6 +57,12 @@ class Mesh:
         return np.divmod(unshared(self.cells[:, FACES].reshape(-1, 3)), len(FACES))
 
     @property
+    def inner_sides(self) -> Array:
+        """The two sides (2, F) of each triangle that two cells share, as 4 × the cell + the index among its `FACES`."""
+        order, repeats = _sort_triangles(self.cells[:, FACES].reshape(-1, 3))
+        return np.array([order[:-1][repeats], order[1:][repeats]])
+
+    @property
     def has_overlaps(self) -> bool:
         """Whether some triangle is a face of more than two cells."""
         repeats = _sort_triangles(self.cells[:, FACES].reshape(-1, 3))[1]
@@ -134,9 +140,8 @@ class Mesh:
         normals = np.stack([np.cross(b, c), np.cross(c, a), np.cross(a, b)], axis=1)
         slopes = _LINEAR @ normals / (a * normals[:, 0]).sum(axis=1)[:, None, None]
         maps = np.concatenate([slopes, np.eye(4)[:, :1] - slopes @ corners[:, 0, :, None]], axis=2)
-        order, repeats = _sort_triangles(self.cells[:, FACES].reshape(-1, 3))
-        first, second = order[:-1][repeats], order[1:][repeats]
-        neighbours = np.full(len(order), -1)
+        first, second = self.inner_sides
+        neighbours = np.full(4 * len(self.cells), -1)
         neighbours[first], neighbours[second] = second // 4, first // 4
         return scipy.spatial.KDTree(corners.mean(axis=1), balanced_tree=False), maps, neighbours.reshape(-1, 4)
 
@@ -192,7 +197,10 @@ class Mesh:
 
     def differentiation(self, points: Array) -> "scipy.sparse.csr_array":
         """The matrix (3 Q, P) from values on a quadratic mesh to their gradients at `points`, three rows to a point."""
-        cells, barycentric = self.locate(points)
+        return self.differentiation_in(*self.locate(points))
+
+    def differentiation_in(self, cells: Array, barycentric: Array) -> "scipy.sparse.csr_array":
+        """The matrix of `differentiation`, for points with `barycentric` coordinates (Q, 4) in some `cells` (Q,)."""
         nodes = self.points[self.cells[cells]]
         derivatives = _shape_derivatives(barycentric)
         return self.rows(np.repeat(cells, 3), np.linalg.solve(derivatives @ nodes, derivatives).reshape(-1, 10))

@@ -29,6 +29,9 @@ class Feature:
     or in a plane of a disc of its area. `contrast` is γ / γ₀ at the peak. `significance` tells how clearly the data
     calls for the feature, in standard deviations, and `uncertainty` is the standard deviation of its log-contrast.
     `volume` is the region's, and NaN in a plane. The last three are None before the test, and in some older results.
+
+    A sharp object is its own region, and its volume has the standard deviation `volume_uncertainty`. If its value
+    saturates the data, the contrast is known only to lie beyond the `contrast_bound`, as seen from 1.
     """
 
     position: list[float]
@@ -37,6 +40,8 @@ class Feature:
     significance: float | None = None
     uncertainty: float | None = None
     volume: float | None = None
+    volume_uncertainty: float | None = None
+    contrast_bound: float | None = None
 
 
 def find_features(

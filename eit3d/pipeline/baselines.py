@@ -14,7 +14,7 @@ import numpy as np
 from eit3d.errors import InputError
 from eit3d.fem.meshes import vessel_mesh
 from eit3d.geometry.baseline import Baseline
-from eit3d.geometry.cutting import cut_along_shapes
+from eit3d.geometry.cutting import cut_along_inclusions
 from eit3d.geometry.domain import Domain
 from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
@@ -88,15 +88,16 @@ def simulated_from(provenance: Mapping[str, Any], domain: Domain) -> Phantom | N
     return None
 
 
-def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple[int, ...]) -> tuple[Fields, Summary]:
+def on_baseline(
+    image: Fields, summary: Summary, anatomy: Phantom, within: tuple[int, ...], objects: Phantom | None
+) -> tuple[Fields, Summary]:
     """Put an image of the contrast onto the baseline's phantom, the `anatomy`, and give the new fields and summary.
 
     The conductivities of the `image` are the contrast times the background. The new mesh follows the anatomy and any
-    fitted objects, whose values in the summary are scaled by the anatomy's at their centres. If `within` lists any
-    parts, the contrast is 1 outside them.
+    sharp `objects` that make up the image. The values of ellipsoids in the summary are scaled by the anatomy's at their
+    centres. If `within` lists any parts, the contrast is 1 outside them.
     """
     background = summary.background_admittivity
-    objects = summary.fitted_phantom()
     mesh, anatomy_parts, object_parts = _mesh_by_parts(image.mesh, anatomy, objects or Phantom())
     baseline_values = (
         anatomy.part_values[anatomy_parts] if anatomy.piecewise_constant else anatomy.admittivity(mesh.points)
@@ -122,6 +123,7 @@ def on_baseline(image: Fields, summary: Summary, anatomy: Phantom, within: tuple
         contrast=contrast,
         uncertainty=None if uncertainty is None else interpolated(uncertainty),
         resolution=None if resolution is None else interpolated(resolution),
+        feature=None if image.feature is None else object_parts * may_change,
     )
     scaled_objects = [
         fitted.times(anatomy.relative(np.array([fitted.center])).item()) for fitted in summary.objects or []
@@ -136,19 +138,10 @@ def _mesh_by_parts(mesh: Mesh, phantom: Phantom, objects: Phantom) -> tuple[Mesh
     object, which is 0 outside all objects. A phantom of regions brings its own mesh, which replaces the given one.
     """
     mesh = vessel_mesh(phantom.cells) if phantom.regions and phantom.cells else replace(mesh, regions=0 * mesh.regions)
-    mesh = _cut_along(mesh, phantom)[0]
+    mesh = cut_along_inclusions(mesh, phantom, 0.7)[0]
     cell_parts = phantom.part_of(mesh.regions)
     part_count = len(phantom.part_values)
-    mesh, parents = _cut_along(replace(mesh, regions=0 * cell_parts), objects)
+    mesh, parents = cut_along_inclusions(replace(mesh, regions=0 * cell_parts), objects)
     mesh, labels = replace(mesh, regions=cell_parts[parents] + part_count * mesh.regions).split_by_region()
     point_parts = labels % part_count if phantom.piecewise_constant else phantom.part(mesh.points)
     return mesh, point_parts, labels // part_count
-
-
-def _cut_along(mesh: Mesh, phantom: Phantom) -> tuple[Mesh, Array]:
-    """Cut a `mesh` along a phantom's inclusions, with edges well below each one's radius there.
-
-    Returns the new mesh, and for each of its cells the old cell that it lies in.
-    """
-    shapes = [inclusion.shape for inclusion in phantom.inclusions]
-    return cut_along_shapes(mesh, shapes, [0.7 * float(np.cbrt(shape.half_widths.prod())) for shape in shapes])

@@ -17,6 +17,7 @@ from eit3d.geometry.mesh import Mesh, interpolate_within_range
 from eit3d.geometry.phantom import Phantom
 from eit3d.linear.significance import SignificanceTest
 from eit3d.pipeline.baselines import on_baseline, placed
+from eit3d.refine.bodies import Body
 from eit3d.refine.refinement import Failure, Refined
 from eit3d.result import measures
 from eit3d.result.features import (
@@ -24,6 +25,7 @@ from eit3d.result.features import (
     UNEXPLAINED,
     Features,
     features_of,
+    features_of_bodies,
     search_support,
     significant_features,
 )
@@ -103,13 +105,16 @@ def build_result(
             summary = replace(summary, precision=_medians(fields))
         if refined:
             fields = _refined_fields(refined, direct_fields, summary, domain)
+        sharp = _placed(refined.sharp, summary, domain) if refined and refined.sharp else None
         anatomy = placed(baseline, summary, domain) if baseline else None
         if baseline and anatomy:
-            fields, summary = on_baseline(fields, summary, anatomy, baseline.within)
+            fields, summary = on_baseline(fields, summary, anatomy, baseline.within, sharp)
+        if refined and refined.bodies:
+            fields, summary = _with_shapes(fields, summary, refined.bodies, domain)
         shown_truth = _shown_truth(truth, summary)
         if shown_truth:
             fields = replace(fields, truth=shown_truth.admittivity(fields.mesh.points))
-            summary = _with_errors(summary, fields, direct_fields, replace(truth, phantom=shown_truth), anatomy)
+            summary = _with_errors(summary, fields, direct_fields, replace(truth, phantom=shown_truth), anatomy, sharp)
         ranges = [[float(part.min()), float(part.max())] for part in parts(fields.conductivity)]
     summary = replace(summary, conductivity_range=ranges[0], susceptivity_range=ranges[1] if len(ranges) > 1 else None)
     transform = direct.potential.transform
@@ -154,7 +159,8 @@ def _judged(
     test = significance_test(problem)
     agreement = refined.agreement if refined else direct.agreement
     is_unexplained = bool(agreement and agreement.warnings)
-    if summary.features is not None:  # It is None for a kind of data that lists none.
+    # The features are None for a kind of data that lists none. Shapes are their own features.
+    if summary.features is not None and not (refined and refined.bodies):
         mesh, ratios = (refined.mesh, refined.conductivity) if refined else (direct.mesh, direct.image.conductivity)
         summary = _with_features(summary, mesh, ratios, problem.domain, None if is_unexplained else test)
     if is_edited:
@@ -212,7 +218,26 @@ def _refined_fields(refined: Refined, direct: Fields, summary: Summary, domain: 
     mesh, conductivity = _in_domain(refined.conductivity, refined.mesh, summary, domain)
     real, *imaginary = parts(interpolate_within_range(refined.carried, direct.conductivity))
     direct_conductivity = from_parts([mesh.kept_positive(real), *imaginary])
-    return Fields(mesh, conductivity, refined.carried @ direct.potential, direct_conductivity=direct_conductivity)
+    potential, feature = refined.carried @ direct.potential, refined.parts if refined.bodies else None
+    return Fields(mesh, conductivity, potential, direct_conductivity=direct_conductivity, feature=feature)
+
+
+def _placed(phantom: Phantom, summary: Summary, domain: Domain) -> Phantom:
+    """A `phantom` of ratios to the background within the unit ball, in the result's place and unit."""
+    return phantom.rescaled(domain.radius, summary.background_admittivity, "m").moved(domain.center)
+
+
+def _with_shapes(fields: Fields, summary: Summary, bodies: list[Body], domain: Domain) -> tuple[Fields, Summary]:
+    """List sharp `bodies` as features, the most significant first, and number the field `feature` to match.
+
+    So far that field counts the bodies in their own order.
+    """
+    assert fields.feature is not None
+    order = np.argsort([-body.significance for body in bodies])
+    real, imaginary = features_of_bodies(bodies, summary.background_admittivity, domain, summary.plane(domain.tank))
+    numbers = np.append(0.0, 1 + np.argsort(order))[fields.feature.astype(int)]
+    real, imaginary = [real[index] for index in order], imaginary and [imaginary[index] for index in order]
+    return replace(fields, feature=numbers), replace(summary, features=real, susceptivity_features=imaginary)
 
 
 def _shown_truth(truth: Truth, summary: Summary) -> Phantom | None:
@@ -228,8 +253,13 @@ def _shown_truth(truth: Truth, summary: Summary) -> Phantom | None:
     return phantom
 
 
-def _with_errors(summary: Summary, fields: Fields, direct: Fields, truth: Truth, anatomy: Phantom | None) -> Summary:
-    """Add the errors of the result's `fields`, and after a refinement the error of the `direct` image too."""
+def _with_errors(
+    summary: Summary, fields: Fields, direct: Fields, truth: Truth, anatomy: Phantom | None, objects: Phantom | None
+) -> Summary:
+    """Add the errors of the result's `fields`, and after a refinement the error of the `direct` image too.
+
+    The `objects` are those that a sharp image is made of.
+    """
     phantom, mesh = truth.phantom, fields.mesh
     assert phantom
 
@@ -240,7 +270,6 @@ def _with_errors(summary: Summary, fields: Fields, direct: Fields, truth: Truth,
 
     if not summary.refinement or fields.direct_conductivity is None:
         return replace(summary, errors=errors_of(fields.conductivity))
-    objects = summary.fitted_phantom()
     if anatomy or truth.before:
         errors, direct_errors = errors_of(fields.conductivity), errors_of(fields.direct_conductivity)
     elif objects:

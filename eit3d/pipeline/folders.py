@@ -17,7 +17,7 @@ from typing import Any, Literal
 
 from eit3d.errors import InputError, verbatim
 from eit3d.io.results import series_files
-from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, STUDY, SUMMARY, read_summary
+from eit3d.io.results.result_files import FIELDS, OBJECTS, SCATTERING, SHAPES, STUDY, SUMMARY, read_summary
 from eit3d.io.tank_file import VESSEL_FILE
 from eit3d.runtime.atomic import flush, folders_in_use, private_folder, uninterrupted
 
@@ -173,6 +173,8 @@ def _files_of_output(directory: Path, kind: Kind) -> set[str]:
         names.update(further_pictures(summary))
         if "objects" in summary:
             names.add(OBJECTS)
+        if summary.get("refine") == "shapes" and "refinement_steps" in summary:
+            names.add(SHAPES)
     return names if has_output else set()
 
 

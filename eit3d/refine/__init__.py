@@ -1,1 +1,1 @@
-"""Refinements of a direct image by nonlinear least squares, on voxels or on ellipsoids."""
+"""Refinements of a direct image by nonlinear least squares, on sharp shapes, on voxels or on ellipsoids."""

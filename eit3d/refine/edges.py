@@ -30,16 +30,6 @@ _POWER, _CAP = 0.7, 1.5
 """The local weight follows this power of the sensitivity, up to this multiple. An even weight blurs deep objects."""
 _WALL = 15
 """The local weight is at least the root of the sensitivity over this, or model errors would make spikes at the wall."""
-_STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
-"""Beyond this contrast the local weight grows with this power of the contrast, up to this factor. There the data
-saturates, and can hardly tell an object from a smaller and stronger one."""
-_SATURATED = np.log(12)
-"""The limit of log γ in a flat tank. There the weight falls with the contrast, and only this limit stops an object from
-shrinking once the data has saturated."""
-_RESISTIVE = 0.75
-"""The share of a negative log-contrast that counts toward the local weight. More would weaken resistive objects."""
-_AVERAGED = 4
-"""The contrast that sets the local weight is the mean over so many first iterates. The latest alone would oscillate."""
 _RESOLVED = 0.08
 """A start that the data changes by less than this share is smooth in truth. It then stays as it is."""
 _MAX_STEPS, _ITERATIONS = 12, 100
@@ -105,8 +95,6 @@ class _Objective:
         self._duals = np.zeros(0)
         self._area = unknowns.voxels.volume / float(unknowns.voxels.steps.min())
         self._weights: list[float] = []
-        self._spatial_weight = np.ones(len(unknowns.points))
-        self._strengths: list[Array] = []
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         with progress_bars(False):
@@ -121,15 +109,15 @@ class _Objective:
 
         return on_root(self._comm, both_terms)
 
-    def steps(self, values: Array, solution: tuple[Array, Array]) -> list[Array]:
+    def trials(self, values: Array, solution: tuple[Array, Array]) -> list[Array]:
         step = self._step(values, *solution)
-        if self.has_converged(values + step, step):
+        if self.has_converged(values, values + step):
             self.untried.append(step)
             return []
-        return [step, step / 2, step / 5]
+        return [values + step / divisor for divisor in (1, 2, 5)]
 
-    def has_converged(self, values: Array, step: Array) -> bool:
-        return self._comm.bcast(bool(np.linalg.norm(step) <= _SETTLED * np.linalg.norm(values)))
+    def has_converged(self, before: Array, after: Array) -> bool:
+        return self._comm.bcast(bool(np.linalg.norm(after - before) <= _SETTLED * np.linalg.norm(after)))
 
     def _step(self, values: Array, change: Array, fields: Array) -> Array:
         """The step to the minimum of the objective that is linearized about `values`. It also sets the weights."""
@@ -139,25 +127,19 @@ class _Objective:
             self._jacobians = [unknowns.decomposition(gradients, misfit) for misfit in self._misfits]
         jacobians = self._jacobians
         sensitivities = [unknowns.gathered(jacobian.sensitivities) / unknowns.voxels.volume for jacobian in jacobians]
-        least, is_flat = np.quantile(sensitivities, 0.1, axis=1), 1 in unknowns.free.shape
+        least = np.quantile(sensitivities, 0.1, axis=1)
         both = zip(jacobians, self._misfits, strict=True)
         noise = [_noise(jacobian.residuals(change), misfit.residuals(change)) for jacobian, misfit in both]
         self._weights = (_LENGTH * least * noise).tolist()
         if not self._variation:
-            self._spatial_weight = _STEP * _spatial_weight(sensitivities[0] / least[0], is_flat)
-            self._variation = unknowns.variation(self._spatial_weight)
+            self._variation = unknowns.variation(_STEP * _spatial_weight(sensitivities[0] / least[0]))
             self._duals = self._variation.no_duals(self._image(values))
             if not self._has_edges:
                 correction = self._minimum(0 * values, change, self._duals.copy(), _ITERATIONS // 2)
                 if self._comm.bcast(bool(np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))):
                     raise ComputationError("the data calls for no edges")
-        if len(self._strengths) < _AVERAGED:
-            self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
-            factors = _by_contrast(np.mean(self._strengths, axis=0), is_flat)
-            self._variation = unknowns.variation(self._spatial_weight * factors)
         aim = self._minimum(values, change, self._duals, _ITERATIONS)
-        limits = _SATURATED if is_flat else _LIMITS[0], _LIMITS[1]
-        aim = from_parts([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), limits, strict=False)])
+        aim = from_parts([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), _LIMITS, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)
 
     def _image(self, values: Array) -> Array:
@@ -194,20 +176,9 @@ class _Objective:
         return from_parts((self._signs[:, None] * image[:, places]).astype(float))
 
 
-def _spatial_weight(sensitivities: Array, flat: bool) -> Array:
-    """The factor on the variation at each voxel. In a `flat` image the sensitivity falls too slowly to matter."""
-    inner, at_wall = 1 if flat else np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL)
-    return np.maximum(inner, at_wall)
-
-
-def _by_contrast(strengths: Array, flat: bool) -> Array:
-    """The factor on the variation where the image has these log-contrasts.
-
-    In a `flat` image, an object with the same data has the less variation the larger and weaker it is. So there the
-    weight falls where it would grow.
-    """
-    growth = np.clip((np.exp(strengths) / _STRONG) ** _STEEPNESS, 1, _MOST)
-    return 1 / growth if flat else growth
+def _spatial_weight(sensitivities: Array) -> Array:
+    """The factor on the variation at voxels that have these multiples of the least sensitivity."""
+    return np.maximum(np.minimum(sensitivities**_POWER, _CAP), np.sqrt(sensitivities / _WALL))
 
 
 def _noise(coordinates: Array, residuals: Array) -> float:

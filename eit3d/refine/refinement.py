@@ -19,18 +19,18 @@ from eit3d.fem.forward import Forward, TankForward
 from eit3d.fem.meshes import mesh_of, split_along
 from eit3d.fem.recipe import MeshRecipe
 from eit3d.geometry.admittivity import logarithm
-from eit3d.geometry.cutting import refine_uniformly
+from eit3d.geometry.cutting import cut_along_inclusions, refine_uniformly
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
-from eit3d.geometry.samples import OnMesh
-from eit3d.linear.features import find_features
 from eit3d.refine import edges
+from eit3d.refine.bodies import Body, first_bodies, room_of
 from eit3d.refine.ellipsoids import FittedObject, first_guess
 from eit3d.refine.object_fit import Fitter, RodFitter, for_stand_in
 from eit3d.refine.objects import fit_objects
+from eit3d.refine.shapes import fit_shapes
 from eit3d.refine.unknowns import Unknowns
-from eit3d.runtime.arrays import Array, parts
-from eit3d.runtime.parallel import Comm
+from eit3d.runtime.arrays import Array
+from eit3d.runtime.parallel import Comm, on_root
 from eit3d.runtime.progress import timed
 
 type ExactModel = Callable[[Sequence[Inclusion]], Array]
@@ -45,7 +45,9 @@ class Refined:
     """A refined `conductivity` over the background on a new `mesh`, after so many `steps`.
 
     `carried` is the matrix that takes values there from the direct image's mesh, and `agreement` says how well the
-    conductivity explains the data. Any fitted `objects` have their values in the result's units already.
+    conductivity explains the data. If it is made of `sharp` objects, those are a phantom, and `parts` has the number of
+    the inclusion at each point, or 0. They are either ellipsoids, the `objects`, whose values have the result's units
+    already, or the `bodies` of any shape.
     """
 
     mesh: Mesh
@@ -56,6 +58,9 @@ class Refined:
     warnings: list[str] = field(default_factory=list)
     objects: list[FittedObject] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    sharp: Phantom | None = None
+    parts: Array | None = None
+    bodies: list[Body] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -75,9 +80,22 @@ def refine(direct: DirectImage, setup: Setup, background: complex) -> Refined | 
         return Failure("the direct image is blank")
     try:
         with timed(setup.seconds, method):
-            return _with_edges(direct, setup) if method == "edges" else _with_objects(direct, setup, background)
+            if method == "objects":
+                return _with_objects(direct, setup, background)
+            return _with_shapes(direct, setup) if method == "shapes" else _with_edges(direct, setup)
     except (ComputationError, InputError) as error:
         return Failure(message_of(error))
+
+
+def _with_shapes(direct: DirectImage, setup: Setup) -> Refined:
+    """Fit sharp objects of any shape. One whose value saturates gets the weakest that its size allows."""
+    fitted = fit_shapes(direct, setup.problem, setup.comm)
+    if (agreement := _agreement(setup, fitted.change)).warnings:
+        raise ComputationError("sharp objects do not explain the data")
+    bodies = [replace(body, contrast=body.weakened(body.bound_at_size)) for body in fitted.bodies]
+    inclusions = [Inclusion(body.solid, body.contrast.real, susceptivity=body.contrast.imag) for body in bodies]
+    refined = _sharp(inclusions, direct, setup, agreement, fitted.steps)
+    return replace(refined, warnings=fitted.warnings, bodies=bodies)
 
 
 def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
@@ -97,12 +115,27 @@ def _with_edges(direct: DirectImage, setup: Setup) -> Refined:
 
 
 def _with_objects(direct: DirectImage, setup: Setup, background: complex) -> Refined:
-    """Fit ellipsoids, starting with one at each feature of the direct image."""
-    fitted = fit_objects(_first_guesses(direct, setup.problem), *object_models(setup.problem, setup.comm), setup.comm)
-    phantom = Phantom(tuple(one.inclusion() for one in fitted.described(complex(1))), units="m")
-    mesh, carried, values = _with_sharp_edges(phantom, direct, setup)
-    agreement, objects = _agreement(setup, fitted.change), fitted.described(background)
-    return Refined(mesh, carried, values, agreement, fitted.rounds, fitted.warnings, objects, fitted.notes)
+    """Fit ellipsoids, starting with one at each significant feature of the direct image."""
+    problem, comm = setup.problem, setup.comm
+    start = on_root(comm, partial(_first_guesses, direct, problem))
+    fitted = fit_objects(start, *object_models(problem, comm), comm)
+    inclusions = [one.inclusion() for one in fitted.described(complex(1))]
+    refined = _sharp(inclusions, direct, setup, _agreement(setup, fitted.change), fitted.rounds)
+    return replace(refined, warnings=fitted.warnings, objects=fitted.described(background), notes=fitted.notes)
+
+
+def _sharp(inclusions: list[Inclusion], direct: DirectImage, setup: Setup, agreement: Agreement, steps: int) -> Refined:
+    """The refinement that some `inclusions` make, on the direct image's mesh with a point on either side of them.
+
+    With a baseline the mesh is left whole, since it is cut along both when the result is built.
+    """
+    phantom, mesh = Phantom(tuple(inclusions), units="m"), direct.mesh
+    if setup.problem.baseline:
+        parts = phantom.part(mesh.points)
+    else:
+        mesh, parts = cut_along_inclusions(replace(mesh, regions=0 * mesh.regions), phantom)[0].split_by_region()
+    values, carried = mesh.kept_positive(phantom.part_values[parts]), direct.mesh.interpolation(mesh.points)
+    return Refined(mesh, carried, values, agreement, steps, sharp=phantom, parts=parts)
 
 
 def _agreement(setup: Setup, change: Array) -> Agreement:
@@ -111,17 +144,13 @@ def _agreement(setup: Setup, change: Array) -> Agreement:
 
 
 def _first_guesses(direct: DirectImage, problem: Problem) -> Array:
-    """The parameters of a ball at each strong extreme of the image's real and imaginary part, the strongest first."""
-    log_contrast, guesses = logarithm(direct.image.conductivity), []
-    for unit, part in zip((1, 1j), parts(log_contrast), strict=False):
-        for feature in find_features(OnMesh(direct.mesh), part[None], share=0.5)[0]:
-            place = np.array(feature.position)
-            at_place = (direct.mesh.interpolation(place[None]) @ log_contrast)[0]
-            value = at_place + unit * (np.log(feature.contrast) - (at_place / unit).real)
-            guesses.append((abs(value), first_guess(place, feature.diameter / 2, np.exp(value), problem.domain.shape)))
-    if not guesses:
-        raise ComputationError("the direct image has no feature to start from")
-    return np.array([parameters for _, parameters in sorted(guesses, key=lambda guess: -guess[0])])
+    """The parameters of a ball for each body that shapes would start from, the strongest first."""
+    bodies = sorted(first_bodies(direct, problem, room_of(problem)), key=lambda body: -abs(body.reflection))
+    guesses = []
+    for body in bodies:
+        radius = float(body.solid.half_widths[body.solid.varying].mean())
+        guesses.append(first_guess(np.array(body.solid.center), radius, body.contrast, problem.domain.shape))
+    return np.array(guesses)
 
 
 def object_models(problem: Problem, comm: Comm) -> tuple[Fitter, ExactModel]:
@@ -156,21 +185,3 @@ def _exact_change_in_tank(problem: Problem, data: TankData, plain: Forward, incl
         with suppress(ComputationError):  # Now and then Gmsh fails at an ellipsoid.
             return TankForward(recipe, plain.comm, data.contact).predict(phantom)
     return TankForward(replace(recipe, loose=True), plain.comm, data.contact).predict(phantom)
-
-
-def _with_sharp_edges(
-    phantom: Phantom, direct: DirectImage, setup: Setup
-) -> tuple[Mesh, "scipy.sparse.csr_array", Array]:
-    """A mesh for a phantom, the matrix that takes the direct image's values there, and the phantom's own values.
-
-    Wherever Gmsh can make one, the mesh follows the inclusions, with a point on either side of their surfaces.
-    """
-    shapes = tuple(inclusion.shape for inclusion in phantom.inclusions)
-    recipe = MeshRecipe(setup.problem.domain.shape, setup.cell_size, setup.cell_size, shapes)
-    if recipe.is_quick_to_follow:
-        with suppress(ComputationError):
-            mesh, regions = mesh_of(recipe, setup.comm).split_by_region()
-            values = np.array([1, *(inclusion.admittivity for inclusion in phantom.inclusions)])[regions]
-            return mesh, direct.mesh.interpolation(mesh.points), values
-    mesh, carried = refine_uniformly(direct.mesh)
-    return mesh, carried, mesh.kept_positive(phantom.admittivity(mesh.points))

@@ -1,7 +1,7 @@
 """The features that a result lists: the significant extremes of its conductivity and of any susceptivity."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,6 +13,7 @@ from eit3d.geometry.samples import OnMesh, OnSamples, Samples, Support
 from eit3d.geometry.shapes import Plane
 from eit3d.linear.features import Feature, find_features
 from eit3d.linear.significance import LEAST_SIGNIFICANCE, SignificanceTest
+from eit3d.refine.bodies import Body
 from eit3d.runtime.arrays import Array
 
 INSIGNIFICANT = "no extreme of the image is significant: noise and the errors of the model could make each"
@@ -126,6 +127,31 @@ def significant_features(
         )
         for frame, (real, imaginary) in enumerate(features)
     ]
+
+
+def features_of_bodies(bodies: Sequence[Body], background: complex, domain: Domain, plane: Plane | None) -> Features:
+    """A feature for each of some sharp `bodies`, in the `domain`'s units. A complex `background` gives both kinds.
+
+    Each describes what no later body hides. A position across any `plane` of the electrodes is NaN.
+    """
+    real: list[Feature] = []
+    imaginary: list[SusceptivityFeature] = []
+    for index, body in enumerate(bodies):
+        solid, value = body.solid, complex(background * body.contrast)
+        shares = solid.filled * np.prod([1 - later.solid.filled for later in bodies[index + 1 :]], axis=0)
+        center = np.tensordot(shares, solid.depths.centers, 3) / shares.sum()
+        position = np.where(np.arange(3) == (plane and plane.axis), np.nan, domain.center + domain.radius * center)
+        size = float(shares.sum() * np.prod(domain.radius * solid.depths.steps[solid.varying]))
+        diameter = math.cbrt(6 * size / math.pi) if solid.varying.all() else math.sqrt(4 * size / math.pi)
+        volume = float(shares.sum()) * solid.depths.volume * domain.radius**3
+        errors = body.significance, body.uncertainty, volume, volume * body.volume_error
+        bound = None if body.bound is None else abs(body.weakened(body.bound))
+        real.append(Feature(position.tolist(), diameter, value.real / background.real, *errors, bound))
+        deviation = abs(body.contrast) * body.uncertainty
+        imaginary.append(
+            SusceptivityFeature(position.tolist(), diameter, value.imag, body.significance, deviation, volume)
+        )
+    return real, imaginary if isinstance(background, complex) else None
 
 
 def search_support(mesh: Mesh, domain: Domain, plane: Plane | None) -> tuple[Support, Callable[[Array], Array]]:

@@ -40,7 +40,7 @@ IMAGINARY_PARTS = {
 """The name of each field of a result that may be complex, with the name of its imaginary part."""
 PRECISION = "uncertainty", "resolution"
 """The names of the fields that say how precise an image is. They are always real."""
-FIELD_NAMES = *IMAGINARY_PARTS, *IMAGINARY_PARTS.values(), *PRECISION
+FIELD_NAMES = *IMAGINARY_PARTS, *IMAGINARY_PARTS.values(), *PRECISION, "feature"
 """The names of all fields that a result may have at the points of its mesh."""
 TRUTHS = "truth", "truth_susceptivity"
 """The names of the real and the imaginary part of the true admittivity."""
@@ -66,6 +66,7 @@ class Fields:
     contrast: Array | None = None
     uncertainty: Array | None = None
     resolution: Array | None = None
+    feature: Array | None = None
 
     def by_parts(self, is_complex: bool) -> dict[str, Any]:
         """The fields as keyword arguments of a `Reconstruction`: real parts, and if `is_complex` imaginary ones too."""
@@ -120,6 +121,8 @@ class Reconstruction(Pictured):
         `smallest_detectable` in its summary, it is the scatter between recordings.
     resolution : ndarray or None
         The full width at half maximum of a point's image.
+    feature : ndarray or None
+        After `refine="shapes"`, the number of the feature that each point belongs to, from 1, or 0 outside all.
 
     Examples
     --------
@@ -151,6 +154,7 @@ class Reconstruction(Pictured):
     baseline_phantom: Phantom | None = None
     uncertainty: Array | None = None
     resolution: Array | None = None
+    feature: Array | None = None
 
     def __repr__(self) -> str:
         span = f"{self.conductivity.min():.3g} to {self.conductivity.max():.3g}"

@@ -1,6 +1,7 @@
 """The export of fields to other programs: as values at any points or on a regular grid, or as a VTK grid."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -84,3 +85,17 @@ def vtk_grid(mesh: Mesh, fields: Mapping[str, Array]) -> Any:
         grid.GetPointData().AddArray(field)
     grid.GetPointData().SetActiveScalars(next(iter(fields)))
     return grid
+
+
+def vtk_surfaces(mesh: Mesh, feature: Array, numbers: Sequence[int]) -> Any:
+    """The closed surfaces of the features with these `numbers`, as a `vtkPolyData` with the point array "feature".
+
+    `feature` (P,) has the number at each point of a `mesh` whose features share no points.
+    """
+    from vtkmodules.vtkFiltersGeometry import vtkDataSetSurfaceFilter
+
+    cells = np.isin(feature[mesh.cells[:, 0]], numbers)
+    grid = vtk_grid(
+        replace(mesh, cells=mesh.cells[cells], regions=mesh.regions[cells]), {"feature": feature.astype(np.int32)}
+    )
+    return vtkDataSetSurfaceFilter(nonlinear_subdivision_level=0)(grid)

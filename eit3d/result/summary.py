@@ -296,6 +296,7 @@ _OPTIONAL = (
     "uncertainty",
     "volume",
     "moment",
+    "contrast_bound",
     "susceptivity",
     "contact_reactance",
     "instrument_phase",

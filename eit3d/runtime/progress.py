@@ -25,6 +25,7 @@ _STAGES = {
     "schrodinger": "Solving for the conductivity",
     "check": "Checking the image against the data",
     "edges": "Sharpening edges",
+    "shapes": "Fitting shapes",
     "objects": "Fitting objects",
     "uncertainty": "Finding the uncertainty",
     "measures": "Measuring the image",

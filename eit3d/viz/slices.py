@@ -105,6 +105,9 @@ def _draw_part(
             draw_section(axes, section, image, scale, result.phantom)
             if result.baseline_phantom:
                 draw_parts(axes, section, result.baseline_phantom)
+            if result.feature is not None and name != "truth":
+                numbers = np.rint(np.nan_to_num(section.sampler(result.mesh)(result.feature)))
+                _draw_outlines(axes, section, _levels_of(numbers, 1), "darkgreen", 1.0)
             axes.set_title(prefix + (section.title_in_cm if result.tank else section.title), fontsize=10, y=1)
             if result.tank:
                 draw_tank(axes, section, result.tank, () if name == "truth" else features)
@@ -145,14 +148,17 @@ def frame_section(axes: Axes, section: Section, phantom: Phantom | None) -> None
 
 def draw_parts(axes: Axes, section: Section, phantom: Phantom) -> None:
     """Outline in grey the parts of a `phantom`, such as a baseline: its inclusions, and the vessel's regions."""
-    from scipy.ndimage import gaussian_filter
-
     levels = [inclusion.shape.level(section.points) for inclusion in phantom.inclusions]
     if phantom.cells:
-        regions = section.regions(phantom.cells)
-        # A region's smoothed indicator is 1/2 on its outline, where this level is therefore 1.
-        levels += [1.5 - gaussian_filter(1.0 * (regions == index), 0.8) for index in np.unique(regions[regions >= 0])]
+        levels += _levels_of(section.regions(phantom.cells), 0)
     _draw_outlines(axes, section, [np.ma.masked_where(section.levels > 1, level) for level in levels], "0.45", 0.6)
+
+
+def _levels_of(numbers: Array, first: int) -> list[Array]:
+    """For each of the `numbers` in an image, from the `first` on, an image that is 1 on the outline of its pixels."""
+    from scipy.ndimage import gaussian_filter
+
+    return [1.5 - gaussian_filter(1.0 * (numbers == number), 0.8) for number in np.unique(numbers[numbers >= first])]
 
 
 def _draw_outlines(axes: Axes, section: Section, levels: Sequence[Array], color: str, width: float) -> None:

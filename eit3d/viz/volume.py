@@ -17,6 +17,7 @@ from eit3d.geometry.phantom import Phantom
 from eit3d.geometry.shapes import unit
 from eit3d.io.results.result_files import load_result
 from eit3d.result.reconstruction import Reconstruction, as_pictured, summary_of, whole_field
+from eit3d.result.sampling import vtk_surfaces
 from eit3d.viz.figure import Scale, caption, labelled, scales_of
 from eit3d.viz.scene import Scene, View, area_of, clipped_to, edges_of, isosurface, loops, surface_of
 
@@ -42,7 +43,10 @@ def build_scene(result: Reconstruction) -> Scene:
     direction = unit(np.array([1.9, -2.2, 1.7] if result.tank else [0.6, -2.0, 2.6]))
     scene = Scene(len(scales), len(fields), domain.center + 4.4 * domain.outer_radius * direction, domain.center)
     for view, (scale, (name, (title, phantom))) in zip(scene.views, product(scales, fields.items()), strict=True):
-        legend = _add_field(view, result, scale, whole_field(result, name), phantom)
+        if name == "conductivity" and result.feature is not None:
+            legend = _add_shapes(view, result, scale)
+        else:
+            legend = _add_field(view, result, scale, whole_field(result, name), phantom)
         _add_domain(view, result)
         if result.tank:
             legend.append(("electrodes", "darkgoldenrod"))
@@ -79,6 +83,21 @@ def _add_field(view: View, result: Reconstruction, scale: Scale, values: Any, ph
         if color != "white":
             span = " to ".join(f"{value:.3g}" for value in sorted({min(part_values), max(part_values)}))
             legend.append((labelled(scale, summary_of(result), span), color))
+    return legend
+
+
+def _add_shapes(view: View, result: Reconstruction, scale: Scale) -> Legend:
+    """Add the surfaces of a result's sharp features, and return their legend. Several are translucent."""
+    assert result.feature is not None
+    contrast, legend = scale.contrast(result.admittivity), []
+    numbers = np.unique(result.feature[result.feature > 0]).astype(int).tolist()
+    for number in numbers:
+        level = float(np.median(contrast[result.feature == number]))
+        color = _COLORS[scale.imaginary][1 if level > 0 else -1]
+        view.add_surface(
+            vtk_surfaces(result.mesh, result.feature, [number]), color, 0.7 if numbers[1:] else 1.0, _GLOSS
+        )
+        legend.append((f"{number}: {labelled(scale, summary_of(result), f'{scale.value(level):.3g}')}", color))
     return legend
 
 

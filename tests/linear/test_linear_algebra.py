@@ -168,11 +168,11 @@ class Rosenbrock:
     def value(self, _, residuals):
         return residuals @ residuals
 
-    def steps(self, x, residuals):
-        return np.outer(0.5 ** np.arange(10), np.linalg.solve([[-20 * x[0], 10], [-1, 0]], -residuals))
+    def trials(self, x, residuals):
+        return x + np.outer(0.5 ** np.arange(10), np.linalg.solve([[-20 * x[0], 10], [-1, 0]], -residuals))
 
-    def has_converged(self, x, step):
-        return np.linalg.norm(step) < 1e-12
+    def has_converged(self, before, after):
+        return np.linalg.norm(after - before) < 1e-12
 
 
 def test_gauss_newton_follows_a_bent_valley_and_says_when_it_is_cut_short():

@@ -1,4 +1,4 @@
-"""The numbers of a result directory: conductivity.vtu, scattering.npz, summary.json and perhaps objects.toml."""
+"""The numbers of a result directory: conductivity.vtu, scattering.npz, summary.json and those of a refinement."""
 
 import errno
 import json
@@ -24,38 +24,41 @@ from eit3d.io.text import PathLike, check_readable, errors_about, read_text
 from eit3d.io.vessel_file import write_vessel
 from eit3d.limits import MAX_DATA_BYTES, MAX_TEXT_BYTES
 from eit3d.result.reconstruction import FIELD_NAMES, Reconstruction, fields_of, summary_of, with_exact_truth
-from eit3d.result.sampling import VTK_ORDER, vtk_grid
+from eit3d.result.sampling import VTK_ORDER, vtk_grid, vtk_surfaces
 from eit3d.result.summary import Summary
 from eit3d.runtime.atomic import replacing
 from eit3d.version import FORMAT_VERSION
 
 FIELDS, SCATTERING, SUMMARY = "conductivity.vtu", "scattering.npz", "summary.json"
 """The files of every result: the mesh with its fields, the scattering transform, and the summary."""
-OBJECTS, STUDY = "objects.toml", "study.pvd"
-"""The file of a result's fitted objects, and the file by which a study's directory is recognised."""
+OBJECTS, SHAPES, STUDY = "objects.toml", "shapes.vtp", "study.pvd"
+"""The files of a result's fitted ellipsoids and shapes, and the file by which a study's directory is recognised."""
 
 
 def write_result_files(result: Reconstruction, directory: Path) -> None:
     """Write all of a result's files but its pictures, into a directory that nobody reads yet."""
-    _write_fields(result.mesh, fields_of(result), directory / FIELDS)
+    _write_vtk(vtk_grid(result.mesh, fields_of(result)), directory / FIELDS)
     archive.write_arrays(directory / SCATTERING, vars(result.scattering) | {"qhat": result.qhat}, {})
     write_tank(result.tank, directory)
     _write_objects(summary_of(result), directory)
+    if result.feature is not None:
+        surfaces = vtk_surfaces(result.mesh, result.feature, range(1, int(result.feature.max()) + 1))
+        _write_vtk(surfaces, directory / SHAPES)
     write_summary(result, directory)
 
 
 def save_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None:
     """Write a mesh with `fields` at its points as a `.vtu` file, whole or not at all."""
     with replacing(path) as temporary:
-        _write_fields(mesh, fields, temporary)
+        _write_vtk(vtk_grid(mesh, fields), temporary)
 
 
-def _write_fields(mesh: Mesh, fields: dict[str, np.ndarray], path: Path) -> None:
-    from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
+def _write_vtk(data: Any, path: Path) -> None:
+    from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter, vtkXMLUnstructuredGridWriter
 
     # VTK only logs a failure to write, such as a full disk. Python raises it.
-    writer = vtkXMLUnstructuredGridWriter()
-    writer.SetInputData(vtk_grid(mesh, fields))
+    writer = vtkXMLPolyDataWriter() if data.IsA("vtkPolyData") else vtkXMLUnstructuredGridWriter()
+    writer.SetInputData(data)
     writer.SetDataModeToBinary()
     writer.SetCompressionLevel(1)
     writer.WriteToOutputStringOn()

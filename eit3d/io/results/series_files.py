@@ -64,7 +64,7 @@ class SeriesWriter:
             self.curve.writerow([number, *_cells(time, *changes)])
             for table, features in zip(self.features, by_part, strict=False):
                 for rank, feature in enumerate(features or (), start=1):
-                    position, *sizes = vars(feature).values()
+                    position, *sizes = list(vars(feature).values())[:6]  # The others are for sharp objects.
                     table.writerow([number, *_cells(time), rank, *_cells(*position, *sizes)])
 
 
