@@ -55,7 +55,7 @@ class Body:
     roughness: int = ROUGH
     significance: float = 0.0
     deviation: float = 0.1
-    volume_error: float = 1.0
+    volume_error: float = 0.0
     bound: float | None = None
     bound_at_size: float | None = None
 
@@ -116,7 +116,7 @@ def first_bodies(direct: DirectImage, problem: Problem, room: Voxels) -> list[Bo
         whole = scipy.ndimage.binary_fill_holes(mask.squeeze()).reshape(mask.shape) & room.values
         cavity = whole & ~mask
         bodies += [body(whole, mask)] + ([body(cavity, cavity)] if cavity.any() and not taken[cavity].any() else [])
-    if not (bodies := tidied(bodies, 0)):
+    if not (bodies := tidied(bodies)):
         raise ComputationError("the direct image has no significant feature to start from")
     return bodies
 
@@ -130,11 +130,10 @@ def newborn(place: Array, amplitude: float, room: Voxels, is_complex: bool) -> B
     return Body(ball, complex(contrast) if is_complex else contrast, ball.volume, roughness=0)
 
 
-def tidied(bodies: Sequence[Body], overlap: float = _OVERLAP) -> list[Body]:
+def tidied(bodies: Sequence[Body]) -> list[Body]:
     """Split bodies into their connected pieces, drop specks, and merge those that may have the same value.
 
-    Two merge only if more than the share `overlap` of the smaller lies within a voxel of the other. The largest comes
-    first, since the later one wins where two overlap.
+    The largest comes first, since the later one wins where two overlap.
     """
     pieces = [
         replace(body, solid=piece, first_volume=body.first_volume * piece.volume / body.solid.volume)
@@ -142,25 +141,27 @@ def tidied(bodies: Sequence[Body], overlap: float = _OVERLAP) -> list[Body]:
         for piece in body.solid.pieces()
         if piece.volume > _SPECK * body.solid.volume and piece.thickness > 1.5 * piece.step
     ]
-    while pair := next((pair for pair in combinations(pieces, 2) if _are_one(*pair, overlap)), None):
+    while pair := next((pair for pair in combinations(pieces, 2) if _are_one(*pair)), None):
         pieces = [piece for piece in pieces if piece not in pair] + [_merged(*pair)]
     return sorted(pieces, key=lambda body: -body.solid.volume)
 
 
-def _are_one(first: Body, second: Body, overlap: float) -> bool:
-    """Whether two bodies `overlap` by more than this share, and have values on one side of 1 that may be the same."""
-    masks = [(body.solid.distances > -body.solid.step) & body.solid.room for body in (first, second)]
+def _are_one(first: Body, second: Body) -> bool:
+    """Whether two bodies may overlap within their errors, and have values on one side of 1 that may be the same."""
+    margins = [(body.solid, min(body.volume_error, 1) * body.solid.thickness) for body in (first, second)]
+    masks = [(solid.distances > -margin) & solid.room for solid, margin in margins]
     return bool(
         (first.reflection * np.conj(second.reflection)).real > 0
         and abs(first.reflection - second.reflection) < 3 * np.hypot(first.deviation, second.deviation)
-        and np.all(masks, axis=0).sum() > overlap * min(mask.sum() for mask in masks)
+        and np.all(masks, axis=0).sum() > _OVERLAP * min(mask.sum() for mask in masks)
     )
 
 
 def _merged(first: Body, second: Body) -> Body:
     """The union of two bodies, with their mean reflection."""
-    # The two are grown and their union shrunk again, which closes the seam.
-    grown = first.solid.with_depths(np.maximum(first.solid.distances, second.solid.distances) + 2 * first.solid.step)
-    solid = grown.with_depths(scipy.ndimage.gaussian_filter(grown.distances - 2 * grown.step, 1, mode="nearest"))
+    # The two are grown and their union shrunk again, which closes the gap.
+    margin = min(first.solid.thickness, second.solid.thickness)
+    grown = first.solid.with_depths(np.maximum(first.solid.distances, second.solid.distances) + margin)
+    solid = grown.with_depths(scipy.ndimage.gaussian_filter(grown.distances - margin, 1, mode="nearest"))
     mean = np.average([first.reflection, second.reflection], weights=[first.solid.volume, second.solid.volume])
     return Body(solid, contrast_of(mean.item()), first.first_volume + second.first_volume)
