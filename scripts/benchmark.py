@@ -25,6 +25,7 @@ import numpy as np
 import pyvista
 import scipy.linalg
 from peers import creitive, eidors
+from scorecard_cases import RECORDINGS
 from timing import PAPER, SINGLE_THREADED, Cost, by_turns, command, forget, measure, run, say, summary
 
 import eit3d
@@ -84,9 +85,20 @@ def refinement(_: argparse.Namespace) -> None:
     say("automatic, ε = 0.001", cost, f"of which the check {summary()['seconds']['check']:.2f} s")
     plain = run(f"{arguments} --no-sharpen", repeats=5)
     say("--no-sharpen", plain, f"so sharpening adds {cost.seconds - plain.seconds:.2f} s")
-    for method in ("objects", "edges"):
+    for method in ("shapes", "objects", "edges"):
         cost = run(f"{arguments} --refine {method}")
         say(f"--refine {method}", cost, f"error {summary()['relative_l2_error']:.4f}")
+    if not (folder := RECORDINGS / "ktc").is_dir():
+        return say("Kuopio's cases", "skipped; set EIT3D_TEST_DATA to the folder that has the recordings")
+    for name in ("ref.mat", "tank.toml", *(f"data{number}.mat" for number in (1, 2, 3, 4))):
+        shutil.copy(folder / name, name)
+    for number in (1, 2, 3, 4):
+        arguments = f"reconstruct data{number}.mat --reference ref.mat --tank tank.toml --refine shapes -o out"
+        say(
+            f"Kuopio's case {number}, --refine shapes",
+            run(f"{arguments} --no-plots"),
+            f"with pictures {run(arguments)}",
+        )
 
 
 def complex_values(_: argparse.Namespace) -> None:

@@ -73,7 +73,7 @@ def main(recordings: Path | None) -> None:
     save(three_ways(), "sharpening")
     save(linear_beside_cgo(), "linear", 80)
     save(draw_diagnostics(first), "diagnostics")
-    save(eit3d.run("heart-lungs", solver="bem", noise=1e-3, refine="edges").plot(z=0), "heart-lungs")
+    save(eit3d.run("heart-lungs", solver="bem", noise=1e-3, refine="shapes").plot(z=0), "heart-lungs")
     save(eit3d.run("complex-heart-lungs", solver="bem", noise=1e-3).plot(z=0), "complex")
     save(eit3d.run("chest-heart-lungs", tank="chest", protocol="skip-4", snr=1e4).plot(z=0.14, y=0), "chest")
     on_head = {"tank": "head-cap", "baseline": "head", "within": "brain", "absolute": True, "snr": 1e4}

@@ -157,17 +157,33 @@ def _position(feature: Feature | SusceptivityFeature, in_tank: bool) -> str:
     return ", ".join("?" if math.isnan(x) else f"{100 * x:.1f}" if in_tank else f"{x:.2f}" for x in feature.position)
 
 
+def _contrast(feature: Feature) -> str:
+    """A sharp feature's contrast with its error, or its range if that is wide, or its bound if that says anything."""
+    bound, error = feature.contrast_bound, feature.uncertainty or 0
+    if bound is not None:
+        if math.isclose(bound, 1):
+            return "high" if feature.contrast > 1 else "low"
+        return f"{'above' if bound > 1 else 'below'} {bound:.3g}"
+    if error > 0.2:
+        return f"{feature.contrast / math.exp(error):.2g} to {feature.contrast * math.exp(error):.2g}"
+    return _uncertain(feature.contrast, feature.contrast * error)
+
+
 def _print_shapes(summary: Summary) -> None:
     """Print the features of a result that is made of sharp shapes, with the errors of their volumes and values."""
     in_tank, rows = bool(summary.fit), []
     for index, feature in enumerate(summary.features or []):
         volume = _uncertain(*((1e6 if in_tank else 1) * (x or 0) for x in (feature.volume, feature.volume_uncertainty)))
-        contrast = _uncertain(feature.contrast, feature.contrast * (feature.uncertainty or 0))
-        if feature.contrast_bound is not None:
-            contrast = f"{'above' if feature.contrast > 1 else 'below'} {feature.contrast_bound:.2g}"
         imaginary = [_short(one.susceptivity) for one in (summary.susceptivity_features or [])[index : index + 1]]
         rows.append(
-            (str(index + 1), _position(feature, in_tank), volume, contrast, *imaginary, _short(feature.significance))
+            (
+                str(index + 1),
+                _position(feature, in_tank),
+                volume,
+                _contrast(feature),
+                *imaginary,
+                _short(feature.significance),
+            )
         )
     sizes = ("position (cm)", "volume (cm³)") if in_tank else ("position", "volume")
     _print_table(rows, ("feature", *sizes, "contrast", *["susceptivity"] * summary.is_complex, "significance"))

@@ -163,11 +163,27 @@ def tank_recipe(domain: Domain, shapes: list[Shape]) -> MeshRecipe:
     return MeshRecipe.for_data(shapes, size, domain.tank and domain.tank.in_unit_ball())
 
 
+def misfits_of(problem: Problem, degree: int, mesh_share: float = 0.0, sample_count: int = 20_000) -> Misfits:
+    """The misfits of a problem's data, which for boundary data are as in `BoundaryMisfit.of`.
+
+    A baseline's value is uncertain, so for boundary data a uniform change of all that may change is a nuisance. Its
+    data is summed over about `sample_count` points. Readings have their nuisances already.
+    """
+    data = problem.data
+    assert data
+    misfits = data.misfits(degree, mesh_share)
+    if isinstance(data, TankData) or not problem.baseline:
+        return misfits
+    points = Samples.of(problem.baseline.room(problem.domain.shape), sample_count).points
+    gradients = harmonics.harmonic_gradients(points, min(degree, harmonics.degree_of(data.matrix)))
+    uniform = np.tensordot(gradients, gradients, ((0, 1), (0, 1)))
+    return tuple(replace(misfit, nuisances=misfit.patterns.read(uniform)[:, None]) for misfit in misfits)
+
+
 def linear_estimates(problem: Problem) -> tuple[LinearEstimate, ...]:
     """The linear models of the real and any imaginary part of a problem's data. Only rank 0 can make them.
 
-    Readings have theirs already. For boundary data, a coarse linear image is fitted here. A baseline's value is
-    uncertain, so a uniform change of all that may change is a nuisance.
+    Readings have theirs already. For boundary data, a coarse linear image is fitted here.
     """
     data, shape = problem.data, problem.domain.shape
     assert data
@@ -175,11 +191,6 @@ def linear_estimates(problem: Problem) -> tuple[LinearEstimate, ...]:
         return data.estimates
     samples = Samples.of(problem.baseline.room(shape) if problem.baseline else shape, _TESTED_SAMPLES)
     gradients = harmonics.harmonic_gradients(samples.points, min(_TESTED_DEGREE, harmonics.degree_of(data.matrix)))
-    misfits = data.misfits(_TESTED_DEGREE)
-    if problem.baseline:
-        misfits = tuple(
-            replace(misfit, nuisances=misfit.patterns.jacobian(gradients).sum(axis=1, keepdims=True))
-            for misfit in misfits
-        )
+    misfits = misfits_of(problem, _TESTED_DEGREE, sample_count=_TESTED_SAMPLES)
     systems = (LinearSystem(misfit, samples, misfit.jacobian(gradients) * samples.volumes) for misfit in misfits)
     return tuple(system.estimate(Tapered()) for system in systems)

@@ -17,8 +17,8 @@ from eit3d.runtime.arrays import Array
 class LevelSet(Shape):
     """The solid in which the `depths` are positive. They are roughly the signed distance from its surface.
 
-    Only the voxels of the mask `room` belong to it, so it may end at a wall. It need not be convex, and of the methods
-    of a `Shape` it has only the `level`, the bounding box and the two motions.
+    Only the voxels of the mask `room` count towards its measures, so it may end at a wall. Its `level` goes on beyond
+    that. It need not be convex, and of a `Shape`'s methods it has only that, the bounding box and the two motions.
     """
 
     depths: Voxels
@@ -63,6 +63,8 @@ class LevelSet(Shape):
     def distances(self) -> Array:
         """Each voxel's signed distance from the surface, to within half of a voxel. A wall is no part of that."""
         transform = scipy.ndimage.distance_transform_edt
+        if not (self.room & ~self.inside).any():  # It fills its room, so the wall is all the surface that it has.
+            return np.where(self.room, self.wall_distances + self.step, self.step)
         inner = transform(~self.room | self.inside, self.depths.steps)
         outer = transform(~self.inside, self.depths.steps)
         return inner - outer - np.sign(inner - outer) * self.step / 2
@@ -97,6 +99,8 @@ class LevelSet(Shape):
             shares = values[low][crosses] / (values[low] - values[high])[crosses]
             crossings.append(centers[low][crosses] + np.outer(shares, self.depths.steps * np.eye(3)[axis]))
         on_surface = np.vstack(crossings)
+        if not len(on_surface):
+            return self
         moves = np.clip(outward(on_surface), -limit, limit)
         near = np.abs(self.distances) < np.abs(moves).max() + 3 * self.step
         nearest = scipy.spatial.KDTree(on_surface).query(centers[near])[1]

@@ -30,8 +30,8 @@ class Feature:
     calls for the feature, in standard deviations, and `uncertainty` is the standard deviation of its log-contrast.
     `volume` is the region's, and NaN in a plane. The last three are None before the test, and in some older results.
 
-    A sharp object is its own region, and its volume has the standard deviation `volume_uncertainty`. If its value
-    saturates the data, the contrast is known only to lie beyond the `contrast_bound`, as seen from 1.
+    A sharp object is its own region, and has a volume in a plane too, with the standard deviation `volume_uncertainty`.
+    If its value saturates the data, the contrast is known only to lie beyond the `contrast_bound`, as seen from 1.
     """
 
     position: list[float]

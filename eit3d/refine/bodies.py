@@ -32,7 +32,7 @@ ROUGH = 4
 _BLURRED = 1.15
 """The factor by which an object's log-contrast exceeds the direct image's mean within its half height."""
 _VOXELS, _FLAT_VOXELS = 64**3, 128**3
-"""The number of voxels in the domain's box, and that of which a flat tank keeps one layer."""
+"""The number of voxels in the domain's box. A flat tank takes one layer of a box with the second number."""
 _OVERLAP = 0.2
 """The share of the smaller of two objects with the same value by which they may overlap without merging."""
 _SPECK = 0.05
@@ -74,7 +74,7 @@ class Body:
         """The contrast, with the modulus of its reflection cut to any given `modulus`."""
         if modulus is None:
             return self.contrast
-        return contrast_of(self.reflection * min(1, modulus / abs(self.reflection)))
+        return contrast_of(self.reflection * min(1, modulus / max(abs(self.reflection), 1e-9)))
 
 
 def contrast_of(reflection: complex) -> complex:

@@ -7,7 +7,7 @@ current.
 F counts the triangles of a surface, L the model's fields, and R the readings of the real and any imaginary part.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -44,6 +44,8 @@ class Interface:
 
     def changes(self, misfits: Misfits, displacements: Array) -> Array:
         """The whitened changes (R, N) of the data for N outward `displacements` (F, N) of the triangles."""
+        if not len(self.areas):
+            return np.zeros((sum(len(misfit.measured) for misfit in misfits), displacements.shape[1]))
         jacobians = _jacobians(misfits, self.gradients, self.weights)
         return np.vstack([misfit.whitened(jacobian @ displacements) for misfit, jacobian in jacobians])
 
@@ -64,13 +66,17 @@ class CutSolution:
     fields: Array
 
     @classmethod
-    def of(cls, model: Forward, bodies: Sequence[Body], coarseness: float) -> Self:
-        """Solve a `model` for the `bodies`. Edges at each are up to `coarseness` times its thickness. Collective."""
+    def of(cls, model: Forward, bodies: Sequence[Body], coarseness: float, allows: Callable[[Array], Array]) -> Self:
+        """Solve a `model` for the `bodies`. Edges at each are up to `coarseness` times its thickness. Collective.
+
+        Unless the model has a medium that tells, a body may be in the cells whose centres (C, 3) a function `allows`.
+        """
         solids = [body.solid for body in bodies]
         mesh, parents = cut_along_shapes(model.mesh, solids, [edge_length(solid, coarseness) for solid in solids])
         model = model.on_cut(mesh, parents)
         medium = model.medium if isinstance(model, TankForward) else None
-        scales, free = (medium.scales, medium.free) if medium else (np.ones(len(parents)), np.ones(len(parents), bool))
+        scales = medium.scales if medium else np.ones(len(parents))
+        free = medium.free if medium else allows(mesh.points[mesh.cells[:, :4]].mean(axis=1))
         mesh.regions[~free] = 0
         change, fields = model.linearize(OnCells(np.array([1, *(body.contrast for body in bodies)])[mesh.regions]))
         return cls(bodies, mesh, scales, free, change, fields + model.known_fields(mesh.points))

@@ -12,13 +12,13 @@ from eit3d.boundary import harmonics
 from eit3d.boundary.bem import Scatterers
 from eit3d.direct.check import Agreement, Check
 from eit3d.direct.images import Setup
-from eit3d.direct.problem import BallData, Problem, TankData, forward_model, tank_recipe
+from eit3d.direct.problem import BallData, Problem, TankData, forward_model, misfits_of, tank_recipe
 from eit3d.direct.stages import DirectImage
 from eit3d.errors import ComputationError, InputError, message_of
 from eit3d.fem.forward import Forward, TankForward
 from eit3d.fem.meshes import mesh_of, split_along
 from eit3d.fem.recipe import MeshRecipe
-from eit3d.geometry.admittivity import logarithm
+from eit3d.geometry.admittivity import clip_phase, logarithm
 from eit3d.geometry.cutting import cut_along_inclusions, refine_uniformly
 from eit3d.geometry.mesh import Mesh
 from eit3d.geometry.phantom import Inclusion, Phantom
@@ -82,17 +82,19 @@ def refine(direct: DirectImage, setup: Setup, background: complex) -> Refined | 
         with timed(setup.seconds, method):
             if method == "objects":
                 return _with_objects(direct, setup, background)
-            return _with_shapes(direct, setup) if method == "shapes" else _with_edges(direct, setup)
+            return _with_shapes(direct, setup, background) if method == "shapes" else _with_edges(direct, setup)
     except (ComputationError, InputError) as error:
         return Failure(message_of(error))
 
 
-def _with_shapes(direct: DirectImage, setup: Setup) -> Refined:
+def _with_shapes(direct: DirectImage, setup: Setup, background: complex) -> Refined:
     """Fit sharp objects of any shape. One whose value saturates gets the weakest that its size allows."""
     fitted = fit_shapes(direct, setup.problem, setup.comm)
     if (agreement := _agreement(setup, fitted.change)).warnings:
         raise ComputationError("sharp objects do not explain the data")
-    bodies = [replace(body, contrast=body.weakened(body.bound_at_size)) for body in fitted.bodies]
+    values = background * np.array([body.weakened(body.bound_at_size) for body in fitted.bodies])
+    contrasts = (clip_phase(values, background) / background).tolist()
+    bodies = [replace(body, contrast=contrast) for body, contrast in zip(fitted.bodies, contrasts, strict=True)]
     inclusions = [Inclusion(body.solid, body.contrast.real, susceptivity=body.contrast.imag) for body in bodies]
     refined = _sharp(inclusions, direct, setup, agreement, fitted.steps)
     return replace(refined, warnings=fitted.warnings, bodies=bodies)
@@ -159,7 +161,7 @@ def object_models(problem: Problem, comm: Comm) -> tuple[Fitter, ExactModel]:
     if isinstance(data, BallData):
         degree = min(harmonics.degree_of(data.matrix), 2 * _QUICK_DEGREE)
         quick, exact = Scatterers.in_ball(degree, _QUICK_DEGREE), Scatterers.in_ball(degree, _EXACT_DEGREE)
-        return Fitter(quick, data.misfits(degree), shape), exact.change
+        return Fitter(quick, misfits_of(problem, degree), shape), exact.change
     assert data
     model, is_flat = forward_model(problem, 1, 0, comm), problem.constant_axis == 2
     empty_fields = model.linearize(Phantom())[1]

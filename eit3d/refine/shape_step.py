@@ -27,12 +27,12 @@ _NONLINEAR = 0.03
 _APPROACH = 0.2
 """The most by which a reflection moves towards saturation in one step, so that the size can follow."""
 _SATURATION_ODDS = 1.5
-"""The logarithm of the prior odds that an object in a tank is an insulator or a metal, and not something between."""
+"""The logarithm of the prior odds that an object is an insulator or a metal, and not something between."""
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """The `bodies` after a step, its `length` over the longest, and the sum of `squares` that it should leave."""
+    """The `bodies` after a step, the whole step's `length` over the longest, and the `squares` that it should leave."""
 
     bodies: list[Body]
     length: float
@@ -60,7 +60,11 @@ class Linearization:
     def surfaces(self) -> list[Surface]:
         """Each body to first order, but for any that the mesh has missed or that others hide."""
         interfaces = enumerate(self.solution.interfaces())
-        return [Surface.of(self.solution, index, one, self.misfits) for index, one in interfaces if len(one.areas)]
+        return [
+            Surface.of(self.solution, index, one, self.misfits)
+            for index, one in interfaces
+            if index + 1 in self.solution.mesh.regions
+        ]
 
     @cached_property
     def squares(self) -> float:
@@ -127,7 +131,7 @@ class Linearization:
             replace(one, body=body).moved(unknowns[own])
             for one, body, own in zip(self.surfaces, bodies, self._blocks, strict=True)
         ]
-        return Step(moved, share * float(lengths.max()), self._left(unknowns))
+        return Step(moved, float(lengths.max()), self._left(unknowns))
 
     def share_of(self, change: Array) -> tuple[float, float]:
         """The share of the way from the bodies' change of the data to another `change` that the data calls for.
@@ -190,7 +194,7 @@ class Linearization:
             return _score(_posterior(self._step_total, self._scales(roughnesses)))
 
         def own_score(surface: Surface, roughness: int) -> float:
-            """What comes off the score: the slope and the volume are no data, and each step up must gain 1."""
+            """The part of the score that the prior's own terms make, less a charge of 1 for each level of roughness."""
             return _score(_posterior(surface.prior, surface.scales(roughness))) - roughness
 
         for index, surface in enumerate(self.surfaces):
@@ -223,7 +227,9 @@ class Linearization:
                 row, sign = np.zeros(len(total)), np.sign(unknowns[place])
                 row[[place, -1]] = 1, sign * min(sign * surface.present[0] + _APPROACH, SATURATED)
                 total += np.outer(row, row) * 1e4 / deviation**2
-                at_size = np.linalg.norm(root[:, place] - growths * (growths @ root[:, place]) / (growths @ growths))
+                at_size = np.linalg.norm(
+                    root[:, place] - growths * (growths @ root[:, place]) / (growths @ growths + 1e-30)
+                )
                 bound = max(min(abs(unknowns[place]), 1) - np.hypot(2 * deviation, model_error), 0)
                 body = replace(
                     body, bound=float(bound), bound_at_size=float(max(1 - np.hypot(2 * at_size, model_error), bound))

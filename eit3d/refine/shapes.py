@@ -3,13 +3,13 @@
 The constants of this module and of those that it uses were set by trial, on the cases that docs/refinement.md names.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from eit3d.direct.problem import Problem, forward_model
+from eit3d.direct.problem import Problem, forward_model, misfits_of
 from eit3d.direct.stages import DirectImage
 from eit3d.errors import ComputationError
 from eit3d.fem.forward import Forward
@@ -32,7 +32,7 @@ _COARSENESS, _EDGE = 1.5, 0.8
 _MAX_STEPS, _MAX_BODIES = 16, 8
 """The most steps, and the number of objects at which no more are added. They bound the time."""
 _SETTLED = 0.08
-"""The length of the last step, over the longest. One that gains less than 2 in χ² may be twice as long."""
+"""A step below this share of the longest ends the fit, and so does one of twice that which gains under 2 in χ²."""
 _REMESHING = 0.1
 """The share by which the sum of squares may rise in a step merely because the mesh is another."""
 _APART = 0.2
@@ -49,11 +49,12 @@ class Shapes:
     bodies: list[Body]
     change: Array
     steps: int
+    settled: bool
 
     @property
     def warnings(self) -> list[str]:
-        """A warning if the steps ran out."""
-        return [f"--refine shapes was still moving the objects after {self.steps} steps"] * (self.steps == _MAX_STEPS)
+        """A warning if the steps ran out, or the line search failed, before the objects had come to rest."""
+        return [] if self.settled else [f"--refine shapes was still moving the objects after {self.steps} steps"]
 
 
 def fit_shapes(direct: DirectImage, problem: Problem, comm: Comm) -> Shapes:
@@ -61,16 +62,16 @@ def fit_shapes(direct: DirectImage, problem: Problem, comm: Comm) -> Shapes:
 
     It is a `ComputationError` if the data calls for none, or for the slopes of the direct image.
     """
-    assert problem.data
     room = room_of(problem)
     start = on_root(comm, partial(first_bodies, direct, problem, room))
     model = replace(forward_model(problem, _COARSENESS, _DEGREE, comm), order=2)
-    objective = _Objective(model, problem.data.misfits(_DEGREE, _MESH_ERROR), room, comm)
+    objective = _Objective(model, misfits_of(problem, _DEGREE, _MESH_ERROR), room, problem.allows, comm)
     minimum = gauss_newton(objective, _State(start), track(range(_MAX_STEPS), "Shapes"))
     with progress_bars(False):
         of_direct = model.predict(direct.conductivity_at)
     bodies = on_root(comm, partial(_accepted, minimum.solution, of_direct))
-    return Shapes(bodies, minimum.solution.solution.change, minimum.steps)
+    fitted = minimum.solution if len(bodies) == len(minimum.unknowns.bodies) else objective.solve(_State(bodies))
+    return Shapes(bodies, fitted.solution.change, minimum.steps, minimum.converged)
 
 
 def _accepted(fitted: Linearization, of_direct: Array) -> list[Body]:
@@ -100,13 +101,15 @@ class _State:
 class _Objective:
     """The misfit of sharp objects, with their prior. Calls are collective, and only rank 0 makes the linear model."""
 
-    def __init__(self, model: Forward, misfits: Misfits, room: Voxels, comm: Comm) -> None:
-        self._model, self._misfits, self._room, self._comm = model, misfits, room, comm
+    def __init__(
+        self, model: Forward, misfits: Misfits, room: Voxels, allows: Callable[[Array], Array], comm: Comm
+    ) -> None:
+        self._model, self._misfits, self._room, self._allows, self._comm = model, misfits, room, allows, comm
         self._birthplaces: list[Array] = []
 
     def solve(self, state: _State) -> Linearization:
         with progress_bars(False):
-            return Linearization(CutSolution.of(self._model, state.bodies, _EDGE), self._misfits)
+            return Linearization(CutSolution.of(self._model, state.bodies, _EDGE, self._allows), self._misfits)
 
     def value(self, state: _State, solution: Linearization) -> float:
         return on_root(self._comm, lambda: solution.squares) - state.credit
@@ -130,12 +133,11 @@ class _Objective:
         if not bodies:
             raise ComputationError(_NO_OBJECT)
         gain = solution.squares - step.squares
-        is_last = share == 1 and step.length < _SETTLED * (2 if gain < 2 * solution.variance else 1)
+        is_last = step.length < _SETTLED * (2 if gain < 2 * solution.variance else 1)
         if is_last and len(state.bodies) == len(bodies) < _MAX_BODIES:
             bodies += self._births(solution.probed)
-        if len(bodies) != len(
-            state.bodies
-        ):  # The linear model does not foresee the misfit, and any up to a blank's goes.
+        if len(bodies) != len(state.bodies):
+            # The linear model does not foresee the new misfit, so any is accepted up to that of a blank image.
             return _State(bodies, False, state.credit + solution.signal**2)
         return _State(bodies, is_last, state.credit + max(-gain, 0) + _REMESHING * solution.squares)
 

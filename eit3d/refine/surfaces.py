@@ -83,7 +83,7 @@ class Surface:
         slopes = np.maximum(np.linalg.norm(gradients, axis=1), 0.3)
         nudges = 1e-4 * gradients / slopes[:, None]
         normal_slopes = (basis(middles + nudges) - basis(middles - nudges)) / 2e-4
-        displacements = basis(points).reshape(len(middles), 3, -1).mean(axis=1)
+        displacements = basis(points).reshape(-1, 3, len(basis.powers)).mean(axis=1)
         offsets = solid.depths(points).reshape(-1, 3).mean(axis=1)
         displacements -= offsets[:, None] * normal_slopes  # φ counts on the solid's surface, and not on the triangles.
         dilation = ((middles - solid.center) * interface.normals).sum(axis=1) / solid.varying.sum()
@@ -100,6 +100,8 @@ class Surface:
         rows = np.vstack([np.sqrt(shares)[:, None] * of_slope / _SLOPE_DEVIATION, of_volume / _VOLUME_DEVIATION])
         rows = np.insert(rows, [-1] * len(misfits), 0, axis=1)
         correction, signal = changes[:, -2:].T
+        if not len(middles):  # The body fills its part of a baseline, and only its value can change.
+            signal = by_parts[0] * abs(body.reflection)
         return cls(body, basis, shares, correction, displacements, growths, columns, signal, rows.T @ rows)
 
     @property

@@ -144,7 +144,10 @@ def features_of_bodies(bodies: Sequence[Body], background: complex, domain: Doma
         size = float(shares.sum() * np.prod(domain.radius * solid.depths.steps[solid.varying]))
         diameter = math.cbrt(6 * size / math.pi) if solid.varying.all() else math.sqrt(4 * size / math.pi)
         volume = float(shares.sum()) * solid.depths.volume * domain.radius**3
-        errors = body.significance, body.uncertainty, volume, volume * body.volume_error
+        # What a later body hides of this one is as uncertain as that body's own volume.
+        in_voxels = [one.volume_error * (solid.inside & one.solid.inside).sum() for one in bodies[index:]]
+        volume_error = math.hypot(*in_voxels) * solid.depths.volume * domain.radius**3
+        errors = body.significance, body.uncertainty, volume, volume_error
         bound = None if body.bound is None else abs(body.weakened(body.bound))
         real.append(Feature(position.tolist(), diameter, value.real / background.real, *errors, bound))
         deviation = abs(body.contrast) * body.uncertainty

@@ -32,7 +32,7 @@ from eit3d.geometry.level_set import LevelSet
 from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.voxels import Voxels
 from eit3d.linear.misfit import all_residuals
-from eit3d.refine import shapes
+from eit3d.refine import refinement, shapes
 from eit3d.refine.bodies import Body, room_of, tidied
 from eit3d.refine.interfaces import CutSolution
 from eit3d.refine.shape_step import Linearization
@@ -102,7 +102,7 @@ def test_a_concentric_ball_has_the_data_and_the_derivatives_of_the_closed_form(c
         return np.diag(concentric_eigenvalues(3, radius, value))
 
     model = BallForward(MeshRecipe.uniform(UNIT_BALL, 0.2), comm, 3)
-    solution = CutSolution.of(model, [body((0, 0, 0), 0.5, contrast)], 0.4)
+    solution = CutSolution.of(model, [body((0, 0, 0), 0.5, contrast)], 0.4, lambda points: np.ones(len(points), bool))
     (interface,) = solution.interfaces()
     by_radius = np.einsum("f,fai,faj->ij", interface.weights, interface.gradients, interface.gradients)
     assert gap(solution.change, exact(0.5)) < 0.01
@@ -119,7 +119,8 @@ def test_the_linear_model_in_a_tank_predicts_a_moved_body(in_rings, rings, comm)
         room_of(problem),
     )
     before, after = (
-        Linearization(CutSolution.of(model, [body((x, 0, 0), 0.25, 4.0, room)], 0.8), misfits) for x in (0.2, 0.22)
+        Linearization(CutSolution.of(model, [body((x, 0, 0), 0.25, 4.0, room)], 0.8, problem.allows), misfits)
+        for x in (0.2, 0.22)
     )
     (interface,) = before.solution.interfaces()
     predicted = interface.changes(misfits, 0.02 * interface.normals[:, :1])[:, 0]
@@ -249,6 +250,40 @@ def test_a_shape_stays_within_its_part_of_a_baseline(rings):
     assert off_by(feature, (-4, 0, 1)) < 0.2 and feature["contrast"] == pytest.approx(3, rel=0.25)
     np.testing.assert_allclose(result.contrast, np.where(result.feature == 1, feature["contrast"], 1))
     np.testing.assert_allclose(result.baseline[result.feature == 1], 0.1, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_part_of_a_baseline_that_changes_throughout_is_one_shape(rings):
+    healthy, ill = (Phantom([Inclusion(Ball((0.25, 0, 0), 0.3), value, "lung")]) for value in (0.5, 1.0))
+    data, reference = as_read([eit3d.forward(each, tank=rings) for each in (ill, healthy)], rings)
+    options = {"baseline": healthy, "within": "lung", "refine": "shapes", **FAST}
+    (feature,) = eit3d.reconstruct(data, reference=reference, tank=rings, **options).summary["features"]
+    assert feature["contrast"] == pytest.approx(2, rel=0.15)
+    assert feature["volume"] == pytest.approx(volume_of(0.3 * 0.128), rel=0.15)
+
+
+@pytest.mark.slow
+def test_a_shape_on_a_baseline_in_the_ball():
+    layers = [Inclusion(Ball((0, 0, 0), 0.92), 0.3), Inclusion(Ball((0, 0, 0), 0.85), 1.0, "brain")]
+    ill = Phantom([*layers, Inclusion(Ball((0.3, 0.2, 0.3), 0.25), 3.0)])
+    options = {"baseline": Phantom(layers), "within": "brain", "refine": "shapes", **FAST}
+    (feature,) = eit3d.reconstruct(noisy(ill, 1e-4, "fem"), **options).summary["features"]
+    np.testing.assert_allclose(feature["position"], (0.3, 0.2, 0.3), atol=0.03)
+    assert feature["contrast"] == pytest.approx(3, rel=0.3)
+
+
+@pytest.mark.slow
+def test_a_metal_in_a_complex_liquid_stays_passive(monkeypatch):
+    fit = shapes.fit_shapes
+
+    def turned(*arguments):
+        fitted = fit(*arguments)
+        return replace(fitted, bodies=[replace(fitted.bodies[0], contrast=0.01 + 10j)])
+
+    monkeypatch.setattr(refinement, "fit_shapes", turned)
+    phantom = ball(conductivity=3 + 1j, background=1 + 0.3j)
+    result = eit3d.reconstruct(noisy(phantom), refine="shapes", **FAST)
+    assert result.conductivity.min() > 0 and result.summary["features"][0]["contrast"] > 0
 
 
 @pytest.mark.slow
