@@ -89,6 +89,21 @@ class LevelSet(Shape):
         rough = (self.with_depths(np.where(labels == label, 1.0, -1.0)) for label in range(1, count + 1))
         return [self.with_depths(np.minimum(self.depths.values, piece.distances + self.step)) for piece in rough]
 
+    def lobes(self, narrowing: float) -> list[Self]:
+        """The parts of the solid between its waists, or the solid alone if it has none.
+
+        A waist is thinner than the share `narrowing` of what lies on either side of it.
+        """
+        distances = self.distances * self.room
+        for depth in self.thickness * np.linspace(0.1, 0.9, 17):
+            labels, count = scipy.ndimage.label(distances > depth, np.ones((3, 3, 3)))
+            cores = [label for label in range(1, count + 1) if narrowing * distances[labels == label].max() > depth]
+            if len(cores) > 1:
+                indices = scipy.ndimage.distance_transform_edt(~np.isin(labels, cores), return_indices=True)[1]
+                room = replace(self.depths, values=self.room)
+                return [self.of_mask(self.inside & (labels[*indices] == core), room) for core in cores]
+        return [self]
+
     def displaced(self, outward: Callable[[Array], Array], limit: float) -> Self:
         """The solid whose surface has moved `outward` by a function of its points (P, 3), and by `limit` at most."""
         values, centers = self.depths.values, self.depths.centers

@@ -35,6 +35,8 @@ _VOXELS, _FLAT_VOXELS = 64**3, 128**3
 """The number of voxels in the domain's box. A flat tank takes one layer of a box with the second number."""
 _OVERLAP = 0.2
 """The share of the smaller of two objects with the same value by which they may overlap without merging."""
+_WAIST = 0.75
+"""The share of the thickness on either side below which an object has a waist."""
 _SPECK = 0.05
 """The share of an object's volume below which a piece that comes off is dropped."""
 
@@ -128,6 +130,12 @@ def newborn(place: Array, amplitude: float, room: Voxels, is_complex: bool) -> B
     ball = LevelSet.of_mask(distances <= np.partition(distances.ravel(), count)[count], room)
     contrast = contrast_of(float(np.clip(amplitude / ball.volume / 2, -0.5, 0.5)))
     return Body(ball, complex(contrast) if is_complex else contrast, ball.volume, roughness=0)
+
+
+def parted(body: Body) -> list[Body]:
+    """A body for each lobe of one that has a waist, since those may be objects with different values."""
+    lobes = body.solid.lobes(_WAIST)
+    return [body] if len(lobes) == 1 else [Body(lobe, body.contrast, lobe.volume, ROUGH - 1) for lobe in lobes]
 
 
 def tidied(bodies: Sequence[Body]) -> list[Body]:

@@ -17,7 +17,7 @@ from eit3d.geometry.voxels import Voxels
 from eit3d.linear.evidence import SIGNIFICANT
 from eit3d.linear.misfit import Misfits
 from eit3d.linear.significance import LEAST_SIGNIFICANCE
-from eit3d.refine.bodies import Body, first_bodies, newborn, room_of, tidied
+from eit3d.refine.bodies import Body, first_bodies, newborn, parted, room_of, tidied
 from eit3d.refine.gauss_newton import gauss_newton
 from eit3d.refine.interfaces import CutSolution
 from eit3d.refine.shape_step import Linearization, Probed
@@ -29,7 +29,7 @@ _DEGREE, _MESH_ERROR = 10, 0.1
 """The highest degree of boundary data that is fitted, and the share of its entries that the mesh may miss."""
 _COARSENESS, _EDGE = 1.5, 0.8
 """The size of the mesh's cells over that of an image's, and at an object's surface over its thickness."""
-_MAX_STEPS, _MAX_BODIES = 16, 8
+_MAX_STEPS, _MAX_BODIES = 20, 8
 """The most steps, and the number of objects at which no more are added. They bound the time."""
 _SETTLED = 0.08
 """A step below this share of the longest ends the fit, and so does one of twice that which gains under 2 in χ²."""
@@ -106,6 +106,7 @@ class _Objective:
     ) -> None:
         self._model, self._misfits, self._room, self._allows, self._comm = model, misfits, room, allows, comm
         self._birthplaces: list[Array] = []
+        self._has_parted = False
 
     def solve(self, state: _State) -> Linearization:
         with progress_bars(False):
@@ -135,17 +136,25 @@ class _Objective:
         gain = solution.squares - step.squares
         is_last = step.length < _SETTLED * (2 if gain < 2 * solution.variance else 1)
         if is_last and len(state.bodies) == len(bodies) < _MAX_BODIES:
-            bodies += self._births(solution.probed)
+            bodies = self._with_more(bodies, solution.probed)
         if len(bodies) != len(state.bodies):
             # The linear model does not foresee the new misfit, so any is accepted up to that of a blank image.
             return _State(bodies, False, state.credit + solution.signal**2)
         return _State(bodies, is_last, state.credit + max(-gain, 0) + _REMESHING * solution.squares)
 
-    def _births(self, probed: Probed) -> list[Body]:
-        """A new body at the `probed` place, if that is significant and none was tried there before."""
+    def _with_more(self, bodies: list[Body], probed: Probed) -> list[Body]:
+        """The `bodies` parted at their waists, which is tried once, or else with a new one at the `probed` place.
+
+        That must be significant, and no place is tried twice.
+        """
+        if not self._has_parted and len(parts := tidied([part for body in bodies for part in parted(body)])) > len(
+            bodies
+        ):
+            self._has_parted = True
+            return parts
         if probed.place is None or probed.significance < SIGNIFICANT:
-            return []
+            return bodies
         if any(np.linalg.norm(probed.place - earlier) < _APART for earlier in self._birthplaces):
-            return []
+            return bodies
         self._birthplaces.append(probed.place)
-        return [newborn(probed.place, probed.amplitude, self._room, len(self._misfits) > 1)]
+        return [*bodies, newborn(probed.place, probed.amplitude, self._room, len(self._misfits) > 1)]

@@ -33,7 +33,7 @@ from eit3d.geometry.shapes import UNIT_BALL
 from eit3d.geometry.voxels import Voxels
 from eit3d.linear.misfit import all_residuals
 from eit3d.refine import refinement, shapes
-from eit3d.refine.bodies import Body, room_of, tidied
+from eit3d.refine.bodies import Body, parted, room_of, tidied
 from eit3d.refine.interfaces import CutSolution
 from eit3d.refine.shape_step import Linearization
 
@@ -81,6 +81,22 @@ def test_bodies_split_merge_and_lose_their_specks():
     assert (
         len(tidied([first, body((-0.1, 0, 0), 0.3, 0.5)])) == len(tidied([first, body((0.1, 0, 0), 0.15, 50.0)])) == 2
     )
+
+
+def test_a_body_parts_at_a_waist_and_nowhere_else():
+    dumbbell, bulge = (Body(solid(((x, 0, 0), 0.3), ((-x, 0, 0), 0.25)), 2.0, 1) for x in (0.25, 0.12))
+    assert [part.solid.volume for part in parted(dumbbell)] == pytest.approx([volume_of(0.25), volume_of(0.3)], rel=0.1)
+    assert parted(bulge) == [bulge]
+
+
+@pytest.mark.slow
+def test_neighbours_that_start_as_one_get_their_own_values(monkeypatch):
+    balls = ((0.3, 0, 0), 0.27), ((-0.3, 0, 0), 0.27)
+    phantom = Phantom([Inclusion(Ball(*each), value) for each, value in zip(balls, (0.3, 0.6), strict=True)])
+    joined = solid(*balls, ((0, 0, 0), 0.12))
+    monkeypatch.setattr(shapes, "first_bodies", lambda *_: [Body(joined, 0.45, joined.volume)])
+    found = eit3d.reconstruct(noisy(phantom), refine="shapes", **FAST).summary["features"]
+    assert sorted(each["contrast"] for each in found) == pytest.approx([0.3, 0.6], rel=0.15)
 
 
 @pytest.mark.slow
