@@ -30,6 +30,13 @@ _POWER, _CAP = 0.7, 1.5
 """The local weight follows this power of the sensitivity, up to this multiple. An even weight blurs deep objects."""
 _WALL = 15
 """The local weight is at least the root of the sensitivity over this, or model errors would make spikes at the wall."""
+_STRONG, _STEEPNESS, _MOST = 2, 1.4, 4
+"""Beyond this contrast the local weight grows with this power of the contrast, up to this factor. A strong object, and
+most of all the core of a shell, would otherwise shrink and overshoot."""
+_RESISTIVE = 0.75
+"""The share of a negative log-contrast that counts toward the local weight. More would weaken resistive objects."""
+_AVERAGED = 4
+"""The contrast that sets the local weight is the mean over so many first iterates. The latest alone would oscillate."""
 _RESOLVED = 0.08
 """A start that the data changes by less than this share is smooth in truth. It then stays as it is."""
 _MAX_STEPS, _ITERATIONS = 12, 100
@@ -95,6 +102,8 @@ class _Objective:
         self._duals = np.zeros(0)
         self._area = unknowns.voxels.volume / float(unknowns.voxels.steps.min())
         self._weights: list[float] = []
+        self._spatial_weight = np.ones(len(unknowns.points))
+        self._strengths: list[Array] = []
 
     def solve(self, values: Array) -> tuple[Array, Array]:
         with progress_bars(False):
@@ -132,12 +141,17 @@ class _Objective:
         noise = [_noise(jacobian.residuals(change), misfit.residuals(change)) for jacobian, misfit in both]
         self._weights = (_LENGTH * least * noise).tolist()
         if not self._variation:
-            self._variation = unknowns.variation(_STEP * _spatial_weight(sensitivities[0] / least[0]))
+            self._spatial_weight = _STEP * _spatial_weight(sensitivities[0] / least[0])
+            self._variation = unknowns.variation(self._spatial_weight)
             self._duals = self._variation.no_duals(self._image(values))
             if not self._has_edges:
                 correction = self._minimum(0 * values, change, self._duals.copy(), _ITERATIONS // 2)
                 if self._comm.bcast(bool(np.linalg.norm(correction) < _RESOLVED * np.linalg.norm(values))):
                     raise ComputationError("the data calls for no edges")
+        if len(self._strengths) < _AVERAGED:
+            self._strengths.append(np.hypot(np.maximum(values.real, -_RESISTIVE * values.real), values.imag))
+            factors = np.clip((np.exp(np.mean(self._strengths, axis=0)) / _STRONG) ** _STEEPNESS, 1, _MOST)
+            self._variation = unknowns.variation(self._spatial_weight * factors)
         aim = self._minimum(values, change, self._duals, _ITERATIONS)
         aim = from_parts([np.clip(part, -limit, limit) for part, limit in zip(parts(aim), _LIMITS, strict=False)])
         return by_parts(lambda step: np.clip(step, -_LONGEST, _LONGEST), aim - values)

@@ -55,8 +55,9 @@ def test_edges_sharpen_an_image_of_boundary_data(tmp_path):
     summary = result.summary
     assert result.relative_l2_error < 0.8 * summary["direct_l2_error"]
     assert result.data_misfit < min(0.035, 0.5 * summary["direct_data_misfit"])
-    core = result.conductivity[phantom.inclusions[0].shape.level(result.points) < 0.6]
-    assert np.log(np.median(core) / 2) == pytest.approx(np.log(0.3), rel=0.2)  # A strong object overshoots.
+    assert np.median(result.conductivity[phantom.inclusions[0].shape.level(result.points) < 0.6]) == pytest.approx(
+        0.6, rel=0.15
+    )
     assert np.abs(result.conductivity[phantom.inclusions[0].shape.level(result.points) > 1.8] - 2).max() < 0.1
 
     eit3d.save_result(result, tmp_path, plots=False)
